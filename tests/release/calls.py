@@ -1,0 +1,205 @@
+"""A seeded grid of public calls, each reduced to plain values. It uses the public surface alone."""
+
+import contextlib
+import dataclasses
+import io
+import itertools
+import json
+import runpy
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import anndata
+import numpy as np
+import pandas as pd
+import torch
+from scipy import sparse
+
+import compsket_xp as cs
+
+rng = np.random.default_rng(0)
+NETWORK = cs.simulate.network(90, 70, 6, n_edges=1, change=0.9, rng=1)
+X = NETWORK.X1, NETWORK.X2
+WIDE = cs.simulate.network(20, 18, 24, n_edges=1, change=0.9, rng=2)
+PAIR = cs.simulate.regressions(40, 30, 8, k=2, rho=[0, 1.5], rng=3).data
+BATCH = cs.simulate.regressions(20, 24, 30, k=1, rho=4, batch=2, rng=4).data
+Z = rng.standard_normal((90, 2)), rng.standard_normal((70, 2))
+SITE = rng.integers(3, size=160)
+TABLE = pd.DataFrame(np.vstack(X), columns=list("abcdef")).assign(group=["u"] * 90 + ["v"] * 70)
+SITED = TABLE.assign(site=[f"s{i}" for i in SITE])
+COUNTS = rng.poisson(rng.gamma(8, 4, 12), (160, 12))
+AWKWARD = [np.column_stack([x, x[:, 2], np.ones(len(x))]) for x in X]
+TESTS = ("sparse", "dense", "adaptive")
+METHODS = {
+    "analytic": {"method": "analytic"},
+    "paper": {"method": "paper"},
+    "permutation": {"method": "permutation", "n_permutations": 39, "rng": 5},
+}
+SHARED_OPTIONS = {
+    "uncentred": {"center": False},
+    "sigma": {"sigma": 1.1},
+    "ranks": {"transform": "rank"},
+    "alpha": {"alpha": 0.3},
+    "float32": {"dtype": "float32"},
+    "memory limit": {"memory_limit": "200kB", "progress": False},
+}
+COMMANDS = [
+    "scan t.csv --group group --no-check",
+    "scan t.csv --groupby group --groups v u --method analytic --check --seed 1",
+    "scan u.csv v.csv --method paper --no-center --omega 1 --tau 4 --no-check",
+    "scan t.csv --group group --test dense --correction by --alpha 0.2 --no-check",
+    "scan t.csv --group group --test adaptive --transform rank --mann-whitney --no-check",
+    "scan s.csv --group group --method permutation --n-permutations 39 --rng 2 --strata site",
+    "scan s.csv --group group --method analytic --covariates site --nodes a c --no-check",
+    "scan s.csv --group group --method analytic --ignore site --top 4 --sigma 1 --no-check",
+    "scan t.parquet --group group --method analytic --stream --min-variance 1.6",
+    "scan t.csv --group group --method analytic --backend torch --device cpu --no-check",
+    "test t.csv --group group --response c",
+    "test u.csv v.csv --response c d --test adaptive --method paper --partners 2",
+    "test t.csv --group group --response a --test dense --method permutation --rng 3",
+    "test t.csv --group group --response c --test chow",
+]
+
+
+def plain(x):
+    """Lists, dicts, text and numbers, with None for NaN."""
+    if isinstance(x, cs.ScanResult | cs.TestResult):
+        found = {"table": x.to_frame(), "settings": x.settings, "partners": x.partners(3)}
+        # The second sentence of a warning is advice, which may get better.
+        found["warnings"] = [text.partition(". ")[0] for text in x.warnings]
+        found["array"] = [type(x.statistic).__name__, str(x.statistic.dtype), x.statistic.shape]
+        if isinstance(x, cs.ScanResult):
+            return plain(found | {"edges": x.edges(), "rejected": x.rejected})
+        return plain(found | {"feature_status": x.feature_status})
+    if isinstance(x, cs.Sketch):  # only inner products are free of the basis
+        return plain({"Wz": x.W.T @ x.z, "shape": x.W.shape, "features": x.features})
+    if isinstance(x, pd.DataFrame):
+        return plain(x.to_dict("list"))
+    if dataclasses.is_dataclass(x) or hasattr(x, "_asdict"):
+        return plain(x._asdict() if isinstance(x, tuple) else vars(x))
+    if isinstance(x, dict):
+        return {str(key): plain(value) for key, value in x.items()}
+    if isinstance(x, list | tuple):
+        return [plain(item) for item in x]
+    if hasattr(x, "tolist"):
+        return plain(x.tolist())
+    if isinstance(x, float):
+        return float(f"{x:.11g}") if np.isfinite(x) else None
+    return x
+
+
+def run_command(line):
+    """What the command line prints. It runs in the current folder, and leaves its inputs there."""
+    TABLE.to_csv("t.csv", index=False)
+    TABLE.to_parquet("t.parquet", index=False)
+    SITED.to_csv("s.csv", index=False)
+    for name, rows in TABLE.groupby("group"):
+        rows.drop(columns="group").to_csv(f"{name}.csv", index=False)
+    printed = io.StringIO()
+    with (
+        mock.patch.object(sys, "argv", ["compsket-xp", *line.split()]),
+        contextlib.redirect_stdout(printed),
+    ):
+        try:
+            runpy.run_module("compsket_xp", run_name="__main__")
+        except SystemExit as stop:
+            assert not stop.code, line
+    return printed.getvalue()
+
+
+def _command(line):
+    printed = run_command(f"{line} --out out.json")
+    stored = json.loads(Path("out.json").read_text())
+    table = pd.DataFrame(stored["rows"])
+    return {"printed": printed.splitlines(), "table": table, "settings": stored["settings"]}
+
+
+def _cells():
+    obs = SITED[["group", "site"]].rename(index=str)
+    cells = anndata.AnnData(sparse.csr_matrix(COUNTS), obs)
+    cells.layers["root"] = np.sqrt(COUNTS)
+    return cells
+
+
+def _by_method(method):
+    """The calls that are made with each method."""
+    scan = partial(cs.nodewise_scan, **method)
+    for test in TESTS:
+        single = partial(getattr(cs, f"{test}_test"), **method)
+        yield f"scan, {test}", partial(scan, *X, test=test)
+        yield f"scan, {test}, sigma", partial(scan, *X, test=test, sigma=1.1)
+        yield f"test, {test}", partial(single, *PAIR)
+        yield f"test, {test}, sigma", partial(single, *PAIR, sigma=[0.9, 1.1])
+        yield f"test, {test}, batch", partial(single, *BATCH)
+    single = partial(cs.sparse_test, **method)
+    for name, options in SHARED_OPTIONS.items():
+        yield f"scan, {name}", partial(scan, *X, **options)
+        yield f"test, {name}", partial(single, *PAIR, **options)
+    yield "scan, wide", partial(scan, WIDE.X1, WIDE.X2)
+    yield "scan, covariates", partial(scan, *X, covariates=Z)
+    yield "scan, nodes", partial(scan, *X, nodes=[4, 2])
+    yield "scan, awkward columns", partial(scan, *AWKWARD)
+    yield "scan, torch", partial(scan, *map(torch.tensor, X))
+    yield "test, covariates", partial(single, *PAIR, covariates=(Z[0][:40], Z[1][:30]))
+    yield "test, awkward columns", partial(single, *AWKWARD, Z[0][:, 0], Z[1][:, 0])
+
+
+def _others():
+    scan, shuffled = partial(cs.nodewise_scan, method="analytic"), METHODS["permutation"]
+    for correction in ("bonferroni", "bh", "by", "none"):
+        yield correction, partial(scan, *X, correction=correction)
+        yield f"{correction}, shuffled", partial(scan, *X, correction=correction, **shuffled)
+    yield "default scan", partial(cs.nodewise_scan, *X)
+    yield "default test", partial(cs.sparse_test, *PAIR)
+    yield "printed scan", lambda: {"printed": repr(cs.nodewise_scan(*X)).splitlines()}
+    yield "printed test", lambda: {"printed": repr(cs.sparse_test(*PAIR)).splitlines()}
+    thresholds = {"method": "paper", "omega": 1, "tau": 3, "eta": 60}
+    yield "thresholds, scan", partial(cs.nodewise_scan, *X, test="adaptive", **thresholds)
+    yield "thresholds, test", partial(cs.adaptive_test, *PAIR, **thresholds)
+    large = cs.simulate.regressions(30, 30, 40, k=3, rho=[30] * 6, rng=6).data
+    yield "fallback", partial(cs.adaptive_test, *large, method="paper")
+    yield "strata, scan", partial(scan, SITED, groupby="group", strata="site", **shuffled)
+    yield "strata, test", partial(cs.sparse_test, *PAIR, strata=SITE[:70], **shuffled)
+    yield "frame", partial(scan, SITED, groupby="group", covariates="site", mann_whitney=True)
+    yield "reference", partial(scan, TABLE, groupby="group", groups="v", reference="u", top=4)
+    yield "counts", lambda: scan(_cells(), groupby="group", log_normalize=True, top=6)
+    yield "layer", lambda: scan(_cells(), groupby="group", layer="root", min_variance=0.25)
+    sites = SITED.drop(columns="group")
+    yield "groups", partial(cs.scan_groups, sites, "site", method="analytic")
+    yield "moments", lambda: cs.nodewise_scan(*(cs.Moments().update(x) for x in X))
+    yield "unequal variances", partial(scan, X[0], 3 * X[1])
+    yield "heavy tails", partial(scan, X[0] ** 3, X[1] ** 3)
+    yield "large means", partial(scan, X[0] + 1e6, X[1] + 1e6, center=False, dtype="float64")
+    yield "edges at 0.9", lambda: scan(*X).edges(0.9)
+    yield "node's sketch", lambda: scan(*X).sketch(2)
+    yield "sketch", partial(cs.sketch, *PAIR)
+    yield "chow", partial(cs.chow_test, *PAIR)
+    check = partial(cs.shuffle_check, method="analytic", alpha=0.5, n_shuffles=8, rng=7)
+    yield "shuffle check, scan", partial(check, *X)
+    yield "shuffle check, test", partial(check, *PAIR, test="dense")
+    yield "core, scan", partial(cs.core.scan_statistics, *X)
+    yield "core, regressions", partial(cs.core.regression_statistics, *PAIR)
+    yield "simulate", lambda: [cs.simulate.network(2, 2, 4, n_edges=1, rng=0), PAIR[2][:3]]
+    for name in ("nu", "power"):
+        yield name, partial(getattr(cs.planning, name), 300, 200, 100, 3, 0.5)
+    yield "detection limits", partial(cs.planning.detection_limits, 300, 200, 100, 3)
+    yield "effective sample size", partial(cs.planning.effective_sample_size, 300, 200, 100)
+    yield "sample size", partial(cs.planning.sample_size, 100, 3, 0.5)
+
+
+CALLS = dict(
+    itertools.chain(
+        ((f"{name} {what}", call) for name, m in METHODS.items() for what, call in _by_method(m)),
+        _others(),
+        ((line, partial(_command, line)) for line in COMMANDS),
+    )
+)
+
+
+def answer(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.CompsketWarning)
+        return plain(CALLS[name]())
