@@ -10,10 +10,10 @@ from ._api.scan import nodewise_scan, scan_groups
 from ._api.single import adaptive_test, dense_test, sparse_test
 from ._api.sketch import sketch
 from ._data.moments import Moments
-from ._options import CompsketWarning
 from ._results.scan import ScanResult
 from ._results.single import TestResult
 from ._results.sketch import Sketch
+from ._validate import CompsketWarning
 
 __version__ = "0.1.0"
 __all__ = [

@@ -5,10 +5,9 @@ theory writes rho for half of that. Features have unit variance, and formulas ar
 ``center=False``; with an intercept, take one row from each sample.
 """
 
-from __future__ import annotations
-
 import bisect
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from scipy import special
 from ._backend.arrays import Host
 from ._calibration import tails
 from ._data.checks import enough_rows
-from ._options import choice, number, probability, whole
+from ._validate import choice, number, probability, whole
 
 __all__ = [
     "DetectionLimits",
@@ -27,6 +26,9 @@ __all__ = [
     "power",
     "sample_size",
 ]
+_NUMBERS, _DRAWS = 400_000, (200, 4000)  # Monte Carlo error below 0.01, in milliseconds
+_QUADRATURE = 8  # nodes: exact for the polynomials of degree 6 that are integrated
+_FEWEST_SPARE_ROWS = 10  # below this the approximations fail
 
 
 class DetectionLimits(NamedTuple):
@@ -101,7 +103,7 @@ def _traces(n1: int, n2: int, p: int) -> Host:
     share, ratio = n1 / n, p / n
     middle = share * (1 - ratio) + ratio * (1 - share)
     radius = 2 * math.sqrt(share * (1 - share) * ratio * (1 - ratio))
-    nodes, weights = special.roots_chebyu(8)
+    nodes, weights = special.roots_chebyu(_QUADRATURE)
     x = middle + radius * nodes
     # Padded to n x n, it has free cumulants p / n times the moments of B (1 - B).
     k1, k2, k3, k4 = (
@@ -119,7 +121,7 @@ def _sparse_power(
     effective, spread = traces[0] / p, p * traces[1] / traces[0] ** 2 - 1
     level = -math.expm1(math.log1p(-alpha) / p) / 2
     # Average over the direction of the difference, and over the lengths of W's columns and of z.
-    rng, draws = np.random.default_rng(0), max(200, min(4000, 400_000 // k))
+    rng, draws = np.random.default_rng(0), int(np.clip(_NUMBERS // k, *_DRAWS))
     squares = rng.standard_normal((draws, k)) ** 2
     shape = p / (2 * spread + 2)
     squares *= effective * signal / squares.sum(axis=1, keepdims=True)
@@ -148,7 +150,7 @@ def _dense_power(traces: Host, m: int, p: int, signal: float, alpha: float, know
     if known:
         return float(1 - special.chndtr(special.chdtri(m, alpha), m, t1 * signal / p))
     mean, sd, skew = tails.sphere_moments((t1, t2, t3), m)
-    shape = 4 / max(skew, 1e-2) ** 2
+    shape = 4 / max(skew, tails.LEAST_SKEW) ** 2
     quantile = (special.gammainccinv(shape, alpha) - shape) / math.sqrt(shape)
     bar = mean + sd * quantile
     # The test rejects when the sum of (eigenvalue - bar) z_i^2 is positive, and z_i has variance
@@ -211,22 +213,19 @@ def sample_size(
     """The smallest (n1, n2), with n1 / n2 = ``ratio``, that reaches ``power``."""
     probability("power", power)
     number("rho", rho)
+    planned = partial(_power, test=test, sigma=sigma, sigma_known=sigma_known, alpha=alpha)
 
     def sizes(n2: int) -> tuple[int, int]:
         return math.ceil(number("ratio", ratio) * n2), n2
 
     def enough(n2: int) -> bool:
-        if sum(sizes(n2)) < whole("p", p) + 10:
-            return False
         return (
-            _power(
-                *sizes(n2), p, k, rho, test=test, sigma=sigma, sigma_known=sigma_known, alpha=alpha
-            )
-            >= power
+            sum(sizes(n2)) >= whole("p", p) + _FEWEST_SPARE_ROWS
+            and planned(*sizes(n2), p, k, rho) >= power
         )
 
     candidates = range(2, 10**9)
-    found = bisect.bisect_left(candidates, True, key=enough)
-    if found == len(candidates):
+    first = bisect.bisect_left(candidates, True, key=enough)
+    if first == len(candidates):
         raise ValueError(f"A billion rows would not reach power {power} at rho = {rho}.")
-    return sizes(candidates[found])
+    return sizes(candidates[first])

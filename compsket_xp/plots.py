@@ -1,7 +1,5 @@
 """Plots of a scan (the ``plot`` extra). Each draws on ``ax``, or on new axes, and returns them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from typing import Any
@@ -9,18 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from ._api import scan as _scan
 from ._api import scan_input
 from ._backend import arrays
 from ._data import tables, transforms
-from ._data.sample import Sample
 from ._extras import require
-from ._options import whole
+from ._options import Options
 from ._results.scan import ScanResult
+from ._validate import whole
 
 __all__ = ["network", "pair", "qq", "ranked"]
 
 _FIRST, _SECOND, _HIT, _GREY = "#0072B2", "#D55E00", "#A23B72", "#9AA0A6"
+_MOST_POINTS = 5000  # of a sample: more only hide each other
+_CROWDED = 30  # nodes, from which their names would overlap at full size
+_LONGEST_NAME = 28  # characters: a longer label crowds out the plot
 
 
 def _axes(ax: Any, size: tuple[float, float]) -> Any:
@@ -33,7 +33,9 @@ def _axes(ax: Any, size: tuple[float, float]) -> Any:
 def _text(name: Any) -> str:
     """A name as it is written: two dollar signs would otherwise make a formula."""
     text = str(name)
-    return (text if len(text) <= 28 else text[:27] + "\u2026").replace("$", r"\$")
+    return (text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "\u2026").replace(
+        "$", r"\$"
+    )
 
 
 def ranked(scan: ScanResult, *, top: int = 20, ax: Any = None) -> Any:
@@ -115,7 +117,7 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
         return ax
     graph, number = nx.Graph(), {node: i for i, node in enumerate(hits)}
     graph.add_nodes_from(number.values())
-    links = [(a, b, 0) for a, found in scan.partners(k, nodes=hits).items() for b in found]
+    links = [(a, b, 0) for a, partners in scan.partners(k, nodes=hits).items() for b in partners]
     edges = scan.edges()
     edges = edges[edges["node"].isin(hits) | edges["partner"].isin(hits)].head(2 * top)
     for a, b, sign in [*links, *zip(edges["node"], edges["partner"], edges["sign"], strict=True)]:
@@ -129,23 +131,11 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
     places, rewired = _layout(graph), set(scan.rejected)
     for a, b, sign in graph.edges(data="sign"):
         ax.plot(*np.transpose([places[a], places[b]]), **styles[sign])
+    size = 9 if len(number) < _CROWDED else 6.5
     for name, i in number.items():
         face, ink = (_HIT, "white") if name in rewired else ("white", "#222222")
-        box = {
-            "boxstyle": "round,pad=0.25",
-            "facecolor": face,
-            "edgecolor": _GREY,
-            "linewidth": 0.5,
-        }
-        ax.text(
-            *places[i],
-            _text(name),
-            color=ink,
-            bbox=box,
-            ha="center",
-            va="center",
-            fontsize=9 if len(number) < 30 else 6.5,
-        )
+        box = {"boxstyle": "round,pad=0.25", "fc": face, "ec": _GREY, "linewidth": 0.5}
+        ax.text(*places[i], _text(name), color=ink, bbox=box, ha="center", va="center", size=size)
     ax.margins(0.08)
     keys = [line([], [], **style) for style in styles.values()]
     keys.append(line([], [], color=_HIT, marker="s", linestyle="", label="rewired node"))
@@ -176,26 +166,22 @@ def pair(
     ``layer``, ``use_raw`` and ``log_normalize``. The lines ignore the other features, for which
     the scan adjusts.
     """
-    data, selection = scan_input.gather(X1, X2, *_scan.parse(options))
+    data = scan_input.gather(X1, X2, Options.parse(options, scan=True))
     columns = tables.positions([partner, node], data.names, "features")
-    if not isinstance(data.first, Sample) or not isinstance(data.second, Sample):
+    if not data.has_rows:
         raise ValueError("This plot needs the rows in memory, not a summary of them.")
     ax = _axes(ax, (5, 4.5))
     for sample, label, colour in zip(
-        (data.first, data.second), labels or data.labels, (_FIRST, _SECOND), strict=True
+        data.samples, labels or data.labels, (_FIRST, _SECOND), strict=True
     ):
-        sample = transforms.log_normalized(sample) if selection.log_normalize else sample
+        sample = transforms.log_normalized(sample) if data.options.log_normalize else sample
         rows = sample.columns(columns).rows
         x, y = (rows.toarray() if sparse.issparse(rows) else arrays.to_host(rows)).astype(float).T
         slope = np.cov(x, y)[0, 1] / x.var(ddof=1) if np.ptp(x) else np.nan
-        ends, every = np.array([x.min(), x.max()]), slice(None, None, -(-len(x) // 5000))
+        ends, every = np.array([x.min(), x.max()]), slice(None, None, -(-len(x) // _MOST_POINTS))
         ax.scatter(x[every], y[every], s=9, color=colour, alpha=0.4, linewidths=0)
-        ax.plot(
-            ends,
-            y.mean() + slope * (ends - x.mean()),
-            color=colour,
-            label=f" {_text(label)}: slope {slope:.2g}",
-        )
+        key = f" {_text(label)}: slope {slope:.2g}"
+        ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=colour, label=key)
     ax.set(xlabel=_text(data.names[columns[0]]), ylabel=_text(data.names[columns[1]]))
     ax.set_title("One pair in both samples")
     ax.legend(framealpha=0.8, edgecolor="none")

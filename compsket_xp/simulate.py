@@ -1,7 +1,5 @@
 """Seeded data generators: the paper's regression models, and a rewired network."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import cholesky_banded, solve_banded
 
-from ._options import choice, whole
+from ._validate import choice, whole
 
 __all__ = ["Network", "Regressions", "network", "regressions"]
 

@@ -46,6 +46,13 @@ def pytest_sessionstart():
             raise pytest.UsageError(f"COMPSKET_XP_DEVICES names {name}: {error}") from None
 
 
+def pytest_collection_modifyitems(items):
+    """JAX compiles anew for every shape, so only its tests against the oracles are quick ones."""
+    for item in items:
+        if "jax" in item.name.lower() and item.originalname not in ("test_scan", "test_single"):
+            item.add_marker("slow")
+
+
 @dataclass
 class Backend:
     name: str

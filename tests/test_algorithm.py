@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import compsket_xp as cs
-from compsket_xp._backend import blas
+from compsket_xp._backend.libraries import numpy as numpy_backend
 
 from . import oracles
 from .conftest import shared, shared_file
@@ -77,7 +77,7 @@ def test_any_shape(n1, n2, share, center, seed):
 
 def test_blocked_products_and_lapack(xp, monkeypatch):
     """Wide enough to be cut into panels, and for the triangular inverse to recurse."""
-    monkeypatch.setattr(blas, "FROM", 500)
+    monkeypatch.setattr(numpy_backend, "BLAS_FROM", 500)
     X, nodes = oracles.samples(420, 380, 610), [0, 311, 609]
     truth = [oracles.algorithm_1(*oracles.node_sketch(*X, j)) for j in nodes]
     close(host(cs.nodewise_scan(*xp(*X)).statistic)[nodes], [t.top for t in truth])

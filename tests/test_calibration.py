@@ -14,6 +14,7 @@ from .oracles import close, host
 
 
 @pytest.mark.usefixtures("quiet")
+@pytest.mark.slow
 @pytest.mark.parametrize("null", calibration.NULLS)
 def test_size(null):
     pvalues = calibration.single_pvalues(null, designs=4, responses=10_000)
@@ -23,6 +24,7 @@ def test_size(null):
 
 
 @pytest.mark.usefixtures("quiet")
+@pytest.mark.slow
 def test_size_of_scan_with_shifted_means():
     sizes = np.mean(calibration.scan_pvalues("shifted means", 150) <= 0.05, axis=1)
     assert np.all((sizes > 0.035) & (sizes <= 1.15 * 0.05))

@@ -231,6 +231,7 @@ def test_help(cli, capsys, command):
     assert f"examples:\n  compsket-xp {command}" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_bench(cli, tmp_path):
     words = "bench --sizes 30 --on torch --cases all --repeats 1 --json b.json --plot b.png"
     assert cli(*words.split())[0] == 0

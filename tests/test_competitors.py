@@ -19,6 +19,7 @@ TESTS = {
 
 
 @pytest.mark.parametrize("name", TESTS)
+@pytest.mark.slow
 def test_size_and_power(name):
     reject, rho, least = TESTS[name]
     draws = (

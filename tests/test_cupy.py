@@ -15,7 +15,7 @@ import pytest
 import scipy.linalg
 
 import compsket_xp as cs
-from compsket_xp._backend import arrays, devices, precision
+from compsket_xp._backend import arrays, devices, dispatch
 
 from .oracles import close
 from .test_devices import X1, X2, everything
@@ -133,7 +133,7 @@ def seen(monkeypatch):
         solve_triangular=checked(triangular, scipy.linalg.solve_triangular, seen)
     )
     monkeypatch.setitem(sys.modules, "cupyx.scipy.linalg", solver)
-    monkeypatch.setitem(sys.modules, "cupy", Checked(cupy, np, seen))
+    monkeypatch.setattr(dispatch.overrides("cupy"), "cupy", Checked(cupy, np, seen))
     monkeypatch.setattr(arrays.compat, "is_cupy_array", lambda x: isinstance(x, Array))
     return seen
 
@@ -159,7 +159,7 @@ def test_tf32_is_turned_off_and_back_on(seen):
     routines = cupy._core._routines_linalg
     before = routines.get_compute_type(np.float32)
     routines.set_compute_type(np.float32, routines.COMPUTE_TYPE_PEDANTIC)
-    with precision.full_precision(Array(X1)):
+    with arrays.full_precision(Array(X1)):
         assert routines.get_compute_type(np.float32) == routines.COMPUTE_TYPE_DEFAULT
     assert routines.get_compute_type(np.float32) == routines.COMPUTE_TYPE_PEDANTIC
     routines.set_compute_type(np.float32, before)

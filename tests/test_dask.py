@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import compsket_xp as cs
-from compsket_xp._engine import shuffles
+from compsket_xp._calibration import shuffles
 
 from . import oracles
 from .oracles import close
@@ -95,7 +95,7 @@ def test_losing_a_worker(client, monkeypatch):
         for part in real(*arguments):
             if not lost:
                 holders = next(
-                    w for key, w in client.who_has().items() if "ScanScorer" in key and w
+                    w for key, w in client.who_has().items() if "ShuffledTest" in key and w
                 )
                 lost.append(pids[holders[0]])
                 os.kill(lost[0], signal.SIGKILL)

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._engine.shuffles import Shuffles
+from compsket_xp._calibration.shuffles import Shuffles
 
 from . import oracles
 from .conftest import shared

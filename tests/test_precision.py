@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import compsket_xp as cs
-from compsket_xp._backend.arrays import dtype_name
+from compsket_xp._backend.arrays import dtype_name, indices
+from compsket_xp.core._sketches import of_nodes
 
 from . import oracles
 from .conftest import shared
@@ -15,9 +16,9 @@ pytestmark = pytest.mark.usefixtures("quiet")
 
 
 def every_t(scan):
-    sketches = scan._sketches
-    rows = host(sketches._rows(np.arange(sketches.width))[0])
-    return rows * np.sqrt((sketches.dof - 1) / host(sketches.factor.h))
+    factor, m = scan._factorisation.factor, scan._decision.scores.m
+    rows = host(of_nodes(factor, indices(np.arange(factor.h.shape[0]), factor.h)).Wz)
+    return rows * np.sqrt((m - 1) / host(factor.h))
 
 
 @pytest.mark.parametrize("center", [True, False])

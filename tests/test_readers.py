@@ -9,8 +9,8 @@ import pytest
 import zarr
 from scipy import sparse
 
+from compsket_xp import _memory as memory
 from compsket_xp._data import chunks
-from compsket_xp._engine import memory
 from compsket_xp._io import dataset
 
 from . import oracles

@@ -1,22 +1,21 @@
 """How often a method finds something once the labels are shuffled."""
 
-from __future__ import annotations
-
-import copy
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._backend import arrays
-from .._backend.arrays import Host
-from .._data.sample import Sample, pooled
-from .._engine import shuffles
-from .._engine.plan import Plan, seed
-from .._options import whole
-from . import scan, single
+from .._backend.arrays import full_precision
+from .._calibration import shuffles
+from .._options import Options, seed
+from .._progress import bar
+from .._sketching.problem import Problem
+from .._validate import whole
+from . import pipeline, scan_input, single_input
+
+_CHANCE = 0.025  # of calling a method that holds its level inflated
 
 
 @dataclass(frozen=True)
@@ -36,8 +35,8 @@ class ShuffleCheck:
     @property
     def inflated(self) -> bool:
         """Whether that share is too high to be chance (a binomial test at 0.025)."""
-        found = np.count_nonzero(self.hits)
-        return bool(found and special.bdtrc(found - 1, len(self.hits), self.nominal) < 0.025)
+        runs = np.count_nonzero(self.hits)
+        return bool(runs and special.bdtrc(runs - 1, len(self.hits), self.nominal) < _CHANCE)
 
     def __str__(self) -> str:
         seen = (
@@ -48,42 +47,6 @@ class ShuffleCheck:
         if self.inflated:
             return seen + 'That is too many: permutation is needed (method="permutation").'
         return seen + "That is within chance."
-
-
-_Rerun = Callable[[Host, Host], Any]
-
-
-def _of_scan(
-    X1: Any, X2: Any, options: dict[str, Any]
-) -> tuple[_Rerun, Plan, tuple[int, int], Any, int]:
-    request, plan = scan.parse(options)
-    request = replace(request, mann_whitney=False)
-    data = scan.prepare(X1, X2, request, plan)
-    if not isinstance(data.first, Sample) or not isinstance(data.second, Sample):
-        raise ValueError("shuffle_check needs the rows in memory: a summary cannot be shuffled.")
-    rows = pooled(data.first, data.second)
-
-    def rerun(first: Host, second: Host) -> Any:
-        shuffled = copy.copy(data)
-        shuffled.first, shuffled.second = rows.subset(first), rows.subset(second)
-        return scan.run(shuffled, request, plan, examine=False).reject
-
-    tests = len(data.nodes) if plan.correction == "none" else 1
-    return rerun, plan, (data.first.count, data.second.count), data.strata, tests
-
-
-def _of_test(
-    given: tuple[Any, Any, Any, Any], options: dict[str, Any]
-) -> tuple[_Rerun, Plan, tuple[int, int], Any, int]:
-    data = single.prepare(given, options)
-    X, y = pooled(*data.samples[:2]), pooled(*data.samples[2:])
-
-    def rerun(first: Host, second: Host) -> Any:
-        samples = [part.subset(rows) for part in (X, y) for rows in (first, second)]
-        return single.run(replace(data, samples=samples), examine=False).reject
-
-    counts = data.samples[0].count, data.samples[1].count
-    return rerun, data.regression.plan, counts, data.strata, int(np.prod(data.shape))
 
 
 def shuffle_check(
@@ -108,15 +71,22 @@ def shuffle_check(
     False
     """
     total, start = whole("n_shuffles", n_shuffles), seed(rng)
-    options = options | {"rng": start + 1}
-    if y1 is None and y2 is None:
-        rerun, plan, counts, strata, tests = _of_scan(X1, X2, options)
+    scan = y1 is None and y2 is None
+    parsed = Options.parse(options | {"rng": start + 1}, scan=scan)
+    problem: Problem
+    if scan:
+        problem = scan_input.prepare(X1, X2, parsed)
+        families = len(problem.nodes) if parsed.correction == "none" else 1
     else:
-        rerun, plan, counts, strata, tests = _of_test((X1, X2, y1, y2), options)
-    splits, hits = shuffles.Shuffles(counts, strata, start), []
+        problem = single_input.prepare((X1, X2, y1, y2), parsed)
+        families = math.prod(problem.shape)
+    if not problem.has_rows:
+        raise ValueError("shuffle_check needs the rows in memory: a summary cannot be shuffled.")
+    splits, hits = shuffles.Shuffles(problem.counts, problem.strata, start), []
     splits.log_distinct()
-    with shuffles.bar(total, "shuffle check", plan.progress) as shown:
+    with full_precision(problem.like), bar(total, "shuffle check", parsed.progress) as shown:
         for i in range(total):
-            hits.append(int(arrays.to_host(rerun(*splits.split(i))).sum()))
+            decision = pipeline.decide(problem.relabelled(*splits.split(i)), examine=False)[1]
+            hits.append(int(decision.reject.sum()))
             shown.update()
-    return ShuffleCheck(tuple(hits), 1 - (1 - plan.alpha) ** tests)
+    return ShuffleCheck(tuple(hits), 1 - (1 - parsed.alpha) ** families)

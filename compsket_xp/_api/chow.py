@@ -1,64 +1,58 @@
 """The classical test, for when each sample can be fitted alone."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
-from .._backend.precision import full_precision
+from .._backend.arrays import Host
 from .._calibration import tails
-from .._calibration.decide import Verdict
 from .._data.checks import TooFewRows
-from .._engine.plan import Plan
-from .._options import emit
+from .._methods.analytic import from_log_pvalues
+from .._options import Options
 from .._results.single import TestResult
-from . import single, single_input
+from .._sketching.regression import Regression
+from .._validate import emit
+from . import single_input
+
+OPTIONS = ("center", "alpha", "covariates", "dtype")
 
 
-def run(
-    given: tuple[Any, Any, Any, Any],
-    center: bool = True,
-    alpha: float = 0.05,
-    covariates: Any = None,
-    dtype: Any = None,
-) -> TestResult:
-    plan = Plan(center=center, alpha=alpha, dtype=dtype)
-    data = single_input.prepare(given, plan, covariates, least=1)
+def _fit_alone(problem: Regression, side: int) -> tuple[Host, Host]:
+    """One sample's residual sum of squares, and its degrees of freedom."""
+    X, y = problem.samples[side::2]
+    refusal = TooFewRows(
+        f"Too few rows for Chow's test: X{side + 1} has {X.count} rows and {X.width} "
+        "features, so it cannot be fitted alone. Use sparse_test or dense_test."
+    )
+    try:  # a sample pooled with itself has its own fit, and twice its residuals
+        own = replace(problem, samples=[X, X, y, y]).sketch()
+    except TooFewRows:
+        raise refusal from None
+    dof = own.m - own.factorisation.columns.free[0]
+    if np.any(dof < 1):
+        raise refusal
+    return np.nan_to_num(arrays.fetch(own.block.norm)[0]) ** 2 / 2, dof
+
+
+def run(data: Sequence[Any], **given: Any) -> TestResult:
+    problem = single_input.prepare(data, Options.parse(given, scan=False), estimates_sigma=False)
     # F is a difference of sums of squares, so it is always worked out as finely as possible.
-    regression = replace(data.regression, dtype=arrays.widest(data.like))
-    with full_precision(data.like):
-        fit = regression.fit(*data.samples)
-        apart: Any = 0
-        dof: Any = 0
-        for side in (0, 1):
-            X, y = data.samples[side], data.samples[2 + side]
-            refusal = TooFewRows(
-                f"Too few rows for Chow's test: X{side + 1} has {X.count} rows and {X.width} "
-                "features, so it cannot be fitted alone. Use sparse_test or dense_test."
-            )
-            try:  # a sample pooled with itself has its own fit, and twice its residuals
-                own = regression.fit(X, X, y, y)
-            except TooFewRows:
-                raise refusal from None
-            left = own.solution.columns.dof - own.solution.columns.free[0]
-            if np.any(left < 1):
-                raise refusal
-            apart, dof = apart + np.nan_to_num(arrays.fetch(own.norm)[0]) ** 2 / 2, dof + left
-        pooled, tested = arrays.fetch(fit.norm)[0] ** 2, fit.solution.columns.dof - dof
-        statistic = np.maximum(pooled - apart, 0) / tested / (apart / dof)
-        statistic = np.where(fit.exact | (tested < 1), np.nan, statistic)
-        log_p = tails.log_beta_cdf(dof / 2, tested / 2, dof / (dof + tested * statistic))
-        verdict = Verdict(
-            statistic, np.exp(log_p) <= alpha, np.sqrt(apart / dof), log_p, pvalue=np.exp(log_p)
-        )
-        settings = plan.settings() | {
-            "test": "chow",
-            "dof": [np.squeeze(d).astype(int).tolist() for d in (tested, dof)],
-        }
-        return single.conclude(data, fit, verdict, [], settings)
+    problem = replace(problem, work_dtype=arrays.widest(problem.like))
+    with arrays.full_precision(problem.like):
+        sketches = problem.sketch()
+        (RSS_1, dof_1), (RSS_2, dof_2) = (_fit_alone(problem, side) for side in (0, 1))
+        RSS_pooled, RSS_apart = arrays.fetch(sketches.block.norm)[0] ** 2, RSS_1 + RSS_2
+        d1, d2 = sketches.m - dof_1 - dof_2, dof_1 + dof_2
+        F = np.maximum(RSS_pooled - RSS_apart, 0) / d1 / (RSS_apart / d2)
+        F = np.where(sketches.exact | (d1 < 1), np.nan, F)
+        log_p = tails.log_beta_cdf(d2 / 2, d1 / 2, d2 / (d2 + d1 * F))
+        settings = {"test": "chow", "dof": [np.squeeze(d).astype(int).tolist() for d in (d1, d2)]}
+        decision = from_log_pvalues(problem, sketches.scores(), F, log_p)
+        decision = replace(decision, sigma=np.sqrt(RSS_apart / d2), settings=settings)
+    return TestResult(problem, sketches, decision)
 
 
 def chow_test(
@@ -82,6 +76,6 @@ def chow_test(
     >>> chow_test(*simulate.regressions(40, 30, 5, rng=0).data).settings["dof"]
     [5, 58]
     """
-    result = run((X1, X2, y1, y2), center, alpha, covariates, dtype)
+    result = run((X1, X2, y1, y2), center=center, alpha=alpha, covariates=covariates, dtype=dtype)
     emit(result.warnings)
     return result

@@ -1,140 +1,23 @@
 """Tests of whether two regressions have the same coefficients."""
 
-from __future__ import annotations
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import difflib
-import functools
-from collections.abc import Collection
-from typing import Any, TypedDict, Unpack
-
-import numpy as np
-
-from .._backend.precision import full_precision
-from .._calibration import decide, doubts
-from .._calibration.decide import Measured, Verdict
-from .._engine import diagnose, routes, shuffles
-from .._engine.plan import Plan
-from .._engine.regression import Fit
-from .._engine.scorers import RegressionScorer
-from .._options import emit
+from .._options import Options
 from .._results.single import TestResult
-from . import single_input
-from .single_input import SingleInput
+from .._validate import emit
+from . import pipeline, single_input
 
 
-class CommonOptions(TypedDict, total=False):
-    omega: float | None
-    tau: float | None
-    eta: float | None
-    covariates: Any
-    strata: Any
-    dtype: Any
-    memory_limit: int | float | str | None
-    progress: bool | None
-    client: Any
+def test(data: Sequence[Any], given: Mapping[str, Any], **fixed: Any) -> TestResult:
+    options = Options.parse(given, scan=False, **fixed)
+    options.check_strata()
+    problem = single_input.prepare(data, options)
+    return TestResult(problem, *pipeline.decide(problem))
 
 
-class TestOptions(CommonOptions, total=False):
-    transform: str | None
-    n_permutations: int
-    rng: Any
-
-
-def known(options: Collection[str], allowed: Collection[str]) -> None:
-    for name in options:
-        if name not in allowed:
-            close = difflib.get_close_matches(name, list(allowed), n=1)
-            hint = (
-                f"Did you mean {close[0]}?" if close else f"Options: {', '.join(sorted(allowed))}."
-            )
-            raise TypeError(f"There is no option {name}. {hint}")
-
-
-def prepare(given: tuple[Any, Any, Any, Any], options: dict[str, Any]) -> SingleInput:
-    known(options, {*TestOptions.__optional_keys__, "test", "method", "sigma", "center", "alpha"})
-    plan = Plan(**{k: v for k, v in options.items() if k not in ("covariates", "strata")})
-    least = 2 if plan.sigma is None else 1
-    return single_input.prepare(
-        given, plan, options.get("covariates"), options.get("strata"), least
-    )
-
-
-def _analytic(found: Measured, plan: Plan, sigma: Any) -> Verdict:
-    statistic, log_p = decide.analytic(found, plan.test, sigma)
-    pvalue = np.exp(log_p)
-    return Verdict(
-        statistic, pvalue <= plan.alpha, decide.noise_level(found, sigma), log_p, pvalue=pvalue
-    )
-
-
-def conclude(
-    data: SingleInput, fit: Fit, verdict: Verdict, notes: list[str], settings: dict[str, Any]
-) -> TestResult:
-    """Name what could not be tested, and wrap it all up."""
-    solution = fit.solution
-    lost = np.isnan(verdict.statistic) & ~np.asarray(
-        False if verdict.fallback is None else verdict.fallback
-    )
-    status = np.where(fit.exact, routes.EXACT, np.where(lost, routes.UNTESTABLE, routes.OK))
-    notes = routes.set_aside_note(solution.columns.status, data.names) + fit.notes() + notes
-    reasons = {
-        routes.EXACT: "is constant or fitted exactly, so only rounding noise is left",
-        routes.UNTESTABLE: "has no column to be compared on",
-    }
-    for code, reason in reasons.items():
-        if count := int(np.sum(status == code)):
-            which = "The response" if status.size == 1 else f"Each of {count} responses"
-            notes.append(f"{which} {reason}. It was not tested, and its statistic is NaN.")
-    settings = settings | {"rows": [s.count for s in data.samples[:2]], "route": solution.route}
-    layout = data.names, data.responses, data.shape
-    return TestResult(verdict, fit, routes.STATUS[status], layout, data.dtype, settings, notes)
-
-
-def run(data: SingleInput, examine: bool = True) -> TestResult:
-    """Test prepared data. ``examine`` looks at the residuals' tails and variances too."""
-    regression, plan, notes = data.regression, data.regression.plan, []
-    sigma = None if plan.sigma is None else plan.sigma.reshape(data.inner_shape)
-    with full_precision(data.like):
-        fit = regression.fit(*data.samples)
-        found = regression.measure(fit, plan.needs_dense and plan.method != "paper", sigma)
-        plan.check_looks(found["looks"])
-        if plan.method != "paper":
-            verdict = _analytic(found, plan, sigma)
-        else:
-            verdict = decide.paper(found, plan.test, plan.tau, plan.eta)
-            if np.any(verdict.fallback):
-                found = regression.measure(fit, True, sigma) if plan.needs_dense else found
-                backup = _analytic(found, plan, sigma).reject
-                verdict.reject = np.where(np.asarray(verdict.fallback), backup, verdict.reject)
-        if plan.method == "permutation":
-            splits = shuffles.Shuffles(
-                (data.samples[0].count, data.samples[1].count), data.strata, plan.rng
-            )
-            notes = splits.notes(plan, 1)
-            build = functools.partial(RegressionScorer, regression, data.samples, sigma)
-            observed = decide.score(found, plan.test, sigma)
-            pvalue = shuffles.pvalues(build, splits, observed, plan, found.eps, family=False)[0][0]
-            verdict.pvalue, verdict.log_pvalue, verdict.reject = (
-                pvalue,
-                np.log(pvalue),
-                pvalue <= plan.alpha,
-            )
-        elif examine:
-            made = ~np.isnan(found["norm"])
-            reasons = diagnose.reasons(fit.solution, fit.scores, fit.squares, fit.residuals, made)
-            notes = doubts.message(reasons, bool(plan.transform))
-        return conclude(data, fit, verdict, notes, plan.settings())
-
-
-def test(given: tuple[Any, Any, Any, Any], options: dict[str, Any]) -> TestResult:
-    data = prepare(given, options)
-    data.regression.plan.check_strata(data.strata)
-    return run(data)
-
-
-def _test(kind: str, given: tuple[Any, Any, Any, Any], **options: Any) -> TestResult:
-    known(options, {*TestOptions.__optional_keys__, "method", "sigma", "center", "alpha"})
-    result = test(given, options | {"test": kind})
+def _test(kind: str, data: Sequence[Any], /, **options: Any) -> TestResult:
+    result = test(data, options, test=kind)
     emit(result.warnings, stacklevel=4)
     return result
 
@@ -145,11 +28,11 @@ def sparse_test(
     y1: Any,
     y2: Any,
     *,
-    method: str = "analytic",
+    method: str = Options.method,
     sigma: Any = None,
-    center: bool = True,
-    alpha: float = 0.05,
-    **options: Unpack[TestOptions],
+    center: bool = Options.center,
+    alpha: float = Options.alpha,
+    **options: Any,
 ) -> TestResult:
     """Test equal coefficients against a difference in a few of them.
 
@@ -197,8 +80,8 @@ def sparse_test(
     >>> bool(result.reject), result.partners(1)
     (True, [0])
     """
-    given = X1, X2, y1, y2
-    return _test("sparse", given, method=method, sigma=sigma, center=center, alpha=alpha, **options)
+    data = X1, X2, y1, y2
+    return _test("sparse", data, method=method, sigma=sigma, center=center, alpha=alpha, **options)
 
 
 def dense_test(
@@ -207,11 +90,11 @@ def dense_test(
     y1: Any,
     y2: Any,
     *,
-    method: str = "analytic",
+    method: str = Options.method,
     sigma: Any = None,
-    center: bool = True,
-    alpha: float = 0.05,
-    **options: Unpack[TestOptions],
+    center: bool = Options.center,
+    alpha: float = Options.alpha,
+    **options: Any,
 ) -> TestResult:
     """Test equal coefficients against a small difference in many. Arguments: ``sparse_test``.
 
@@ -222,8 +105,8 @@ def dense_test(
     >>> bool(dense_test(*simulate.regressions(150, 150, 100, k=100, rho=2, rng=0).data).reject)
     True
     """
-    given = X1, X2, y1, y2
-    return _test("dense", given, method=method, sigma=sigma, center=center, alpha=alpha, **options)
+    data = X1, X2, y1, y2
+    return _test("dense", data, method=method, sigma=sigma, center=center, alpha=alpha, **options)
 
 
 def adaptive_test(
@@ -232,18 +115,18 @@ def adaptive_test(
     y1: Any,
     y2: Any,
     *,
-    method: str = "analytic",
+    method: str = Options.method,
     sigma: Any = None,
-    center: bool = True,
-    alpha: float = 0.05,
-    **options: Unpack[TestOptions],
+    center: bool = Options.center,
+    alpha: float = Options.alpha,
+    **options: Any,
 ) -> TestResult:
     """Both tests, for when the sparsity is unknown. Arguments: ``sparse_test``.
 
     The statistic is -log10 of the smaller analytic p-value, and the p-value twice that smaller
     one. In the paper's method it is the larger ratio of a statistic to its threshold.
     """
-    given = X1, X2, y1, y2
+    data = X1, X2, y1, y2
     return _test(
-        "adaptive", given, method=method, sigma=sigma, center=center, alpha=alpha, **options
+        "adaptive", data, method=method, sigma=sigma, center=center, alpha=alpha, **options
     )

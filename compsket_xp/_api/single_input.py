@@ -1,45 +1,20 @@
 """From the arguments of a single test to four checked samples."""
 
-from __future__ import annotations
-
-import math
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._backend import arrays
-from .._backend.arrays import Array, DType, Host
-from .._backend.precision import full_precision
 from .._data import checks, nuisance, tables
 from .._data.moments import Moments
 from .._data.sample import Sample
 from .._data.tables import Table
-from .._engine.memory import Budget
-from .._engine.plan import Plan
-from .._engine.regression import Regression
-
-
-@dataclass(frozen=True)
-class SingleInput:
-    samples: list[Sample]  # X1, X2, y1, y2, all with the same number of axes
-    names: list[Hashable]
-    responses: list[Hashable] | None
-    batch: tuple[int, ...]
-    shape: tuple[int, ...]  # of the results
-    strata: Host | None
-    dtype: DType  # of the results
-    regression: Regression
-
-    @property
-    def like(self) -> Array:
-        return self.samples[0].like
-
-    @property
-    def inner_shape(self) -> tuple[int, ...]:
-        return (*self.batch, self.samples[2].width)
+from .._options import Options
+from .._sketching.problem import sigma_for
+from .._sketching.regression import Regression
 
 
 def _as_columns(X: Table, y: Table) -> tuple[Table, bool]:
@@ -71,14 +46,9 @@ def _broadcast(values: Any, batch: tuple[int, ...], axes: int) -> Any:
     return arrays.namespace(values).broadcast_to(values, shape)
 
 
-def prepare(
-    given: tuple[Any, Any, Any, Any],
-    plan: Plan,
-    covariates: Any = None,
-    strata: Any = None,
-    least: int = 2,
-) -> SingleInput:
-    extra = nuisance.column_names(covariates, strata)
+def prepare(given: Sequence[Any], options: Options, estimates_sigma: bool = True) -> Regression:
+    least = 2 if estimates_sigma and options.sigma is None else 1  # t takes a row for its sigma
+    extra = nuisance.column_names(options.covariates, options.strata)
     labels = "X1", "X2", "y1", "y2"
     if any(isinstance(x, Moments) or tables.is_lazy(x) for x in given):
         raise TypeError("A single test needs the rows in memory. Moments and Dask serve the scan.")
@@ -97,33 +67,37 @@ def prepare(
     if 0 in batch:
         raise ValueError(f"The batch shape {batch} is empty, so there is nothing to test.")
     like = tables.home(X1.values)
-    with full_precision(like):
+    with arrays.full_precision(like):
         extents = []
         for table in parts:
-            checks.two_rows(table.values.shape[-2], table.label, plan.center)
+            checks.two_rows(table.values.shape[-2], table.label, options.center)
             extents.append(checks.finite(Sample(table.values).extent(), table.label, table.names))
-        varying = ~(
-            checks.constant(extents[0], plan.center) & checks.constant(extents[1], plan.center)
-        )
+        flat = [checks.constant(extent, options.center) for extent in extents[:2]]
+        varying = int(np.sum(~(flat[0] & flat[1]), axis=-1).max())
         counts = X1.values.shape[-2], X2.values.shape[-2]
-        checks.enough_rows(
-            counts, 2 * plan.center, int(varying.sum(axis=-1).max()), least, scan=False
-        )
-        nuisances = nuisance.covariates(covariates, (X1, X2)) * 2
+        checks.enough_rows(counts, 2 * options.center, varying, least, scan=False)
+        nuisances = nuisance.covariates(options.covariates, (X1, X2)) * 2
         if any(z is not None and z.ndim > 2 for z in nuisances):
             nuisances = [_broadcast(z, designs, len(batch)) for z in nuisances]
         samples = [
-            Sample(_broadcast(table.values, own, len(batch)), plan.center, z)
+            Sample(_broadcast(table.values, own, len(batch)), options.center, z)
             for table, own, z in zip(
                 parts, (designs, designs, batch, batch), nuisances, strict=True
             )
         ]
     dtype = tables.natural_dtype(*(table.values for table in parts))
-    dtype = dtype if plan.dtype is None else tables.requested_dtype(plan.dtype, like)
-    budget = Budget.of(like, samples[0].width, plan.memory_limit, math.prod(designs))
-    regression = Regression(plan, checks.safe_dtype(dtype, like, extents), budget, least)
+    dtype = dtype if options.dtype is None else tables.requested_dtype(options.dtype, like)
     shape = batch if vector and also_vector else (*batch, samples[2].width)
-    plan.fit_sigma(shape)
-    names = list(X1.names or range(samples[0].width))
-    codes = nuisance.strata(strata, (X1, X2))
-    return SingleInput(samples, names, y1.names, batch, shape, codes, dtype, regression)
+    sigma = sigma_for(options, shape)
+    return Regression(
+        samples=samples,
+        names=X1.features,
+        options=options,
+        strata=nuisance.strata(options.strata, (X1, X2)),
+        sigma=None if sigma is None else sigma.reshape(*batch, samples[2].width),
+        dtype=dtype,
+        work_dtype=checks.safe_dtype(dtype, like, extents),
+        responses=y1.names,
+        shape=shape,
+        least=least,
+    )

@@ -1,17 +1,14 @@
 """The explicit sketch."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.precision import full_precision
-from .._engine import routes
-from .._engine.plan import Plan
-from .._options import emit
+from .._options import Options
 from .._results.sketch import Sketch
+from .._sketching.columns import set_aside_note
+from .._validate import emit
 from . import single_input
 
 
@@ -36,16 +33,17 @@ def sketch(
     >>> sketch(*simulate.regressions(30, 30, 40, rng=0).data).W.shape
     (18, 40)
     """
-    data = single_input.prepare(
-        (X1, X2, y1, y2), Plan(center=center, dtype=dtype), covariates, least=1
+    options = Options.parse(
+        {"center": center, "covariates": covariates, "dtype": dtype}, scan=False
     )
-    xp = arrays.namespace(data.like)
-    with full_precision(data.like):
-        solution = data.regression.fit(*data.samples).solution
-        rows = [sample.adjusted(solution.dtype) for sample in data.samples]
+    problem = single_input.prepare((X1, X2, y1, y2), options, estimates_sigma=False)
+    xp = arrays.namespace(problem.like)
+    with arrays.full_precision(problem.like):
+        factorisation = problem.sketch().factorisation
+        rows = [sample.adjusted(factorisation.dtype) for sample in problem.samples]
         top, bottom, *responses = (adjusted.whole() for adjusted in rows)
         # Each sample's intercept and covariates are columns that are zero in the other sample.
-        blocks = [xp.concat([top, bottom], axis=-2) * solution.factor.scale[..., None, :]]
+        blocks = [xp.concat([top, bottom], axis=-2) * factorisation.factor.scale[..., None, :]]
         for side, own in enumerate((top, bottom)):
             for columns in (xp.ones_like(own[..., :1]) if center else None, rows[side].basis):
                 if columns is not None:
@@ -63,6 +61,6 @@ def sketch(
         A = linalg.qr(design, mode="complete")[0][..., rank:]
         W = A.mT @ xp.concat([top, -bottom], axis=-2)
         z = A.mT @ xp.concat(responses, axis=-2)
-        z = z[..., 0] if data.shape == data.batch else z
-    emit(routes.set_aside_note(solution.columns.status, data.names))
-    return Sketch(xp.astype(W, data.dtype), xp.astype(z, data.dtype), data.names)
+        z = z[..., 0] if len(problem.shape) < z.ndim - 1 else z
+    emit(set_aside_note(factorisation.columns.status, problem.names))
+    return Sketch(xp.astype(W, problem.dtype), xp.astype(z, problem.dtype), problem.names)

@@ -1,42 +1,32 @@
-"""Which library and device an array belongs to, and the way to and from the host."""
+"""An array's namespace, device and precision, and the way to and from the host."""
 
-from __future__ import annotations
-
+import contextlib
 import functools
-import sys
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
+from .dispatch import Function, library, primitive
+
 Array = Any
 DType = Any
 Host = NDArray[Any]
-_NUMPY = (np.ndarray, np.generic)
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_MANTISSA_BITS = {"float64": 52, "float32": 23, "float16": 10, "bfloat16": 7}
+SINGLE = 2.0 ** -_MANTISSA_BITS["float32"]
 
 
-def library(x: Array) -> str:
-    if isinstance(x, _NUMPY):
-        return "numpy"
-    if compat.is_torch_array(x):
-        return "torch"
-    if compat.is_jax_array(x):
-        return "jax"
-    if compat.is_cupy_array(x):
-        return "cupy"
-    return type(x).__module__.partition(".")[0]
-
-
+@primitive
 def namespace(x: Array) -> Any:
-    return np if isinstance(x, _NUMPY) else compat.array_namespace(x)
+    return compat.array_namespace(x)
 
 
+@primitive
 def device(x: Array) -> Any:
     """The array's device; None while JAX traces it."""
-    return "cpu" if isinstance(x, _NUMPY) else compat.device(x)
+    return compat.device(x)
 
 
 def place(x: Array) -> str:
@@ -51,35 +41,20 @@ def is_dask(x: Any) -> bool:
     return hasattr(x, "__dask_graph__") and hasattr(x, "to_delayed")
 
 
+@primitive
 def adopt(x: Array) -> Array:
     """The same numbers, off any autograd graph. Refuses layouts that the core cannot use."""
-    kind = library(x)
-    if kind == "numpy":
-        if np.ma.is_masked(x):
-            raise ValueError("An array has masked entries. Fill them, or drop their rows.")
-        return np.asarray(x)
-    if kind == "torch":
-        if x.layout != sys.modules["torch"].strided:
-            raise TypeError(
-                "Sparse tensors are not supported. Pass x.to_dense() or a SciPy matrix."
-            )
-        return x.detach()
-    if kind == "jax" and device(x) is not None and len(x.devices()) > 1:
-        raise ValueError("An array is sharded over several devices. jax.device_put it on one.")
     return x
+
+
+@primitive
+def has_float64(x: Array) -> bool:
+    return "float64" in namespace(x).__array_namespace_info__().dtypes(device=device(x))
 
 
 def widest(x: Array) -> DType:
     """float64 where the array's device has it, else float32."""
-    xp, kind = namespace(x), library(x)
-    if kind == "jax":
-        present = sys.modules["jax"].config.jax_enable_x64
-    elif kind == "torch":
-        present = x.device.type != "mps"
-    else:
-        info = xp.__array_namespace_info__
-        present = kind in ("numpy", "cupy") or "float64" in info().dtypes(device=device(x))
-    return xp.float64 if present else xp.float32
+    return namespace(x).float64 if has_float64(x) else namespace(x).float32
 
 
 def dtype_name(dtype: DType) -> str:
@@ -91,72 +66,99 @@ def dtype_name(dtype: DType) -> str:
 
 def epsilon(dtype: DType) -> float:
     """The spacing of the dtype's numbers near 1. Integers count as float64."""
-    bits = {"float32": 23, "float16": 10, "bfloat16": 7}.get(dtype_name(dtype), 52)
-    return 2.0**-bits
+    return 2.0 ** -_MANTISSA_BITS.get(dtype_name(dtype), _MANTISSA_BITS["float64"])
 
 
+def is_narrow(dtype: DType) -> bool:
+    """Whether the dtype is float32 or coarser."""
+    return epsilon(dtype) >= SINGLE
+
+
+@primitive
 def to_host(x: Array) -> Host:
     """Copy to NumPy. This waits for the device."""
-    kind = library(x)
-    if kind == "torch":
-        x = x.detach().cpu()
-        return np.asarray((x.float() if dtype_name(x.dtype) == "bfloat16" else x).numpy())
-    if kind == "cupy":
-        return np.asarray(x.get())
-    if kind == "array_api_strict":
-        return np.from_dlpack(x.to_device(namespace(x).Device("CPU_DEVICE")))
     return np.asarray(x)
 
 
+@primitive
 def fetch(*arrays: Array) -> list[Host]:
     """Copy arrays of one floating dtype to the host as float64, with a single wait."""
     xp = namespace(arrays[0])
-    if xp is np:
-        return [np.array(x, dtype=np.float64) for x in arrays]
-    if library(arrays[0]) == "jax":  # it starts all the copies before it waits
-        return [np.array(x, dtype=np.float64) for x in sys.modules["jax"].device_get(arrays)]
     flat = to_host(xp.concat([xp.reshape(x, (-1,)) for x in arrays])).astype(np.float64)
     pieces = np.split(flat, np.cumsum([np.prod(x.shape, dtype=int) for x in arrays[:-1]]))
     return [piece.reshape(x.shape) for piece, x in zip(pieces, arrays, strict=True)]
 
 
+@primitive
+def upload(like: Array, values: Host) -> Array:
+    """Hand a NumPy array that the caller owns to the device of ``like``."""
+    return namespace(like).asarray(values, device=device(like))
+
+
 def to_device(values: Any, like: Array, dtype: DType | None = None) -> Array:
     """Host values on the device of ``like``. Floats take ``dtype``, by default that of ``like``."""
-    xp, host = namespace(like), np.asarray(values)
+    host = np.asarray(values)
     if dtype is None and host.dtype.kind == "f":
         dtype = like.dtype
-    if dtype is not None:
-        with np.errstate(over="ignore"):
-            host = host.astype(dtype_name(dtype))
-    if library(like) == "jax":  # asarray would compile a copy for each shape
-        return sys.modules["jax"].device_put(np.array(host, order="C"), device(like))
-    return xp.asarray(np.array(host, order="C"), device=device(like))
-
-
-def by_rows(x: Array) -> Array:
-    """Stored row by row, so that rows are quick to pick. A frame's values are stored by column."""
-    return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x
+    with np.errstate(over="ignore"):
+        return upload(like, host.astype(host.dtype if dtype is None else dtype_name(dtype), "C"))
 
 
 def indices(index: Any, like: Array) -> Array:
-    """Host indices on the device of ``like``, in the integer type that it indexes with."""
-    dtype = np.int64 if library(like) in ("numpy", "torch", "cupy") else np.int32
-    return to_device(np.asarray(index, dtype=dtype), like)
+    """Host indices on the device of ``like``."""
+    return to_device(np.asarray(index, dtype=index_dtype(like)), like)
 
 
-def compiled(*static: str, uses_up: tuple[str, ...] = ()) -> Callable[[_Function], _Function]:
-    """Run a pure function through ``jax.jit`` when its first argument is, or starts with, JAX's."""
+@primitive
+def index_dtype(x: Array) -> DType:
+    return np.int64
 
-    def decorate(function: _Function) -> _Function:
-        @functools.cache
-        def jitted() -> Any:
-            return sys.modules["jax"].jit(function, static_argnames=static, donate_argnames=uses_up)
 
+@primitive
+def by_rows(x: Array) -> Array:
+    """Stored row by row, so that rows are quick to pick. A frame's values are stored by column."""
+    return x
+
+
+@primitive
+def matrices_held(x: Array) -> int:
+    """The p x p matrices that a scan has alive at once, as measured by ``compsket-xp bench``."""
+    return 6
+
+
+@primitive
+def jit(x: Array, function: Function, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
+    return function
+
+
+def compiled(*static: str, uses_up: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+    """Compile a pure function, if the library of its first array has a compiler.
+
+    ``static`` names the arguments that are not arrays, and ``uses_up`` those it may overwrite.
+    """
+
+    def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
             first = args[0][0] if isinstance(args[0], tuple) else args[0]
-            return (jitted() if library(first) == "jax" else function)(*args, **options)
+            return jit(first, function, static, uses_up)(*args, **options)
 
-        return cast(_Function, call)
+        return cast(Function, call)
 
     return decorate
+
+
+@primitive
+def exact_settings(x: Array) -> list[Any]:
+    """The context managers that make this library compute in the dtype it is given."""
+    return []
+
+
+@contextlib.contextmanager
+def full_precision(x: Array) -> Iterator[None]:
+    """Turn off TF32, autocast and autograd for the library of ``x``, and select its device."""
+    # Failed factorisations and untestable columns travel as NaN and are dealt with by name.
+    with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
+        for setting in exact_settings(x):
+            stack.enter_context(setting)
+        yield

@@ -12,46 +12,32 @@ import psutil
 from scipy import sparse
 
 from .._extras import require
-from .arrays import Array
+from . import dispatch
+from .arrays import Array, Host
 
-BACKENDS = ("numpy", "torch", "jax", "cupy")
+BACKENDS = ("numpy", "torch", "jax", "cupy")  # in the order in which they are tried
+_KINDS = ("cpu", "cuda", "mps")
 
 
 class DeviceMissing(RuntimeError):
     """The device that was asked for is not there."""
 
 
-def _count(backend: str, kind: str) -> int:
-    """How many devices of this kind the library sees."""
-    module = require(backend, backend)
-    if kind == "cpu":
-        return int(backend != "cupy")
-    if backend == "torch":
-        return (
-            int(module.backends.mps.is_available()) if kind == "mps" else module.cuda.device_count()
-        )
-    if backend == "numpy" or kind == "mps":
-        return 0
-    try:
-        return (
-            len(module.devices("gpu")) if backend == "jax" else module.cuda.runtime.getDeviceCount()
-        )
-    except (RuntimeError, ImportError):  # no driver, or a build without CUDA
-        return 0
-
-
 @dataclass(frozen=True)
 class Target:
+    """A library on a device. This one is NumPy's; other libraries' files subclass it."""
+
     backend: str
-    kind: str  # cpu, cuda or mps
+    kind: str
     index: int = 0
 
-    @classmethod
-    def open(cls, backend: str | None, device: str | None) -> Target:
+    @staticmethod
+    def open(backend: str | None, device: str | None) -> Target:
         """Without a back end named, take the first one that sees the device."""
-        device = device or ("cuda" if backend == "cupy" else "cpu")
+        known = backend in BACKENDS
+        device = device or (_target_class(str(backend)).usual_kind() if known else "cpu")
         match = re.fullmatch(r"(cpu|cuda|gpu|mps)(?::(\d+))?", device.lower())
-        if not match or backend not in (None, *BACKENDS):
+        if not match or not (known or backend is None):
             raise ValueError(
                 f"Unknown back end or device: {backend or ''} {device}. Back ends are "
                 f"{', '.join(BACKENDS)}; devices are cpu, cuda, cuda:N and mps."
@@ -59,8 +45,8 @@ class Target:
         kind, index = match[1].replace("gpu", "cuda"), int(match[2] or 0)
         for name in [backend] if backend else BACKENDS:
             with contextlib.nullcontext() if backend else contextlib.suppress(ImportError):
-                if index < _count(name, kind):
-                    return cls(name, kind, index)
+                if index < _target_class(name).count(kind):
+                    return _target_class(name)(name, kind, index)
         what = "CPU" if kind == "cpu" else "GPU"
         raise DeviceMissing(
             f"No {what} {device!r} is available to {backend or 'torch, JAX or CuPy'}. "
@@ -71,79 +57,52 @@ class Target:
     def __str__(self) -> str:
         return f"{self.backend}:{self.kind}" + (f":{self.index}" if self.kind == "cuda" else "")
 
-    @property
-    def _module(self) -> Any:
-        return require(self.backend, self.backend)
+    @staticmethod
+    def usual_kind() -> str:
+        return "cpu"
 
-    @property
-    def _device(self) -> Any:
-        if self.backend == "jax":
-            return self._module.devices("cpu" if self.kind == "cpu" else "gpu")[self.index]
-        if self.backend == "cupy":
-            return self._module.cuda.Device(self.index)
-        return f"cuda:{self.index}" if self.kind == "cuda" else self.kind
+    @staticmethod
+    def count(kind: str) -> int:
+        """How many devices of this kind the library sees."""
+        return int(kind == "cpu")
 
     def with_float64(self) -> Any:
-        """A context in which JAX has float64. Its global setting is left alone."""
-        if self.backend != "jax":
-            return contextlib.nullcontext()
-        return self._module.enable_x64(True)
+        """A context in which the library has float64. Its global setting is left alone."""
+        return contextlib.nullcontext()
 
     def put(self, values: Any) -> Array:
         """Copy host values to the device, and wait until they are there."""
-        if self.backend == "numpy":
-            return values
-        values = values.toarray() if sparse.issparse(values) else np.ascontiguousarray(values)
-        if values.dtype.kind != "f" or self.kind == "mps":
-            values = values.astype(np.float32 if self.kind == "mps" else np.float64)
-        if self.backend == "torch":
-            return self.wait(self._module.tensor(values, device=self._device))
-        if self.backend == "jax":
-            return self.wait(self._module.device_put(values, self._device))
-        with self._device:
-            return self.wait(self._module.asarray(values))
+        return values
 
     def wait(self, x: Array) -> Array:
         """Return ``x`` once the device has finished with it."""
-        if self.backend == "jax":
-            self._module.block_until_ready(x)
-        elif self.backend == "cupy":
-            self._device.synchronize()
-        elif self.kind == "cuda":
-            self._module.cuda.synchronize(self._device)
-        elif self.kind == "mps":
-            self._module.mps.synchronize()
         return x
 
     def bytes_in_use(self) -> int:
         """Memory held by arrays on the device; on a CPU, by the whole process."""
-        if self.kind == "cpu":
-            return int(psutil.Process().memory_info().rss)
-        if self.backend == "jax":
-            return int(self._device.memory_stats()["bytes_in_use"])
-        if self.backend == "cupy":
-            with self._device:
-                return int(self._module.get_default_memory_pool().used_bytes())
-        if self.kind == "mps":
-            return int(self._module.mps.current_allocated_memory())
-        return int(self._module.cuda.memory_allocated(self._device))
+        return int(psutil.Process().memory_info().rss)
 
     def name(self) -> str:
         """What the hardware calls itself."""
-        if self.kind != "cuda":
-            return self.kind
-        if self.backend == "cupy":
-            return str(self._module.cuda.runtime.getDeviceProperties(self.index)["name"].decode())
-        if self.backend == "jax":
-            return str(self._device.device_kind)
-        return str(self._module.cuda.get_device_name(self._device))
+        return self.kind
+
+
+def dense_floats(values: Any) -> Host:
+    """Host values in the form that every library can copy."""
+    values = values.toarray() if sparse.issparse(values) else np.ascontiguousarray(values)
+    return values if values.dtype.kind == "f" else values.astype(np.float64)
+
+
+def _target_class(backend: str) -> type[Target]:
+    require(backend, backend)
+    return getattr(dispatch.overrides(backend), "Device", Target)
 
 
 def present() -> list[Target]:
     """Every installed library, on each device that it sees."""
-    found = []
+    targets = []
     for backend in BACKENDS:
         with contextlib.suppress(ImportError):
-            for kind in ("cpu", "cuda", "mps"):
-                found += [Target(backend, kind, index) for index in range(_count(backend, kind))]
-    return found
+            own = _target_class(backend)
+            targets += [own(backend, kind, i) for kind in _KINDS for i in range(own.count(kind))]
+    return targets

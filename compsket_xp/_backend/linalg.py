@@ -1,99 +1,80 @@
-"""Symmetric products and factorisations. Each ends in a branch that uses only the standard."""
+"""Symmetric and triangular products, and factorisations.
 
-from __future__ import annotations
+An argument named ``scratch`` belongs to the caller, and may be overwritten.
+"""
 
-import importlib
-import sys
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from . import blas
-from .arrays import Array, compiled, device, library, namespace
+from .arrays import Array, compiled, device, namespace
+from .dispatch import primitive
 
-_MUTABLE = ("numpy", "torch", "cupy")
-_CACHE = 2**15  # numbers
-# XLA copies every slice and holds all copies at once, so there pieces must not overlap.
-_TILES = 5
+_PANELS = 8  # pieces of a triangle: a ninth would save under 1% of a product's arithmetic
+_NARROWEST_PANEL = 240  # below this width a matrix product runs well under its peak speed
+_ALIGNMENT = 8  # panels start on a whole vector register of float64
 
 
-def panels(size: int, most: int = 8) -> list[slice]:
+def panels(size: int, most: int = _PANELS) -> list[slice]:
     """Cut a range into pieces wide enough for an efficient matrix product."""
-    count = max(1, min(most, size // 240))
-    width = -(-size // count // 8) * 8 or 1
+    count = max(1, min(most, size // _NARROWEST_PANEL))
+    width = -(-size // count // _ALIGNMENT) * _ALIGNMENT or 1
     return [slice(start, min(start + width, size)) for start in range(0, size, width)]
 
 
+@primitive
 def strips(x: Array) -> list[slice]:
-    """Cut the rows for a chain of elementwise steps.
-
-    NumPy makes each step in turn on one core, so its strips are kept within the cache.
-    """
-    count, kind = x.shape[-2], library(x)
-    if kind != "numpy":
-        return panels(count, most=1 if kind == "jax" else 8)
-    height = max(1, _CACHE * count // max(x.size, 1))
-    return [slice(start, start + height) for start in range(0, count, height)]
+    """Cut the rows for a chain of elementwise steps, so that its temporaries stay small."""
+    return panels(x.shape[-2])
 
 
-@compiled()
+def by_strips(function: Callable[..., Array], *matrices: Array) -> Array:
+    """``function`` gives one number for each row of matrices that have the same rows."""
+    parts = [function(*(x[..., cut, :] for x in matrices)) for cut in strips(matrices[0])]
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=-1)
+
+
+def weighted_squares(weights: Array, matrix: Array) -> Array:
+    """``weights @ matrix**2`` for rows of weights, without a second matrix of that size."""
+    return sum(weights[..., cut] @ matrix[..., cut, :] ** 2 for cut in strips(matrix))
+
+
+@primitive
 def transposed(x: Array) -> Array:
-    """The transpose, fit to be the left factor of a product.
-
-    XLA's CPU product is less than half as fast when it is handed the left factor transposed.
-    """
-    if library(x) == "jax":
-        return sys.modules["jax"].lax.optimization_barrier(x.mT)
+    """The transpose, fit to be the left factor of a product."""
     return x.mT
 
 
+@primitive
 def dot(a: Array, b: Array) -> Array:
-    """``vecdot``. array-api-compat's version for torch cannot be run under ``torch.vmap``."""
-    if library(a) == "torch":
-        return (a[..., None, :] @ b[..., None])[..., 0, 0]
     return namespace(a).vecdot(a, b)
 
 
+@primitive
+def has_triangular_product(x: Array) -> bool:
+    """Whether a product with this whole triangle is quicker than one in panels."""
+    return False
+
+
+@primitive
 def times_upper(matrix: Array, upper: Array) -> Array:
     """``matrix @ upper``, without most of the arithmetic on zeros."""
-    if blas.applies(upper):
-        return blas.times_upper(matrix.copy(), upper)
-    xp = namespace(matrix)
-    if library(matrix) not in _MUTABLE:
-        cuts = panels(upper.shape[-1], _TILES)
-        parts = [matrix[..., cut] for cut in cuts]
-        blocks = [
-            sum(parts[i] @ upper[..., cuts[i], cut] for i in range(j + 1))
-            for j, cut in enumerate(cuts)
-        ]
-        return xp.concat(blocks, axis=-1)
-    out = xp.empty_like(matrix)
+    out = namespace(matrix).empty_like(matrix)
     for cut in panels(upper.shape[-1]):
         out[..., cut] = matrix[..., : cut.stop] @ upper[..., : cut.stop, cut]
     return out
 
 
+@primitive
 def upper_rows_times(upper: Array, index: Array, matrix: Array, start: int) -> Array:
     """``upper[index] @ matrix.mT``. No index lies below ``start``."""
-    if blas.applies(upper) and np.array_equal(index, np.arange(len(upper))):
-        return blas.upper_times_transpose(upper, matrix)
     return namespace(index).take(upper, index, axis=-2)[..., start:] @ matrix[..., start:].mT
 
 
+@primitive
 def quadratic_form(rows: Array, weights: Array, matrix: Array) -> Array:
     """x' matrix x for each row x of ``rows * weights``, from one triangle of a symmetric matrix."""
-    xp, weights = namespace(rows), weights[..., None, :]
-    if blas.applies(matrix):
-        half, own, total = (
-            blas.times_upper(rows * weights, matrix),
-            matrix.diagonal().copy(),
-            [],
-        )
-        for cut in strips(rows):
-            x = rows[cut] * weights
-            total.append(np.vecdot(2 * half[cut] - x * own, x))
-        return np.concatenate(total)
-    rows, form = rows * weights, xp.zeros_like(rows[..., 0])
+    rows, form = rows * weights[..., None, :], namespace(rows).zeros_like(rows[..., 0])
     for cut in panels(matrix.shape[-1]):
         product = rows[..., cut] @ matrix[..., cut, cut]
         if cut.start:
@@ -102,49 +83,38 @@ def quadratic_form(rows: Array, weights: Array, matrix: Array) -> Array:
     return form
 
 
+@primitive
 def scale_both_sides(scratch: Array, scale: Array) -> Array:
-    """Scale the rows and the columns of a matrix that the caller owns; it may be overwritten."""
-    if library(scratch) == "numpy":
-        for cut in strips(scratch):
-            scratch[..., cut, :] *= scale[..., cut, None] * scale[..., None, :]
-        return scratch
     scratch *= scale[..., None]
     scratch *= scale[..., None, :]
     return scratch
 
 
+def one_hot(index: Array, like: Array) -> Array:
+    """For each index, a row as wide as ``like`` that is True there alone."""
+    columns = namespace(like).arange(like.shape[-1], dtype=index.dtype, device=device(like))
+    return index[..., None] == columns
+
+
+@primitive
 def zero_at(scratch: Array, index: Array) -> Array:
-    """Clear entry ``index[i]`` of row i of a matrix that the caller owns."""
-    xp, kind = namespace(scratch), library(scratch)
-    if kind == "numpy":
-        scratch[..., np.arange(len(index)), index] = 0
-        return scratch
-    own = index[:, None] == xp.arange(scratch.shape[-1], dtype=index.dtype, device=device(scratch))
-    if kind == "torch":
-        return scratch.masked_fill_(own, 0)
-    return xp.where(own, xp.zeros_like(scratch), scratch)
+    """Clear entry ``index[i]`` of each row i."""
+    xp = namespace(scratch)
+    return xp.where(one_hot(index, scratch), xp.zeros_like(scratch), scratch)
 
 
-@compiled()
+@primitive
 def syrk(a: Array) -> Array:
     """``a @ a.mT``, for little more than half the arithmetic."""
-    kind, xp, size = library(a), namespace(a), a.shape[-2]
-    cuts = panels(size)
-    if blas.applies(a):
-        return blas.syrk(a)
-    if kind == "numpy" or len(cuts) == 1:
+    xp, size = namespace(a), a.shape[-2]
+    if len(cuts := panels(size)) == 1:
         return a @ a.mT
-    if kind in _MUTABLE:
-        out = xp.empty_like(xp.broadcast_to(a[..., :1], (*a.shape[:-1], size)))
-        for cut in cuts:
-            block = a[..., cut, :] @ a[..., : cut.stop, :].mT
-            out[..., cut, : cut.stop] = block
-            out[..., : cut.start, cut] = block[..., : cut.start].mT
-        return out
-    parts = [a[..., cut, :] for cut in panels(size, _TILES)]
-    lower = [[part @ other.mT for other in parts[: i + 1]] for i, part in enumerate(parts)]
-    rows = [row + [below[i].mT for below in lower[i + 1 :]] for i, row in enumerate(lower)]
-    return xp.concat([xp.concat(row, axis=-1) for row in rows], axis=-2)
+    out = xp.empty_like(xp.broadcast_to(a[..., :1], (*a.shape[:-1], size)))
+    for cut in cuts:
+        block = a[..., cut, :] @ a[..., : cut.stop, :].mT
+        out[..., cut, : cut.stop] = block
+        out[..., : cut.start, cut] = block[..., : cut.start].mT
+    return out
 
 
 def gram(x: Array) -> Array:
@@ -157,83 +127,68 @@ def diagonal(matrix: Array) -> Array:
     return namespace(matrix).linalg.diagonal(matrix)
 
 
+def identity(like: Array) -> Array:
+    xp = namespace(like)
+    return xp.broadcast_to(
+        xp.eye(like.shape[-1], dtype=like.dtype, device=device(like)), like.shape
+    )
+
+
+@primitive
 def add_diagonal(scratch: Array, values: Array) -> Array:
-    """Add to the diagonal of a matrix that the caller owns; it may be overwritten."""
-    kind = library(scratch)
-    if kind == "numpy":
-        np.einsum("...ii->...i", scratch)[...] += values
-        return scratch
-    if kind == "torch":
-        scratch.diagonal(dim1=-2, dim2=-1).add_(values)
-        return scratch
-    return scratch + _identity(scratch) * values[..., None]
+    return scratch + identity(scratch) * values[..., None]
 
 
-def _identity(like: Array) -> Array:
-    return namespace(like).eye(like.shape[-1], dtype=like.dtype, device=device(like))
-
-
-def _cholesky(matrix: Array) -> Array:
-    """The lower factor; NaN where the matrix is not positive definite."""
-    kind, xp = library(matrix), namespace(matrix)
-    if kind == "torch":
-        factor, info = sys.modules["torch"].linalg.cholesky_ex(matrix)
-        return factor.masked_fill_((info != 0)[..., None, None], float("nan"))
-    if kind == "jax":
-        return sys.modules["jax"].lax.linalg.cholesky(matrix, symmetrize_input=False)
+def _or_nan(function: Callable[[Array], Array], matrix: Array) -> Array:
     try:
-        if kind == "cupy":
-            with importlib.import_module("cupyx").errstate(linalg="raise"):
-                return xp.linalg.cholesky(matrix)
-        return xp.linalg.cholesky(matrix)
+        return function(matrix)
     except np.linalg.LinAlgError:
-        return xp.full_like(matrix, xp.nan)
+        return namespace(matrix).full_like(matrix, np.nan)
 
 
-def _invert_block(upper: Array) -> Array:
-    kind, xp = library(upper), namespace(upper)
-    if kind not in ("torch", "jax", "cupy"):
-        try:
-            return xp.linalg.inv(upper)
-        except np.linalg.LinAlgError:
-            return xp.full_like(upper, xp.nan)
-    identity = xp.broadcast_to(_identity(upper), upper.shape)
-    if kind == "torch":
-        return sys.modules["torch"].linalg.solve_triangular(upper, identity, upper=True)
-    module = importlib.import_module("jax.scipy.linalg" if kind == "jax" else "cupyx.scipy.linalg")
-    return module.solve_triangular(upper, identity, lower=False)
+@primitive
+def cholesky(matrix: Array) -> Array:
+    """The lower factor; NaN where the matrix is not positive definite."""
+    return _or_nan(namespace(matrix).linalg.cholesky, matrix)
+
+
+@primitive
+def invert_small_upper(upper: Array) -> Array:
+    return _or_nan(namespace(upper).linalg.inv, upper)
+
+
+@primitive
+def small_triangle(x: Array) -> int:
+    """The size up to which ``invert_small_upper`` is quicker than halving once more."""
+    return 600
+
+
+@primitive
+def join_upper(upper: Array, first: Array, corner: Array, last: Array) -> Array:
+    """[[first, corner], [0, last]], which has the shape of ``upper``."""
+    out, half = namespace(upper).zeros_like(upper), first.shape[-1]
+    out[..., :half, :half], out[..., :half, half:], out[..., half:, half:] = first, corner, last
+    return out
 
 
 def invert_upper(upper: Array) -> Array:
     """The inverse of an upper triangular matrix, by halves, so that products do the work."""
-    xp, size = namespace(upper), upper.shape[-1]
-    if size <= (64 if library(upper) == "numpy" else 600):
-        return _invert_block(upper)
-    half = size // 2
+    if upper.shape[-1] <= small_triangle(upper):
+        return invert_small_upper(upper)
+    half = upper.shape[-1] // 2
     first, last = invert_upper(upper[..., :half, :half]), invert_upper(upper[..., half:, half:])
-    corner = -(first @ upper[..., :half, half:]) @ last
-    if library(upper) in _MUTABLE:
-        out = xp.zeros_like(upper)
-        out[..., :half, :half], out[..., :half, half:], out[..., half:, half:] = first, corner, last
-        return out
-    top, bottom = xp.concat([first, corner], axis=-1), [xp.zeros_like(corner.mT), last]
-    return xp.concat([top, xp.concat(bottom, axis=-1)], axis=-2)
+    return join_upper(upper, first, -(first @ upper[..., :half, half:]) @ last, last)
 
 
+@primitive
 def inverse_root(scratch: Array) -> Array:
-    """Upper triangular U with ``U @ U.mT`` the inverse of a positive definite matrix; else NaN.
-
-    The caller owns the matrix, and it may be overwritten.
-    """
-    if blas.applies(scratch):
-        return blas.inverse_root(scratch)
-    return invert_upper(transposed(_cholesky(scratch)))
+    """Upper triangular U with ``U @ U.mT`` the inverse of a positive definite matrix; else NaN."""
+    return invert_upper(transposed(cholesky(scratch)))
 
 
+@primitive
 def solve(matrix: Array, right: Array) -> Array:
     """``linalg.solve`` that does not wait for the device."""
-    if library(matrix) == "torch":
-        return sys.modules["torch"].linalg.solve_ex(matrix, right)[0]
     return namespace(matrix).linalg.solve(matrix, right)
 
 
@@ -242,12 +197,7 @@ def qr(x: Array, mode: str = "reduced") -> tuple[Array, Array]:
     return q, r
 
 
+@primitive
 def qr_triangle(x: Array) -> Array:
-    """The R of a QR decomposition, without the cost of Q."""
-    kind = library(x)
-    if kind == "torch":
-        return sys.modules["torch"].linalg.qr(x, mode="r")[1]
-    if kind in ("numpy", "jax", "cupy"):
-        module: Any = sys.modules["jax.numpy" if kind == "jax" else kind]
-        return module.linalg.qr(x, mode="r")
+    """The R of a QR decomposition, if possible without the cost of Q."""
     return qr(x)[1]

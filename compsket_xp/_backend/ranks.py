@@ -1,19 +1,13 @@
 """Ranks with ties, on the device."""
 
-from __future__ import annotations
-
-import numpy as np
-
-from .arrays import Array, compiled, device, library, namespace
+from .arrays import Array, compiled, device, namespace
+from .dispatch import primitive
 
 
+@primitive
 @compiled()
 def doubled_ranks(x: Array) -> Array:
     """Twice the rank of each entry in its column, as integers. Ties share their mean rank."""
-    if library(x) == "numpy":
-        from scipy.stats import rankdata
-
-        return (2 * rankdata(np.ascontiguousarray(x.mT), axis=-1)).astype(np.intp).mT
     xp, n, x = namespace(x), x.shape[-2], x.mT
     order = xp.argsort(x, axis=-1)
     ordered = xp.take_along_axis(x, order, axis=-1)

@@ -1,7 +1,5 @@
 """What is timed, by ``compsket-xp bench`` and by the pytest-benchmark suite alike."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._api import scan, single
-from .._backend.arrays import Array, Host
-from .._backend.precision import full_precision
-from .._engine.scorers import ScanScorer
-from .._engine.shuffles import Shuffles
+from .._api import scan, scan_input, single
+from .._backend.arrays import Array, Host, full_precision
+from .._calibration.shuffles import Shuffles
+from .._methods.permutation import ShuffledTest
+from .._options import Options
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
 _MANY = 100
@@ -44,7 +42,7 @@ def _scan(method: str) -> Callable[..., Job]:
 
 
 def _test(*given: Array) -> Job:
-    return lambda: single.test((given[0], given[1], given[2], given[3]), {}).statistic
+    return lambda: single.test(given, {}).statistic
 
 
 def _partners(X1: Array, X2: Array) -> Job:
@@ -53,14 +51,13 @@ def _partners(X1: Array, X2: Array) -> Job:
 
 
 def _shuffle(X1: Array, X2: Array) -> Job:
-    request, plan = scan.parse({"method": "permutation"})
-    data: Any = scan.prepare(X1, X2, request, plan)
-    scorer = ScanScorer(scan.make_scanner(data, plan)[0], data.first, data.second, data.work)
-    splits, numbers = Shuffles((data.first.count, data.second.count), None, 0), itertools.count()
+    problem = scan_input.prepare(X1, X2, Options(method="permutation"))
+    test = ShuffledTest(problem, problem.work_dtype)
+    splits, numbers = Shuffles(problem.counts, None, 0), itertools.count()
 
     def job() -> Host:
         with full_precision(X1):
-            return scorer(*splits.split(next(numbers)))[0]
+            return test(*splits.split(next(numbers)))[0]
 
     return job
 

@@ -1,7 +1,5 @@
 """Time, memory and accuracy of one case on one device."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import gc
@@ -19,10 +17,11 @@ import numpy as np
 import psutil
 
 from .._backend import arrays
-from .._backend.arrays import Host
+from .._backend.arrays import Host, full_precision
 from .._backend.devices import Target
-from .._backend.precision import full_precision
 from .cases import CASES
+
+_LEAST_SECONDS, _MOST_REPEATS = 0.5, 20  # a quick job is repeated, to steady its median
 
 
 def timed(job: Callable[[], Any], target: Target) -> tuple[float, Any]:
@@ -65,11 +64,11 @@ def peak_bytes(job: Callable[[], Any], target: Target) -> int:
     return max(seen) - seen[0]
 
 
-def _error(found: Any, truth: Any) -> float:
+def _error(answer: Any, truth: Any) -> float:
     """The largest absolute error; for partners, the share of nodes with another list."""
     if isinstance(truth, dict):
-        return float(np.mean([found[node] != truth[node] for node in truth]))
-    return float(np.nanmax(np.abs(arrays.to_host(found) - truth), initial=0))
+        return float(np.mean([answer[node] != truth[node] for node in truth]))
+    return float(np.nanmax(np.abs(arrays.to_host(answer) - truth), initial=0))
 
 
 def measure(
@@ -81,36 +80,23 @@ def measure(
         unit = product(target, p, dtype)
         transfer, placed = timed(lambda: [target.put(x) for x in host], target)
         job = CASES[name].prepare(*placed)
-        first, found = timed(job, target)
+        first, answer = timed(job, target)
         times, units = [], [timed(unit, target)[0]]
-        for _ in range(max(repeats, min(20, int(0.5 / first)))):
+        for _ in range(max(repeats, min(_MOST_REPEATS, int(_LEAST_SECONDS / first)))):
             times.append(timed(job, target)[0])
             units.append(timed(unit, target)[0])
         seconds, g = float(np.median(times)), float(np.median(units))
         ratio = float(np.median(2 * np.array(times) / np.add(units[:-1], units[1:])))
-        row = {
-            "case": name,
-            "on": str(target),
-            "dtype": dtype,
-            "p": p,
-            "n1": len(host[0]),
-            "n2": len(host[1]),
-        }
-        row.update(
-            seconds=seconds,
-            nodes_per_second=CASES[name].nodes(p) / seconds,
-            g=ratio,
-            g_seconds=g,
-        )
-        row.update(peak_bytes=peak_bytes(job, target), error=_error(found, truth))
+        row = {"case": name, "on": str(target), "dtype": dtype, "p": p}
+        row.update(n1=len(host[0]), n2=len(host[1]), seconds=seconds)
+        row.update(nodes_per_second=CASES[name].nodes(p) / seconds, g=ratio, g_seconds=g)
+        row.update(peak_bytes=peak_bytes(job, target), error=_error(answer, truth))
         return row | {"transfer_seconds": transfer, "compile_seconds": max(first - seconds, 0.0)}
 
 
 def machine(targets: Sequence[Target]) -> dict[str, Any]:
-    processor, versions = (
-        platform.processor() or platform.machine(),
-        {"python": platform.python_version()},
-    )
+    processor = platform.processor() or platform.machine()
+    versions = {"python": platform.python_version()}
     with contextlib.suppress(OSError, IndexError):
         processor = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
     for package in {"numpy", "scipy", "array_api_compat"} | {target.backend for target in targets}:

@@ -1,15 +1,17 @@
 """Logarithms of tail probabilities, finite where the probability itself underflows."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._backend.arrays import Host
+from ..core._statistics import FLAT_SPECTRUM
 
-_TINY = 1e-290
+_TINY = 1e-290  # below this, SciPy's tails start to lose digits to underflow
+_LOG_NEGLIGIBLE = -100  # for so small a p, Sidak's correction is Bonferroni's to every digit
+LEAST_SKEW = 1e-2  # a gamma this symmetric is normal already, and its shape stays finite
 _TERMS = 40  # so far out in a tail, the continued fractions settle within a few terms
 
 
@@ -43,21 +45,20 @@ def log_gamma_sf(a: Any, x: Any) -> Host:
     return out
 
 
-def log_one_look(odds: Host, dof: Any, norm: Any = None, sigma: Any = None) -> tuple[Host, Host]:
-    """|t| for one column of the sketch, and its two-sided log p-value. |Q| / sigma if known."""
-    if sigma is None:
-        return np.sqrt((dof - 1) * odds), log_beta_cdf((dof - 1) / 2, 0.5, 1 / (1 + odds))
-    score = np.sqrt(odds / (1 + odds)) * norm / sigma
-    return score, np.log(2) + special.log_ndtr(-score)
+def log_two_sided(score: Host, dof: Host | None) -> Host:
+    """The log p-value of |t| on ``dof`` degrees of freedom; with None, of a normal score."""
+    if dof is None:
+        return np.asarray(np.log(2) + special.log_ndtr(-score))
+    return log_beta_cdf(dof / 2, 0.5, dof / (dof + score**2))
 
 
-def log_sidak(log_p: Host, looks: Any) -> Host:
-    """log(1 - (1 - p)^looks)."""
-    exact = np.log(-np.expm1(looks * np.log1p(-np.exp(np.minimum(log_p, 0)))))
-    return np.where(log_p < -100, log_p + np.log(looks), exact)
+def log_sidak(log_p: Host, tests: Any) -> Host:
+    """log(1 - (1 - p)^tests)."""
+    exact = np.log(-np.expm1(tests * np.log1p(-np.exp(np.minimum(log_p, 0)))))
+    return np.where(log_p < _LOG_NEGLIGIBLE, log_p + np.log(tests), exact)
 
 
-def sphere_moments(traces: tuple[Any, Any, Any], m: Any) -> tuple[Any, Any, Any]:
+def sphere_moments(traces: Sequence[Any], m: Any) -> tuple[Any, Any, Any]:
     """Mean, standard deviation and skewness of a quadratic form on the unit sphere of R^m."""
     t1, t2, t3 = traces
     mean = t1 / m
@@ -66,7 +67,7 @@ def sphere_moments(traces: tuple[Any, Any, Any], m: Any) -> tuple[Any, Any, Any]
     return mean, sd, third / sd**3
 
 
-def log_sphere_sf(value: Host, traces: tuple[Host, Host, Host], m: Any, eps: float) -> Host:
+def log_sphere_sf(value: Host, traces: Sequence[Host], m: Any, eps: float) -> Host:
     """The upper tail of that form: the larger of two fits to its first three moments.
 
     Pearson's type III has the right far tail when m is large. A shifted beta on m / 2 is exact
@@ -74,7 +75,7 @@ def log_sphere_sf(value: Host, traces: tuple[Host, Host, Host], m: Any, eps: flo
     """
     mean, sd, skew = sphere_moments(traces, m)
     score = (value - mean) / sd
-    shape = 4 / np.maximum(skew, 1e-2) ** 2
+    shape = 4 / np.maximum(skew, LEAST_SKEW) ** 2
     gamma = log_gamma_sf(shape, shape + score * np.sqrt(shape))
     total = m / 2
     tilt = skew * (total + 2) / (2 * np.sqrt(total + 1))
@@ -82,5 +83,5 @@ def log_sphere_sf(value: Host, traces: tuple[Host, Host, Host], m: Any, eps: flo
     x = np.clip(share + score * np.sqrt(share * (1 - share) / (total + 1)), 0, 1)
     beta = np.log(special.betaincc(share * total, (1 - share) * total, x))
     # If W'W is a multiple of the identity, the form is a constant and says nothing.
-    flat = traces[1] - m * mean**2 <= 256 * eps * traces[1]
+    flat = traces[1] - m * mean**2 <= FLAT_SPECTRUM * eps * traces[1]
     return np.where(flat & np.isfinite(value), 0.0, np.maximum(gamma, beta))

@@ -1,19 +1,21 @@
 """The command line's options. One that is not given is left to the library's default."""
 
-from __future__ import annotations
-
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from .._backend.devices import BACKENDS
 from .._bench.cases import CASES
-from .._options import CORRECTIONS, METHODS, TESTS
+from .._options import flagged
 
+_CASES = ["scan", "paper-scan"]
 _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
 3 not enough memory, or a missing device, package or scheduler; 130 interrupted"""
+_FILES = """one file with --group, or one for each sample:
+CSV, TSV (gzipped too), xlsx, Parquet, h5ad, Zarr, npy or npz"""
 _EXAMPLES = {
     "": """compsket-xp demo
   compsket-xp scan cells.csv --group cell_type --out result.csv --report report.html""",
@@ -40,24 +42,11 @@ def _style(name: str) -> dict[str, Any]:
 
 def _input(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("input").add_argument
-    add(
-        "files",
-        nargs="+",
-        type=Path,
-        metavar="FILE",
-        help="one file with --group, or one for each sample: "
-        "CSV, TSV (gzipped too), xlsx, Parquet, h5ad, Zarr, npy or npz",
-    )
+    add("files", nargs="+", type=Path, metavar="FILE", help=_FILES)
     add("--group", "--groupby", metavar="COLUMN", help="the column that tells the samples apart")
     add("--groups", nargs=2, metavar=("A", "B"), help="the two groups to compare; B may be 'rest'")
     add("--ignore", nargs="+", default=[], metavar="COLUMN", help="columns to leave out")
-    add(
-        "--keep",
-        nargs="+",
-        default=[],
-        metavar="COLUMN",
-        help="features that look like row numbers",
-    )
+    add("--keep", nargs="+", default=[], metavar="COLUMN", help="features that look like ids")
     add("--drop-missing", action="store_true", help="drop rows with missing values")
     add("--features-in-rows", action="store_true", help="the file has one row a feature")
     add("--delimiter", metavar="CHAR", help="default: detected")
@@ -69,29 +58,28 @@ def _input(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
-def _method(parser: argparse.ArgumentParser, tests: tuple[str, ...]) -> Any:
-    add = parser.add_argument_group("method").add_argument
-    add("--test", choices=tests, help="default: sparse")
-    add("--method", choices=METHODS, help="default: analytic")
-    add("--alpha", type=float, help="the level (default: 0.05)")
-    add("--center", action=_SWITCH, help="give each sample its own intercept (default: yes)")
-    add("--transform", choices=["rank"], help="normal scores within each sample")
-    add("--covariates", nargs="+", metavar="COLUMN", help="fitted in each sample, and not tested")
-    add("--sigma", type=float, help="the noise's standard deviation, if known")
-    for name in ("omega", "tau", "eta"):
-        add(f"--{name}", type=float, help="a threshold of the paper's method")
-    add("--n-permutations", type=int, metavar="N", help="default: 199")
-    add("--rng", "--seed", type=int, metavar="SEED", help="the seed of the shuffles")
-    add("--strata", metavar="COLUMN", help="shuffle only within these labels")
+def _section(parser: argparse.ArgumentParser, section: str, scan: bool) -> Any:
+    """A section with the flags of the library's options that belong in it."""
+    add = parser.add_argument_group(section).add_argument
+    for option in flagged(scan):
+        about, default = option.metadata, option.default
+        if about["section"] != section:
+            continue
+        keywords = dict(about["spelling"])
+        names = ["--" + option.name.replace("_", "-"), *keywords.pop("alias", "").split()]
+        if isinstance(default, bool):
+            keywords.update(action=_SWITCH if default else "store_true", default=None)
+        if option.name == "test" and not scan:
+            keywords["choices"] += ("chow",)
+        shown = f" (default: {'yes' if default is True else default})" if default else ""
+        add(*names, help=about["help"] + shown, **keywords)
     return add
 
 
-def _machine(parser: argparse.ArgumentParser) -> Any:
-    add = parser.add_argument_group("machine").add_argument
+def _machine(parser: argparse.ArgumentParser, scan: bool) -> Any:
+    add = _section(parser, "machine", scan)
     add("--backend", choices=BACKENDS, help="default: numpy, or a library that sees --device")
     add("--device", help="cpu, cuda, cuda:N or mps")
-    add("--dtype", choices=["float32", "float64"], help="default: that of the data")
-    add("--memory-limit", metavar="SIZE", help="working memory above the input, such as 8GB")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for shuffles and for streaming")
     return add
 
@@ -100,27 +88,16 @@ def _output(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="FILE", help="the results as .csv, .tsv, .parquet or .json")
     add("--partners", type=int, default=5, metavar="K", help="partners to print (default: 5)")
-    add(
-        "--progress",
-        action=_SWITCH,
-        help="steps and bars on standard error (default: steps, and bars on a terminal)",
-    )
+    add("--progress", action=_SWITCH, help="steps and bars (default: bars only on a terminal)")
     return add
 
 
 def _scan(parser: argparse.ArgumentParser) -> None:
-    add = _input(parser)
-    add(
-        "--log-normalize", action="store_true", default=None, help="take log(1 + counts per 10,000)"
-    )
-    add("--min-variance", type=float, metavar="V", help="keep features of at least this variance")
-    add("--top", type=int, metavar="N", help="keep the N features of largest variance")
-    add = _method(parser, TESTS)
-    add("--correction", choices=CORRECTIONS, help="default: holm")
-    add("--nodes", nargs="+", metavar="NAME", help="test only these features")
-    add("--mann-whitney", action="store_true", default=None, help="also test for shifts in level")
+    _input(parser)
+    _section(parser, "features", scan=True)
+    add = _section(parser, "method", scan=True)
     add("--check", action=_SWITCH, help="the shuffled-label check (default: where it is cheap)")
-    _machine(parser)(
+    _machine(parser, scan=True)(
         "--stream", action=_SWITCH, help="read the file in pieces (default: above 512 MiB)"
     )
     add = _output(parser)
@@ -130,15 +107,10 @@ def _scan(parser: argparse.ArgumentParser) -> None:
 
 
 def _test(parser: argparse.ArgumentParser) -> None:
-    _input(parser)(
-        "--response",
-        nargs="+",
-        required=True,
-        metavar="COLUMN",
-        help="regressed on all other features",
-    )
-    _method(parser, (*TESTS, "chow"))
-    _machine(parser)
+    add = _input(parser)
+    add("--response", nargs="+", required=True, metavar="COLUMN", help="regressed on the others")
+    _section(parser, "method", scan=False)
+    _machine(parser, scan=False)
     _output(parser)
 
 
@@ -147,44 +119,14 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 
 def _bench(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--on",
-        nargs="+",
-        metavar="BACKEND[:DEVICE]",
-        help="such as torch:cuda; a missing one is an error (default: all that are present)",
-    )
-    add(
-        "--sizes",
-        nargs="+",
-        type=int,
-        default=[100, 1000],
-        metavar="P",
-        help="features; rows are in the paper's proportions (default: 100 1000)",
-    )
-    add("--dtypes", nargs="+", choices=["float64", "float32"], default=["float64", "float32"])
-    add(
-        "--cases",
-        nargs="+",
-        choices=[*CASES, "all"],
-        default=["scan", "paper-scan"],
-        metavar="CASE",
-        help=f"of {', '.join(CASES)}, or all (default: scan paper-scan)",
-    )
-    add(
-        "--repeats",
-        type=int,
-        default=3,
-        metavar="N",
-        help="timed runs after the warm-up (default: 3)",
-    )
-    add(
-        "--json",
-        "--out",
-        type=Path,
-        metavar="FILE",
-        help="write the figures, hardware and versions",
-    )
+    add, several = parser.add_argument, partial(parser.add_argument, nargs="+")
+    several("--on", metavar="BACKEND[:DEVICE]", help="such as torch:cuda (default: all present)")
+    several("--sizes", type=int, default=[100, 1000], metavar="P", help="default: 100 1000")
+    several("--dtypes", choices=["float64", "float32"], default=["float64", "float32"])
+    cases = f"of {', '.join(CASES)}, or all (default: scan paper-scan)"
+    several("--cases", choices=[*CASES, "all"], default=_CASES, metavar="CASE", help=cases)
+    add("--repeats", type=int, default=3, metavar="N", help="timed runs (default: 3)")
+    add("--json", "--out", type=Path, metavar="FILE", help="write the figures and the hardware")
     add("--plot", type=Path, metavar="FILE", help="write a .png, .svg or .pdf plot")
 
 

@@ -1,22 +1,22 @@
 """``compsket-xp bench``."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .. import _memory as memory
 from .._backend import devices
 from .._backend.devices import Target
 from .._bench import measure
 from .._bench.cases import CASES
-from .._engine import memory
 from .._extras import require
 from .._io import write
 from .._io.dataset import must_fit
-from .._options import whole
+from .._validate import whole
 
+_MATRICES = 15  # of p x p: the rows, their copy, the scan and the product that measures g
+_SMALLEST = 12  # features: room for the planted edges and for eight partners
 _LINE = "{:<12}{:<13}{:<8}{:>6}{:>9}{:>9}{:>7}{:>9}{:>7}{:>8}{:>9}{:>8}"
 _HEAD = "case on dtype p seconds nodes/s g peak speed error transfer compile"
 _KEY = """
@@ -53,17 +53,9 @@ def _plot(rows: list[dict[str, Any]], ending: str) -> Callable[[Path], Any]:
         ax = figure.add_subplot(down, across, i + 1)
         for on, dtype in dict.fromkeys((row["on"], row["dtype"]) for row in rows):
             own = [r for r in rows if (r["case"], r["on"], r["dtype"]) == (name, on, dtype)]
-            style, label = (
-                "o-" if dtype == "float64" else "s--",
-                f"{on} {dtype}" if i == 0 else None,
-            )
-            ax.loglog(
-                [r["p"] for r in own],
-                [r["nodes_per_second"] for r in own],
-                style,
-                color=f"C{places.index(on)}",
-                label=label,
-            )
+            points = ([r[key] for r in own] for key in ("p", "nodes_per_second"))
+            style = {"color": f"C{places.index(on)}", "label": f"{on} {dtype}" if i == 0 else None}
+            ax.loglog(*points, "o-" if dtype == "float64" else "s--", **style)
         ax.set(title=name, xlabel="features p", ylabel="nodes or responses a second")
     figure.legend(loc="outside right upper", frameon=False)
     return lambda path: figure.savefig(path, format=ending.lstrip(".").lower(), dpi=120)
@@ -75,11 +67,8 @@ def run(args: Namespace) -> None:
         require("matplotlib.figure", "plot")
     whole("--repeats", args.repeats)
     for p in args.sizes:
-        must_fit(
-            f"the data for p = {p}",
-            15 * 8 * whole("--sizes", p, least=12) ** 2,
-            "Use smaller --sizes.",
-        )
+        size = _MATRICES * 8 * whole("--sizes", p, least=_SMALLEST) ** 2
+        must_fit(f"the data for p = {p}", size, "Use smaller --sizes.")
     asked = [Target.open(name.partition(":")[0], name.partition(":")[2]) for name in args.on or ()]
     targets = list(dict.fromkeys([Target("numpy", "cpu"), *(asked or devices.present())]))
     machine = measure.machine(targets)

@@ -1,12 +1,10 @@
 """``compsket-xp demo``."""
 
-from __future__ import annotations
-
 import time
 from argparse import Namespace
 
 from .. import nodewise_scan, simulate
-from .._options import whole
+from .._validate import whole
 
 _ROWS, _NODES = 450, 500
 
@@ -27,12 +25,12 @@ def run(args: Namespace) -> None:
     pairs = sorted(
         tuple(sorted(pair)) for pair in zip(edges["node"], edges["partner"], strict=True)
     )
-    found, planted = set(scan.rejected), set(data.rewired)
+    rejected, planted = set(scan.rejected), set(data.rewired)
     print("\nplanted edges:", *(f"{a}-{b}" for a, b in data.edges))
     print("found edges:  ", *(f"{a}-{b}" for a, b in pairs))
     print("planted nodes:", *data.rewired)
     print("found nodes:  ", *scan.rejected)
     print(
-        f"\n{len(found & planted)} of {len(planted)} planted nodes found, "
-        f"{len(found - planted)} false, in {seconds:.2f} s."
+        f"\n{len(rejected & planted)} of {len(planted)} planted nodes found, "
+        f"{len(rejected - planted)} false, in {seconds:.2f} s."
     )

@@ -1,7 +1,5 @@
 """The entry point: runs a command, and turns a user's mistake into one line and an exit status."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import os

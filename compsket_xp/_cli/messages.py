@@ -1,14 +1,12 @@
 """Standard error, with the library's options spelt as the command line's."""
 
-from __future__ import annotations
-
 import re
 import sys
 
-_OPTION = re.compile(
-    r"\b(method|transform|top|min_variance|log_normalize|n_permutations|covariates|center|dtype|"
-    r'nodes)=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?'
-)
+from .._options import flagged
+
+_FLAGGED = "|".join(option.name for option in flagged(scan=True))
+_OPTION = re.compile(rf'\b({_FLAGGED})=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?')
 _NAMES = {
     "shuffle_check": "--check",
     "memory_limit": "--memory-limit",
@@ -19,13 +17,9 @@ _NAMES = {
 def as_flags(text: str) -> str:
     def flag(match: re.Match[str]) -> str:
         name, value = match[1].replace("_", "-"), match[2] or match[3]
-        return (
-            f"--no-{name}"
-            if value == "False"
-            else f"--{name}"
-            if value in (None, "True")
-            else f"--{name} {value}"
-        )
+        if value == "False":
+            return f"--no-{name}"
+        return f"--{name}" if value in (None, "True") else f"--{name} {value}"
 
     for name, spelt in _NAMES.items():
         text = text.replace(name, spelt)

@@ -1,7 +1,5 @@
 """The HTML report: one page, with its plots inside it and every name escaped."""
 
-from __future__ import annotations
-
 import base64
 import io
 import warnings
@@ -24,10 +22,8 @@ def check_packages() -> None:
 
 
 def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
-    figure, buffer = (
-        require("matplotlib.figure", "plot").Figure(size, layout="constrained"),
-        io.BytesIO(),
-    )
+    figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the tables show names that the font cannot
         draw(figure.subplots())
@@ -37,26 +33,22 @@ def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
 
 def _figures(scan: ScanResult, pair: list[Any], log_normalize: bool) -> list[tuple[str, str]]:
     size = (5.6, 4.8)
-    found = [
+    figures = [
         ("The nodes with the most evidence.", _image(lambda ax: plots.ranked(scan, ax=ax), size))
     ]
     if scan.pvalue is not None:
         caption = "If most points are above the band, much has changed or p-values are too small."
-        found.append((caption, _image(lambda ax: plots.qq(scan, ax=ax), size)))
+        figures.append((caption, _image(lambda ax: plots.qq(scan, ax=ax), size)))
     if scan.rejected:
         caption = "Solid lines are significant pairs. Dotted ones are suggestions, not tests."
-        found.append((caption, _image(lambda ax: plots.network(scan, top=15, ax=ax), size)))
+        figures.append((caption, _image(lambda ax: plots.network(scan, top=15, ax=ax), size)))
         node, partners = next(iter(scan.partners(1).items()))
         if partners and isinstance(pair[0], Table):
-            options = {
-                "node": node,
-                "partner": partners[0],
-                "labels": scan.settings["groups"],
-                "log_normalize": log_normalize,
-            }
+            options: Any = {"node": node, "partner": partners[0], "log_normalize": log_normalize}
+            options["labels"] = scan.settings["groups"]
             caption = "The top node and its first partner. The lines ignore other features."
-            found.append((caption, _image(lambda ax: plots.pair(*pair, ax=ax, **options), size)))
-    return found
+            figures.append((caption, _image(lambda ax: plots.pair(*pair, ax=ax, **options), size)))
+    return figures
 
 
 def render(

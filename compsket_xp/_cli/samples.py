@@ -1,7 +1,5 @@
 """From the files on the command line to two samples."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,10 +13,12 @@ from .._data.stream import Stream
 from .._data.tables import Table
 from .._io import read
 from .._io.dataset import Dataset, ReadOptions, find, fold
-from .._options import listing
+from .._validate import listing
+
+_MOST_GROUPS = 12  # named in a message
 
 
-@dataclass
+@dataclass(frozen=True)
 class Loaded:
     """Each file's data, with the sample that each of its rows is in: 0, 1, or -1 for neither."""
 
@@ -38,13 +38,13 @@ class Loaded:
         ]
 
     def tables(self) -> list[Table]:
-        found = []
+        pair = []
         for side, label in enumerate(self.labels):
             data, member = self.datasets[-side], self.members[-side]
             rows = np.flatnonzero(member == side)
             values = data.values if len(rows) == len(member) else data.values[rows]
-            found.append(Table(label, values, data.names, extra=data.extra.iloc[rows]))
-        return [found[0], tables.aligned(*found)]
+            pair.append(Table(label, values, data.names, extra=data.extra.iloc[rows]))
+        return [pair[0], tables.aligned(*pair)]
 
 
 def _options(args: Namespace, stream: bool | None) -> ReadOptions:
@@ -70,22 +70,17 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
     )
 
 
-def _split(data: Dataset, args: Namespace, notes: list[str]) -> tuple[Host, tuple[str, str]]:
+def _split(data: Dataset, args: Namespace) -> tuple[Host, tuple[str, str]]:
     """Rows without a label are put in sample 1 here, to be found as missing values."""
     column = data.extra[args.group]
     counts = column.value_counts(sort=False)
     present = column.dropna().unique().tolist()
-    sizes = ", ".join(f"{label!r} ({counts[label]})" for label in present[:12]) + ", ..." * (
-        len(present) > 12
-    )
+    sizes = ", ".join(f"{label!r} ({counts[label]})" for label in present[:_MOST_GROUPS])
+    sizes += ", ..." * (len(present) > _MOST_GROUPS)
     if args.groups:
         first = present[find(args.groups[0], present, f"Column {args.group!r}", "group")]
-        rest = args.groups[1] == groups.REST
-        second = (
-            groups.REST
-            if rest
-            else present[find(args.groups[1], present, f"Column {args.group!r}", "group")]
-        )
+        if (second := args.groups[1]) != groups.REST:
+            second = present[find(second, present, f"Column {args.group!r}", "group")]
     elif len(present) == 2:
         first, second = present
     else:
@@ -95,8 +90,6 @@ def _split(data: Dataset, args: Namespace, notes: list[str]) -> tuple[Host, tupl
             f"{sizes or 'it is empty'}. {way_out}"
         )
     member = np.where(column.isna(), 0, groups.membership(column, first, second))
-    if left := int(np.sum(member < 0)):
-        notes.append(f"{data.label}: left out {left} row(s) of other groups")
     return member, (first, second)
 
 
@@ -109,7 +102,7 @@ def _gaps(block: Any) -> tuple[Host, Host]:
     return rows, columns
 
 
-def _without_missing(data: Dataset, member: Host, drop: bool, notes: list[str]) -> Host:
+def _without_missing(data: Dataset, member: Host, drop: bool) -> tuple[Host, list[str]]:
     lacking = data.extra.isna().to_numpy(dtype=bool) & (member >= 0)[:, None]
     bad, names = lacking.any(axis=1), list(data.extra.columns[lacking.any(axis=0)])
     start, columns = 0, set()
@@ -121,7 +114,7 @@ def _without_missing(data: Dataset, member: Host, drop: bool, notes: list[str]) 
         columns.update(where[wanted].tolist())
         start += block.shape[0]
     if not bad.any():
-        return member
+        return member, []
     names += [data.names[j] for j in sorted(columns)]
     first = data.where(int(bad.argmax()))
     what = (
@@ -132,8 +125,7 @@ def _without_missing(data: Dataset, member: Host, drop: bool, notes: list[str]) 
             f"{data.label} has {what}. Fill them in, drop those rows with --drop-missing, or leave "
             "the columns out with --ignore."
         )
-    notes.append(f"{data.label}: dropped {what}")
-    return np.where(bad, -1, member)
+    return np.where(bad, -1, member), [f"{data.label}: dropped {what}"]
 
 
 def _same_spelling(first: Dataset, second: Dataset) -> Dataset:
@@ -156,15 +148,17 @@ def load(args: Namespace, stream: bool | None = False) -> Loaded:
     datasets = [read.read(path, options) for path in files]
     notes = [f"{data.label}: {note}" for data in datasets for note in data.notes]
     if len(files) == 1:
-        member, labels = _split(datasets[0], args, notes)
+        member, labels = _split(datasets[0], args)
+        if left := int(np.sum(member < 0)):
+            notes.append(f"{datasets[0].label}: left out {left} row(s) of other groups")
         members = [member]
     else:
         datasets[1] = _same_spelling(*datasets)
         members = [np.full(len(data.extra), side) for side, data in enumerate(datasets)]
         same = files[0].name == files[1].name
         labels = (str(files[0]), str(files[1])) if same else (files[0].name, files[1].name)
-    members = [
-        _without_missing(d, m, args.drop_missing, notes)
-        for d, m in zip(datasets, members, strict=True)
+    kept = [
+        _without_missing(d, m, args.drop_missing) for d, m in zip(datasets, members, strict=True)
     ]
-    return Loaded(datasets, members, labels, notes)
+    notes += [note for _, dropped in kept for note in dropped]
+    return Loaded(datasets, [member for member, _ in kept], labels, notes)

@@ -1,7 +1,5 @@
 """``compsket-xp scan``."""
 
-from __future__ import annotations
-
 import dataclasses
 import time
 from argparse import Namespace
@@ -10,32 +8,36 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._api import scan, scan_input
+from .._api import scan
 from .._api.check import ShuffleCheck, shuffle_check
-from .._data import tables, transforms
+from .._data import selection, stream, tables, transforms
 from .._data.sample import Sample
-from .._data.selection import Selection
 from .._data.tables import Table
 from .._io import write
 from .._io.dataset import find, must_fit
-from .._options import whole
+from .._options import Options
 from .._results.scan import ScanResult
+from .._validate import whole
 from . import report, session
 from .messages import as_flags, say
+from .samples import Loaded
 from .session import Session
 
 _SELECTION = ("log_normalize", "min_variance", "top")
 _CHECK_BUDGET = 1e11  # multiplications: a few seconds
+# What each entry of the data costs a scan, and a ranking, in multiplications of a fast product.
+_PASS_COST, _RANK_COST = 500, 3000
+_FEWEST_SHUFFLES, _MOST_SHUFFLES = 20, 60  # enough to tell a rate of 0.3, and of 0.15, from 0.05
 
 
-def _selected(pair: list[Table], selection: Selection, nodes: Any) -> list[Table]:
+def _selected(pair: list[Table], options: Options) -> list[Table]:
     """Normalise and select while the rows are still sparse; other libraries need them dense."""
     rows, names = [Sample(table.values) for table in pair], list(pair[0].names or ())
-    if selection.log_normalize:
+    if options.log_normalize:
         rows = [transforms.log_normalized(sample) for sample in rows]
-    if selection.filters:
-        needed = tables.positions(nodes or [], names)
-        keep = selection.choose([(sample.count, *sample.spread()) for sample in rows], needed)
+    if options.filters:
+        needed = tables.positions(options.nodes or [], names)
+        keep = selection.by_variance([(s.count, *s.spread()) for s in rows], needed, options)
         rows, names = [sample.columns(keep) for sample in rows], [names[j] for j in keep]
     size = 8 * len(names) * sum(sample.count for sample in rows)
     must_fit(
@@ -46,46 +48,33 @@ def _selected(pair: list[Table], selection: Selection, nodes: Any) -> list[Table
     ]
 
 
-def _sources(now: Session, options: dict[str, Any]) -> tuple[list[Any], tuple[str, str], list[str]]:
-    """Both samples on the device. Options that reading has already served leave ``options``."""
-    args, target = now.args, now.target
-    request, plan = scan.parse(options)
-    plan.check_strata(request.strata)
-    selection, needing = (
-        request.selection,
-        request.needing_rows(plan) + ["--check"] * bool(args.check),
-    )
-    if args.stream and needing:
+def _load(now: Session, options: Options) -> Loaded:
+    needing = options.needing_rows() + ["--check"] * bool(now.args.check)
+    if now.args.stream and needing:
         raise ValueError(
             f"{' and '.join(needing)} needs the rows in memory. Leave it, or --stream, out."
         )
-    loaded = now.load(False if needing else args.stream)
-    if args.nodes:
-        names = loaded.datasets[0].names
-        options["nodes"] = [
-            names[find(node, names, loaded.datasets[0].label, "feature")] for node in args.nodes
-        ]
-        request = dataclasses.replace(request, nodes=options["nodes"])
-    pair: list[Any]
+    return now.load(False if needing else now.args.stream)
+
+
+def _on_device(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Both samples on the device, and the options that are still to be applied to them."""
+    target, data = now.target, loaded.datasets[0]
+    if "nodes" in given:
+        places = (find(node, data.names, data.label, "feature") for node in given["nodes"])
+        given = given | {"nodes": [data.names[j] for j in places]}
+    options = Options.parse(given, scan=True)
     if loaded.streamed:
         now.step("gathering moments")
-        put = target.put if now.client is None else None  # workers sum on their CPUs
-        pair = list(
-            scan_input.summarise(loaded.streams(), request, plan, client=now.client, put=put)
-        )
-        pair = pair if put else [totals.moved(target.put(np.zeros(1))) for totals in pair]
-    else:
-        pair = loaded.tables()
-        early = target.backend != "numpy" and sparse.issparse(pair[0].values)
-        pair = _selected(pair, selection, request.nodes) if early else pair
-        pair = [dataclasses.replace(table, values=target.put(table.values)) for table in pair]
-    for name in _SELECTION if loaded.streamed or early else ():
-        options.pop(name, None)
-    total = len(loaded.datasets[0].names)
-    if selection.filters:
-        loaded.notes.append(f"features were chosen by variance, from {total}")
-        say("note", loaded.notes[-1])
-    return pair, loaded.labels, loaded.notes
+        if now.client is None:
+            return stream.summarise(loaded.streams(), options, put=target.put), given
+        moments = stream.summarise(loaded.streams(), options, now.client)  # on the workers' CPUs
+        return [sample.moved(target.put(np.zeros(1))) for sample in moments], given
+    pair = loaded.tables()
+    if target.backend != "numpy" and sparse.issparse(pair[0].values):
+        pair = _selected(pair, options)
+        given = {name: value for name, value in given.items() if name not in _SELECTION}
+    return [dataclasses.replace(table, values=target.put(table.values)) for table in pair], given
 
 
 def _check(
@@ -98,14 +87,15 @@ def _check(
     if asked is False or (asked is None and settings["method"] == "permutation"):
         return "Not run."
     n, p = sum(settings["rows"]), settings["features"]
-    affordable = int(
-        _CHECK_BUDGET / (n * p * (p + 500 + 3000 * bool(settings["transform"])) + 2 * p**3)
-    )
-    if affordable < 20 and not asked:
-        return "Not run: it would take as long as 20 more scans. --check runs it."
+    entry = p + _PASS_COST + _RANK_COST * bool(settings["transform"])
+    affordable = int(_CHECK_BUDGET / (n * p * entry + 2 * p**3))
+    if affordable < _FEWEST_SHUFFLES and not asked:
+        return f"Not run: it would take as long as {_FEWEST_SHUFFLES} more scans. --check runs it."
     now.step("checking with shuffled labels")
     own = options | {"rng": options.get("rng", 0)}
-    return shuffle_check(*pair, n_shuffles=min(max(affordable, 20), 60), **own)
+    return shuffle_check(
+        *pair, n_shuffles=min(max(affordable, _FEWEST_SHUFFLES), _MOST_SHUFFLES), **own
+    )
 
 
 def run(args: Namespace) -> None:
@@ -114,16 +104,25 @@ def run(args: Namespace) -> None:
     if args.report:
         report.check_packages()
     whole("--show", args.show)
-    options = session.library_options(args, f"correction mann_whitney {' '.join(_SELECTION)}")
-    selection = scan.parse(options)[0].selection
+    given = session.library_options(args)
+    parsed = Options.parse(given, scan=True)
+    parsed.check_strata()
     with session.start(args) as now:
-        pair, labels, notes = _sources(now, options)
+        loaded = _load(now, parsed)
+        pair, options = _on_device(now, loaded, given)
+        notes = loaded.notes
+        if parsed.filters:
+            notes = [
+                *notes,
+                f"features were chosen by variance, from {len(loaded.datasets[0].names)}",
+            ]
+            say("note", notes[-1])
         now.step(f"scanning on {now.target}")
         started = time.perf_counter()
         result = scan.scan(pair[0], pair[1], options | {"client": now.client})
         now.step(f"scanned in {time.perf_counter() - started:.2f} s")
         result.settings.update(
-            dataclasses.asdict(selection), groups=list(labels), backend=str(now.target)
+            parsed.settings(*_SELECTION), groups=list(loaded.labels), backend=str(now.target)
         )
         result.settings["files"] = [path.name for path in args.files]
         result.settings.update(covariates=args.covariates or False, strata=args.strata or False)

@@ -1,30 +1,24 @@
 """What ``scan`` and ``test`` share: the device, the scheduler and the library's options."""
 
-from __future__ import annotations
-
 import contextlib
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backend.devices import Target
 from .._extras import require
-from .._options import whole
+from .._options import flagged
+from .._validate import whole
 from . import samples
 from .messages import say
 
-_SHARED = (
-    "test method alpha center transform covariates sigma omega tau eta n_permutations rng strata "
-    "dtype memory_limit progress"
-)
 
-
-def library_options(args: Namespace, more: str = "") -> dict[str, Any]:
+def library_options(args: Namespace) -> dict[str, Any]:
     """The options that were given, under the library's names."""
     whole("--partners", args.partners, least=0)
-    given = {name: getattr(args, name) for name in f"{_SHARED} {more}".split()}
-    return {name: value for name, value in given.items() if value is not None}
+    names = ["progress", *(option.name for option in flagged(args.command == "scan"))]
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
 @dataclass(frozen=True)
@@ -41,9 +35,8 @@ class Session:
         self.step(f"reading {' and '.join(path.name for path in self.args.files)}")
         loaded = samples.load(self.args, stream)
         if self.client is not None and not loaded.streamed and self.args.method != "permutation":
-            loaded.notes.append(
-                "the scheduler was not used: it serves --method permutation and --stream"
-            )
+            unused = "the scheduler was not used: it serves --method permutation and --stream"
+            loaded = replace(loaded, notes=[*loaded.notes, unused])
         for note in loaded.notes:
             say("note", note)
         return loaded

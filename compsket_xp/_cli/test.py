@@ -1,25 +1,22 @@
 """``compsket-xp test``."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 from .._api import chow, single
 from .._data.tables import Table
 from .._io import write
-from .._options import listing
+from .._validate import listing
 from . import session
 from .messages import as_flags, say
-
-_CHOW = {"test", "center", "alpha", "covariates", "dtype", "progress"}
 
 
 def run(args: Namespace) -> None:
     write.check({"--out": (args.out, write.TABLES)}, args.files)
     options = session.library_options(args)
-    if args.test == "chow" and (others := sorted(set(options) - _CHOW)):
+    if args.test == "chow" and (
+        others := sorted(set(options) - {"test", "progress", *chow.OPTIONS})
+    ):
         flags = listing("--" + name.replace("_", "-") for name in others)
         raise ValueError(f"--test chow does not take {flags}.")
     with session.start(args) as now:
@@ -32,12 +29,10 @@ def run(args: Namespace) -> None:
             for t in pair
         ]
         designs = [replace(table, values=put(table.values)) for table in pair]
-        given: Any = (*designs, *responses)
+        given = (*designs, *responses)
         now.step(f"testing on {now.target}")
         if args.test == "chow":
-            result = chow.run(
-                given, **{k: v for k, v in options.items() if k not in ("test", "progress")}
-            )
+            result = chow.run(given, **{k: v for k, v in options.items() if k in chow.OPTIONS})
         else:
             result = single.test(given, options | {"client": now.client})
         result.settings.update(

@@ -1,16 +1,17 @@
 """Checks on the numbers themselves."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, DType, Host
-from .._options import listing
+from .._validate import listing
 
 Extent = tuple[Host, Host]
+# Powers of ten whose fourth power stays in range; and those that float32 can still manage
+# on a device that has nothing wider, as its columns are scaled before any fourth power.
+_DECADES, _FLOAT32_AT_MOST = {"float32": 8, "float64": 75}, 14
 
 
 class TooFewRows(ValueError):
@@ -40,8 +41,8 @@ def safe_dtype(dtype: DType, like: Array, extents: Sequence[Extent]) -> DType:
     """``dtype``, or a wider one if fourth powers of these values would leave its range."""
     sizes = np.concatenate([np.maximum(np.abs(low), np.abs(high)).ravel() for low, high in extents])
     decades = np.max(np.abs(np.log10(sizes[sizes > 0])), initial=0)
-    dtype = arrays.widest(like) if decades > 8 else dtype
-    limit = 75 if arrays.dtype_name(dtype) == "float64" else 14
+    dtype = arrays.widest(like) if decades > _DECADES["float32"] else dtype
+    limit = _FLOAT32_AT_MOST if arrays.is_narrow(dtype) else _DECADES["float64"]
     if decades > limit:
         raise ValueError(
             f"Some columns have values beyond 1e{limit} or all below 1e-{limit}, too extreme for "

@@ -1,7 +1,5 @@
 """Reading an array on disk a few rows at a time."""
 
-from __future__ import annotations
-
 import mmap
 from collections.abc import Iterator
 from typing import Any
@@ -10,17 +8,20 @@ import numpy as np
 
 from .sample import CHUNK
 
+_LEAST_ROWS = 512  # enough that a chunk's product outweighs the p x p merge that follows
+_LARGEST_STORED = 8  # a stored chunk of up to this many of ours is read whole
+
 
 def height(width: int) -> int:
-    """Rows in a chunk: enough that its product outweighs the p x p merge that follows."""
-    return max(CHUNK // max(width, 1), 512)
+    """Rows in a chunk."""
+    return max(CHUNK // max(width, 1), _LEAST_ROWS)
 
 
 def of(source: Any, start: int = 0, stop: int | None = None) -> Iterator[Any]:
     """Blocks of rows of anything that can be sliced."""
     stop, step = source.shape[0] if stop is None else stop, height(source.shape[1])
     stored = getattr(source, "chunks", None)
-    if stored and isinstance(stored[0], int) and stored[0] <= 8 * step:
+    if stored and isinstance(stored[0], int) and stored[0] <= _LARGEST_STORED * step:
         step = max(step // stored[0], 1) * stored[0]  # decompress each stored chunk once
     for first in range(start, stop, step):
         block = source[first : min(first + step, stop)]

@@ -1,7 +1,5 @@
 """Which rows of one table are compared with which."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Host
-from .._options import listing
+from .._validate import listing
 from . import tables
 from .tables import Table
 
@@ -65,15 +63,16 @@ def each(labels: Any, groups: Any, reference: Any) -> list[tuple[Any, Any]]:
 
 def one(labels: Any, groups: Any, reference: Any) -> tuple[Any, Any]:
     """The single comparison meant. Two groups and no reference are compared with each other."""
-    found = each(labels, groups, REST if reference is None else reference)
-    if reference is None and len(found) == 2:
-        return found[0][0], found[1][0]
-    if len(found) != 1:
+    comparisons = each(labels, groups, REST if reference is None else reference)
+    if reference is None and len(comparisons) == 2:
+        return comparisons[0][0], comparisons[1][0]
+    if len(comparisons) != 1:
         raise ValueError(
-            f"There are {len(found)} groups to compare: {listing(g for g, _ in found)}. Pick two "
-            "with groups= and reference=, or use scan_groups to scan each in turn."
+            f"There are {len(comparisons)} groups to compare: "
+            f"{listing(group for group, _ in comparisons)}. Pick two with groups= and reference=, "
+            "or use scan_groups to scan each in turn."
         )
-    return found[0]
+    return comparisons[0]
 
 
 def split(table: Table, member: Host, labels: tuple[Any, Any]) -> tuple[Table, Table]:

@@ -13,7 +13,7 @@ from scipy import sparse
 from .._backend import arrays
 from .._backend.arrays import Array
 from . import chunks, moments_file, tables
-from .totals import Totals
+from .sample_moments import SampleMoments
 
 
 class Moments:
@@ -32,12 +32,12 @@ class Moments:
         if dtype is not None:
             dtype = arrays.dtype_name(tables.requested_dtype(dtype, np.empty(0)))
         self._dtype = dtype
-        self._totals: Totals | None = None
+        self._state: SampleMoments | None = None
 
     @property
     def count(self) -> int:
         """The number of rows seen."""
-        return 0 if self._totals is None else self._totals.count
+        return 0 if self._state is None else self._state.count
 
     @property
     def mean(self) -> Array:
@@ -52,13 +52,13 @@ class Moments:
     @property
     def names(self) -> list[Hashable] | None:
         """The column names, if the rows had any."""
-        names = None if self._totals is None else self._totals.names
+        names = None if self._state is None else self._state.names
         return None if names is None else list(names)
 
-    def _filled(self) -> Totals:
-        if self._totals is None:
+    def _filled(self) -> SampleMoments:
+        if self._state is None:
             raise ValueError("These Moments have seen no rows. Call update(rows) first.")
-        return self._totals
+        return self._state
 
     def update(self, rows: Any) -> Moments:
         """Add rows, in place. If that fails, nothing is added.
@@ -69,16 +69,16 @@ class Moments:
         """
         if arrays.is_dask(rows):
             return self.merge(of_dask([rows], self._dtype)[0])
-        totals = self._totals
+        state = self._state
         for table in _tables(rows):
-            if table.homeless and totals is not None:
+            if table.homeless and state is not None:
                 table = replace(
-                    table, values=arrays.to_device(table.values, totals.like, totals.like.dtype)
+                    table, values=arrays.to_device(table.values, state.like, state.like.dtype)
                 )
             if table.values.shape[0]:
-                part = Totals.of(table, self._dtype)
-                totals = part if totals is None else totals.plus(part)
-        self._totals = totals
+                part = SampleMoments.of(table, self._dtype)
+                state = part if state is None else state.plus(part)
+        self._state = state
         return self
 
     def merge(self, other: Moments) -> Moments:
@@ -87,10 +87,8 @@ class Moments:
             raise TypeError(
                 f"merge takes Moments, not {type(other).__name__}. For rows, use update."
             )
-        if other._totals is not None:
-            self._totals = (
-                other._totals if self._totals is None else self._totals.plus(other._totals)
-            )
+        if other._state is not None:
+            self._state = other._state if self._state is None else self._state.plus(other._state)
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -100,17 +98,15 @@ class Moments:
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, like: Array | None = None) -> Moments:
         """Read a saved file into NumPy, or into the library and device of the array ``like``."""
-        totals = moments_file.read(path)
-        moments = cls(dtype="float32" if totals.cross.dtype == np.float32 else None)
-        moments._totals = totals if like is None else totals.moved(like)
+        state = moments_file.read(path)
+        moments = cls(dtype="float32" if state.cross.dtype == np.float32 else None)
+        moments._state = state if like is None else state.moved(like)
         return moments
 
     def __repr__(self) -> str:
-        if self._totals is None:
+        if self._state is None:
             return "Moments(no rows)"
-        return (
-            f"Moments({self.count} rows, {self._totals.width} columns, {arrays.place(self.mean)})"
-        )
+        return f"Moments({self.count} rows, {self._state.width} columns, {arrays.place(self.mean)})"
 
 
 def _tables(rows: Any) -> Iterator[tables.Table]:
@@ -139,6 +135,9 @@ def _tables(rows: Any) -> Iterator[tables.Table]:
             yield replace(tables.unpack(block, "rows"), names=table.names)
     else:
         yield table
+
+
+_FAN_IN = 4  # summaries that one task merges, and so holds in memory at once
 
 
 def _of_blocks(dtype: str | None, *blocks: Any) -> Moments:
@@ -174,6 +173,8 @@ def of_dask(
         )
         level = [dask.delayed(_of_blocks)(dtype, *blocks) for blocks in grid]
         while len(level) > 1:
-            level = [dask.delayed(merged)(*level[i : i + 4]) for i in range(0, len(level), 4)]
+            level = [
+                dask.delayed(merged)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+            ]
         roots.append(level[0])
     return list(dask.compute(*roots, scheduler=client))

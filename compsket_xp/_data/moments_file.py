@@ -1,7 +1,5 @@
 """The stored form of ``Moments``. docs/formats.md describes it."""
 
-from __future__ import annotations
-
 import json
 import os
 import zipfile
@@ -11,24 +9,24 @@ import numpy as np
 
 from .._atomic import replacing
 from .._backend import arrays
-from .totals import Totals
+from .sample_moments import SampleMoments
 
 FORMAT, VERSION = "compsket-xp moments", 1
 _ARRAYS = ("origin", "offset", "cross", "low", "high")
 
 
-def write(totals: Totals, path: str | os.PathLike[str]) -> None:
-    names = totals.names and [n.item() if isinstance(n, np.generic) else n for n in totals.names]
+def write(state: SampleMoments, path: str | os.PathLike[str]) -> None:
+    names = state.names and [n.item() if isinstance(n, np.generic) else n for n in state.names]
     if not all(isinstance(name, str | int) for name in names or ()):
         raise TypeError("Only text and whole numbers can be saved as column names. Rename them.")
-    header = {"format": FORMAT, "version": VERSION, "count": totals.count, "names": names}
-    header.update(spacing=totals.spacing, narrow=totals.narrow)
-    parts = {name: arrays.to_host(getattr(totals, name)) for name in _ARRAYS}
+    header = {"format": FORMAT, "version": VERSION, "count": state.count, "names": names}
+    header.update(spacing=state.spacing, narrow=state.narrow)
+    parts = {name: arrays.to_host(getattr(state, name)) for name in _ARRAYS}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **parts)
 
 
-def _parse(archive: zipfile.ZipFile, header: dict[str, Any]) -> Totals:
+def _parse(archive: zipfile.ZipFile, header: dict[str, Any]) -> SampleMoments:
     origin, offset, cross, low, high = parts = [_member(archive, name) for name in _ARRAYS]
     p, names, count = len(low), header["names"], header["count"]
     if [x.shape for x in parts] != [(p,), (p,), (p, p), (p,), (p,)] or len(names or low) != p:
@@ -37,7 +35,7 @@ def _parse(archive: zipfile.ZipFile, header: dict[str, Any]) -> Totals:
     if not numbers or not isinstance(count, int) or count < 1 or np.any(cross.diagonal() < 0):
         raise ValueError("it holds impossible values")
     spacing, narrow = float(header["spacing"]), bool(header["narrow"])
-    return Totals(count, origin, offset, cross, low, high, spacing, narrow, names)
+    return SampleMoments(count, origin, offset, cross, low, high, spacing, narrow, names)
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> arrays.Host:
@@ -45,7 +43,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> arrays.Host:
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str]) -> Totals:
+def read(path: str | os.PathLike[str]) -> SampleMoments:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -1,7 +1,5 @@
 """Covariates and strata, given as a pair of arrays or as names of columns."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,7 +8,7 @@ from scipy import sparse
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
-from .._options import listing
+from .._validate import listing
 from . import checks, tables
 from .sample import Sample
 from .tables import Table
@@ -72,7 +70,7 @@ def covariates(given: Any, designs: tuple[Table, Table]) -> list[Array | None]:
     like = tables.home(designs[0].values)
     given = [z.toarray() if sparse.issparse(z) else z for z in given]
     on_host = not all(
-        arrays.is_array(z) and (arrays.library(z) != "numpy" or z.dtype.kind in "biufc")
+        arrays.is_array(z) and (not isinstance(z, np.ndarray) or z.dtype.kind in "biufc")
         for z in given
     )
     if on_host:
@@ -80,11 +78,11 @@ def covariates(given: Any, designs: tuple[Table, Table]) -> list[Array | None]:
 
         both = pd.get_dummies(_host_frames(given, designs, "covariates").infer_objects())
         given = np.split(tables.unpack(both, "covariates").values, [designs[0].values.shape[-2]])
-    found = []
+    placed = []
     for part, design in zip(given, designs, strict=True):
         z = tables.unpack(part, "covariates").values
-        if arrays.library(z) == "numpy" and arrays.library(like) != "numpy":
-            narrow = arrays.epsilon(z.dtype) > 1e-10
+        if isinstance(z, np.ndarray) and not isinstance(like, np.ndarray):
+            narrow = arrays.is_narrow(z.dtype)
             z = arrays.to_device(
                 z, like, arrays.namespace(like).float32 if narrow else arrays.widest(like)
             )
@@ -94,8 +92,8 @@ def covariates(given: Any, designs: tuple[Table, Table]) -> list[Array | None]:
         if z.ndim > 2 and tuple(z.shape[:-2]) != tuple(design.values.shape[:-2]):
             raise ValueError(f"Batched covariates need the batch shape of {design.label}.")
         checks.finite(Sample(z).extent(), f"covariates for {design.label}", None)
-        found.append(z)
-    return found
+        placed.append(z)
+    return placed
 
 
 def strata(given: Any, designs: tuple[Table, Table]) -> Host | None:

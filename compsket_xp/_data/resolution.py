@@ -1,29 +1,30 @@
 """How much of each column is rounding noise, as the user stored it."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from .._backend.arrays import Host
+from .._backend.arrays import SINGLE, Host
 
-_SINGLE = 2.0**-23
-PEEK = 16  # rows looked at for signs of rounding
+PEEK = 16  # rows looked at for signs of rounding: by chance, far fewer would all look round
+# Bounds on rounding noise, relative to the values or in spacings of their dtype:
+_STORING = 0.6  # spacings; twice the root mean square error of rounding to nearest
+_SINGLE_ARITHMETIC = 32 * SINGLE  # what a layer norm or the like adds in single precision
+_DOUBLE_ARITHMETIC = 1e-11  # the same in double precision, where room costs nothing
+_FLAT_DOUBLE, _FLAT_SINGLE = 64, 2  # spacings by which a computed constant may vary
+_COARSEST_PRINT = 1e-4  # fewer digits than this are a measurement's, not a format's
+_PRINTED_DIGITS = 9  # enough to print any float32
+_DECIMAL_ROUNDING = 1e-14  # of reading a decimal number into float64 and rescaling it
 
 
 def is_flat(left: Host, raw: Host, spacing: float) -> Host:
     """Whether the sum of squares ``left`` by centring is only rounding in the ``raw`` one."""
-    steps = 64 if spacing < _SINGLE else 2 if spacing == _SINGLE else 0.6
+    steps = _FLAT_DOUBLE if spacing < SINGLE else _FLAT_SINGLE if spacing == SINGLE else _STORING
     return np.asarray(left <= (steps * spacing) ** 2 * raw)
 
 
 def noise(left: Host, centred: Host, raw: Host, spacing: float) -> Host:
-    """A bound on the length of a column's rounding noise, relative to what is ``left`` of it.
-
-    Storing a value rounds it by about a quarter of the spacing. The arithmetic that made the
-    values, such as a layer norm, adds some tens of spacings of at least single precision.
-    """
-    arithmetic = 32 * _SINGLE if spacing >= _SINGLE else 1e-11
-    length = 0.6 * spacing * np.sqrt(raw) + arithmetic * np.sqrt(centred)
+    """A bound on the length of a column's rounding noise, relative to what is ``left`` of it."""
+    arithmetic = _SINGLE_ARITHMETIC if spacing >= SINGLE else _DOUBLE_ARITHMETIC
+    length = _STORING * spacing * np.sqrt(raw) + arithmetic * np.sqrt(centred)
     return np.where(left > 0, length / np.sqrt(left), 0.0)
 
 
@@ -36,12 +37,12 @@ def printed_noise(rows: Host, spread: Host) -> Host:
     size = np.abs(rows)
     decade = 10.0 ** np.floor(np.log10(np.where(size > 0, size, 1)))
     digits = np.full(rows.shape, np.inf)
-    for count in range(9, 0, -1):
+    for count in range(_PRINTED_DIGITS, 0, -1):
         scaled = size / decade * 10 ** (count - 1)
-        digits[np.abs(scaled - np.round(scaled)) <= 1e-14 * scaled] = count
+        digits[np.abs(scaled - np.round(scaled)) <= _DECIMAL_ROUNDING * scaled] = count
     single = np.all(rows.astype(np.float32) == rows, axis=-2)
     printed = np.all(np.isfinite(digits), axis=-2)
     step = np.median(np.where(size > 0, decade * 10 ** (1 - digits), 0), axis=-2)
-    level = np.where(printed, 3 * step, _SINGLE * size.mean(axis=-2)) / spread
+    level = np.where(printed, 3 * step, SINGLE * size.mean(axis=-2)) / spread
     rounded = (single | printed) & np.any(rows != np.round(rows), axis=-2) & (spread > 0)
-    return np.where(rounded, np.clip(level, 32 * _SINGLE, 1e-4), 0.0)
+    return np.where(rounded, np.clip(level, _SINGLE_ARITHMETIC, _COARSEST_PRINT), 0.0)

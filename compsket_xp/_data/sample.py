@@ -14,13 +14,17 @@ from .._backend.arrays import Array, DType, Host
 from ..core._factor import inverse_lengths
 from . import tables
 
-CHUNK = 2**22  # numbers
+CHUNK = 2**22  # numbers: small beside any memory, and large enough for a fast product
+_LEAST_SPARSE_ROWS = 256  # in a chunk, so that its product outweighs adding up p x p matrices
+SPARSE_PIECES = 4  # at least, so that a sparse matrix is never dense all at once
+# A covariate is redundant below 100 roundings of its length, but these bound that tolerance.
+_RANK_ROUNDINGS, _RANK_BOUNDS = 100, (1e-11, 1e-4)
 
 
-class Summary(NamedTuple):
+class Gram(NamedTuple):
     """A sample's Gram matrix, and what was taken out on the way to it."""
 
-    gram: Array
+    matrix: Array
     mean: Array
     explained: Array  # each column's sum of squares that the covariates took
     fitted: Array  # (..., 1): the degrees of freedom that they took
@@ -28,13 +32,15 @@ class Summary(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
+    """The rows of one sample, in memory."""
+
     rows: Any  # (..., n, p) of any real dtype, or sparse; never written to
     center: bool = True
     covariates: Array | None = None
     eps: float = 0.0  # the spacing of the numbers as the user stored them, if coarser than now
     step: int | None = None  # rows in a chunk
     retain: bool = False  # keep the adjusted rows between passes
-    _kept: dict[str, Adjusted] = field(default_factory=dict, init=False)
+    _kept: dict[str, AdjustedRows] = field(default_factory=dict, init=False)
 
     @property
     def count(self) -> int:
@@ -55,7 +61,9 @@ class Sample:
     def cuts(self) -> list[slice]:
         step = self.step or max(2 * self.width, CHUNK // self.width)
         if sparse.issparse(self.rows):
-            step = min(step, max(256, CHUNK // self.width), -(-self.count // 4))
+            step = min(
+                step, max(_LEAST_SPARSE_ROWS, CHUNK // self.width), -(-self.count // SPARSE_PIECES)
+            )
         return [slice(i, min(i + step, self.count)) for i in range(0, self.count, step)]
 
     def block(self, cut: slice, dtype: DType | None = None) -> Array:
@@ -73,8 +81,8 @@ class Sample:
         if sparse.issparse(self.rows):
             ends = self.rows.min(axis=0), self.rows.max(axis=0)
             return ends[0].toarray().ravel().astype(float), ends[1].toarray().ravel().astype(float)
-        found = np.stack(arrays.fetch(*(_ends(self.block(cut)) for cut in self.cuts())))
-        return found[:, 0].min(axis=0), found[:, 1].max(axis=0)
+        extents = np.stack(arrays.fetch(*(_ends(self.block(cut)) for cut in self.cuts())))
+        return extents[:, 0].min(axis=0), extents[:, 1].max(axis=0)
 
     def spread(self) -> tuple[Host, Host]:
         """Each column's mean, and its sum of squares about that."""
@@ -97,15 +105,15 @@ class Sample:
         nuisance = None if self.covariates is None else tables.take(self.covariates, index, -2)
         return replace(self, rows=tables.take(self.rows, index, -2), covariates=nuisance)
 
-    def adjusted(self, dtype: DType) -> Adjusted:
-        rows = self._kept.get(arrays.dtype_name(dtype)) or Adjusted(self, dtype)
+    def adjusted(self, dtype: DType) -> AdjustedRows:
+        rows = self._kept.get(arrays.dtype_name(dtype)) or AdjustedRows(self, dtype)
         if self.retain:
             self._kept[arrays.dtype_name(dtype)] = rows
         return rows
 
-    def summary(self, dtype: DType) -> Summary:
+    def gram(self, dtype: DType) -> Gram:
         rows = self.adjusted(dtype)
-        return Summary(rows.gram(), rows.mean, rows.explained, rows.fitted)
+        return Gram(rows.gram(), rows.mean, rows.explained, rows.fitted)
 
     def triangle(self, dtype: DType) -> Array:
         """The R of the adjusted rows' QR decomposition."""
@@ -143,7 +151,8 @@ def _nuisance_basis(sample: Sample, dtype: DType) -> tuple[Array, Array]:
     columns = plain.adjusted(arrays.widest(sample.like)).whole()
     columns = columns * inverse_lengths(xp.sum(columns**2, axis=-2, keepdims=True))
     basis, singular, _ = xp.linalg.svd(columns, full_matrices=False)
-    tolerance = min(max(100 * plain.spacing, 100 * arrays.epsilon(columns.dtype), 1e-11), 1e-4)
+    spacing = max(plain.spacing, arrays.epsilon(columns.dtype))
+    tolerance = float(np.clip(_RANK_ROUNDINGS * spacing, *_RANK_BOUNDS))
     kept = xp.astype(singular > tolerance, dtype)
     return xp.astype(basis, dtype) * kept[..., None, :], xp.sum(kept, axis=-1, keepdims=True)
 
@@ -171,7 +180,7 @@ def _first_chunk(block: Array, *, dtype: DType, center: bool) -> tuple[Array, ..
     return block, first, origin, offset, origin + offset, zero, zero[..., :1]
 
 
-class Adjusted:
+class AdjustedRows:
     """The chunks of a sample, as residuals on its intercept and covariates."""
 
     def __init__(self, sample: Sample, dtype: DType) -> None:

@@ -1,7 +1,5 @@
 """Arrays, frames, sparse matrices and AnnData, reduced to values with optional names."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +10,8 @@ from scipy import sparse
 
 from .._backend import arrays
 from .._backend.arrays import Array, DType
-from .._options import listing
+from .._backend.dispatch import library
+from .._validate import listing
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,10 @@ class Table:
     index: Any = None  # pandas' row labels
     extra: Any = None  # a pandas frame of columns that are not features
     homeless: bool = False  # came as a list, so it may join any library
+
+    @property
+    def features(self) -> list[Hashable]:
+        return list(self.names or range(self.values.shape[-1]))
 
 
 def origin(x: Any) -> str:
@@ -155,9 +158,8 @@ def is_floating(values: Any) -> bool:
 def natural_dtype(*values: Any) -> DType:
     """float32 if all floating input is that or narrower, else the widest the device has."""
     like = home(values[0])
-    spacings = [arrays.epsilon(x.dtype) for x in values if is_floating(x)]
-    narrow = spacings and min(spacings) > 1e-10
-    return arrays.namespace(like).float32 if narrow else arrays.widest(like)
+    narrow = [arrays.is_narrow(x.dtype) for x in values if is_floating(x)]
+    return arrays.namespace(like).float32 if narrow and all(narrow) else arrays.widest(like)
 
 
 def requested_dtype(dtype: Any, like: Array) -> DType:
@@ -179,7 +181,7 @@ def together(tables: Sequence[Table]) -> list[Table]:
     for table in placed[1:]:
         here, there = arrays.place(like), arrays.place(home(table.values))
         if here != there:
-            same = arrays.library(like) == arrays.library(home(table.values))
+            same = library(like) == library(home(table.values))
             raise (ValueError if same else TypeError)(
                 f"{placed[0].label} is {here}, but {table.label} is {there}. "
                 "Put all arrays in one library, on one device."
@@ -261,7 +263,7 @@ def positions(wanted: Any, names: Sequence[Hashable], what: str = "nodes") -> li
             f"Unknown {what}: {listing(unknown)}. Use a name or a position from 0 to "
             f"{len(names) - 1}; the features are {listing(names, 5)}."
         )
-    found = [lookup[item] for item in wanted]
-    if len(set(found)) < len(found):
+    index = [lookup[item] for item in wanted]
+    if len(set(index)) < len(index):
         raise ValueError(f"{what} names a feature twice. Give each once.")
-    return found
+    return index

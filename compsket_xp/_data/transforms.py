@@ -1,7 +1,5 @@
 """Log-normalisation, normal scores and the Mann-Whitney test."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -13,9 +11,12 @@ from .._backend import arrays
 from .._backend.arrays import Array, DType, Host
 from .._backend.ranks import doubled_ranks
 from . import tables
-from .sample import CHUNK, Sample, pooled
+from .resolution import PEEK
+from .sample import CHUNK, SPARSE_PIECES, Sample, pooled
 
-TARGET_SUM = 1e4
+TARGET_SUM = 1e4  # counts per 10,000, as scanpy's tutorials and the paper's data have it
+# Counts are skewed: the largest is at least this, and this many times the mean.
+_LARGE_COUNT, _SKEW = 10, 4
 
 
 def log_normalized(sample: Sample) -> Sample:
@@ -37,17 +38,17 @@ def log_normalized(sample: Sample) -> Sample:
 def looks_like_counts(sample: Sample, extent: tuple[Host, Host]) -> bool:
     """Whole numbers from zero up, most of them small and a few large."""
     low, high = extent
-    if low.min() != 0 or high.max() < 10 or np.any(high % 1):
+    if low.min() != 0 or high.max() < _LARGE_COUNT or np.any(high % 1):
         return False
-    first = arrays.to_host(sample.block(slice(0, min(sample.count, 16))))
-    return bool(np.all(first % 1 == 0) and high.max() > 4 * first.mean())
+    first = arrays.to_host(sample.block(slice(0, min(sample.count, PEEK))))
+    return bool(np.all(first % 1 == 0) and high.max() > _SKEW * first.mean())
 
 
 def _column_blocks(sample: Sample) -> Iterator[Array]:
     xp, width = arrays.namespace(sample.like), max(1, CHUNK // sample.count)
     rows = sample.rows
     if sparse.issparse(rows):
-        rows, width = rows.tocsc(), min(width, -(-sample.width // 4))
+        rows, width = rows.tocsc(), min(width, -(-sample.width // SPARSE_PIECES))
     for start in range(0, sample.width, width):
         block = rows[..., start : min(start + width, sample.width)]
         block = block.toarray() if sparse.issparse(block) else block
@@ -58,10 +59,8 @@ def normal_scores(sample: Sample, dtype: DType) -> Sample:
     """Replace each column by the normal quantiles of rank / (n + 1)."""
     xp, n = arrays.namespace(sample.like), sample.count
     quantiles = special.ndtri(np.maximum(np.arange(2 * n + 1), 2) / (2 * n + 2))
-    table, stays_sparse = (
-        arrays.to_device(quantiles, sample.like, dtype),
-        sparse.issparse(sample.rows),
-    )
+    table = arrays.to_device(quantiles, sample.like, dtype)
+    stays_sparse = sparse.issparse(sample.rows)
     if stays_sparse and not sample.center:
         raise ValueError('transform="rank" on a sparse matrix needs center=True.')
     blocks: list[Any] = []

@@ -1,7 +1,5 @@
 """Numbers as people type them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from typing import Any

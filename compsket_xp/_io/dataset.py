@@ -5,17 +5,20 @@ from __future__ import annotations
 import difflib
 import unicodedata
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
+from .. import _memory as memory
 from .._data import chunks
-from .._engine import memory
-from .._options import listing
+from .._validate import listing
 
 MOST_CELLS = 500_000_000  # in a text file or a workbook
-STREAM_FROM = 512 * 2**20  # bytes
+STREAM_FROM = 512 * 2**20  # bytes: a smaller file is quicker to read whole, on any machine
+_ALWAYS_FITS = 2**26  # bytes
+COPIES = 3  # of its numbers that reading a file holds at once
+_OBJECT_BYTES = 100  # for a cell that is read as a Python object
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class ReadOptions:
         return size > STREAM_FROM if self.stream is None else self.stream
 
 
-@dataclass
+@dataclass(frozen=True)
 class Dataset:
     """Features in memory (``values``) or on disk (``read``), and the special columns beside them.
 
@@ -58,6 +61,9 @@ class Dataset:
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         return chunks.of(self.values, start, stop) if self.read is None else self.read(start, stop)
+
+    def noting(self, *notes: str) -> Dataset:
+        return replace(self, notes=[*self.notes, *notes])
 
     def where(self, row: int) -> str:
         return f"{self.extra.index.name or 'row'} {self.extra.index[row]}"
@@ -83,31 +89,31 @@ def matches(wanted: str, names: Sequence[Any]) -> list[int]:
 
 
 def find(wanted: str, names: Sequence[Any], label: str, what: str = "column") -> int:
-    found = matches(wanted, names)
-    if len(found) > 1:
+    places = matches(wanted, names)
+    if len(places) > 1:
         raise ValueError(f"{label} has duplicate {what}s named {wanted!r}. Rename one of them.")
-    if not found:
+    if not places:
         texts = [clean(name) for name in names]
         close = difflib.get_close_matches(wanted, texts, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"It has: {listing(texts)}."
         raise ValueError(f"{label} has no {what} {wanted!r}. {hint}")
-    return found[0]
+    return places[0]
 
 
 def must_fit(label: str, size: float, way_out: str) -> None:
     """Refuse, before reading, what would not fit in memory."""
-    if size > 2**26 and size > (free := memory.free()):
+    if size > _ALWAYS_FITS and size > (free := memory.free()):
         raise MemoryError(
             f"Reading {label} would take about {memory.show(size)}, and {memory.show(free)} "
             f"is free. {way_out}"
         )
 
 
-def table_must_fit(label: str, cells: float, bytes_a_cell: int) -> None:
+def table_must_fit(label: str, cells: float, as_objects: bool) -> None:
     way_out = "Save it as Parquet, h5ad, Zarr or npy, which are read in pieces."
     if cells > MOST_CELLS:
         raise MemoryError(
             f"{label} has about {cells:.2g} cells, and the limit for this kind of file is "
             f"{MOST_CELLS:,}. {way_out}"
         )
-    must_fit(label, cells * bytes_a_cell, way_out)
+    must_fit(label, cells * (_OBJECT_BYTES if as_objects else COPIES * 8), way_out)

@@ -1,7 +1,5 @@
 """Finding the header in the first rows of a text file or a sheet."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Files that hold a matrix: npy, npz, h5ad and Zarr."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import math
@@ -16,12 +14,13 @@ from scipy import sparse
 
 from .._data import chunks, tables
 from .._extras import require
-from .._options import listing
+from .._validate import listing
 from . import tidy
-from .dataset import Dataset, ReadOptions, clean, find, matches, must_fit
+from .dataset import COPIES, Dataset, ReadOptions, clean, find, matches, must_fit
 
 _Opener = Callable[[], contextlib.AbstractContextManager[Any]]
 _NAME_KEYS = ("names", "features", "feature_names", "columns", "var_names", "genes")
+_SPARSE_BYTES = 12  # for each stored entry: its value and its column
 _WAY_OUT = "It can be read in pieces unless an option needs the rows."
 
 
@@ -33,12 +32,10 @@ def _blocks(opener: _Opener, columns: list[int] | None, start: int, stop: int) -
 
 def _stored_bytes(matrix: Any) -> int:
     if hasattr(matrix, "group"):  # a sparse matrix on disk
-        return int(12 * matrix.group["data"].shape[0])
-    return int(
-        12 * matrix.nnz
-        if sparse.issparse(matrix)
-        else math.prod(matrix.shape) * matrix.dtype.itemsize
-    )
+        return int(_SPARSE_BYTES * matrix.group["data"].shape[0])
+    if sparse.issparse(matrix):
+        return int(_SPARSE_BYTES * matrix.nnz)
+    return int(math.prod(matrix.shape) * matrix.dtype.itemsize)
 
 
 def _assemble(
@@ -58,7 +55,7 @@ def _assemble(
         by_rows = getattr(matrix, "format", "csr") == "csr" and not options.features_in_rows
         values, size = None, _stored_bytes(matrix)
         if not (on_disk and by_rows and options.streams(size)):
-            must_fit(label, 3 * size, _WAY_OUT)
+            must_fit(label, COPIES * size, _WAY_OUT)
             values = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix[:]
             values = tables.unpack(values.T if options.features_in_rows else values, label).values
         count, width = (matrix if values is None else values).shape
@@ -75,15 +72,10 @@ def _assemble(
         if name not in taken:
             column = beside.iloc[:, find(name, beside.columns, label)].set_axis(extra.index)
         else:
-            parts = (
-                _blocks(opener, [taken[name]], 0, count)
-                if values is None
-                else [values[:, [taken[name]]]]
-            )
-            column = pd.Series(
-                np.concatenate([x.toarray() if sparse.issparse(x) else x for x in parts])[:, 0],
-                extra.index,
-            )
+            at = [taken[name]]
+            parts = _blocks(opener, at, 0, count) if values is None else [values[:, at]]
+            dense = [x.toarray() if sparse.issparse(x) else x for x in parts]
+            column = pd.Series(np.concatenate(dense)[:, 0], extra.index)
         extra[name] = tidy.special_column(column, name, options, label)
     kept = sorted(set(range(width)) - set(taken.values())) if taken else None
     features: list[Any] = names if kept is None else [names[j] for j in kept]
@@ -100,9 +92,11 @@ def read_npy(path: Path, options: ReadOptions) -> Dataset:
     opener = functools.partial(_memory_mapped, path.resolve())
     with opener() as matrix:
         if matrix.dtype.names:
-            must_fit(path.name, 3 * matrix.nbytes, "Save it as Parquet, which is read in pieces.")
+            must_fit(
+                path.name, COPIES * matrix.nbytes, "Save it as Parquet, which is read in pieces."
+            )
             return tidy.tidy(
-                pd.DataFrame(np.array(matrix)), list(matrix.dtype.names), options, path.name, []
+                pd.DataFrame(np.array(matrix)), list(matrix.dtype.names), options, path.name
             )
     return _assemble(path.name, opener, None, pd.DataFrame(), options)
 
@@ -119,28 +113,19 @@ def _parts(label: str, held: dict[str, Any], options: ReadOptions) -> tuple[str,
 
     def vector(name: str) -> Any:
         values = np.asarray(held[name][:])
-        return (
-            np.char.decode(values)
-            if values.dtype.kind == "S"
-            else values.astype(object)
-            if values.dtype.kind == "T"
-            else values
-        )
+        values = values.astype(object) if values.dtype.kind == "T" else values
+        return np.char.decode(values) if values.dtype.kind == "S" else values
 
     names = next((vector(name) for name in _NAME_KEYS if name in held), None)
-    beside = {
-        name: vector(name)
-        for name in held
-        if held[name].shape == (count,) and name not in _NAME_KEYS
-    }
-    return key, names, pd.DataFrame(beside)
+    beside = (name for name in held if held[name].shape == (count,) and name not in _NAME_KEYS)
+    return key, names, pd.DataFrame({name: vector(name) for name in beside})
 
 
 def read_npz(path: Path, options: ReadOptions) -> Dataset:
     with zipfile.ZipFile(path) as archive:
         must_fit(
             path.name,
-            3 * sum(item.file_size for item in archive.infolist()),
+            COPIES * sum(item.file_size for item in archive.infolist()),
             "Save it as npy, which is read in pieces.",
         )
     with np.load(path, allow_pickle=False) as file:
@@ -168,11 +153,8 @@ def _store(path: Path) -> contextlib.AbstractContextManager[Any]:
 def _element(path: Path, key: str | None) -> Iterator[Any]:
     with _store(path) as store:
         element = store if key is None else store[key]
-        yield (
-            element
-            if hasattr(element, "shape")
-            else require("anndata.io", "files").sparse_dataset(element)
-        )
+        dense = hasattr(element, "shape")
+        yield element if dense else require("anndata.io", "files").sparse_dataset(element)
 
 
 def _matrix_key(store: Any, options: ReadOptions, label: str) -> str:
@@ -199,20 +181,14 @@ def read_store(path: Path, options: ReadOptions) -> Dataset:
                 raise ValueError(
                     "AnnData has its features in columns. Leave --features-in-rows out."
                 )
-            read_elem, key = (
-                require("anndata.io", "files").read_elem,
-                _matrix_key(store, options, path.name),
-            )
-            names, beside = (
-                read_elem(store["raw/var" if key == "raw/X" else "var"]).index,
-                read_elem(store["obs"]),
-            )
+            read_elem = require("anndata.io", "files").read_elem
+            key, beside = _matrix_key(store, options, path.name), read_elem(store["obs"])
+            names = read_elem(store["raw/var" if key == "raw/X" else "var"]).index
             notes = ["read .raw.X, as scanpy does; --no-use-raw reads .X"] * (key == "raw/X")
         elif not hasattr(store, "shape"):
             held = {name: store[name] for name in store if hasattr(store[name], "shape")}
             key, names, beside = _parts(path.name, held, options)
-    found = _assemble(
+    data = _assemble(
         path.name, functools.partial(_element, path.resolve(), key), names, beside, options
     )
-    found.notes += notes
-    return found
+    return data.noting(*notes)

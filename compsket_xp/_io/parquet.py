@@ -1,7 +1,5 @@
 """Parquet files, whole or in pieces."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +11,7 @@ import pandas as pd
 from .._data import chunks
 from .._extras import require
 from . import tidy
-from .dataset import Dataset, ReadOptions, clean, find, must_fit
+from .dataset import COPIES, Dataset, ReadOptions, clean, find, must_fit
 
 
 def _open(path: Path) -> Any:
@@ -51,16 +49,17 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         stored, label = file.schema_arrow.names, path.name
         names, size = [clean(name) for name in stored], file.metadata.num_rows * len(stored) * 8
         if options.features_in_rows or not options.streams(size) or not size:
-            must_fit(label, 3 * size, "It can be read in pieces unless an option needs the rows.")
+            must_fit(
+                label, COPIES * size, "It can be read in pieces unless an option needs the rows."
+            )
             # pandas stores its index last; in a table, what names the rows comes first.
             index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
             stored.sort(key=lambda name: name not in index)
             frame = _frame(file.read())
             frame = frame[stored] if index else frame
-            return tidy.tidy(frame, [clean(name) for name in stored], options, label, [])
-        notes: list[str] = []
+            return tidy.tidy(frame, [clean(name) for name in stored], options, label)
         head = _frame(next(file.iter_batches(chunks.height(len(names)))))
-        features = list(tidy.feature_columns(head, names, options, label, notes, "."))
+        features, notes = tidy.feature_columns(head, names, options, label, ".")
         extra = pd.DataFrame(index=pd.RangeIndex(1, file.metadata.num_rows + 1, name="row"))
         for name in options.special:
             column = _frame(file.read([stored[find(name, names, label)]])).iloc[:, 0]

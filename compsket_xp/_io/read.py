@@ -1,7 +1,5 @@
 """Choosing the reader for a file."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from . import matrices, parquet, text, workbook

@@ -1,7 +1,5 @@
 """CSV and TSV files: the head tells the layout, and pandas parses the rest."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import csv
@@ -15,6 +13,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from . import cells, header, tidy
@@ -27,7 +26,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PROBE = 2**22  # bytes
+_PROBE = 2**22  # bytes read to tell the layout and to estimate the size
+_SNIFFED_LINES, _SNIFFED_BYTES, _SNIFFED_CELLS = 60, 4000, 400  # ample for a guess, and quick
+_FEWEST_LINES = 20  # read however long they are, to get below any title
 
 
 def _opener(path: Path) -> Any:
@@ -48,8 +49,9 @@ def _encoding(start: bytes, label: str) -> str:
     for mark, name in _MARKS.items():
         if start.startswith(mark):
             return name
-    even, odd = start[:2000:2].count(0), start[1:2000:2].count(0)
-    if max(even, odd) > 0.3 * len(start[:2000]) and min(even, odd) < 0.05 * len(start[:2000]):
+    # In UTF-16, every other byte of a digit or Latin letter is zero.
+    even, odd = (np.mean([byte == 0 for byte in start[i:_SNIFFED_BYTES:2]] or 0) for i in (0, 1))
+    if max(even, odd) > 0.6 and min(even, odd) < 0.1:
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in start.rstrip(b"\0"):
         raise ValueError(
@@ -59,8 +61,8 @@ def _encoding(start: bytes, label: str) -> str:
     return "utf-8-sig"
 
 
-def _split(lines: list[str], delimiter: str) -> list[list[str]]:
-    return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t"))
+def _reader(lines: list[str], delimiter: str) -> Any:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -68,13 +70,11 @@ def _delimiter(lines: list[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "", re.IGNORECASE):
         return declared[1]
 
+    starts = [line[:_SNIFFED_BYTES] for line in lines[:_SNIFFED_LINES]]
+
     def numbers(delimiter: str) -> tuple[int, int]:
         try:
-            rows = [
-                row
-                for row in _split([line[:4000] for line in lines[:60]], delimiter)
-                if len(row) > 1
-            ]
+            rows = [row for row in _reader(starts, delimiter) if len(row) > 1]
         except csv.Error:
             return 0, 0
         return sum(cells.is_number(cell) for row in rows for cell in row), len(rows)
@@ -86,31 +86,23 @@ def _delimiter(lines: list[str]) -> str:
 def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: float) -> Dataset:
     label = path.name
     with _opener(path)(path, "rt", encoding=encoding, newline=None) as file:
-        lines = list(itertools.islice(file, 20))
+        lines = list(itertools.islice(file, _FEWEST_LINES))
         lines += itertools.islice(file, min(header.HEAD, _PROBE // max(map(len, [".", *lines]))))
         delimiter = options.delimiter or _delimiter(lines)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
-        ends, rows = [], []
+        reader, ends, rows = _reader(lines, delimiter), [], []
         for row in reader:
             ends.append(reader.line_num)
             rows.append(row)
-        found = header.locate(rows, options, label)
-        count = len(found.names)
-        table_must_fit(
-            label,
-            size * max(start.count(delimiter.encode()), 1) / len(start),
-            100 if options.features_in_rows else 24,
-        )
-        as_text = {j for name in options.labels for j in matches(name, found.names)}
-        sample = (
-            cell
-            for row in rows[found.body :]
-            for j, cell in enumerate(row[:400])
-            if j not in as_text
-        )
+        head = header.locate(rows, options, label)
+        count = len(head.names)
+        cell_count = size * max(start.count(delimiter.encode()), 1) / len(start)
+        table_must_fit(label, cell_count, as_objects=options.features_in_rows)
+        as_text = {j for name in options.labels for j in matches(name, head.names)}
+        body = (row[:_SNIFFED_CELLS] for row in rows[head.body :])
+        sample = (cell for row in body for j, cell in enumerate(row) if j not in as_text)
         decimal = options.decimal or cells.decimal_mark(sample, delimiter, label)
-        skipped = ends[found.body - 1] if found.body else 0
-        for end, row in zip(ends[found.body :], rows[found.body :], strict=True):
+        skipped = ends[head.body - 1] if head.body else 0
+        for end, row in zip(ends[head.body :], rows[head.body :], strict=True):
             if any(cell.strip() for cell in row[count:]):
                 raise pd.errors.ParserError(
                     f"line {end} has {len(row)} cells, and the header {count}"
@@ -136,7 +128,7 @@ def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: 
                 na_values=[""],
             )
     frame.index = pd.RangeIndex(skipped + 1, skipped + 1 + len(frame), name="line")
-    return tidy.tidy(frame, found.names, options, label, found.notes, decimal)
+    return tidy.tidy(frame, head.names, options, label, decimal).noting(*head.notes)
 
 
 class _Padded(io.TextIOBase):
@@ -161,11 +153,10 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         except UnicodeDecodeError:
             if options.encoding or encoding != "utf-8-sig":
                 raise
-        found = _parse(path, options, "cp1252", start, size)
-        found.notes.append(
+        data = _parse(path, options, "cp1252", start, size)
+        return data.noting(
             "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding"
         )
-        return found
     except (UnicodeError, LookupError) as error:
         raise ValueError(
             f"{path.name} could not be decoded ({error}). Give its --encoding."

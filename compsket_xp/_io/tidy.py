@@ -1,7 +1,5 @@
 """Telling a table's features from its labels, identifiers and mistakes."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
@@ -10,7 +8,7 @@ import pandas as pd
 
 from .._backend.arrays import Host
 from .._data.tables import unique
-from .._options import listing
+from .._validate import listing
 from . import cells
 from .dataset import Dataset, ReadOptions, clean, find
 
@@ -20,16 +18,16 @@ _IDENTIFIER = re.compile(
     r"(row|cell|sample|patient|subject|case|record)s?(id|name|names)?",
     re.IGNORECASE,
 )
+_PATTERN = 10  # rows: fewer could count upwards by chance
 
 
-def _without_empty_rows(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _empty_rows(frame: pd.DataFrame) -> Host:
     empty = np.ones(len(frame), bool)
     for _, column in frame.items():
         empty[empty] = [not clean(cell) for cell in column.to_numpy()[empty]]
         if not empty.any():
-            return frame
-    notes.append(f"skipped {empty.sum()} empty row(s)")
-    return frame[~empty]
+            break
+    return empty
 
 
 def _turned(
@@ -47,8 +45,8 @@ def _turned(
 
 def labels(column: pd.Series) -> pd.Series:
     """Clean text, with None for an empty cell."""
-    codes, found = pd.factorize(column)
-    texts = np.array([clean(label) or None for label in found.tolist()] + [None], dtype=object)
+    codes, labels = pd.factorize(column)
+    texts = np.array([clean(label) or None for label in labels.tolist()] + [None], dtype=object)
     return pd.Series(texts[codes], index=column.index, dtype=object)
 
 
@@ -89,12 +87,14 @@ def _counts_rows(values: Host, name: str) -> bool:
         return True
     # Counting may start again in each group.
     restarts = np.flatnonzero(np.diff(values) != 1) + 1
-    if len(restarts) <= len(values) // 10 and np.all(values[[0, *restarts]] == min(values[0], 1)):
-        return len(values) > 4
+    if len(restarts) <= len(values) // _PATTERN and np.all(
+        values[[0, *restarts]] == min(values[0], 1)
+    ):
+        return len(values) >= _PATTERN // 2
     if len(np.unique(values)) < len(values):
         return False
     return bool(_IDENTIFIER.fullmatch(name)) or (
-        values.min() in (0, 1) and np.ptp(values) == len(values) - 1 > 8
+        values.min() in (0, 1) and np.ptp(values) == len(values) - 1 >= _PATTERN - 1
     )
 
 
@@ -115,18 +115,13 @@ def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -
 
 
 def feature_columns(
-    frame: pd.DataFrame,
-    names: list[str],
-    options: ReadOptions,
-    label: str,
-    notes: list[str],
-    decimal: str,
-) -> dict[int, Host]:
-    """Each feature's numbers, by position. ``notes`` accounts for every other column."""
+    frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str, decimal: str
+) -> tuple[dict[int, Host], list[str]]:
+    """Each feature's numbers, by position, and notes that account for every other column."""
     unique([name for name in names if name], label)
     taken = {find(name, names, label) for name in (*options.special, *options.ignore)}
     kept = {find(name, names, label) for name in options.keep}
-    features, words = {}, []
+    features, words, notes = {}, [], []
     for j, name in enumerate(names):
         if j in taken:
             continue
@@ -144,12 +139,8 @@ def feature_columns(
             )
         else:
             features[j] = values
-            if (
-                j not in kept
-                and len(values) > 9
-                and np.all(np.diff(values) >= 1)
-                and not np.any(values % 1)
-            ):
+            rising = np.all(np.diff(values) >= 1) and not np.any(values % 1)
+            if rising and j not in kept and len(values) >= _PATTERN:
                 notes.append(
                     f"column {shown} only counts upwards but is used as a feature; see --ignore"
                 )
@@ -160,28 +151,24 @@ def feature_columns(
         )
     if not features:
         raise ValueError(f"{label} has no columns of numbers to use as features.")
-    return features
+    return features, notes
 
 
 def tidy(
-    frame: pd.DataFrame,
-    names: list[str],
-    options: ReadOptions,
-    label: str,
-    notes: list[str],
-    decimal: str = ".",
+    frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str, decimal: str = "."
 ) -> Dataset:
-    notes = list(notes)
-    frame = _without_empty_rows(frame, notes)
+    empty = _empty_rows(frame)
+    skipped = [f"skipped {empty.sum()} empty row(s)"] if empty.any() else []
+    frame = frame[~empty] if skipped else frame
     if options.features_in_rows:
         frame, names = _turned(frame, names, options)
     if frame.empty:
         raise ValueError(f"{label} has no rows.")
-    features = feature_columns(frame, names, options, label, notes, decimal)
+    features, notes = feature_columns(frame, names, options, label, decimal)
     extra = pd.DataFrame(index=frame.index)
     for name in options.special:
         extra[name] = special_column(
             frame.iloc[:, find(name, names, label)], name, options, label, decimal
         )
     values = np.stack(list(features.values())).T
-    return Dataset(label, [names[j] for j in features], extra, values, notes=notes)
+    return Dataset(label, [names[j] for j in features], extra, values, notes=skipped + notes)

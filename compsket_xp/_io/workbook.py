@@ -1,14 +1,12 @@
 """Excel workbooks."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 
 import pandas as pd
 
 from .._extras import require
-from .._options import listing
+from .._validate import listing
 from . import cells, header, tidy
 from .dataset import Dataset, ReadOptions, find, table_must_fit
 
@@ -23,17 +21,12 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             sheets = [sheets[find(options.sheet, [s.title for s in sheets], path.name, "sheet")]]
         tables = []
         for sheet in sheets:
-            table_must_fit(
-                path.name,
-                min((sheet.max_row or 0) * (sheet.max_column or 0), path.stat().st_size),
-                100,
-            )
+            claimed = (sheet.max_row or 0) * (sheet.max_column or 0)
+            table_must_fit(path.name, min(claimed, path.stat().st_size), as_objects=True)
             sheet.reset_dimensions()  # some programs store wrong ones
             rows = [list(row) for row in sheet.iter_rows(values_only=True)]
-            if (
-                sum(sum(map(cells.is_number, row)) > 1 for row in rows[: header.HEAD]) > 1
-                or len(sheets) == 1
-            ):
+            numeric = sum(sum(map(cells.is_number, row)) > 1 for row in rows[: header.HEAD])
+            if numeric > 1 or len(sheets) == 1:
                 tables.append((sheet.title, rows))
     if len(tables) != 1:
         names = listing(sheet.title for sheet in sheets)
@@ -43,14 +36,14 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     title, rows = tables[0]
     width = max(map(len, rows), default=0)
     rows = [row + [None] * (width - len(row)) for row in rows]
-    found = header.locate(rows[: header.HEAD], options, path.name)
-    body = rows[found.body :]
+    head = header.locate(rows[: header.HEAD], options, path.name)
+    body = rows[head.body :]
     typed = (cell for row in body[: header.HEAD] for cell in row if isinstance(cell, str))
     decimal = options.decimal or cells.decimal_mark(typed, "", path.name)
     if decimal == ",":  # it applies to numbers stored as text; spell the true ones the same way
         body = [
             [repr(c).replace(".", ",") if isinstance(c, float) else c for c in row] for row in body
         ]
-    frame = pd.DataFrame(body, index=pd.RangeIndex(found.body + 1, len(rows) + 1, name="row"))
-    notes = [f"read sheet {title!r}"] * (len(book.worksheets) > 1) + found.notes
-    return tidy.tidy(frame, found.names, options, path.name, notes, decimal)
+    frame = pd.DataFrame(body, index=pd.RangeIndex(head.body + 1, len(rows) + 1, name="row"))
+    notes = [f"read sheet {title!r}"] * (len(book.worksheets) > 1) + head.notes
+    return tidy.tidy(frame, head.names, options, path.name, decimal).noting(*notes)

@@ -1,7 +1,5 @@
 """Result tables as CSV, Parquet or JSON. docs/formats.md describes them."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math

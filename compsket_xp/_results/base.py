@@ -1,39 +1,50 @@
 """What the results of a scan and of a single test have in common."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import Array, DType, Host
-from .._calibration.decide import Verdict
+from .._backend.arrays import Array, Host
+from .._calibration.decision import Decision
+from .._sketching.factorise import Factorisation
+from .._sketching.problem import Problem
+
+_PRINTED = 10  # tests: a result fits on a screen
+FALLBACK = "analytic fallback"
+_UNDERFLOW = 1e-300  # below this a p-value is shown from its logarithm
 
 
 class Result:
-    """Arrays are in the caller's library and on its device; those that do not apply are None."""
+    """Arrays are in the caller's library and on its device; those that do not apply are None.
+
+    A result keeps nothing of the rows.
+    """
 
     def __init__(
         self,
-        verdict: Verdict,
-        like: Array,
-        dtype: DType,
+        problem: Problem,
+        factorisation: Factorisation,
+        decision: Decision,
         shape: tuple[int, ...],
-        settings: dict[str, Any],
-        notes: list[str],
     ) -> None:
-        self._verdict, self._like, self._dtype, self._shape = verdict, like, dtype, shape
-        self.statistic: Array = self._placed(verdict.statistic)
-        self.pvalue: Array = self._placed(verdict.pvalue)
-        self.log_pvalue: Array = self._placed(verdict.log_pvalue)
-        self.reject: Array = self._placed(verdict.reject)
-        self.sigma: Array = self._placed(verdict.sigma)
-        self.threshold: Array = self._placed(verdict.threshold)
-        self.fallback: Array = self._placed(verdict.fallback)
-        self.settings = settings
-        self.warnings = notes
+        self._decision, self._names, self._shape = decision, problem.names, shape
+        self._like, self._dtype = factorisation.factor.h, problem.dtype
+        self.statistic: Array = self._placed(decision.statistic)
+        self.pvalue: Array = self._placed(decision.pvalue)
+        self.log_pvalue: Array = self._placed(decision.log_pvalue)
+        self.reject: Array = self._placed(decision.reject)
+        self.sigma: Array = self._placed(decision.sigma)
+        self.threshold: Array = self._placed(decision.threshold)
+        self.fallback: Array = self._placed(decision.fallback)
+        self.warnings = problem.notes + factorisation.precision_notes() + decision.notes
+        self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
+        self.settings |= {"rows": list(problem.counts), "route": factorisation.route}
+        if problem.sigma is not None:
+            same = np.ptp(problem.sigma) == 0
+            self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
+        self.settings |= decision.settings
 
     def _placed(self, values: Host | None) -> Array:
         if values is None:
@@ -44,19 +55,26 @@ class Result:
 
     def _columns(self) -> dict[str, Host]:
         """The float64 originals, flat, for a table."""
-        verdict = self._verdict
-        blank = np.full(verdict.statistic.size, np.nan)
-        found = {
-            "statistic": verdict.statistic,
-            "pvalue": blank if verdict.pvalue is None else verdict.pvalue,
-            "pvalue_adjusted": blank if verdict.adjusted is None else verdict.adjusted,
-            "reject": verdict.reject,
-            "log_pvalue": verdict.log_pvalue,
-            "sigma": verdict.sigma,
-            "threshold": verdict.threshold,
-            "fallback": verdict.fallback,
-        }
-        return {name: values.flatten() for name, values in found.items() if values is not None}
+        always = "statistic", "pvalue", "pvalue_adjusted", "reject"
+        columns = dict.fromkeys(always, np.full(self._decision.statistic.size, np.nan))
+        for name in (*always, "log_pvalue", "sigma", "threshold", "fallback"):
+            if (values := getattr(self._decision, name)) is not None:
+                columns[name] = values.flatten()
+        return columns
+
+    def _printed(self, rows: Sequence[int]) -> dict[str, Any]:
+        """These tests' statistics, and their p-values or thresholds, as text."""
+        columns = {name: values[rows] for name, values in self._columns().items()}
+        text = {"statistic": [f"{x:.4g}" for x in columns["statistic"]]}
+        if self.pvalue is None:
+            return text | {"threshold": [f"{x:.4g}" for x in columns["threshold"]]}
+        return text | {"pvalue": map(show_p, columns["pvalue"], columns["log_pvalue"])}
+
+    def __repr__(self) -> str:
+        return self._text(_PRINTED)
+
+    def _text(self, most: int) -> str:
+        raise NotImplementedError
 
     def _title(self) -> str:
         ranks = ", on ranks" if self.settings["transform"] else ""
@@ -64,19 +82,16 @@ class Result:
 
 
 def show_p(pvalue: float, log_pvalue: float = np.nan) -> str:
-    if pvalue < 1e-300:
+    if pvalue < _UNDERFLOW:
         return f"1e{log_pvalue / np.log(10):.0f}" if np.isfinite(log_pvalue) else "<1e-300"
     return "-" if np.isnan(pvalue) else f"{pvalue:.3g}"
 
 
-def text_table(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> str:
+def text_table(columns: Mapping[str, Iterable[Any]], left: Sequence[str]) -> str:
     """Columns aligned to the right, but for those in ``left``. Control characters are escaped."""
-    rows = [[c if c.isprintable() else repr(c)[1:-1] for c in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join(
-            c.ljust(widths[i]) if i in left else c.rjust(widths[i]) for i, c in enumerate(row)
-        )
-        for row in rows
-    )
-    return "\n".join(line.rstrip() for line in lines)
+    aligned = []
+    for name, values in columns.items():
+        cells = [c if c.isprintable() else repr(c)[1:-1] for c in map(str, [name, *values])]
+        width = max(map(len, cells))
+        aligned.append([c.ljust(width) if name in left else c.rjust(width) for c in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))

@@ -1,22 +1,21 @@
 """The result of a scan."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import Array, DType, Host
-from .._backend.precision import full_precision
-from .._calibration import multiple
-from .._calibration.decide import Verdict
-from .._data import tables
-from .._engine.sketches import Sketches
-from .._options import listing, probability, whole
-from .base import Result, show_p, text_table
-from .edges import EdgeTests
+from .._backend.arrays import Array, Host, full_precision
+from .._calibration import edges, multiple
+from .._calibration.decision import Decision
+from .._data import tables, transforms
+from .._sketching import partners
+from .._sketching.columns import OK, STATUS, UNTESTABLE, set_aside_note
+from .._sketching.problem import Sketches
+from .._sketching.scan import Scan
+from .._validate import listing, probability, whole
+from .base import FALLBACK, Result, show_p, text_table
 from .sketch import Sketch
 
 
@@ -36,43 +35,47 @@ class ScanResult(Result):
         The options used and the route taken; the text of each warning.
     """
 
-    def __init__(
-        self,
-        verdict: Verdict,
-        layout: tuple[list[Hashable], Host, Host, Host],
-        sketches: Sketches,
-        edges: EdgeTests,
-        shifts: Host | None,
-        dtype: DType,
-        settings: dict[str, Any],
-        notes: list[str],
-    ) -> None:
-        self._names, self._used, self._nodes, self.status = layout
-        super().__init__(verdict, sketches.factor.h, dtype, self._nodes.shape, settings, notes)
-        self._sketches, self._edges, self._shifts = sketches, edges, shifts
-        self.pvalue_adjusted: Array = self._placed(verdict.adjusted)
+    def __init__(self, problem: Scan, sketches: Sketches, decision: Decision) -> None:
+        self._factorisation, options = sketches.factorisation, problem.options
+        self._used, self._nodes = problem.columns, problem.nodes
+        super().__init__(problem, self._factorisation, decision, problem.nodes.shape)
+        self.pvalue_adjusted: Array = self._placed(decision.pvalue_adjusted)
         self.nodes = [self._names[j] for j in self._nodes]
+        status = problem.status_with(self._factorisation.columns.status)
+        status[self._nodes[~decision.scores.tested & (status[self._nodes] == OK)]] = UNTESTABLE
+        self.status = STATUS[status[self._nodes]]
+        self.warnings[:0] = set_aside_note(status, self._names)
+        self.settings.setdefault("correction", None if self.pvalue is None else options.correction)
+        self.settings |= options.settings("log_normalize", "min_variance", "top") | {
+            "groups": [str(label) for label in problem.labels],
+            "features": int(self._factorisation.columns.used.sum()),
+            "covariates": options.covariates is not None,
+            "strata": options.strata is not None,
+        }
+        self._shifts = None
+        if options.mann_whitney:
+            self._shifts = np.full(len(self._names), np.nan)
+            with full_precision(self._like):
+                self._shifts[self._used] = transforms.mann_whitney(*problem.samples)
 
     def _ranking(self) -> Host:
         """The nodes' order from the most evidence to the least."""
-        verdict = self._verdict
-        if verdict.pvalue is None:
-            keys = [-self._edges.found["odds"], -verdict.statistic]
-        elif self.settings["method"] == "permutation":
-            keys = [-verdict.statistic, verdict.pvalue, np.asarray(verdict.adjusted)]
+        decision = self._decision
+        if decision.log_pvalue is None or decision.pvalue_adjusted is None:
+            keys = [-decision.scores.f2, -decision.statistic]
         else:
-            keys = [-verdict.statistic, np.asarray(verdict.log_pvalue)]
-        return np.lexsort([*keys, ~verdict.reject])
+            keys = [-decision.statistic, decision.log_pvalue, decision.pvalue_adjusted]
+        return np.lexsort([*keys, ~decision.reject])
 
     @property
     def rejected(self) -> list[Hashable]:
         """The rewired nodes, in the order of ``nodes``."""
-        return [self.nodes[i] for i in np.flatnonzero(self._verdict.reject)]
+        return [self.nodes[i] for i in np.flatnonzero(self._decision.reject)]
 
     def _inside(self, nodes: Any) -> Host:
         """The sketch's columns for these nodes."""
         wanted = np.array(tables.positions(nodes, self._names), dtype=int)
-        usable = self._used[self._sketches.solution.columns.used]
+        usable = self._used[self._factorisation.columns.used]
         if len(absent := wanted[~np.isin(wanted, usable)]):
             raise ValueError(
                 f"There is no sketch for {listing(self._names[j] for j in absent)}: "
@@ -87,14 +90,14 @@ class ScanResult(Result):
         """
         k = whole("k", k)
         if nodes is None:
-            ranked = self._ranking()[: int(self._verdict.reject.sum())]
+            ranked = self._ranking()[: int(self._decision.reject.sum())]
             inside = np.searchsorted(self._used, self._nodes[ranked])
         else:
             inside = self._inside(nodes)
         if not len(inside):
             return {}
         with full_precision(self._like):
-            order = self._sketches.partners(inside, k)
+            order = partners.of_nodes(self._factorisation, inside, k)
         names = [self._names[j] for j in self._used]
         return {
             names[i]: [names[j] for j in row if j >= 0]
@@ -113,8 +116,8 @@ class ScanResult(Result):
 
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
         with full_precision(self._like):
-            table: dict[str, Any] = self._edges.table(
-                self._sketches, np.searchsorted(self._used, self._nodes), alpha
+            table: dict[str, Any] = edges.table(
+                self._decision, self._factorisation, np.searchsorted(self._used, self._nodes), alpha
             )
         for end in ("node", "partner"):
             table[end] = [self._names[j] for j in self._used[table[end]]]
@@ -124,7 +127,7 @@ class ScanResult(Result):
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
         xp = arrays.namespace(self._like)
         with full_precision(self._like):
-            W, z, kept = self._sketches.explicit(int(self._inside([node])[0]))
+            W, z, kept = partners.explicit(self._factorisation, int(self._inside([node])[0]))
         features = [self._names[j] for j in self._used[kept]]
         return Sketch(xp.astype(W, self._dtype), xp.astype(z, self._dtype), features)
 
@@ -164,34 +167,21 @@ class ScanResult(Result):
 
     def _text(self, most: int, k: int = 0) -> str:
         """The top of the ranking, with k partners for each rejected node."""
-        found, paper, hits = self._columns(), self.pvalue is None, len(self.rejected)
-        shown = [i for i in self._ranking()[: min(hits or 3, most)] if self.status[i] == "ok"]
-        partners = self.partners(k, nodes=[self.nodes[i] for i in shown]) if k and hits else None
-        shifted = None if self._shifts is None else set(self.shifted)
-        rows = [
-            ["node", "statistic", *(["threshold", "sigma"] if paper else ["pvalue", "adjusted"])]
-        ]
-        rows[0] += ["shifted"] * (shifted is not None) + ["partners"] * (partners is not None)
-        for i in shown:
-            row = [str(self.nodes[i]), f"{found['statistic'][i]:.4g}"]
-            if paper:
-                sigma = "analytic fallback" if found["fallback"][i] else f"{found['sigma'][i]:.3g}"
-                row += [f"{found['threshold'][i]:.4g}", sigma]
-            else:
-                row += [
-                    show_p(found["pvalue"][i], found["log_pvalue"][i]),
-                    show_p(found["pvalue_adjusted"][i]),
-                ]
-            row += [] if shifted is None else ["yes" if self.nodes[i] in shifted else "no"]
-            row += [] if partners is None else [", ".join(map(str, partners[self.nodes[i]]))]
-            rows.append(row)
-        left = (0,) if partners is None else (0, len(rows[0]) - 1)
-        lines = [
-            self._headline(),
-            *["The nearest, none significant:"] * (not hits),
-            text_table(rows, left),
-        ]
+        columns, hits = self._columns(), len(self.rejected)
+        rows = [i for i in self._ranking()[: min(hits or 3, most)] if self.status[i] == "ok"]
+        nodes = [self.nodes[i] for i in rows]
+        table = {"node": nodes} | self._printed(rows)
+        if self.pvalue is None:
+            sigma = [f"{x:.3g}" for x in columns["sigma"][rows]]
+            table["sigma"] = np.where(columns["fallback"][rows], FALLBACK, sigma)
+        else:
+            table["adjusted"] = map(show_p, columns["pvalue_adjusted"][rows])
+        if self._shifts is not None:
+            shifted = set(self.shifted)
+            table["shifted"] = ["yes" if node in shifted else "no" for node in nodes]
+        if k and hits:
+            lists = self.partners(k, nodes=nodes).values()
+            table["partners"] = [", ".join(map(str, own)) for own in lists]
+        lines = [self._headline()] + ["The nearest, none significant:"] * (not hits)
+        lines.append(text_table(table, left=("node", "partners")))
         return "\n".join(lines + [f"... and {hits - most} more"] * (hits > most))
-
-    def __repr__(self) -> str:
-        return self._text(10)

@@ -1,20 +1,22 @@
 """The result of a single test."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import DType, Host
-from .._backend.precision import full_precision
-from .._calibration.decide import Verdict
-from .._engine import routes
-from .._engine.regression import Fit
-from .._engine.sketches import entry_order
-from .._options import whole
-from .base import Result, show_p, text_table
+from .._backend.arrays import Host, full_precision
+from .._calibration.decision import Decision
+from .._sketching.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
+from .._sketching.partners import entry_order
+from .._sketching.problem import Sketches
+from .._sketching.regression import Regression, ResponseSketches
+from .._validate import whole
+from .base import FALLBACK, Result, text_table
+
+_UNTESTED = {
+    EXACT: "is constant or fitted exactly, so only rounding noise is left",
+    UNTESTABLE: "has no column to be compared on",
+}
 
 
 class TestResult(Result):
@@ -37,44 +39,44 @@ class TestResult(Result):
 
     __test__ = False  # not for pytest to collect
 
-    def __init__(
-        self,
-        verdict: Verdict,
-        fit: Fit,
-        status: Host,
-        layout: tuple[list[Hashable], list[Hashable] | None, tuple[int, ...]],
-        dtype: DType,
-        settings: dict[str, Any],
-        notes: list[str],
-    ) -> None:
-        self._names, self._responses, shape = layout
-        super().__init__(verdict, fit.norm, dtype, shape, settings, notes)
-        self._factor, self._scores = fit.solution.factor._replace(root=None), fit.scores
-        self._made = status == "ok"
-        self.status = status.reshape(shape) if shape else str(status.item())
-        self.feature_status = routes.STATUS[fit.solution.columns.status]
+    def __init__(self, problem: Regression, sketches: Sketches, decision: Decision) -> None:
+        assert isinstance(sketches, ResponseSketches)
+        factorisation, shape = sketches.factorisation, problem.shape
+        super().__init__(problem, factorisation, decision, shape)
+        self._factor, self._block = factorisation.factor._replace(U=None), sketches.block
+        self._responses = problem.responses
+        lost = np.isnan(decision.statistic) & (decision.fallback is None or ~decision.fallback)
+        status = np.where(sketches.exact, EXACT, np.where(lost, UNTESTABLE, OK))
+        self._made = status == OK
+        self.status = STATUS[status].reshape(shape) if shape else str(STATUS[status].item())
+        self.feature_status = STATUS[factorisation.columns.status]
+        self.warnings[:0] = set_aside_note(factorisation.columns.status, problem.names)
+        for code, reason in _UNTESTED.items():
+            if count := int(np.sum(status == code)):
+                which = "The response" if status.size == 1 else f"Each of {count} responses"
+                self.warnings.append(
+                    f"{which} {reason}. It was not tested, and its statistic is NaN."
+                )
 
     def partners(self, k: int = 8) -> list[Any]:
         """The first k features to enter the Lasso path of z on W; nested lists for a batch."""
         k = min(whole("k", k), len(self._names))
-        with full_precision(self._scores):
-            order = entry_order(self._factor, None, k, [lambda: (self._scores, None)])
+        with full_precision(self._like):
+            order = entry_order(self._factor, None, k, lambda: [self._block])
         order = np.where(self._made[..., None], order, -1).reshape(*self._shape, k)
 
         def named(block: Host) -> list[Any]:
-            return (
-                [named(b) for b in block]
-                if block.ndim > 1
-                else [self._names[j] for j in block if j >= 0]
-            )
+            if block.ndim > 1:
+                return [named(b) for b in block]
+            return [self._names[j] for j in block if j >= 0]
 
         return named(order)
 
     def _labels(self) -> list[Any]:
-        found: list[Any] = list(np.ndindex(self._shape))
+        labels: list[Any] = list(np.ndindex(self._shape))
         if self._responses is not None:
-            found = [(*index[:-1], self._responses[index[-1]]) for index in found]
-        return [index[0] if len(index) == 1 else index or 0 for index in found]
+            labels = [(*index[:-1], self._responses[index[-1]]) for index in labels]
+        return [index[0] if len(index) == 1 else index or 0 for index in labels]
 
     def to_frame(self) -> Any:
         """A pandas frame with one row a test."""
@@ -85,31 +87,15 @@ class TestResult(Result):
             {"response": self._labels(), **columns, "status": np.ravel(self.status)}
         )
 
-    def __repr__(self) -> str:
-        return self._text(10)
-
-    def _text(self, shown: int) -> str:
-        found, paper = self._columns(), self.pvalue is None
-        rows = [["response", "statistic", "threshold" if paper else "pvalue", "reject", "status"]]
-        for i, label in enumerate(self._labels()[:shown]):
-            bar = (
-                f"{found['threshold'][i]:.4g}"
-                if paper
-                else show_p(found["pvalue"][i], found["log_pvalue"][i])
-            )
-            status = (
-                "analytic fallback" if paper and found["fallback"][i] else np.ravel(self.status)[i]
-            )
-            rows.append(
-                [str(label), f"{found['statistic'][i]:.4g}", bar, str(found["reject"][i]), status]
-            )
-        count, sizes = len(found["reject"]), " and ".join(map(str, self.settings["rows"]))
-        rows = rows if self._shape else [row[1:] for row in rows]
-        more = (
-            f"\n... {found['reject'].sum()} of {count} rejected; see to_frame()"
-            if count > shown
-            else ""
-        )
-        return (
-            f"{self._title()}: {sizes} rows, {len(self._names)} features\n{text_table(rows)}{more}"
-        )
+    def _text(self, most: int) -> str:
+        labels, columns = self._labels(), self._columns()
+        rows = list(range(min(most, len(labels))))
+        status = np.where(columns.get("fallback", False), FALLBACK, np.ravel(self.status))
+        table = ({"response": labels[:most]} if self._shape else {}) | self._printed(rows)
+        table |= {"reject": columns["reject"][rows], "status": status[rows]}
+        sizes = " and ".join(map(str, self.settings["rows"]))
+        lines = [f"{self._title()}: {sizes} rows, {len(self._names)} features"]
+        lines.append(text_table(table, left=list(table)[:1]))
+        if len(labels) > most:
+            lines.append(f"... {columns['reject'].sum()} of {len(labels)} rejected; see to_frame()")
+        return "\n".join(lines)

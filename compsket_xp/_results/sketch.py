@@ -1,7 +1,5 @@
 """An explicit sketch."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 

@@ -4,15 +4,12 @@ They can be traced by ``jax.jit`` and ``vmap`` and run on torch's ``meta`` devic
 validate nothing and keep to the Cholesky route in the dtype given, so check ``error``.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from .._backend import arrays as _arrays
 from .._backend import linalg as _linalg
 from .._backend.arrays import Array
-from .._backend.precision import full_precision as _full_precision
-from . import _evidence, _factor
+from . import _factor, _sketches, _statistics
 
 __all__ = ["Statistics", "regression_statistics", "scan_statistics"]
 
@@ -42,7 +39,7 @@ def _centred(x: Array, center: bool) -> Array:
 
 
 def _prepare(X1: Array, X2: Array, center: bool) -> tuple[_factor.Factor, Array]:
-    """The factorisation of two centred designs, and n less the rank and the intercepts."""
+    """The factorisation of two centred designs, and m: n less the rank and the intercepts."""
     xp = _arrays.namespace(X1)
     G1, G2 = _linalg.gram(X1), _linalg.gram(X2)
     scale = _factor.inverse_lengths(xp.linalg.diagonal(G1) + xp.linalg.diagonal(G2))
@@ -51,12 +48,19 @@ def _prepare(X1: Array, X2: Array, center: bool) -> tuple[_factor.Factor, Array]
     return factor, X1.shape[-2] + X2.shape[-2] - 2 * center - rank
 
 
-def _statistics(found: _evidence.Evidence, dense: Array, dof: Array, error: Array) -> Statistics:
-    xp = _arrays.namespace(dense)
-    sigma = xp.sqrt(found["variance"]) * found["norm"]
-    paper = xp.where(sigma > 0, found["thresholded"], xp.full_like(sigma, xp.nan))
-    error = error * xp.sqrt(dof) + xp.zeros_like(dense)
-    return Statistics(xp.sqrt((dof - 1) * found["odds"]), dense, paper, sigma, found["norm"], error)
+def _of_block(factor: _factor.Factor, block: _sketches.Block, m: Array) -> Statistics:
+    xp, H = _arrays.namespace(m), _factor.sketch_gram(factor)
+    shared = _sketches.shared_traces(factor, H, own_units=True, nodewise=block.nodes is not None)
+    quadratic, traces = _sketches.quadratic_form(factor, block, H, shared)
+    sigma = _statistics.dicker_sigma(block.norm, quadratic, traces, m)
+    return Statistics(
+        sparse=_statistics.t_scores(_sketches.largest_f2(factor, block), m),
+        dense=_linalg.dot(block.Wz, block.Wz),
+        paper=_statistics.algorithm_1(factor, block, sigma),
+        sigma=sigma,
+        norm=block.norm,
+        error=factor.error * xp.sqrt(m) + xp.zeros_like(sigma),
+    )
 
 
 def scan_statistics(X1: Array, X2: Array, *, center: bool = True) -> Statistics:
@@ -68,28 +72,21 @@ def scan_statistics(X1: Array, X2: Array, *, center: bool = True) -> Statistics:
     (10,)
     """
     xp = _arrays.namespace(X1)
-    with _full_precision(X1):
-        factor, dof = _prepare(_centred(X1, center), _centred(X2, center), center)
-        index = xp.arange(X1.shape[-1], device=_arrays.device(X1))
-        gram = _factor.shared_gram(factor)
-        dicker = _evidence.traces(factor, gram, dense=False, nodewise=True)
-        paper = _evidence.Paper(dof + 1, None, None)
-        found = _evidence.of_nodes(factor, index, gram, None, dicker, paper)
-        return _statistics(found, found["quadratic"], dof + 1, factor.error)
+    with _arrays.full_precision(X1):
+        factor, m = _prepare(_centred(X1, center), _centred(X2, center), center)
+        nodes = xp.arange(X1.shape[-1], device=_arrays.device(X1))
+        # A node is not among its own predictors, which leaves its sketch one more row.
+        return _of_block(factor, _sketches.of_nodes(factor, nodes), m + 1)
 
 
 def regression_statistics(
     X1: Array, X2: Array, Y1: Array, Y2: Array, *, center: bool = True
 ) -> Statistics:
     """The statistics of each response, for designs (..., n, p) and responses (..., n, q)."""
-    with _full_precision(X1):
+    with _arrays.full_precision(X1):
         X1, X2, Y1, Y2 = (_centred(x, center) for x in (X1, X2, Y1, Y2))
-        factor, dof = _prepare(X1, X2, center)
-        coef = _evidence.coefficients(factor, Y1.mT @ X1, Y2.mT @ X2)
+        factor, m = _prepare(X1, X2, center)
+        coef = _factor.coefficients(factor, Y1.mT @ X1, Y2.mT @ X2)
         R1, R2 = Y1.mT - coef @ X1.mT, Y2.mT - coef @ X2.mT
         squares = _linalg.dot(R1, R1) + _linalg.dot(R2, R2)
-        scores, norm = _evidence.project(factor, R1 @ X1, R2 @ X2, squares)
-        dicker = _evidence.traces(factor, _factor.shared_gram(factor), dense=False, nodewise=False)
-        paper = _evidence.Paper(dof, None, None)
-        found = _evidence.of_responses(factor, scores, norm, None, dicker, paper)
-        return _statistics(found, found["quadratic"], dof, factor.error)
+        return _of_block(factor, _sketches.of_responses(factor, R1 @ X1, R2 @ X2, squares), m)

@@ -4,13 +4,15 @@ This is least angle regression with drops (Efron et al. 2004). Each problem has 
 feature takes the next one when it first enters, and keeps it if it leaves and comes back.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
-from ._factor import Factor, gram_rows, others
+from ._factor import Factor, sketch_gram_rows
+from ._sketches import Block
+
+# Rounding along a path is far above eps, and its real knots are mostly above sqrt(eps).
+_END_EXPONENT = 0.6
 
 
 class Path(NamedTuple):
@@ -30,26 +32,26 @@ def _lengths(factor: Factor) -> Array:
 
 
 @compiled("k")
-def begin(factor: Factor, scores: Array, *, k: int) -> Path:
-    xp = namespace(scores)
-    correlation = scores * _lengths(factor)
+def begin(factor: Factor, Wz: Array, *, k: int) -> Path:
+    xp = namespace(Wz)
+    correlation = Wz * _lengths(factor)
     penalty = xp.max(xp.abs(correlation), axis=-1, keepdims=True)
     first = xp.argmax(xp.abs(correlation), axis=-1, keepdims=True)
     none = xp.full_like(first, -1)
-    slots = xp.zeros((*scores.shape[:-1], k), dtype=scores.dtype, device=device(scores))
-    columns = slots[..., None] + xp.zeros_like(scores)[..., None, :]
+    slots = xp.zeros((*Wz.shape[:-1], k), dtype=Wz.dtype, device=device(Wz))
+    columns = slots[..., None] + xp.zeros_like(Wz)[..., None, :]
     feature = xp.astype(slots, first.dtype) - 1
     entering = xp.where(penalty > 0, first, none)
     return Path(correlation, penalty, entering, feature, slots, slots, columns, none)
 
 
-def _admit(path: Path, factor: Factor, gram: Array | None, rows: Array | None) -> Path:
+def _admit(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
     """Put the entering feature in its slot."""
     xp = namespace(path.coef)
     at = xp.maximum(path.entering, xp.zeros_like(path.entering))
-    column = gram_rows(factor, gram, at)
-    if rows is not None:
-        column = column + rows * xp.take_along_axis(rows, at, axis=-1)
+    column = sketch_gram_rows(factor, H, at)
+    if block.nodes is not None:
+        column = column + block.Wz * xp.take_along_axis(block.Wz, at, axis=-1)
     held, empty = path.feature == path.entering, path.feature < 0
     next_free = empty & (xp.cumulative_sum(xp.astype(empty, at.dtype), axis=-1) == 1)
     slot = xp.where(xp.any(held, axis=-1, keepdims=True), held, next_free) & (path.entering >= 0)
@@ -62,26 +64,24 @@ def _admit(path: Path, factor: Factor, gram: Array | None, rows: Array | None) -
 
 
 @compiled()
-def advance(
-    path: Path, factor: Factor, gram: Array | None, index: Array | None, rows: Array | None
-) -> Path:
-    """Follow each path to its next knot. In a scan, ``index`` and ``rows`` are the nodes' own."""
-    path = _admit(path, factor, gram, rows)
+def advance(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
+    """Follow each path to its next knot."""
+    path = _admit(path, factor, H, block)
     xp, eps = namespace(path.coef), epsilon(path.coef.dtype)
     lengths, active = _lengths(factor), xp.abs(path.sign)
     at = xp.maximum(path.feature, xp.zeros_like(path.feature))
-    block = xp.take_along_axis(path.columns, at[..., None, :], axis=-1)
-    block = linalg.add_diagonal(block * active[..., None] * active[..., None, :], 1 - active + eps)
+    gram = xp.take_along_axis(path.columns, at[..., None, :], axis=-1)
+    gram = linalg.add_diagonal(gram * active[..., None] * active[..., None, :], 1 - active + eps)
     target = xp.where(active > 0, path.sign / xp.take_along_axis(lengths, at, axis=-1), active)
-    direction = linalg.solve(block, target[..., None])[..., 0]
+    direction = linalg.solve(gram, target[..., None])[..., 0]
     fall = (direction[..., None, :] @ path.columns)[..., 0, :] * lengths
 
     never = xp.full_like(path.penalty, xp.inf)
     position = xp.arange(fall.shape[-1], dtype=at.dtype, device=device(fall))
     taken = xp.where(active > 0, path.feature, xp.full_like(at, -1))
     free = xp.all(taken[..., None] != position, axis=-2) & (lengths > 0)
-    if index is not None:
-        free = free & (others(index, fall) > 0)
+    if block.nodes is not None:
+        free = free & ~linalg.one_hot(block.nodes, fall)
     step = xp.broadcast_to(never, fall.shape)
     for side in (1, -1):
         gap, closing = path.penalty - side * path.correlation, 1 - side * fall
@@ -89,7 +89,7 @@ def advance(
         just_left = (position == path.leaving) & (side * path.correlation > 0)
         step = xp.minimum(step, xp.where(free & (closing > 0) & ~just_left, gap / closing, never))
     # A knot within rounding error of a zero penalty is the end of the path.
-    step = xp.where(path.penalty - step > eps**0.6 * lengths, step, never)
+    step = xp.where(path.penalty - step > eps**_END_EXPONENT * lengths, step, never)
     to_entry, entering = (
         xp.min(step, axis=-1, keepdims=True),
         xp.argmin(step, axis=-1, keepdims=True),

@@ -1,4 +1,4 @@
-"""The immutable state of ``Moments``. To the scan it looks like a sample without rows."""
+"""A sample known only by its moments: the immutable state of ``Moments``."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import Array, DType, Host
-from .._backend.precision import full_precision
+from .._backend.arrays import Array, DType, Host, full_precision
 from . import checks, tables
-from .sample import Sample, Summary
+from .sample import Gram, Sample
 
 
 @dataclass(frozen=True)
-class Totals:
+class SampleMoments:
     count: int
     origin: Array  # a row of the data; the mean is this plus the offset, which keeps its digits
     offset: Array
@@ -26,9 +25,10 @@ class Totals:
     narrow: bool  # every row was float32 or narrower
     names: list[Hashable] | None = None
     center: bool = True
+    selected: bool = False  # reading has already normalised the rows and chosen the features
 
     @classmethod
-    def of(cls, table: tables.Table, dtype: str | None) -> Totals:
+    def of(cls, table: tables.Table, dtype: str | None) -> SampleMoments:
         sample = Sample(table.values)
         like = sample.like
         with full_precision(like):
@@ -47,15 +47,15 @@ class Totals:
     def like(self) -> Array:
         return self.origin
 
-    def moved(self, like: Array) -> Totals:
-        """These host totals in the library and on the device of ``like``."""
+    def moved(self, like: Array) -> SampleMoments:
+        """These host moments in the library and on the device of ``like``."""
         dtype = np.float32 if self.cross.dtype == np.float32 else arrays.widest(like)
         parts = [arrays.to_device(x, like, dtype) for x in (self.origin, self.offset, self.cross)]
         lost = self.origin - self.origin.astype(arrays.dtype_name(dtype))
         offset = parts[1] + arrays.to_device(lost, like, dtype)
         return replace(self, origin=parts[0], offset=offset, cross=parts[2])
 
-    def aligned(self, other: Totals, labels: tuple[str, str]) -> Totals:
+    def aligned(self, other: SampleMoments, labels: tuple[str, str]) -> SampleMoments:
         """``other``, checked to be in the same place, with its columns in this order."""
         mine = tables.Table(labels[0], self.origin, self.names)
         theirs = tables.Table(labels[1], other.origin, other.names)
@@ -64,12 +64,10 @@ class Totals:
         order = tables.name_order(self.names, other.names, labels, self.width)
         return other if order is None else other.columns(order)
 
-    def plus(self, other: Totals) -> Totals:
+    def plus(self, other: SampleMoments) -> SampleMoments:
         """Chan, Golub and LeVeque's update, which adds only non-negative parts."""
-        other, count = (
-            self.aligned(other, ("the summary", "the new data")),
-            self.count + other.count,
-        )
+        other = self.aligned(other, ("the summary", "the new data"))
+        count = self.count + other.count
         with full_precision(self.like):
             gap = (other.origin - self.origin) + (other.offset - self.offset)
             cross = (gap * (self.count * other.count / count))[:, None] * gap
@@ -79,7 +77,7 @@ class Totals:
             origin = arrays.namespace(offset).astype(self.origin, offset.dtype)
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         spacing, narrow = max(self.spacing, other.spacing), self.narrow and other.narrow
-        return Totals(count, origin, offset, cross, low, high, spacing, narrow, self.names)
+        return SampleMoments(count, origin, offset, cross, low, high, spacing, narrow, self.names)
 
     def extent(self) -> tuple[Host, Host]:
         return self.low, self.high
@@ -89,7 +87,7 @@ class Totals:
         mean, squares = arrays.fetch(self.origin + self.offset, diagonal)
         return mean, squares
 
-    def columns(self, index: Sequence[int] | Host) -> Totals:
+    def columns(self, index: Sequence[int] | Host) -> SampleMoments:
         return replace(
             self,
             origin=tables.take(self.origin, index, -1),
@@ -100,11 +98,11 @@ class Totals:
             names=self.names and [self.names[j] for j in index],
         )
 
-    def summary(self, dtype: DType) -> Summary:
+    def gram(self, dtype: DType) -> Gram:
         xp = arrays.namespace(self.cross)
         gram = xp.astype(self.cross, dtype, copy=True)  # the factorisation uses it up
         mean = xp.astype(self.origin + self.offset, dtype)
         zero = xp.zeros_like(mean)
         if self.center:
-            return Summary(gram, mean, zero, zero[:1])
-        return Summary(gram + self.count * mean[:, None] * mean, zero, zero, zero[:1])
+            return Gram(gram, mean, zero, zero[:1])
+        return Gram(gram + self.count * mean[:, None] * mean, zero, zero, zero[:1])

@@ -6,23 +6,25 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import arrays
-from .._backend.arrays import Array, DType
-from .._options import number
+from ._backend import arrays
+from ._backend.arrays import Array, DType
+from ._validate import number
 
 _BLOCK_COPIES = 6  # arrays of one block's size that are alive at once
-_SMALLEST_BLOCK = 8
-_QR_MATRICES = 18
+_SMALLEST_BLOCK = 8  # rows: with fewer, a product runs at the speed of memory
+_QR_FACTOR = 18 / 5  # the QR route holds 18 matrices where NumPy's Cholesky route holds 5
+_ONE_BLOCK_FACTOR = 7 / 5  # all nodes at once take two more
+_NEGLIGIBLE = 2**28  # bytes: asking the system would take longer than a problem of this size
 
 
-def parse(limit: Any) -> int | None:
+def parse(name: str, limit: Any) -> int | None:
     """Bytes, from a number or from text such as "8GB" or "512 MiB"."""
     if isinstance(limit, str):
         match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d+)?)\s*(?:([kmgt])(i?))?b?\s*", limit.lower())
         if not match:
-            raise ValueError(f'memory_limit must be bytes or text such as "8GB"; got {limit!r}.')
+            raise ValueError(f'{name} must be bytes or text such as "8GB"; got {limit!r}.')
         limit = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
-    return None if limit is None else int(number("memory_limit", limit))
+    return None if limit is None else int(number(name, limit))
 
 
 def show(size: float) -> str:
@@ -55,17 +57,17 @@ class Budget:
 
     @classmethod
     def of(cls, like: Array, width: int, limit: int | None, batch: int = 1) -> Budget:
-        matrices = {"numpy": 5, "jax": 9}.get(arrays.library(like), 6)
+        matrices = arrays.matrices_held(like)
         return cls(width, matrices * batch, limit, "cpu" in str(arrays.device(like)).lower())
 
     def _row(self, dtype: DType) -> int:
-        return self.width * (8 if arrays.dtype_name(dtype) == "float64" else 4)
+        return self.width * (4 if arrays.is_narrow(dtype) else 8)
 
     def least(self, dtype: DType) -> float:
         return (self.matrices * self.width + _BLOCK_COPIES * _SMALLEST_BLOCK) * self._row(dtype)
 
     def _room(self, need: float) -> float:
-        own = free() if self.on_host and need > 2**28 else float("inf")
+        own = free() if self.on_host and need > _NEGLIGIBLE else float("inf")
         return own if self.limit is None else min(own, self.limit)
 
     def require(self, dtype: DType) -> None:
@@ -78,11 +80,11 @@ class Budget:
             )
 
     def allows_qr(self, dtype: DType) -> bool:
-        need = self.least(dtype) * _QR_MATRICES / 5
+        need = self.least(dtype) * _QR_FACTOR
         return need <= self._room(need)
 
     def allows_one_block(self, dtype: DType) -> bool:
-        need = self.least(dtype) * 7 / 5
+        need = self.least(dtype) * _ONE_BLOCK_FACTOR
         return self.limit is None and need <= self._room(need)
 
     def block(self, dtype: DType) -> int | None:

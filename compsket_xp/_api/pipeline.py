@@ -1,0 +1,22 @@
+"""The one path from a problem to its decision, for single tests and scans alike."""
+
+import importlib
+from dataclasses import replace
+
+from .. import _methods
+from .._backend.arrays import full_precision
+from .._calibration import gaussian
+from .._calibration.decision import Decision
+from .._sketching.problem import Problem, Sketches
+
+
+def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
+    """``examine`` looks at the residuals too, if the method assumes that they are Gaussian."""
+    method = importlib.import_module(f"{_methods.__name__}.{problem.options.method}")
+    with full_precision(problem.like):
+        sketches = problem.sketch()
+        decision = method.decide(problem, sketches)
+        if examine and decision.assumes_gaussian:
+            warning = gaussian.warning(sketches, decision.scores, bool(problem.options.transform))
+            decision = replace(decision, notes=decision.notes + warning)
+    return sketches, decision

@@ -1,0 +1,78 @@
+"""CuPy. It works on the current device, whichever one its arguments are on."""
+
+import contextlib
+import importlib
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+
+from .. import linalg
+from ..arrays import Array, Host
+from ..devices import Target, dense_floats
+from ..dispatch import standard
+from ..process_wide import ProcessWide
+
+
+def has_float64(x: Array) -> bool:
+    return True
+
+
+def to_host(x: Array) -> Host:
+    return np.asarray(x.get())
+
+
+def _no_tf32(undo: contextlib.ExitStack) -> None:
+    routines = cupy._core._routines_linalg
+    undo.callback(routines.set_compute_type, np.float32, routines.get_compute_type(np.float32))
+    routines.set_compute_type(np.float32, routines.COMPUTE_TYPE_DEFAULT)
+
+
+_NO_TF32 = ProcessWide(_no_tf32)
+
+
+def exact_settings(x: Array) -> list[Any]:
+    return [_NO_TF32, x.device]
+
+
+def cholesky(matrix: Array) -> Array:
+    with cupyx.errstate(linalg="raise"):  # or else a failure returns rubbish
+        return standard(linalg.cholesky)(matrix)
+
+
+def invert_small_upper(upper: Array) -> Array:
+    solvers = importlib.import_module("cupyx.scipy.linalg")  # which needs cuBLAS to import
+    return solvers.solve_triangular(upper, linalg.identity(upper), lower=False)
+
+
+def qr_triangle(x: Array) -> Array:
+    return cupy.linalg.qr(x, mode="r")
+
+
+class Device(Target):
+    @staticmethod
+    def usual_kind() -> str:
+        return "cuda"
+
+    @staticmethod
+    def count(kind: str) -> int:
+        try:
+            return int(cupy.cuda.runtime.getDeviceCount()) if kind == "cuda" else 0
+        except (RuntimeError, ImportError):  # no driver
+            return 0
+
+    def put(self, values: Any) -> Array:
+        with cupy.cuda.Device(self.index):
+            return self.wait(cupy.asarray(dense_floats(values)))
+
+    def wait(self, x: Array) -> Array:
+        cupy.cuda.Device(self.index).synchronize()
+        return x
+
+    def bytes_in_use(self) -> int:
+        with cupy.cuda.Device(self.index):
+            return int(cupy.get_default_memory_pool().used_bytes())
+
+    def name(self) -> str:
+        return str(cupy.cuda.runtime.getDeviceProperties(self.index)["name"].decode())

@@ -1,0 +1,134 @@
+"""JAX. Its arrays cannot be written to, so results are joined from tiles."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+
+from .. import arrays, linalg
+from ..arrays import Array, DType, Host
+from ..devices import Target, dense_floats
+
+# XLA copies every slice and holds all copies at once, so tiles must not overlap. More of them
+# save arithmetic, but the time to compile grows with their square.
+_TILES = 5
+
+
+def adopt(x: Array) -> Array:
+    if arrays.device(x) is not None and len(x.devices()) > 1:
+        raise ValueError("An array is sharded over several devices. jax.device_put it on one.")
+    return x
+
+
+def has_float64(x: Array) -> bool:
+    return bool(jax.config.jax_enable_x64)
+
+
+def fetch(*arrays: Array) -> list[Host]:
+    """``device_get`` starts all the copies before it waits."""
+    return [np.array(x, dtype=np.float64) for x in jax.device_get(arrays)]
+
+
+def upload(like: Array, values: Host) -> Array:
+    """``asarray`` would compile a copy for each shape."""
+    return jax.device_put(values, arrays.device(like))
+
+
+def index_dtype(x: Array) -> DType:
+    return np.int32  # int64 exists only with x64
+
+
+def matrices_held(x: Array) -> int:
+    return 9  # nothing is overwritten
+
+
+@functools.cache
+def _jitted(function: Any, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
+    return jax.jit(function, static_argnames=static, donate_argnames=uses_up)
+
+
+def jit(x: Array, function: Any, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
+    return _jitted(function, static, uses_up)
+
+
+def exact_settings(x: Array) -> list[Any]:
+    return [jax.default_matmul_precision("highest")]
+
+
+def strips(x: Array) -> list[slice]:
+    """XLA fuses a chain of elementwise steps by itself."""
+    return [slice(None)]
+
+
+@arrays.compiled()
+def transposed(x: Array) -> Array:
+    """XLA's CPU product is less than half as fast when it is handed the left factor transposed."""
+    return jax.lax.optimization_barrier(x.mT)
+
+
+def times_upper(matrix: Array, upper: Array) -> Array:
+    cuts = linalg.panels(upper.shape[-1], _TILES)
+    parts = [matrix[..., cut] for cut in cuts]
+    blocks = [
+        sum(parts[i] @ upper[..., cuts[i], cut] for i in range(j + 1)) for j, cut in enumerate(cuts)
+    ]
+    return jnp.concat(blocks, axis=-1)
+
+
+@arrays.compiled()
+def syrk(a: Array) -> Array:
+    parts = [a[..., cut, :] for cut in linalg.panels(a.shape[-2], _TILES)]
+    lower = [[part @ other.mT for other in parts[: i + 1]] for i, part in enumerate(parts)]
+    rows = [row + [below[i].mT for below in lower[i + 1 :]] for i, row in enumerate(lower)]
+    return jnp.concat([jnp.concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def invert_small_upper(upper: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(upper, linalg.identity(upper), lower=False)
+
+
+def join_upper(upper: Array, first: Array, corner: Array, last: Array) -> Array:
+    rows = [first, corner], [jnp.zeros_like(corner.mT), last]
+    return jnp.concat([jnp.concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def qr_triangle(x: Array) -> Array:
+    return jnp.linalg.qr(x, mode="r")
+
+
+class Device(Target):
+    @staticmethod
+    def count(kind: str) -> int:
+        try:
+            return len(jax.devices("gpu")) if kind == "cuda" else int(kind == "cpu")
+        except RuntimeError:  # no driver, or a build without CUDA
+            return 0
+
+    @property
+    def _device(self) -> Any:
+        return jax.devices("cpu" if self.kind == "cpu" else "gpu")[self.index]
+
+    def with_float64(self) -> Any:
+        return jax.enable_x64(True)
+
+    def put(self, values: Any) -> Array:
+        return self.wait(jax.device_put(dense_floats(values), self._device))
+
+    def wait(self, x: Array) -> Array:
+        jax.block_until_ready(x)
+        return x
+
+    def bytes_in_use(self) -> int:
+        if self.kind == "cpu":
+            return super().bytes_in_use()
+        return int(self._device.memory_stats()["bytes_in_use"])
+
+    def name(self) -> str:
+        return str(self._device.device_kind) if self.kind == "cuda" else self.kind

@@ -1,0 +1,158 @@
+"""NumPy, with BLAS and LAPACK's symmetric and triangular routines for large matrices.
+
+Those see a C-ordered matrix as its transpose, so an upper triangle here is a lower one there.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import linalg
+from ..arrays import Host
+from ..dispatch import standard
+
+# NumPy and SciPy each bring their own BLAS threads. Below this size, waking the second set
+# costs more than SciPy's routines save.
+BLAS_FROM = 1200
+_TILE = 128  # rows that are transposed at once, within the cache
+_CACHE = 2**15  # numbers in a strip: it and its temporaries fit in a core's second-level cache
+
+
+def namespace(x: Host) -> Any:
+    return np
+
+
+def device(x: Host) -> str:
+    return "cpu"
+
+
+def adopt(x: Host) -> Host:
+    if np.ma.is_masked(x):
+        raise ValueError("An array has masked entries. Fill them, or drop their rows.")
+    return np.asarray(x)
+
+
+def has_float64(x: Host) -> bool:
+    return True
+
+
+def fetch(*arrays: Host) -> list[Host]:
+    return [np.array(x, dtype=np.float64) for x in arrays]
+
+
+def by_rows(x: Host) -> Host:
+    return np.ascontiguousarray(x)
+
+
+def matrices_held(x: Host) -> int:
+    return 5  # LAPACK factorises in place
+
+
+def strips(x: Host) -> list[slice]:
+    """NumPy makes each step in turn on one core, so its strips are kept within the cache."""
+    count = x.shape[-2]
+    height = max(1, _CACHE * count // max(x.size, 1))
+    return [slice(start, start + height) for start in range(0, count, height)]
+
+
+def has_triangular_product(x: Host) -> bool:
+    return x.ndim == 2 and len(x) >= BLAS_FROM
+
+
+def _routine(name: str, like: Host) -> Any:
+    from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+    return (get_lapack_funcs if name in ("potrf", "trtri") else get_blas_funcs)(name, (like,))
+
+
+def _tiles(size: int) -> list[slice]:
+    return [slice(i, i + _TILE) for i in range(0, size, _TILE)]
+
+
+def _trmm(scratch: Host, upper: Host) -> Host:
+    """``scratch @ triu(upper)``, in its place."""
+    return _routine("trmm", upper)(1.0, upper.T, scratch.T, lower=True, overwrite_b=True).T
+
+
+def times_upper(matrix: Host, upper: Host) -> Host:
+    if has_triangular_product(upper):
+        return _trmm(matrix.copy(), upper)
+    return standard(linalg.times_upper)(matrix, upper)
+
+
+def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host:
+    if not (has_triangular_product(upper) and np.array_equal(index, np.arange(len(upper)))):
+        return standard(linalg.upper_rows_times)(upper, index, matrix, start)
+    out = np.empty(matrix.shape[::-1], matrix.dtype)
+    for tile in _tiles(len(matrix)):
+        out[:, tile] = matrix[tile].T
+    return _routine("trmm", upper)(1.0, upper.T, out.T, side=1, lower=True, overwrite_b=True).T
+
+
+def quadratic_form(rows: Host, weights: Host, matrix: Host) -> Host:
+    if not has_triangular_product(matrix):
+        return standard(linalg.quadratic_form)(rows, weights, matrix)
+    diagonal = matrix.diagonal().copy()
+
+    def form(rows: Host, half: Host) -> Host:
+        x = rows * weights
+        return np.vecdot(2 * half - x * diagonal, x)
+
+    return linalg.by_strips(form, rows, _trmm(rows * weights, matrix))
+
+
+def scale_both_sides(scratch: Host, scale: Host) -> Host:
+    for cut in strips(scratch):
+        scratch[..., cut, :] *= scale[..., cut, None] * scale[..., None, :]
+    return scratch
+
+
+def zero_at(scratch: Host, index: Host) -> Host:
+    scratch[..., np.arange(len(index)), index] = 0
+    return scratch
+
+
+def syrk(a: Host) -> Host:
+    if not has_triangular_product(a):
+        return a @ a.mT  # NumPy sees that this is symmetric
+    turned = a.flags.c_contiguous
+    out = np.empty((len(a), len(a)), a.dtype)
+    out = _routine("syrk", a)(1.0, a.T if turned else a, c=out.T, trans=turned, overwrite_c=True).T
+    for tile in _tiles(len(out)):
+        out[: tile.start, tile] = out[tile, : tile.start].T
+        out[tile, tile] = np.tril(out[tile, tile]) + np.tril(out[tile, tile], -1).T
+    return out
+
+
+def add_diagonal(scratch: Host, values: Host) -> Host:
+    np.einsum("...ii->...i", scratch)[...] += values
+    return scratch
+
+
+def small_triangle(x: Host) -> int:
+    return 64  # NumPy has only a general inverse, which wastes most of its work on a triangle
+
+
+def inverse_root(scratch: Host) -> Host:
+    if not has_triangular_product(scratch):
+        return standard(linalg.inverse_root)(scratch)
+    factor, info = _routine("potrf", scratch)(scratch.T, lower=True, clean=False, overwrite_a=True)
+    if not info:
+        factor, info = _routine("trtri", scratch)(factor, lower=True, overwrite_c=True)
+    if info:
+        return np.full_like(scratch, np.nan)
+    upper = factor.T
+    for tile in _tiles(len(upper)):
+        upper[tile, : tile.start] = 0
+        upper[tile, tile] = np.triu(upper[tile, tile])
+    return upper
+
+
+def qr_triangle(x: Host) -> Any:
+    return np.linalg.qr(x, mode="r")
+
+
+def doubled_ranks(x: Host) -> Host:
+    from scipy.stats import rankdata
+
+    return (2 * rankdata(np.ascontiguousarray(x.mT), axis=-1)).astype(np.intp).mT

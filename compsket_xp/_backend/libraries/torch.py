@@ -1,0 +1,113 @@
+"""PyTorch. The ``_ex`` forms of its solvers do not wait for the device."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import linalg
+from ..arrays import Array, Host
+from ..devices import Target, dense_floats
+from ..process_wide import ProcessWide
+
+
+def adopt(x: Array) -> Array:
+    if x.layout != torch.strided:
+        raise TypeError("Sparse tensors are not supported. Pass x.to_dense() or a SciPy matrix.")
+    return x.detach()
+
+
+def has_float64(x: Array) -> bool:
+    return bool(x.device.type != "mps")
+
+
+def to_host(x: Array) -> Host:
+    x = x.detach().cpu()
+    return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy())
+
+
+def _ieee_products(undo: contextlib.ExitStack) -> None:
+    for switch in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)):
+        if switch is not None and hasattr(switch, "fp32_precision"):
+            # Reading gives the inherited value, so an inherited one must be restored as "none".
+            seen, switch.fp32_precision = switch.fp32_precision, "none"
+            own = "none" if switch.fp32_precision == seen else seen
+            undo.callback(setattr, switch, "fp32_precision", own)
+            switch.fp32_precision = "ieee"
+    # The older switch has to agree with these; torch checks that.
+    undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
+
+
+_IEEE = ProcessWide(_ieee_products)
+
+
+def exact_settings(x: Array) -> list[Any]:
+    if not torch.amp.is_autocast_available(x.device.type):
+        return [_IEEE, torch.no_grad()]
+    return [_IEEE, torch.no_grad(), torch.autocast(x.device.type, enabled=False)]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """array-api-compat's ``vecdot`` cannot be run under ``torch.vmap``."""
+    return (a[..., None, :] @ b[..., None])[..., 0, 0]
+
+
+def zero_at(scratch: Array, index: Array) -> Array:
+    return scratch.masked_fill_(linalg.one_hot(index, scratch), 0)
+
+
+def add_diagonal(scratch: Array, values: Array) -> Array:
+    scratch.diagonal(dim1=-2, dim2=-1).add_(values)
+    return scratch
+
+
+def cholesky(matrix: Array) -> Array:
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill_((info != 0)[..., None, None], float("nan"))
+
+
+def invert_small_upper(upper: Array) -> Array:
+    return torch.linalg.solve_triangular(upper, linalg.identity(upper), upper=True)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    return torch.linalg.solve_ex(matrix, right)[0]
+
+
+def qr_triangle(x: Array) -> Array:
+    return torch.linalg.qr(x, mode="r")[1]
+
+
+class Device(Target):
+    @staticmethod
+    def count(kind: str) -> int:
+        if kind == "cuda":
+            return int(torch.cuda.device_count())
+        return int(kind == "cpu" or torch.backends.mps.is_available())
+
+    @property
+    def _device(self) -> str:
+        return f"cuda:{self.index}" if self.kind == "cuda" else self.kind
+
+    def put(self, values: Any) -> Array:
+        dtype = torch.float32 if self.kind == "mps" else None
+        return self.wait(torch.tensor(dense_floats(values), dtype=dtype, device=self._device))
+
+    def wait(self, x: Array) -> Array:
+        if self.kind == "cuda":
+            torch.cuda.synchronize(self._device)
+        elif self.kind == "mps":
+            torch.mps.synchronize()
+        return x
+
+    def bytes_in_use(self) -> int:
+        if self.kind == "cuda":
+            return int(torch.cuda.memory_allocated(self._device))
+        return (
+            torch.mps.current_allocated_memory() if self.kind == "mps" else super().bytes_in_use()
+        )
+
+    def name(self) -> str:
+        return str(torch.cuda.get_device_name(self._device)) if self.kind == "cuda" else self.kind

@@ -1,0 +1,27 @@
+"""Changing a library's global setting for the length of a call, from any number of threads."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+
+
+class ProcessWide:
+    """A global setting, changed by the first thread in and restored by the last one out."""
+
+    def __init__(self, change: Callable[[contextlib.ExitStack], None]) -> None:
+        self._change = change
+        self._undo = contextlib.ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._change(self._undo)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()

@@ -1,0 +1,118 @@
+"""Seeded shuffles of the labels, run here or on a Dask cluster."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._backend.arrays import Host, full_precision
+from .._options import Options
+from .._progress import bar
+from .westfall_young import Tally
+
+_MOST_A_TASK = 25  # shuffles: few enough for a smooth progress bar, and to lose with a worker
+_TASKS_A_THREAD = 4  # so that a slow worker does not hold up the end
+_LOG_PLENTY = 100  # more distinct shuffles than any level could need, and no overflow
+
+
+@dataclass(frozen=True)
+class Shuffles:
+    """Shuffle i depends on the seed and on i alone: not on the back end, nor on who runs it."""
+
+    counts: tuple[int, int]
+    strata: Host | None
+    seed: int
+
+    def split(self, i: int) -> tuple[Host, Host]:
+        """The pooled rows that make up each new sample. Every position keeps its stratum."""
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(i,)))
+        rows = rng.permutation(sum(self.counts))
+        if self.strata is not None:
+            within = rows[np.argsort(self.strata[rows], kind="stable")]
+            rows[np.argsort(self.strata, kind="stable")] = within
+        return rows[: self.counts[0]], rows[self.counts[0] :]
+
+    def log_distinct(self) -> float:
+        strata = np.zeros(sum(self.counts), int) if self.strata is None else self.strata
+        size = np.bincount(strata)
+        first = np.bincount(strata[: self.counts[0]], minlength=len(size))
+        log_count = float(np.sum(-np.log(size + 1) - special.betaln(first + 1, size - first + 1)))
+        if log_count < np.log(2) / 2:  # fewer than two, whatever the rounding
+            raise ValueError(
+                "No stratum has rows of both samples, so nothing can be shuffled: the strata "
+                "cannot be told apart from the groups. Use coarser strata, or none."
+            )
+        return log_count
+
+    def notes(self, options: Options, tests: int) -> list[str]:
+        """Say so when no p-value can be small enough."""
+        distinct = np.exp(min(self.log_distinct(), _LOG_PLENTY))
+        factor = {"bh": tests, "by": tests * np.sum(1 / np.arange(1, tests + 1))}.get(
+            options.correction, 1
+        )
+        needed = int(np.ceil(round(factor / options.alpha, 9))) - 1
+        what = "anything" if factor == 1 else f"a lone node, under {options.correction!r},"
+        if distinct < 1 / options.alpha:
+            return [
+                f"There are only {distinct:.0f} different shuffles, too few for anything to be "
+                f"significant at {options.alpha}. Use coarser strata, or more rows."
+            ]
+        if options.n_permutations < needed:
+            return [
+                f"{options.n_permutations} shuffles are too few for {what} to be significant at "
+                f"{options.alpha}. Use n_permutations={needed} or more."
+            ]
+        return []
+
+
+def _run(
+    test: Any, shuffles: Shuffles, tally: Tally, start: int, stop: int
+) -> tuple[Host, list[float]]:
+    with full_precision(test.like):
+        statistics, maxima = zip(
+            *(test(*shuffles.split(i)) for i in range(start, stop)), strict=True
+        )
+        return np.sum([tally.exceedances(x) for x in statistics], axis=0), list(maxima)
+
+
+def _on_cluster(
+    client: Any, build: Callable[[], Any], shuffles: Shuffles, tally: Tally, total: int
+) -> Iterator[tuple[Host, list[float]]]:
+    from distributed import as_completed
+
+    threads = max(sum(client.nthreads().values()), 1)
+    size = max(1, min(_MOST_A_TASK, total // (_TASKS_A_THREAD * threads)))
+    with warnings.catch_warnings():
+        # The rows travel in the graph: the scheduler can then rebuild what a lost worker held,
+        # which it cannot do for scattered data.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        test = client.submit(build, pure=False)
+    ends = [(i, min(i + size, total)) for i in range(0, total, size)]
+    tasks = [client.submit(_run, test, shuffles, tally, *end, pure=False) for end in ends]
+    for task in as_completed(tasks, loop=client.loop):
+        yield task.result()
+        task.release()
+
+
+def run(
+    build: Callable[[], Any], shuffles: Shuffles, tally: Tally, options: Options
+) -> tuple[Host, Host]:
+    """The summed exceedances, and each shuffle's largest score of any pair, sorted.
+
+    ``build`` makes the test of a split, where it is to run.
+    """
+    total, parts = options.n_permutations, None
+    if options.client is None:
+        test = build()
+        parts = (_run(test, shuffles, tally, i, i + 1) for i in range(total))
+    counts: Any = 0
+    maxima: list[float] = []
+    with bar(total, "shuffles", options.progress) as shown:
+        for more, largest in parts or _on_cluster(options.client, build, shuffles, tally, total):
+            counts = counts + more
+            maxima += largest
+            shown.update(len(largest))
+    return counts, np.sort(maxima)

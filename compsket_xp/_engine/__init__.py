@@ -1,1 +1,0 @@
-"""Between the public functions and the core: routes, memory, blocks and shuffles."""

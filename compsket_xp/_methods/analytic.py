@@ -1,0 +1,56 @@
+"""P-values that are exact, or nearly so, for Gaussian noise of one variance."""
+
+import numpy as np
+
+from .._backend.arrays import Array, Host
+from .._calibration import multiple, tails
+from .._calibration.decision import Decision
+from .._sketching.problem import Problem, Scores, Sketches
+from ..core._sketches import Block
+from ..core._statistics import chi_squared_statistic
+
+
+def sparse(scores: Scores) -> tuple[Host, Host]:
+    """The largest |t| (or |Q| / sigma), and its log p-value after Sidak's correction."""
+    largest = scores.largest
+    return largest, tails.log_sidak(tails.log_two_sided(largest, scores.dof), scores.p)
+
+
+def evaluate(sketches: Sketches, test: str) -> tuple[Scores, Host, Host]:
+    """The scores, the test's statistic and its log p-value."""
+
+    def unit_form(block: Block, sigma: Array | None) -> list[Array]:
+        quadratic, traces = sketches.quadratic_form(block, own_units=False)
+        return [quadratic, *traces]
+
+    if test == "sparse":
+        scores = sketches.scores()
+        return scores, *sparse(scores)
+    if sketches.sigma is None:
+        scores, (dense, *traces) = sketches.scores_with(unit_form)
+        log_p = tails.log_sphere_sf(dense, traces, scores.m, scores.eps)
+    else:
+        scores = sketches.scores()
+        dense = chi_squared_statistic(scores.norm, scores.sigma)
+        log_p = tails.log_gamma_sf(scores.m / 2, dense / 2)
+    if test == "dense":
+        return scores, dense, log_p
+    best = np.minimum(sparse(scores)[1], log_p)
+    return scores, np.abs(best) / np.log(10), np.minimum(best + np.log(2), 0)
+
+
+def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: Host) -> Decision:
+    adjusted = multiple.adjust(np.exp(log_p), problem.options.correction)
+    return Decision(
+        scores=scores,
+        statistic=statistic,
+        reject=adjusted <= problem.options.alpha,
+        sigma=scores.noise_level,
+        pvalue=np.exp(log_p),
+        log_pvalue=log_p,
+        pvalue_adjusted=adjusted,
+    )
+
+
+def decide(problem: Problem, sketches: Sketches) -> Decision:
+    return from_log_pvalues(problem, *evaluate(sketches, problem.options.test))

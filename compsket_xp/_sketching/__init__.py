@@ -1,0 +1,1 @@
+"""From checked samples to their factorisation and their sketches, on the device."""

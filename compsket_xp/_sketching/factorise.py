@@ -1,0 +1,189 @@
+"""Choosing the cheapest factorisation that keeps the answer, and the columns that enter it.
+
+In order: Cholesky in the dtype asked for; Cholesky in float64; the same without the columns
+that earlier ones explain; QR. Each step costs a fixed number of waits for the device.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, DType
+from .._data import checks, resolution
+from .._data.sample import Sample
+from .._data.sample_moments import SampleMoments
+from .._memory import Budget
+from ..core import _factor
+from ..core._factor import ROUNDING_MARGIN, Factor
+from .columns import DEPENDENT, OK, Columns, describe
+
+# The error in t that a Cholesky route may be estimated to make: in float32 it moves a p-value
+# near 1e-6 by under 2%, and in float64 it keeps the six digits that results are compared to.
+TOLERANCE = {"float32": 3e-3, "float64": 1e-7}
+HARMFUL = 0.5  # an error in t that could change a decision
+_FINEST_ERROR = 1e-13  # a Cholesky factor this good would gain nothing from QR
+_LARGE_T = 10  # the error in H's diagonal is judged by what it does to a t of this size
+# In roots of the precision: the least noise that a Gram matrix tells from its own rounding.
+_GRAM_RESOLUTION = {"float32": 16, "float64": 32}
+_RIDGE_FACTORS = (1, 4, 16)  # tried in turn, until the ridged matrix is positive definite
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    factor: Factor
+    columns: Columns
+    budget: Budget
+    swapped: bool  # sample 2 is the base, so the core's W has the opposite sign
+    route: str
+    error_in_t: float  # estimated
+
+    @property
+    def dtype(self) -> DType:
+        return self.factor.h.dtype
+
+    @cached_property
+    def H(self) -> Array:
+        """W'W of the shared sketch. It costs half a product, and is kept once formed."""
+        return _factor.sketch_gram(self.factor)
+
+    @cached_property
+    def root_of_H(self) -> Array:
+        """Rows whose Gram matrix is H, from the shortest to the longest."""
+        xp = arrays.namespace(self.H)
+        values, vectors = xp.linalg.eigh(self.H)
+        return (vectors * xp.sqrt(xp.maximum(values, xp.zeros_like(values)))).mT
+
+    def H_for(self, rows: int) -> Array | None:
+        """H, if it is there or if forming it is cheaper than making this many of its rows."""
+        return self.H if "H" in vars(self) or 2 * rows > self.budget.width else None
+
+    def precision_notes(self) -> list[str]:
+        if self.error_in_t < HARMFUL:
+            return []
+        return [
+            f"Rounding in {arrays.dtype_name(self.dtype)} may have moved t by up to "
+            f"{self.error_in_t:.1g}. Use a device with float64 (JAX: jax_enable_x64), pass rows "
+            "rather than Moments, or drop nearly dependent columns."
+        ]
+
+
+class Factoriser:
+    """Factorises two samples, whose sketch must have ``least`` rows."""
+
+    def __init__(
+        self, samples: Sequence[Sample | SampleMoments], budget: Budget, scan: bool, least: int = 2
+    ) -> None:
+        self.counts, self.least = (samples[0].count, samples[1].count), least
+        self.swapped = self.counts[1] < self.counts[0]  # less cancels when the base is the smaller
+        self.samples = samples[::-1] if self.swapped else samples
+        self.budget, self.scan = budget, scan
+
+    def _within_budget(self, dtype: DType) -> list[Sample | SampleMoments]:
+        self.budget.require(dtype)
+        step = self.budget.block(dtype)
+        return [
+            replace(s, step=min(step, s.cuts()[0].stop), retain=False)
+            if step and isinstance(s, Sample)
+            else s
+            for s in self.samples
+        ]
+
+    def _grams(self, dtype: DType) -> tuple[list[Array], Columns]:
+        grams = [sample.gram(dtype) for sample in self._within_budget(dtype)]
+        diagonals = [gram._replace(matrix=linalg.diagonal(gram.matrix)) for gram in grams]
+        columns = describe(self.samples, diagonals, self.scan)
+        if min(np.min(free) for free in columns.free) < 1:
+            raise checks.TooFewRows("Too few rows: the covariates fit a sample exactly. Use fewer.")
+        spent = sum(self.counts) - int(np.min(columns.free[0] + columns.free[1]))
+        features = int(np.max(columns.used.sum(axis=-1)))
+        checks.enough_rows(self.counts, spent, features, self.least, self.scan)
+        return [gram.matrix for gram in grams], columns
+
+    def _judge(self, factor: Factor, columns: Columns, route: str) -> tuple[Factorisation, bool]:
+        """The factorisation, and whether it is accurate with no column lost in rounding noise."""
+        like, dtype = factor.h, arrays.dtype_name(factor.h.dtype)
+        h, diagonal, error, testable = arrays.fetch(
+            like, linalg.diagonal(factor.Ga), factor.error, factor.testable
+        )
+        # The condition estimate bounds every share of noise, which mostly saves working them out.
+        share = error / arrays.epsilon(like.dtype) * np.max(columns.noise) ** 2
+        if route == "cholesky" and np.any(share >= 1):
+            noise = arrays.to_device(columns.noise, like)
+            share = arrays.to_host(_factor.noise_share(factor.U, noise))
+        tested = columns.status == OK
+        # On the last route, a diagonal of H that is still lost in rounding really is zero.
+        last = route == "qr" or np.all(error < _FINEST_ERROR)
+        counted = tested & (testable > 0) if last else tested
+        kept = np.min(h / diagonal, axis=-1, keepdims=True, where=counted, initial=4)  # H <= 4 Ga
+        error_in_t = np.max(error * (np.sqrt(np.maximum(columns.m, 1) / kept) + _LARGE_T / kept))
+        error_in_t = float(np.nan_to_num(error_in_t, nan=np.inf))
+        if np.any(columns.used & ~tested):
+            factor = factor._replace(
+                testable=factor.testable * arrays.to_device(1.0 * tested, like)
+            )
+        route = f"{route}, {dtype}"
+        good = bool(np.all(share < 1)) and error_in_t < TOLERANCE[dtype]
+        return Factorisation(factor, columns, self.budget, self.swapped, route, error_in_t), good
+
+    def _cholesky(self, grams: list[Array], columns: Columns) -> tuple[Factorisation, bool]:
+        """Empties ``grams``, so that their memory is free as soon as it can be."""
+        scale = arrays.to_device(columns.scale, grams[0])
+        Ga, pooled = _factor.equilibrate(grams.pop(0), grams.pop(), scale)
+        return self._judge(_factor.by_cholesky(Ga, pooled, scale), columns, "cholesky")
+
+    def _with_printed_noise(self, columns: Columns) -> Columns:
+        """Allow for rounding that the dtype does not show."""
+        sample = self.samples[1]
+        if not isinstance(sample, Sample) or sample.spacing >= arrays.SINGLE:
+            return columns
+        rows = arrays.to_host(sample.block(slice(0, min(sample.count, resolution.PEEK))))
+        spread = columns.length / np.sqrt(sum(self.counts))
+        noise = np.maximum(columns.noise, resolution.printed_noise(rows.astype(float), spread))
+        return replace(columns, noise=noise * columns.used)
+
+    def __call__(self, dtype: DType) -> Factorisation:
+        widest = arrays.widest(self.samples[0].like)
+        for work in [dtype] if dtype == widest else [dtype, widest]:
+            factorisation, good = self._cholesky(*self._grams(work))
+            if good:
+                return factorisation
+            columns = factorisation.columns
+            del factorisation
+        columns = self._with_printed_noise(columns)
+        rows = [s for s in self._within_budget(widest) if isinstance(s, Sample)]
+        qr = bool(rows) and self.budget.allows_qr(widest)
+        resolved = _GRAM_RESOLUTION["float64"] * np.sqrt(arrays.epsilon(widest))
+        too_fine = np.any(columns.noise[columns.used] < resolved)
+        triangles = [sample.triangle(widest) for sample in rows] if qr and too_fine else []
+        grams = self._grams(widest)[0]
+        columns = _independent(triangles or grams, columns, bool(triangles))
+        factorisation, good = self._cholesky(grams, columns)
+        if not good and qr:
+            del factorisation
+            Ra, Rb = triangles or [sample.triangle(widest) for sample in rows]
+            factor = _factor.by_qr(Ra, Rb, arrays.to_device(columns.scale, Ra))
+            factorisation = self._judge(factor, columns, "qr")[0]
+        if factorisation.error_in_t == np.inf:
+            raise ValueError(
+                f"The columns are too nearly dependent for {arrays.dtype_name(widest)}. "
+                "Drop some of them, or pass the rows in float64."
+            )
+        return factorisation
+
+
+def _independent(parts: list[Array], columns: Columns, triangles: bool) -> Columns:
+    """Set aside the columns that earlier ones explain, from both Gram matrices or both Rs."""
+    eps, name = arrays.epsilon(parts[0].dtype), arrays.dtype_name(parts[0].dtype)
+    least = ROUNDING_MARGIN * eps if triangles else _GRAM_RESOLUTION[name] * np.sqrt(eps)
+    scale = arrays.to_device(columns.scale, parts[0])
+    for widen in _RIDGE_FACTORS:
+        noise = arrays.to_device(np.maximum(columns.noise, least * widen) * columns.used, scale)
+        share = _factor.ridge_share(parts[0], parts[1], scale, noise, triangles=triangles)
+        if np.all(np.isfinite(share := arrays.to_host(share))):
+            used = columns.used & (share < 0.5)  # shares are near 0 or near 1
+            status = np.where(columns.used & ~used, DEPENDENT, columns.status)
+            return replace(columns, status=status, used=used, noise=columns.noise * used)
+    raise ValueError("The cross-products are not those of any data. Rebuild the Moments.")

@@ -1,0 +1,97 @@
+"""What is read from the sketches on request: Lasso partners, strong pairs, one node's (W, z)."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import arrays
+from .._backend.arrays import Array, Host
+from ..core import _edges, _lasso, _sketches
+from ..core._factor import Factor
+from ..core._sketches import Block
+from .factorise import Factorisation
+
+_BLOCK = 2**24  # numbers in a block of rows (128 MB), unless a memory limit says fewer
+_SPARE_STEPS = 2  # beyond k, for drops: enough for nearly every path
+_MOST_STEPS_A_FEATURE = 100  # a path with more knots than this is going in circles
+_PAIR_COPIES = 4  # of a block that forward selection holds, beyond those in the memory budget
+
+
+def entry_order(
+    factor: Factor, H: Array | None, k: int, blocks: Callable[[], Iterable[Block]]
+) -> Host:
+    """The first k features on each Lasso path, padded with -1.
+
+    Drops make a path longer than k steps, so all are followed a little further, and again if one
+    is unfinished.
+    """
+    xp, steps = arrays.namespace(factor.h), k + _SPARE_STEPS
+    while steps <= _MOST_STEPS_A_FEATURE * (k + _SPARE_STEPS):
+        states = []
+        for block in blocks():
+            path = _lasso.begin(factor, block.Wz, k=k)
+            for _ in range(steps):
+                path = _lasso.advance(path, factor, H, block)
+            states.append(_lasso.progress(path))
+        state = arrays.to_host(xp.concat(states, axis=-2))
+        if not state[..., -1].any():
+            return state[..., :-1]
+        steps *= 2
+    raise ArithmeticError("A Lasso path cycles among tied features. Ask for fewer partners.")
+
+
+def node_blocks(
+    factorisation: Factorisation, nodes: Host, copies: int = 1
+) -> Iterator[tuple[slice, Block]]:
+    """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
+    budget, factor = factorisation.budget, factorisation.factor
+    size = max(
+        min(budget.block(factorisation.dtype) or _BLOCK, _BLOCK // budget.width) // copies, 1
+    )
+    for cut in (slice(i, i + size) for i in range(0, len(nodes), size)):
+        yield cut, _sketches.of_nodes(factor, arrays.indices(nodes[cut], factor.h))
+
+
+def of_nodes(factorisation: Factorisation, nodes: Host, k: int) -> Host:
+    k = min(k, factorisation.budget.width - 1)
+    H = factorisation.H_for((k + _SPARE_STEPS) * len(nodes))
+    return entry_order(
+        factorisation.factor, H, k, lambda: (b for _, b in node_blocks(factorisation, nodes, 2 * k))
+    )
+
+
+class Pairs(NamedTuple):
+    test: Host
+    feature: Host
+    b: Host  # the pair's entry of W'z / |z|
+    h: Host  # and of H's diagonal
+
+
+def direct_pairs(factorisation: Factorisation, nodes: Host, least_f2: Host) -> Pairs:
+    """The pairs that pass ``least_f2`` alone, and given their node's stronger pairs."""
+    factor, H = factorisation.factor, factorisation.H_for(_edges.STEPS * len(nodes))
+    xp, sign = arrays.namespace(factor.h), -1 if factorisation.swapped else 1
+    parts = [Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))]
+    for cut, block in node_blocks(factorisation, nodes, _PAIR_COPIES):
+        bar = arrays.to_device(least_f2[cut, None], factor.h)
+        kept = xp.reshape(_edges.direct(factor, H, block.Wz, bar), (-1,))
+        (at,) = xp.nonzero(kept)
+        row, feature = np.divmod(arrays.to_host(at), factorisation.budget.width)
+        b, h = arrays.fetch(xp.take(kept, at), factor.h)
+        parts.append(Pairs(cut.start + row, feature, sign * b, h[feature]))
+    return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def explicit(factorisation: Factorisation, node: int) -> tuple[Array, Array, Host]:
+    """A node's W and z in the data's units, and which columns W has."""
+    factor, columns, like = factorisation.factor, factorisation.columns, factorisation.factor.h
+    xp, width, m = arrays.namespace(like), len(columns.used), int(columns.m[0]) + 1
+    shared = factorisation.root_of_H[max(width - (m - 1), 0) :, :]
+    blank = xp.zeros((m - 1 - shared.shape[0], width), dtype=like.dtype, device=arrays.device(like))
+    own = _sketches.of_nodes(factor, arrays.indices([node], like))
+    b = -own.Wz if factorisation.swapped else own.Wz
+    W = xp.concat([shared, blank, b]) * arrays.to_device(columns.length, like)
+    kept = np.flatnonzero(columns.used & (np.arange(width) != node))
+    z = arrays.to_device(1.0 * (np.arange(m) == m - 1), like) * own.norm
+    return xp.take(W, arrays.indices(kept, like), axis=1), z, kept

@@ -1,0 +1,192 @@
+"""What a method sees of a single test and of a scan alike: the problem, and its sketches."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .._backend import arrays
+from .._backend.arrays import Array, DType, Host
+from .._data import transforms
+from .._data.sample import Sample, pooled
+from .._options import Options
+from ..core import _sketches, _statistics
+from ..core._sketches import Block, Traces
+from .factorise import Factorisation
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each test's strongest column, and the size of its sketch. NaN where no test was made."""
+
+    f2: Host  # Cohen's f^2 of z on that column
+    norm: Host  # |z|
+    p: Host  # columns of W
+    m: Host  # rows of W
+    sigma: Host | None  # if it is known
+    eps: float  # of the dtype they were worked out in
+
+    @property
+    def tested(self) -> Host:
+        return ~np.isnan(self.norm)
+
+    @property
+    def largest(self) -> Host:
+        """The largest |t|; if sigma is known, the largest |Q| / sigma."""
+        if self.sigma is None:
+            return _statistics.t_scores(self.f2, self.m)
+        return _statistics.q_scores(self.f2, self.norm / self.sigma)
+
+    @property
+    def dof(self) -> Host | None:
+        """The degrees of freedom of those scores; None for normal ones."""
+        return self.m - 1 if self.sigma is None else None
+
+    @property
+    def noise_level(self) -> Host:
+        """The sigma that was given, or else the pooled fit's residual standard deviation."""
+        estimate = self.norm / np.sqrt(self.m)
+        return estimate if self.sigma is None else np.where(self.tested, self.sigma, np.nan)
+
+    def f2_at(self, score: Host) -> Host:
+        """The f^2 that each test needs for a score of this size."""
+        if self.sigma is None:
+            return np.broadcast_to(score**2 / (self.m - 1), self.f2.shape)
+        cosine = (score * self.sigma / self.norm) ** 2
+        return np.where(cosine < 1, cosine / (1 - cosine), np.inf)
+
+    def of_pairs(self, tests: Host, f2: Host) -> Scores:
+        """The scores of other columns of these tests."""
+        sigma = None if self.sigma is None else self.sigma[tests]
+        return replace(self, f2=f2, norm=self.norm[tests], p=self.p[tests], sigma=sigma)
+
+
+class Residuals(NamedTuple):
+    """The pooled fit's residuals for some of the tests. Lists have the base sample first."""
+
+    Wz: Array  # W'z / |z|, for columns of W whose squared lengths are H's diagonal
+    squares: list[Array]  # their sums of squares
+    rows: list[Array]  # (..., n, tests); none for a sample that is known by its moments
+    tested: Host
+
+
+@dataclass(frozen=True)
+class Sketches(ABC):
+    """The sketches (W, z) of all of a problem's tests."""
+
+    factorisation: Factorisation
+    sigma: Host | None  # one for each test, if it is known
+    nodewise: ClassVar[bool]
+
+    @abstractmethod
+    def blocks(self) -> Iterator[tuple[Block, Host | None]]:
+        """The tests in order, a block at a time, each with its part of sigma."""
+
+    @abstractmethod
+    def placed(self, values: Host) -> Host:
+        """The blocks' values with one entry a test, and NaN where none can be made."""
+
+    @abstractmethod
+    def residuals(self, scores: Scores) -> Residuals: ...
+
+    @property
+    def m(self) -> Host:
+        """A node is not among its own predictors, which leaves its sketch one more row."""
+        return self.factorisation.columns.m + self.nodewise
+
+    def scores_with(
+        self, statistics: Callable[[Block, Array | None], Sequence[Array]] | None
+    ) -> tuple[Scores, list[Host]]:
+        """The scores and, in the same pass, further ``statistics`` of a block and its sigma."""
+        factor, parts = self.factorisation.factor, []
+        xp = arrays.namespace(factor.h)
+        for block, sigma in self.blocks():
+            known = None if sigma is None else arrays.to_device(sigma, factor.h)
+            further = statistics(block, known) if statistics else ()
+            parts.append([_sketches.largest_f2(factor, block), block.norm, block.p, *further])
+        joined = (x[0] if len(x) == 1 else xp.concat(x, axis=-1) for x in zip(*parts, strict=True))
+        fetched = arrays.fetch(*joined)
+        compared = fetched[2] > 0  # W has a column
+        f2, norm, p, *others = (self.placed(np.where(compared, x, np.nan)) for x in fetched)
+        return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(factor.h.dtype)), others
+
+    def scores(self) -> Scores:
+        return self.scores_with(None)[0]
+
+    @cached_property
+    def _shared_traces(self) -> Callable[..., Traces]:
+        """Worked out once, for all blocks."""
+        factor, H = self.factorisation.factor, self.factorisation.H
+        return cache(partial(_sketches.shared_traces, factor, H, nodewise=self.nodewise))
+
+    def quadratic_form(self, block: Block, own_units: bool) -> tuple[Array, Traces]:
+        """|W'z|^2 / |z|^2 and the traces of W'W, with columns of unit length or as in the data."""
+        factor, H = self.factorisation.factor, self.factorisation.H
+        return _sketches.quadratic_form(factor, block, H, self._shared_traces(own_units=own_units))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(ABC):
+    """Checked samples with the same columns, and what is asked of them."""
+
+    samples: Sequence[Any]  # X1 and X2, then any y1 and y2: each a Sample or SampleMoments
+    names: list[Hashable]
+    options: Options
+    strata: Host | None = None  # a code for each row of both samples
+    sigma: Host | None = None  # one for each test
+    dtype: DType = None  # of the results
+    work_dtype: DType = None  # to start computing in
+    notes: list[str] = field(default_factory=list)
+
+    @abstractmethod
+    def sketch(self) -> Sketches: ...
+
+    @property
+    def like(self) -> Array:
+        return self.samples[0].like
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return self.samples[0].count, self.samples[1].count
+
+    @property
+    def has_rows(self) -> bool:
+        return isinstance(self.samples[0], Sample)
+
+    def transformed_samples(self) -> Sequence[Any]:
+        if self.options.transform is None:
+            return self.samples
+        return [transforms.normal_scores(sample, self.work_dtype) for sample in self.samples]
+
+    @cached_property
+    def pooled(self) -> list[Sample]:
+        """X, and any y, with the rows of both samples."""
+        return [pooled(*pair) for pair in zip(self.samples[::2], self.samples[1::2], strict=True)]
+
+    def relabelled(self, first: Host, second: Host) -> Self:
+        """The same problem, with these of the pooled rows as its samples."""
+        samples = [both.subset(rows) for both in self.pooled for rows in (first, second)]
+        return replace(self, samples=samples)
+
+    def as_tested(self, sketches: Sketches) -> Self:
+        """The problem that shuffles must repeat."""
+        return self
+
+    def shortcut(self, dtype: DType) -> Callable[[Host, Host], Scores | None] | None:
+        """A quicker way to the scores of ``relabelled`` rows. It may decline a split."""
+        return None
+
+
+def sigma_for(options: Options, shape: tuple[int, ...]) -> Host | None:
+    """The given sigma, with one entry a test."""
+    try:
+        return None if options.sigma is None else np.broadcast_to(options.sigma, shape)
+    except ValueError:
+        raise ValueError(
+            f"sigma must be one number or have shape {shape}; got {options.sigma.shape}."
+        ) from None

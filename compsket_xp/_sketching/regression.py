@@ -1,0 +1,135 @@
+"""The single test as a problem: responses on two designs, sketched with no n x n matrix."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Host
+from .._data.sample import Gram, Sample
+from .._memory import Budget
+from ..core import _factor, _sketches
+from ..core._sketches import Block
+from .columns import describe
+from .factorise import HARMFUL, TOLERANCE, Factorisation, Factoriser
+from .problem import Problem, Residuals, Scores, Sketches
+
+_QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
+# Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
+_FIT_ROUNDINGS, _COSINE_ROUNDINGS = 16, 4
+_OVERWHELMING = 0.999  # a squared cosine above this is a t of hundreds: its error changes nothing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(Problem):
+    """Its samples are X1, X2, y1 and y2, all with the same number of axes."""
+
+    responses: list[Hashable] | None
+    shape: tuple[int, ...]  # of the results
+    least: int  # rows that the sketch must have
+
+    def sketch(self) -> ResponseSketches:
+        X1, X2, *responses = self.transformed_samples()
+        limit, widest = self.options.memory_limit, arrays.widest(self.like)
+        designs = [replace(X, retain=limit is None) for X in (X1, X2)]
+        budget = Budget.of(self.like, X1.width, limit, math.prod(X1.rows.shape[:-2]))
+        factorise = Factoriser(designs, budget, scan=False, least=self.least)
+        sketches, error = _fit(factorise(self.work_dtype), designs, responses, self.sigma)
+        doubtful = error > TOLERANCE["float32"] or sketches.exact.any()
+        if doubtful and sketches.factorisation.dtype != widest:
+            return _fit(factorise(widest), designs, responses, self.sigma)[0]
+        return sketches
+
+
+@dataclass(frozen=True)
+class ResponseSketches(Sketches):
+    block: Block
+    rows: list[Array]  # (..., n, q) residuals: the base sample's, then the other's
+    squares: list[Array]  # their sums of squares
+    exact: Host  # nothing but rounding noise is left of the response
+    nodewise = False
+
+    def blocks(self) -> Iterator[tuple[Block, Host | None]]:
+        yield self.block, self.sigma
+
+    def placed(self, values: Host) -> Host:
+        return np.where(self.exact, np.nan, values)
+
+    def residuals(self, scores: Scores) -> Residuals:
+        return Residuals(self.block.Wz, self.squares, self.rows, scores.tested)
+
+
+@arrays.compiled()
+def _cross(chunk: Array, residuals: Array) -> tuple[Array, Array]:
+    """r'X and |r|^2, with one row a response."""
+    xp = arrays.namespace(chunk)
+    return linalg.transposed(residuals) @ chunk, xp.sum(residuals * residuals, axis=-2)
+
+
+@arrays.compiled()
+def _less_fit(chunk: Array, residuals: Array, coef: Array) -> Array:
+    return residuals - chunk @ coef.mT
+
+
+@arrays.compiled()
+def _carried(
+    factor: _factor.Factor, Wz: Array, steps: list[Array], weights: Array
+) -> tuple[Array, Array]:
+    """Weighted sums of the squared coefficients, and the largest squared cosine."""
+    xp, coef = arrays.namespace(Wz), _total(steps)
+    return coef**2 @ weights, xp.max(Wz**2 / factor.h[..., None, :], axis=-1)
+
+
+def _total(parts: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
+
+
+def _fit(
+    factorisation: Factorisation,
+    designs: Sequence[Sample],
+    responses: Sequence[Sample],
+    sigma: Host | None,
+) -> tuple[ResponseSketches, float]:
+    """The sketches from the pooled fit, and the error in t that the fit itself may add."""
+    factor, dtype, columns = factorisation.factor, factorisation.dtype, factorisation.columns
+    xp, eps = arrays.namespace(factor.h), arrays.epsilon(dtype)
+    if factorisation.swapped:
+        designs, responses = designs[::-1], responses[::-1]
+    rows, adjusted = [X.adjusted(dtype) for X in designs], [y.adjusted(dtype) for y in responses]
+    residuals = [y.whole() for y in adjusted]
+
+    def products() -> tuple[list[Array], list[Array]]:
+        each = [[_cross(*pair) for pair in X.beside(residuals[i])] for i, X in enumerate(rows)]
+        rX, rr = ([_total(chunk[part] for chunk in sample) for sample in each] for part in (0, 1))
+        return rX, rr
+
+    rX, rr = products()
+    totals = [Gram(s, y.mean, y.explained, y.fitted) for s, y in zip(rr, adjusted, strict=True)]
+    # The residual itself is formed: y'y less the fit would cancel when the coefficients are dense.
+    steps = []
+    for _ in range(1 if factorisation.route.startswith("cholesky") else _QR_REFINEMENTS):
+        steps.append(_factor.coefficients(factor, *rX))
+        for i, X in enumerate(rows):
+            parts = [_less_fit(*pair, steps[-1]) for pair in X.beside(residuals[i])]
+            residuals[i] = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-2)
+        rX, rr = products()
+    block = _sketches.of_responses(factor, rX[0], rX[1], rr[0] + rr[1])
+
+    y = describe(responses, totals, scan=False)
+    weights = np.stack([columns.length * columns.noise, columns.length], axis=-1) ** 2
+    carried, cosine, norm = arrays.fetch(
+        *_carried(factor, block.Wz, steps, arrays.to_device(weights, block.norm)), block.norm
+    )
+    exact = ~y.used | ~(norm**2 > carried[..., 0] + (y.noise * y.length) ** 2)
+    errors = _FIT_ROUNDINGS * eps * np.sqrt(carried[..., 1] + y.length**2) / norm
+    errors += _COSINE_ROUNDINGS * eps * np.sqrt(columns.m) / np.maximum(1 - cosine, eps) ** 1.5
+    errors = np.where(cosine > _OVERWHELMING, np.minimum(errors, HARMFUL / 2), errors)
+    error = float(np.max(errors[~exact], initial=0))
+    factorisation = replace(factorisation, error_in_t=max(error, factorisation.error_in_t))
+    return ResponseSketches(factorisation, sigma, block, residuals, rr, exact), error

@@ -1,0 +1,56 @@
+"""The paper's statistics, and the t scores. Each is a formula on arrays of any library."""
+
+from .._backend import linalg
+from .._backend.arrays import Array, compiled, epsilon, namespace
+from ._factor import Factor
+from ._sketches import Block, Traces, cohens_f2
+
+# tr(M^2) - tr(M)^2 / m cancels to a few hundred roundings when M is a multiple of the identity.
+FLAT_SPECTRUM = 256
+
+
+def t_scores(f2: Array, m: Array) -> Array:
+    """|t| = sqrt((m - 1) f^2): the t statistic of z regressed on one column of W."""
+    return namespace(f2).sqrt((m - 1) * f2)
+
+
+def q_scores(f2: Array, norm: Array) -> Array:
+    """|Q_k| = |W_k'z| / |W_k| = |z| sqrt(f^2 / (1 + f^2)), for z of this ``norm``."""
+    return namespace(f2).sqrt(f2 / (1 + f2)) * norm
+
+
+def thresholded_statistic(Q: Array, omega: Array) -> Array:
+    """Algorithm 1's T: the sum of Q_k^2 over the k with |Q_k| >= omega."""
+    return linalg.dot(Q, Q * namespace(Q).astype(omega <= Q, Q.dtype))
+
+
+def chi_squared_statistic(norm: Array, sigma: Array) -> Array:
+    """|z|^2 / sigma^2: the paper's dense statistic, chi-squared on m degrees of freedom."""
+    return (norm / sigma) ** 2
+
+
+@compiled()
+def dicker_sigma(norm: Array, quadratic: Array, traces: Traces, m: Array) -> Array:
+    """Dicker's (2014) estimate of sigma; NaN where its square is undefined or not positive.
+
+    With M = W'W and ``quadratic`` q = |W'z|^2 / |z|^2,
+    sigma^2 / |z|^2 = 1 / m + tr(M) (tr(M) / m - q) / ((m + 1) (tr(M^2) - tr(M)^2 / m)).
+    """
+    xp = namespace(norm)
+    spread = traces.second - traces.first**2 / m
+    share = 1 / m + (traces.first / spread) * (traces.first / m - quadratic) / (m + 1)
+    defined = (spread > FLAT_SPECTRUM * epsilon(spread.dtype) * traces.second) & (share > 0)
+    return xp.where(defined, norm * xp.sqrt(share), xp.full_like(share, xp.nan))
+
+
+@compiled()
+def algorithm_1(factor: Factor, block: Block, sigma: Array, omega: Array | None = None) -> Array:
+    """T for each test, on data standardised by sigma. By default omega = 2 sqrt(log p)."""
+    xp = namespace(sigma)
+    omega = 2 * xp.sqrt(xp.log(block.p)) if omega is None else omega + xp.zeros_like(block.p)
+
+    def statistic(Wz: Array, norm: Array, omega: Array) -> Array:
+        f2 = cohens_f2(factor, Wz, nodewise=block.nodes is not None)
+        return thresholded_statistic(q_scores(f2, norm), omega)
+
+    return linalg.by_strips(statistic, block.Wz, (block.norm / sigma)[..., None], omega[..., None])
