@@ -1,6 +1,6 @@
-"""The size of every test under Gaussian nulls, and on real data with shuffled labels.
+"""The size of every test under Gaussian nulls.
 
-python -m bench.calibration [--data FOLDER] [--quick]
+python -m bench.calibration [--quick]
 """
 
 from __future__ import annotations
@@ -8,10 +8,8 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import compsket_xp as cs
 from bench import markdown
@@ -50,7 +48,7 @@ def single_pvalues(null: str, designs: int, responses: int) -> np.ndarray:
         beta = rng.standard_normal((X[0].shape[1], 1))
         Y = [x @ beta + rng.standard_normal((len(x), responses)) + rng.normal() for x in X]
         tests = [(getattr(cs, f"{test}_test"), 1.0 if known else None) for test, known in TESTS]
-        found.append([test(*X, *Y, sigma=sigma).pvalue for test, sigma in tests])
+        found.append([test(*X, *Y, sigma=sigma, method="analytic").pvalue for test, sigma in tests])
     return np.hstack(found)
 
 
@@ -61,31 +59,13 @@ def scan_pvalues(null: str, scans: int) -> np.ndarray:
         X = _designs(null, rng)
         found.append(
             [
-                cs.nodewise_scan(*X, test=test, sigma=sigma if known else None).pvalue
+                cs.nodewise_scan(
+                    *X, test=test, sigma=sigma if known else None, method="analytic"
+                ).pvalue
                 for test, known in TESTS
             ]
         )
     return np.hstack(found)
-
-
-def false_hit_rates(frame: pd.DataFrame, scans: int) -> list[float]:
-    """The share of scans of shuffled labels with any hit: analytic, on ranks, by permutation."""
-    rng, found = np.random.default_rng(3), []
-    rows, first = (
-        frame.drop(columns="group").to_numpy(),
-        (frame["group"] == frame["group"][0]).to_numpy(),
-    )
-    for _ in range(scans):
-        member = rng.permutation(first)
-        methods = (
-            {},
-            {"transform": "rank"},
-            {"method": "permutation", "n_permutations": 19, "rng": rng},
-        )
-        found.append(
-            [cs.nodewise_scan(rows[member], rows[~member], **m).reject.any() for m in methods]
-        )
-    return np.mean(found, axis=0).tolist()
 
 
 def _sizes(designs: int, scans: int) -> Iterator[list[str]]:
@@ -103,26 +83,12 @@ def _sizes(designs: int, scans: int) -> Iterator[list[str]]:
             ]
 
 
-def _real(folder: Path, scans: int) -> Iterator[list[str]]:
-    yield ["data", "scans", "analytic", "ranks", "permutation"]
-    for path in sorted(folder.glob("*.csv*")):
-        frame = pd.read_csv(path)
-        count = scans * (5 if frame.shape[1] < 200 else 1)
-        rates = false_hit_rates(frame, count)
-        yield [path.name.partition(".")[0], str(count), *(f"{rate:.3f}" for rate in rates)]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--data", type=Path, help="a folder of CSV files, each with a column 'group'"
-    )
     parser.add_argument("--quick", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore", cs.CompsketWarning)
     markdown.show(_sizes(*((1, 3) if args.quick else (20, 600))))
-    if args.data:
-        markdown.show(_real(args.data, 2 if args.quick else 100))
 
 
 if __name__ == "__main__":

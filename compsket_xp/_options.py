@@ -17,7 +17,7 @@ from ._backend import arrays
 from ._validate import choice, flag, number, probability, whole
 
 TESTS = ("sparse", "dense", "adaptive")
-METHODS = tuple(module.name for module in pkgutil.iter_modules(_methods.__path__))
+METHODS = tuple(m.name for m in pkgutil.iter_modules(_methods.__path__) if m.name[0] != "_")
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
 _ALIASES = {"fdr_bh": "bh", "benjamini-hochberg": "bh", "fdr_by": "by", "benjamini-yekutieli": "by"}
 _THRESHOLDS = {"omega": "sparse", "tau": "sparse", "eta": "dense"}
@@ -74,7 +74,7 @@ class Options:
     """docs/api.md says what each one means. Build these with ``parse``."""
 
     test: str = _option("sparse", None, "the kind of difference sought", choices=TESTS)
-    method: str = _option("analytic", None, "how to decide", choices=METHODS)
+    method: str = _option("auto", None, "how to decide", choices=METHODS)
     alpha: float = _option(0.05, probability, "the level", type=float)
     center: bool = _option(True, flag, "give each sample its own intercept")
     transform: str | None = _option(None, None, "normal scores in each sample", choices=("rank",))
@@ -86,6 +86,7 @@ class Options:
     n_permutations: int = _option(199, whole, "the number of shuffles", type=int, metavar="N")
     rng: Any = _option(help="the seed of the shuffles", type=int, metavar="SEED", alias="--seed")
     strata: Any = _option(help="shuffle only within these labels", metavar="COLUMN")
+    subjects: Any = _option(help="relabel these donors or texts whole", metavar="COLUMN")
     correction: str = _scan_option("holm", correction, "over the nodes", choices=CORRECTIONS)
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
     mann_whitney: bool = _scan_option(False, None, "also test for shifts in level")
@@ -126,6 +127,8 @@ class Options:
                 value is None is declared[name].default,
             )
             values[name] = value if absent or check is None else check(name, value)
+        if values.get("subjects") is not None and values.get("method", cls.method) == "auto":
+            values["method"] = "permutation"
         if values.get("method") == "permutation":
             values["rng"] = seed(values.get("rng"))
         return cls(**values)
@@ -138,6 +141,20 @@ class Options:
                     f"{name} has no part in the {self.method} {self.test} test. omega and tau "
                     'belong to the sparse test and eta to the dense one, with method="paper".'
                 )
+        if self.method == "robust" and self.test != "sparse":
+            raise ValueError(
+                f'The {self.test} test has no robust form that holds its level. Use test="sparse" '
+                '(sparse_test); or method="permutation", if the samples\' variances are alike.'
+            )
+        if self.subjects is not None and self.method != "permutation":
+            raise ValueError(
+                f"The {self.method} method takes rows to be independent. With subjects=, leave "
+                "the method out: whole subjects are then relabelled."
+            )
+        if self.sigma is not None and (self.method == "robust" or self.subjects is not None):
+            raise ValueError(
+                "sigma has no part in robust p-values, nor with subjects. Leave it out."
+            )
         if self.sigma is not None and self.transform:
             raise ValueError("sigma is in the data's units, which ranks discard. Leave it out.")
 
@@ -155,7 +172,8 @@ class Options:
     def needing_rows(self) -> list[str]:
         """The options in use that the moments of the rows cannot serve."""
         used = {
-            'method="permutation"': self.method == "permutation",
+            'method="permutation"': self.method == "permutation" and self.subjects is None,
+            "subjects": self.subjects is not None,
             'transform="rank"': self.transform is not None,
             "covariates": self.covariates is not None,
             "strata": self.strata is not None,

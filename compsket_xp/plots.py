@@ -42,7 +42,7 @@ def ranked(scan: ScanResult, *, top: int = 20, ax: Any = None) -> Any:
     """The ``top`` nodes by evidence, with the rewired ones in colour."""
     frame = scan.to_frame().query("status == 'ok'").sort_values("rank").head(whole("top", top))
     ax = _axes(ax, (6, 1.3 + 0.2 * len(frame)))
-    analytic = scan.settings["method"] == "analytic"
+    analytic = scan.settings["method"] in ("analytic", "robust")
     values = -frame["log_pvalue"] / np.log(10) if analytic else frame["statistic"]
     place = np.arange(len(frame))
     for hit, colour, label in ((True, _HIT, "rewired"), (False, _GREY, "not significant")):
@@ -60,9 +60,7 @@ def ranked(scan: ScanResult, *, top: int = 20, ax: Any = None) -> Any:
 def qq(scan: ScanResult, *, ax: Any = None) -> Any:
     """The p-values against those expected if nothing differs, with a pointwise 95% band."""
     if scan.pvalue is None:
-        raise ValueError(
-            'The paper\'s method has no p-values to plot. Scan with method="analytic".'
-        )
+        raise ValueError('The paper\'s method has no p-values to plot. Scan with method="auto".')
     frame = scan.to_frame().query("status == 'ok'").sort_values(["log_pvalue", "rank"])
     ax, n = _axes(ax, (5, 4.5)), len(frame)
     order = np.arange(1, n + 1)

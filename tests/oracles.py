@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, optimize, special, stats
 from sklearn.linear_model import lars_path
 
 from compsket_xp._backend.arrays import to_host as host
@@ -75,3 +75,86 @@ def lasso_order(W, z):
     active = lars_path(W, z * 1e4, method="lasso")[2].T != 0
     order = list(dict.fromkeys(j for knot in active for j in np.flatnonzero(knot).tolist()))
     return order, bool(np.any(active[:-1] & ~active[1:]))
+
+
+def log_contrast_sketch(X1, X2, j, constraints=1):
+    """Node j's (W, z) when it is regressed on the contrasts of the projected, scaled columns."""
+    X = [x - x.mean(axis=0) for x in (X1, X2)]
+    X = [x / np.linalg.norm(np.vstack(X), axis=0) for x in X]
+    C = np.linalg.eigh(np.vstack(X).T @ np.vstack(X))[1][:, :constraints]
+    P = np.eye(len(C)) - C @ C.T
+    contrasts = np.delete(P - np.outer(P[:, j], P[j] / P[j, j]), j, 1)
+    return [x @ contrasts for x in X] + [x @ P[:, j] for x in X]
+
+
+def pooled_residuals(X, y):
+    rows = np.vstack(X)
+    r = np.concatenate(y) - rows @ np.linalg.lstsq(rows, np.concatenate(y), rcond=1e-9)[0]
+    return np.split(r / np.linalg.norm(r), [len(X[0])])
+
+
+def _bernoulli_tail(terms, z, pi):
+    a = terms - terms.mean()
+    a /= np.sqrt(pi * (1 - pi) * a @ a)
+
+    def tilted(t):
+        return special.expit(t * a + special.logit(pi))
+
+    if (tilted(1e4) - pi) @ a < z:  # beyond all that the sum can reach
+        return 0
+    t = optimize.brentq(lambda t: (tilted(t) - pi) @ a - z, 0, 1e4)
+    w = np.sqrt(2 * (t * z - np.sum(np.logaddexp(np.log(1 - pi), np.log(pi) + t * a))))
+    v = t * np.sqrt(tilted(t) * (1 - tilted(t)) @ a**2)
+    return min(2 * min(stats.norm.sf(w + np.clip(np.log(v / w) / w, -1, 1)), np.exp(-w * w / 2)), 1)
+
+
+def robust(X1, X2, y1, y2, spent=1):
+    """One test's statistic and p-value, by the formulas of docs/methods.md, a feature at a time."""
+    X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
+    r, sizes = pooled_residuals(X, y), np.array([len(X1), len(X2)])
+    n, pi = sizes.sum(), len(X1) / sizes.sum()
+    design = np.vstack(X)
+    return _robust(X, r, sizes, n, pi, design, spent)
+
+
+def _robust(X, r, sizes, n, pi, design, spent):
+    U, singular, _ = np.linalg.svd(design, full_matrices=False)
+    leverage = np.sum(U[:, singular > 1e-9 * singular[0]] ** 2, axis=1)
+    d = (sizes - spent - [leverage[: sizes[0]].sum(), leverage[sizes[0] :].sum()]) / sizes
+    pairs = []
+    for k in range(X[0].shape[1]):
+        terms = [x[:, k] * own for x, own in zip(X, r, strict=True)]
+        xx, rr = np.array([x[:, k] @ x[:, k] for x in X]), np.array([own @ own for own in r])
+        A, E, S = np.array([a @ a for a in terms]), xx * rr / sizes**2, terms[0].sum()
+        parts = sizes * (1 - d * xx / (d @ xx)) ** 2 * E
+        label, scale = (
+            abs(S) / np.sqrt(V) for V in (pi * (1 - pi) * A.sum(), parts.sum() * np.sum(A / E) / n)
+        )
+        after = parts * (1 - S**2 / (xx * rr))
+        welch = stats.t.sf(
+            scale * np.sqrt(parts.sum() / after.sum()),
+            after.sum() ** 2 / np.sum(after**2 / (sizes * d)),
+        )
+        pairs.append(
+            (min(label, scale), label, max(scale, stats.norm.isf(welch)), np.sign(S), terms, E)
+        )
+    top, label, scale, sign, terms, E = max(pairs, key=lambda pair: pair[0])
+    scaled = [a / np.sqrt(e) for a, e in zip(terms, E, strict=True)]
+    p = max(
+        _bernoulli_tail(sign * np.concatenate(a), z, pi)
+        for a, z in ((terms, label), (scaled, scale))
+    )
+    return top, -np.expm1(len(pairs) * np.log1p(-p))
+
+
+def robust_scan(X1, X2, spent=1):
+    """The scan takes each sample's leverage from all p columns, the node's own included."""
+    X = [x - x.mean(axis=0) for x in (X1, X2)]
+    sizes, nodes = np.array([len(X1), len(X2)]), []
+    for j in range(X1.shape[1]):
+        others = [np.delete(x, j, 1) for x in X]
+        r = pooled_residuals(others, [x[:, j] for x in X])
+        nodes.append(
+            _robust(others, r, sizes, sizes.sum(), sizes[0] / sizes.sum(), np.vstack(X), spent)
+        )
+    return np.transpose(nodes)

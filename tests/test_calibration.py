@@ -84,8 +84,8 @@ def test_ranks_and_mann_whitney_with_ties(xp):
 
 
 def test_warning_on_stock_returns():
-    with pytest.warns(cs.CompsketWarning, match='heavy tails.*method="permutation"') as caught:
-        cs.nodewise_scan(*shared(oracles.SP500))
+    with pytest.warns(cs.CompsketWarning, match='heavy tails.*method="robust"') as caught:
+        cs.nodewise_scan(*shared(oracles.SP500), method="analytic")
     assert caught[0].filename == __file__
 
 
@@ -93,9 +93,12 @@ def test_warning_on_stock_returns():
 def test_no_warning_on_gaussian_data(shape):
     for seed in range(10):
         data = cs.simulate.network(*shape, n_edges=seed % 3, rng=seed)
-        assert cs.nodewise_scan(data.X1, data.X2).warnings == []
+        assert cs.nodewise_scan(data.X1, data.X2, method="analytic").warnings == []
         assert (
-            cs.sparse_test(*cs.simulate.regressions(*shape, rho=seed, rng=seed).data).warnings == []
+            cs.sparse_test(
+                *cs.simulate.regressions(*shape, rho=seed, rng=seed).data, method="analytic"
+            ).warnings
+            == []
         )
 
 
@@ -103,7 +106,7 @@ def test_warning_on_unequal_variances():
     X1, X2, y1, y2 = cs.simulate.regressions(300, 100, 20, rng=0).data
     y2 = y2 + 2 * np.random.default_rng(1).standard_normal(100)
     with pytest.warns(cs.CompsketWarning, match="variance differs") as caught:
-        cs.sparse_test(X1, X2, y1, y2)
+        cs.sparse_test(X1, X2, y1, y2, method="analytic")
     assert caught[0].filename == __file__
     with pytest.warns(cs.CompsketWarning, match="variance differs"):
         cs.nodewise_scan(cs.Moments().update(X1), cs.Moments().update(2 * X2))
@@ -115,7 +118,10 @@ def test_shuffle_check():
     regressions = cs.simulate.regressions(50, 50, 10, rho=3, rng=0).data
     assert cs.shuffle_check(*regressions, test="dense", rng=0).rate <= 0.15
     stocks = shared(oracles.SP500)
-    check = cs.shuffle_check(*stocks, n_shuffles=5, rng=0)
+    check = cs.shuffle_check(*stocks, n_shuffles=5, rng=0, method="analytic")
     assert (check.rate, check.inflated) == (1, True)
-    assert "permutation is needed" in str(check)
-    assert not cs.shuffle_check(*stocks, n_shuffles=5, rng=0, transform="rank").inflated
+    assert 'method="robust"' in str(check)
+    assert not cs.shuffle_check(
+        *stocks, n_shuffles=5, rng=0, transform="rank", method="analytic"
+    ).inflated
+    assert not cs.shuffle_check(*stocks, n_shuffles=5, rng=0).inflated

@@ -45,7 +45,7 @@ class ShuffleCheck:
             f"{self.nominal * len(self.hits):.2g}. "
         )
         if self.inflated:
-            return seen + 'That is too many: permutation is needed (method="permutation").'
+            return seen + 'That is too many: use the sparse test with method="robust".'
         return seen + "That is within chance."
 
 
@@ -73,6 +73,10 @@ def shuffle_check(
     total, start = whole("n_shuffles", n_shuffles), seed(rng)
     scan = y1 is None and y2 is None
     parsed = Options.parse(options | {"rng": start + 1}, scan=scan)
+    if parsed.subjects is not None:
+        raise ValueError(
+            "With subjects the test is itself an exact relabelling: there is nothing to check."
+        )
     problem: Problem
     if scan:
         problem = scan_input.prepare(X1, X2, parsed)

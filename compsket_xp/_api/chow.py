@@ -38,7 +38,9 @@ def _fit_alone(problem: Regression, side: int) -> tuple[Host, Host]:
 
 
 def run(data: Sequence[Any], **given: Any) -> TestResult:
-    problem = single_input.prepare(data, Options.parse(given, scan=False), estimates_sigma=False)
+    problem = single_input.prepare(
+        data, Options.parse(given, scan=False, method="analytic"), uses_t=False
+    )
     # F is a difference of sums of squares, so it is always worked out as finely as possible.
     problem = replace(problem, work_dtype=arrays.widest(problem.like))
     with arrays.full_precision(problem.like):

@@ -17,6 +17,6 @@ def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
         sketches = problem.sketch()
         decision = method.decide(problem, sketches)
         if examine and decision.assumes_gaussian:
-            warning = gaussian.warning(sketches, decision.scores, bool(problem.options.transform))
+            warning = gaussian.warning(sketches, decision.scores, problem.can_read_rows)
             decision = replace(decision, notes=decision.notes + warning)
     return sketches, decision

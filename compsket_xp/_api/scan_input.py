@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import DType, Host
-from .._data import checks, chunks, groups, moments, nuisance, selection, stream, tables, transforms
+from .._backend.arrays import DType
+from .._data import checks, chunks, groups, nuisance, selection, stream, tables, transforms
 from .._data.moments import Moments
 from .._data.sample import Sample
 from .._data.sample_moments import SampleMoments
 from .._data.tables import Table
-from .._memory import Budget
 from .._options import Options
 from .._sketching.columns import OK, flat_status
 from .._sketching.problem import sigma_for
@@ -22,7 +21,7 @@ from .._sketching.scan import Scan
 
 
 def table(x: Any, label: str, options: Options) -> Table:
-    extra = [options.groupby, *nuisance.column_names(options.covariates, options.strata)]
+    extra = [options.groupby, *nuisance.beside(options)]
     return tables.unpack(x, label, extra, options.layer, options.use_raw)
 
 
@@ -64,12 +63,19 @@ def _of_moments(pair: Sequence[SampleMoments], options: Options) -> Scan:
     return _scan_of([replace(s, center=options.center) for s in aligned], pair[0].names, options)
 
 
-def _of_streams(parts: list[tuple[Table, Host]], options: Options) -> Scan:
-    _refuse(options.needing_rows(), "data on disk are read once, into Moments")
-    streams = [
-        stream.Stream(t.label, partial(chunks.of, t.values), t.features, m) for t, m in parts
-    ]
-    return _of_moments(stream.summarise(streams, options), options)
+def _of_streams(parts: list[tuple[Table, Any]], options: Options) -> Scan:
+    """Each table has the sample that its rows are in, or that each of them is."""
+    _refuse(options.needing_rows(), "data on disk or in Dask are read a chunk at a time")
+    streams = []
+    for own, member in parts:
+        read: Any = own.values
+        if not arrays.is_dask(read):
+            read, member = partial(chunks.of, read), np.broadcast_to(member, own.values.shape[:1])
+        streams.append(stream.Stream(own.label, read, own.features, member))
+    on_dask = any(arrays.is_dask(own.values) for own, _ in parts)
+    return _of_moments(
+        stream.summarise(streams, options, options.client if on_dask else None), options
+    )
 
 
 def _of_rows(pair: Sequence[Table], options: Options) -> Scan:
@@ -77,22 +83,22 @@ def _of_rows(pair: Sequence[Table], options: Options) -> Scan:
     both = first, tables.aligned(first, second)
     covariates = nuisance.covariates(options.covariates, both)
     samples = [Sample(t.values, options.center, z) for t, z in zip(both, covariates, strict=True)]
-    strata = nuisance.strata(options.strata, both)
-    return _scan_of(
-        samples, first.names, options, strata=strata, called=(first.label, second.label)
-    )
+    units = nuisance.units(options, both)
+    return _scan_of(samples, first.names, options, called=(first.label, second.label), **units)
 
 
 def gather(X1: Any, X2: Any, options: Options) -> Scan:
     """The two samples as they are, but that those on disk are normalised and selected as read."""
     given = (x._filled() if isinstance(x, Moments) else x for x in (X1, X2))
     summaries = [x for x in given if isinstance(x, SampleMoments)]
-    refused = options.needing_rows() + ["log_normalize"] * options.log_normalize
     if summaries:
         if len(summaries) == 1 or options.groupby is not None:
             raise TypeError("Pass two Moments, one for each sample: Moments().update(rows).")
-        if not summaries[0].selected:
-            _refuse(refused, "Moments keep only their sums")
+        if summaries[0].reader is None:
+            more = ["log_normalize"] * options.log_normalize + ['method="robust"'] * (
+                options.method == "robust"
+            )
+            _refuse(options.needing_rows() + more, "Moments keep only their sums")
         return _of_moments(summaries, options)
     if (X2 is None) == (options.groupby is None):
         raise TypeError("Pass two samples, or one frame or AnnData together with groupby=.")
@@ -103,19 +109,17 @@ def gather(X1: Any, X2: Any, options: Options) -> Scan:
         member = groups.membership(column, *labels)
         if tables.is_lazy(first.values):
             return replace(_of_streams([(first, member)], options), labels=labels)
+        vectors = options.settings("strata", "subjects", "covariates")
+        options = replace(
+            options,
+            **{k: nuisance.in_sample_order(v, member, first, k) for k, v in vectors.items()},
+        )
         return replace(_of_rows(groups.split(first, member, labels), options), labels=labels)
     if options.groups is not None or options.reference is not None:
         raise ValueError("groups= and reference= go with groupby=.")
     both = [first, _matrix(X2, "X2", options)]
-    if all(arrays.is_dask(t.values) for t in both):
-        _refuse(refused, "Dask collections are reduced to Moments on the workers")
-        Budget.of(np.empty(0), first.values.shape[1], options.memory_limit).require(np.float64)
-        reduced = moments.of_dask([t.values for t in both], client=options.client)
-        return _of_moments([x._filled() for x in reduced], options)
     if any(tables.is_lazy(t.values) for t in both):
-        return _of_streams(
-            [(t, np.full(t.values.shape[0], i)) for i, t in enumerate(both)], options
-        )
+        return _of_streams([(t, side) for side, t in enumerate(both)], options)
     return _of_rows(both, options)
 
 
@@ -151,13 +155,15 @@ def _screened(scan: Scan) -> Scan:
     if asked == []:
         raise ValueError("nodes is empty. Leave it out to scan every feature.")
     scan = replace(scan, samples=samples, dtype=dtype, notes=notes)
-    if options.filters and (scan.has_rows or not samples[0].selected):
+    if options.filters and (scan.has_rows or samples[0].reader is None):
         spreads = [(sample.count, *sample.spread()) for sample in samples]
         scan = scan.keep(selection.by_variance(spreads, asked or [], options))
     nodes = scan.columns if asked is None else np.array(asked)
     extents = [(low[scan.columns], high[scan.columns]) for low, high in extents]
     work_dtype = checks.safe_dtype(dtype, scan.like, extents)
-    scan = scan.set_aside(flat_status(*(checks.constant(e, options.center) for e in extents)))
+    scan = replace(scan, extents=extents).set_aside(
+        flat_status(*(checks.constant(e, options.center) for e in extents))
+    )
     checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
     return replace(scan, nodes=nodes, work_dtype=work_dtype, sigma=sigma_for(options, nodes.shape))
 
@@ -168,5 +174,6 @@ def prepare(X1: Any, X2: Any, options: Options) -> Scan:
         scan = _screened(scan)
         if options.transform:
             # Ranks would hide an exact dependence, and turn it into a difference between samples.
-            scan = scan.set_aside(scan.factorise(scan.samples).columns.status)
+            raw = scan.factorise(scan.samples)
+            scan = replace(scan, constraints=raw.constraints).set_aside(raw.columns.status)
     return scan

@@ -46,9 +46,10 @@ def _broadcast(values: Any, batch: tuple[int, ...], axes: int) -> Any:
     return arrays.namespace(values).broadcast_to(values, shape)
 
 
-def prepare(given: Sequence[Any], options: Options, estimates_sigma: bool = True) -> Regression:
-    least = 2 if estimates_sigma and options.sigma is None else 1  # t takes a row for its sigma
-    extra = nuisance.column_names(options.covariates, options.strata)
+def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regression:
+    """Without ``uses_t``, for what depends on the columns only through their span."""
+    least = 2 if uses_t and options.sigma is None else 1  # t takes a row for its sigma
+    extra = nuisance.beside(options)
     labels = "X1", "X2", "y1", "y2"
     if any(isinstance(x, Moments) or tables.is_lazy(x) for x in given):
         raise TypeError("A single test needs the rows in memory. Moments and Dask serve the scan.")
@@ -93,11 +94,12 @@ def prepare(given: Sequence[Any], options: Options, estimates_sigma: bool = True
         samples=samples,
         names=X1.features,
         options=options,
-        strata=nuisance.strata(options.strata, (X1, X2)),
         sigma=None if sigma is None else sigma.reshape(*batch, samples[2].width),
         dtype=dtype,
         work_dtype=checks.safe_dtype(dtype, like, extents),
         responses=y1.names,
         shape=shape,
         least=least,
+        seeks_constraints=uses_t,
+        **nuisance.units(options, (X1, X2)),
     )

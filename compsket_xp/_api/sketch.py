@@ -36,7 +36,7 @@ def sketch(
     options = Options.parse(
         {"center": center, "covariates": covariates, "dtype": dtype}, scan=False
     )
-    problem = single_input.prepare((X1, X2, y1, y2), options, estimates_sigma=False)
+    problem = single_input.prepare((X1, X2, y1, y2), options, uses_t=False)
     xp = arrays.namespace(problem.like)
     with arrays.full_precision(problem.like):
         factorisation = problem.sketch().factorisation

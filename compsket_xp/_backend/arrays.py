@@ -127,6 +127,12 @@ def matrices_held(x: Array) -> int:
 
 
 @primitive
+def batch_size(x: Array, needed: int, usual: int) -> int:
+    """How many items to work on at once. A library that compiles each shape keeps to one size."""
+    return needed
+
+
+@primitive
 def jit(x: Array, function: Function, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
     return function
 

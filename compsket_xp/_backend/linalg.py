@@ -3,7 +3,7 @@
 An argument named ``scratch`` belongs to the caller, and may be overwritten.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,9 +28,13 @@ def strips(x: Array) -> list[slice]:
     return panels(x.shape[-2])
 
 
+def strip(matrices: Sequence[Array], cut: slice) -> list[Array]:
+    return [x if x.shape[-2] == 1 else x[..., cut, :] for x in matrices]
+
+
 def by_strips(function: Callable[..., Array], *matrices: Array) -> Array:
-    """``function`` gives one number for each row of matrices that have the same rows."""
-    parts = [function(*(x[..., cut, :] for x in matrices)) for cut in strips(matrices[0])]
+    """``function`` gives one number for each row of matrices that have the same rows, or one."""
+    parts = [function(*strip(matrices, cut)) for cut in strips(matrices[0])]
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=-1)
 
 
@@ -101,6 +105,26 @@ def zero_at(scratch: Array, index: Array) -> Array:
     """Clear entry ``index[i]`` of each row i."""
     xp = namespace(scratch)
     return xp.where(one_hot(index, scratch), xp.zeros_like(scratch), scratch)
+
+
+@primitive
+def largest(scratch: Array, count: int) -> tuple[Array, Array]:
+    """The places and values of each row's ``count`` largest entries, none of which is negative."""
+    xp = namespace(scratch)
+    at = xp.argsort(-scratch, axis=-1)[..., :count]
+    return at, xp.take_along_axis(scratch, at, axis=-1)
+
+
+def largest_magnitude(x: Array) -> Array:
+    """max |x| along each row, without a second array."""
+    xp = namespace(x)
+    return xp.maximum(xp.max(x, axis=-1), -xp.min(x, axis=-1))
+
+
+@primitive
+def product_tile(x: Array) -> int:
+    """The numbers in a product that is made only to be reduced at once."""
+    return 2**24  # enough to keep a GPU busy, and small beside its memory
 
 
 @primitive

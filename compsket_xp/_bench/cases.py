@@ -15,6 +15,7 @@ from .._options import Options
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
 _MANY = 100
+_SUBJECTS, _RELABELLINGS = 10, 999  # in each sample
 Job = Callable[[], Any]  # returns the numbers by which its accuracy is judged
 
 
@@ -39,6 +40,12 @@ def _scan(method: str) -> Callable[..., Job]:
     # The paper's statistic jumps at its threshold, so its accuracy is read from sigma.
     field = "sigma" if method == "paper" else "statistic"
     return lambda X1, X2: lambda: getattr(scan.scan(X1, X2, {"method": method}), field)
+
+
+def _subjects(X1: Array, X2: Array) -> Job:
+    each = [np.arange(X.shape[0]) % _SUBJECTS + i * _SUBJECTS for i, X in enumerate((X1, X2))]
+    options = {"subjects": each, "n_permutations": _RELABELLINGS, "rng": 0}
+    return lambda: scan.scan(X1, X2, options).statistic
 
 
 def _test(*given: Array) -> Job:
@@ -70,7 +77,9 @@ class Case:
 
 
 CASES = {
-    "scan": Case(_network, _scan("analytic"), int),
+    "scan": Case(_network, _scan("auto"), int),
+    "robust-scan": Case(_network, _scan("robust"), int),
+    "subjects": Case(_network, _subjects, int),
     "paper-scan": Case(_network, _scan("paper"), int),
     "partners": Case(_network, _partners, lambda p: min(p, _MANY)),
     "permutation": Case(_network, _shuffle, int),

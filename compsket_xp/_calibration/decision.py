@@ -1,10 +1,20 @@
 """What a method returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backend.arrays import Host
 from .._sketching.problem import Scores
+
+PAIRS_A_NODE = 8  # whose scores are listed, where they cannot be read from the sketch later
+
+
+class ListedPairs(NamedTuple):
+    """Each node's strongest pairs. ``test`` counts the nodes that are in play."""
+
+    test: Host
+    feature: Host
+    score: Host  # on the scale of the null maxima, if there are any; else a normal score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,6 +31,7 @@ class Decision:
     threshold: Host | None = None
     fallback: Host | None = None
     null_maxima: Host | None = None  # each shuffle's largest score of any pair, sorted
-    assumes_gaussian: bool = True
+    pairs: ListedPairs | None = None
+    assumes_gaussian: bool = True  # and has not checked
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)

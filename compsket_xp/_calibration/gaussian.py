@@ -1,75 +1,135 @@
-"""Whether the residuals look like the noise that the analytic p-values assume."""
-
-from collections.abc import Sequence
+"""Whether the data look like the Gaussian noise of one variance that analytic p-values assume."""
 
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
+from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._sketching.problem import Residuals, Scores, Sketches
+from ..core import _residuals
 from ..core._factor import Factor
+from . import tails
 
-# The warning is for real harm, not for any departure that a large sample can show.
-_EXCESS_KURTOSIS, _VARIANCE_RATIO = 3, 1.5
-_KURTOSIS_ERRORS = 12  # standard errors: a small sample's kurtosis has a very long upper tail
-_FALSE_ALARM = 1e-4
+_CHECKS = 5  # that share the chance of a false alarm
+_WARNING_CHANCE = 1e-4  # of a needless warning on Gaussian data
 _NOISE_MARGIN = 4  # a squared score this far above 2 log p is a difference, not chance
+_FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
+_ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
+# A difference in variance is harmless below the first ratio, and always of note above the second.
+_SLIGHT_RATIO, _GROSS_RATIO = 1.1, 1.5
+_BEYOND_DOUBT = 1e-6  # a p-value that no choice of method would turn into an acceptance
 
 
 @arrays.compiled()
-def _summarise(factor: Factor, Wz: Array, cut: Array, residuals: list[Array]) -> list[Array]:
+def _explained(factor: Factor, Wz: Array, cut: Array) -> Array:
+    """The share of |z|^2 that lies along columns too strong to be chance."""
     xp, cosines = arrays.namespace(Wz), Wz**2 / factor.h[..., None, :]
-    explained = xp.sum(xp.where(cosines > cut, cosines, xp.zeros_like(cosines)), axis=-1)
-    leverage = xp.sum(linalg.dot(factor.L, factor.U), axis=-1, keepdims=True)
-    shares = [r * r / xp.sum(r * r, axis=-2, keepdims=True) for r in residuals]
-    return [explained, leverage, *(s.shape[-2] * xp.sum(s * s, axis=-2) for s in shares)]
+    return xp.sum(xp.where(cosines > cut, cosines, xp.zeros_like(cosines)), axis=-1)
 
 
-def _heavy_tails(kurtosis: Sequence[Host], residuals: Residuals) -> str | None:
-    """Each sample's residual kurtosis, one entry a test, against what Gaussian rows would give."""
-    for sample, rows in zip(kurtosis, residuals.rows, strict=True):
-        worst = np.max(np.nan_to_num(sample[residuals.tested], posinf=0), initial=0)
-        errors = _KURTOSIS_ERRORS + np.log(max(residuals.tested.sum(), 1))
-        if worst > 3 + max(_EXCESS_KURTOSIS, errors * np.sqrt(24 / rows.shape[-2])):
-            return (
-                f"the residuals have heavy tails (kurtosis up to {worst:.0f}; Gaussian noise has 3)"
-            )
-    return None
+def _kurtosis_tail(kurtosis: Host, n: int) -> Host:
+    """Anscombe and Glynn's (1983) upper tail for n Gaussian rows, as in scipy's kurtosistest."""
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
+    skew *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    shape = 6 + 8 / skew * (2 / skew + np.sqrt(1 + 4 / skew**2))
+    score = np.maximum(kurtosis - 3 * (n - 1) / (n + 1), 0) / np.sqrt(variance)
+    root = np.cbrt((1 - 2 / shape) / (1 + score * np.sqrt(2 / (shape - 4))))
+    return special.ndtr((root - 1 + 2 / (9 * shape)) / np.sqrt(2 / (9 * shape)))
 
 
-def _unequal_variances(squares: Sequence[Host], dof: Sequence[Host], explained: Host) -> str | None:
-    """Each sample's residual sum of squares and degrees of freedom, one entry a test.
+def _leverage_tail(spread: Host, n: int, q: int) -> Host:
+    """The upper tail of Mardia's kurtosis: a gamma with its exact mean and variance."""
+    mean = q * (q + 2) * (n - 1) / (n + 1)
+    variance = 8.0 * q * (q + 2) * (n - 3) * (n - q - 1) * (n - q + 1)
+    variance /= (n + 1) ** 2 * (n + 3) * (n + 5)
+    shape = n * q * (q + 2) / (2 * (q + 8) ** 2) / 2  # from its skewness in large samples, widened
+    score = (n * spread - mean) / np.sqrt(variance)
+    return special.gammaincc(shape, np.maximum(shape + score * np.sqrt(shape), 0))
+
+
+def _smallest(chances: list[Host]) -> float:
+    """The least of these p-values, after Bonferroni's correction."""
+    known = np.concatenate([np.empty(0), *(x[~np.isnan(x)] for x in map(np.ravel, chances))])
+    return float(known.min(initial=1) * max(len(known), 1))
+
+
+def _unequal_variances(
+    sketches: Sketches, scores: Scores, residuals: Residuals, squares: list[Host], explained: Host
+) -> tuple[float, float]:
+    """The chance of residual variances so unequal, and their largest ratio.
 
     A true difference also leaves more in one sample's residuals, so the share of the total that
     it ``explained`` is first taken from the larger side.
     """
-    allowance = explained * (squares[0] + squares[1])
+    dof, free = sketches.factorisation.residual_dof, sketches.factorisation.columns.free
+    tests, allowance = residuals.tests, explained * (squares[0] + squares[1])
+    chances, worst = [], 1.0
     for high, low in ((0, 1), (1, 0)):
         ratio = ((squares[high] - allowance) / dof[high]) / (squares[low] / dof[low])
-        chance = special.fdtrc(dof[high], dof[low], ratio) * ratio.size
-        unequal = (ratio > _VARIANCE_RATIO) & (chance < _FALSE_ALARM)
-        if unequal.any():
-            return (
-                "the residual variance differs between the samples (by a factor of up to "
-                f"{np.max(ratio[unequal]):.3g}), from unequal noise or from a very large difference"
-            )
-    return None
+        # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
+        chance = special.fdtrc(free[high], free[low], np.maximum(ratio, 0))
+        # A node that has been rewired has another noise level too, which casts no doubt on it.
+        deflated = scores.largest[tests] / np.sqrt(np.maximum(ratio, 1))
+        certain = tails.log_two_sided(deflated, scores.dof) < np.log(
+            _BEYOND_DOUBT / scores.p[tests]
+        )
+        least = np.where(certain, np.inf if sketches.nodewise else _GROSS_RATIO, _SLIGHT_RATIO)
+        chances.append(np.where(scores.tested[tests], np.where(ratio > least, chance, 1), np.nan))
+        worst = np.max(ratio, where=chances[-1] < 1, initial=worst)
+    return _smallest(chances), worst
 
 
-def warning(sketches: Sketches, scores: Scores, ranked: bool) -> list[str]:
-    residuals, columns = sketches.residuals(scores), sketches.factorisation.columns
+def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[str, str]:
+    """What speaks against the assumptions, in words. Gaussian data give any with that chance."""
+    residuals, factorisation = sketches.residuals(scores), sketches.factorisation
+    columns, tested = factorisation.columns, scores.tested[residuals.tests]
     rank, m = columns.used.sum(axis=-1, keepdims=True), np.maximum(columns.m, 1)
     cut = arrays.to_device(((2 * np.log(rank + 1) + _NOISE_MARGIN) / m)[..., None], residuals.Wz)
-    summary = _summarise(sketches.factorisation.factor, residuals.Wz, cut, residuals.rows)
-    base, other, explained, leverage, *kurtosis = arrays.fetch(*residuals.squares, *summary)
-    dof = columns.free[0] - leverage, columns.free[1] - (rank - leverage)
-    squares = [np.where(residuals.tested, base, np.nan), other]
-    reasons = [_heavy_tails(kurtosis, residuals), _unequal_variances(squares, dof, explained)]
-    if not any(reasons):
+    wanted, sizes = [*residuals.squares, _explained(factorisation.factor, residuals.Wz, cut)], []
+    for r, x in zip(residuals.rows, residuals.partners, strict=True):
+        if (n := r.shape[-2]) >= _FEWEST_ROWS:
+            q = min(r.shape[-1], n // _ROWS_A_COLUMN, int(tested.sum()), int(rank.max()) - 1)
+            sizes.append((n, q if sketches.nodewise and q > 1 else 0))
+            wanted += _residuals.shape(r, x)
+            wanted += [_residuals.leverage_spread(r[:, :q])] if sizes[-1][1] else []
+    fetched = iter(arrays.fetch(*wanted))
+    squares, explained = [next(fetched), next(fetched)], next(fetched)
+
+    features = [np.exp(tails.log_two_sided(t, n - 2)) * n for t, n in residuals.outliers]
+    heavy, mixed, uneven, worst = [], [], [], 0.0
+    for n, q in sizes:
+        shape = _residuals.Shape(*(np.where(tested, next(fetched), np.nan) for _ in range(4)))
+        heavy.append(_kurtosis_tail(shape.kurtosis, n))
+        worst = np.max(np.nan_to_num(shape.kurtosis), initial=worst)
+        # A single test's design is fixed, and may be anything. A scan's features are responses.
+        features += [_kurtosis_tail(shape.partner_kurtosis, n)] if sketches.nodewise else []
+        # Goldfeld and Quandt's test.
+        uneven.append(special.betaincc(shape.far / 2, (n - shape.far) / 2, shape.far_share))
+        mixed += [_leverage_tail(next(fetched), n, q)] if q else []
+    chance, ratio = _unequal_variances(sketches, scores, residuals, squares, explained)
+    level, against = false_alarm / _CHECKS, {}
+    if _smallest(heavy) < level:
+        against["tails"] = (
+            f"the residuals have heavy tails (kurtosis up to {worst:.0f}; Gaussian noise has 3)"
+        )
+    elif _smallest(features) < level:
+        against["tails"] = "some features have heavy tails or outliers"
+    elif min(_smallest(mixed), _smallest(uneven)) < level:
+        against["tails"] = "the size of the noise varies from row to row"
+    if chance < level:
+        against["variances"] = (
+            f"the residual variance differs between the samples (by a factor of up to {ratio:.3g})"
+            ", from unequal noise or from a very large difference"
+        )
+    return against
+
+
+def warning(sketches: Sketches, scores: Scores, has_rows: bool) -> list[str]:
+    if not (against := departures(sketches, scores, _WARNING_CHANCE)):
         return []
-    remedy = 'Use method="permutation"' + ("" if ranked else ' or transform="rank"')
+    remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"
     return [
-        f"These results may hold false hits: {', and '.join(filter(None, reasons))}. "
-        f"{remedy}; shuffle_check measures the harm that tails do."
+        f"These results may hold false hits: {', and '.join(against.values())}. "
+        f'{remedy} the sparse test with method="robust", which allows for that.'
     ]

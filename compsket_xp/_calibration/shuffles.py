@@ -50,22 +50,27 @@ class Shuffles:
     def notes(self, options: Options, tests: int) -> list[str]:
         """Say so when no p-value can be small enough."""
         distinct = np.exp(min(self.log_distinct(), _LOG_PLENTY))
-        factor = {"bh": tests, "by": tests * np.sum(1 / np.arange(1, tests + 1))}.get(
-            options.correction, 1
-        )
-        needed = int(np.ceil(round(factor / options.alpha, 9))) - 1
-        what = "anything" if factor == 1 else f"a lone node, under {options.correction!r},"
         if distinct < 1 / options.alpha:
             return [
                 f"There are only {distinct:.0f} different shuffles, too few for anything to be "
                 f"significant at {options.alpha}. Use coarser strata, or more rows."
             ]
-        if options.n_permutations < needed:
-            return [
-                f"{options.n_permutations} shuffles are too few for {what} to be significant at "
-                f"{options.alpha}. Use n_permutations={needed} or more."
-            ]
+        return too_few(options.n_permutations, False, options, tests)
+
+
+def too_few(count: int, exhaustive: bool, options: Options, tests: int) -> list[str]:
+    """Say so when ``count`` shuffles cannot give a p-value that survives the correction."""
+    factors = {"bh": tests, "by": tests * np.sum(1 / np.arange(1, tests + 1))}
+    factor = factors.get(options.correction, 1)
+    needed = int(np.ceil(round(factor / options.alpha, 9))) - 1
+    if count >= needed:
         return []
+    what = "anything" if factor == 1 else f"a lone node, under {options.correction!r},"
+    way_out = 'correction="holm"' if exhaustive else f"n_permutations={needed} or more"
+    return [
+        f"{count} shuffles are too few for {what} to be significant at {options.alpha}. "
+        f"Use {way_out}."
+    ]
 
 
 def _run(

@@ -45,7 +45,7 @@ def log_gamma_sf(a: Any, x: Any) -> Host:
     return out
 
 
-def log_two_sided(score: Host, dof: Host | None) -> Host:
+def log_two_sided(score: Host, dof: Any) -> Host:
     """The log p-value of |t| on ``dof`` degrees of freedom; with None, of a normal score."""
     if dof is None:
         return np.asarray(np.log(2) + special.log_ndtr(-score))

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.arrays import SINGLE, Host
+from .._sketching.problem import Scores
 from . import multiple
+from .decision import Decision
 
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
 # A shuffle that only reorders the data must count, whatever rounding does to its statistic.
@@ -31,14 +33,26 @@ class Tally:
             maxima[order] = np.maximum.accumulate(shuffled[order])
         return np.stack([shuffled >= bar, maxima >= bar]).astype(int)
 
-    def pvalues(self, counts: Host, shuffles: int) -> tuple[Host, Host]:
-        """The p-values and the adjusted ones, from summed ``exceedances``."""
-        pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, (1 + counts) / (1 + shuffles))
-        if self.correction not in _FORMS:
-            return pvalue, multiple.adjust(pvalue, self.correction)
-        order = np.argsort(-self.observed)
-        adjusted[order] = np.maximum.accumulate(adjusted[order])
-        return pvalue, adjusted
-
-    def settings(self) -> dict[str, str]:
-        return {"correction": _FORMS[self.correction]} if self.correction in _FORMS else {}
+    def decision(
+        self, scores: Scores, statistic: Host, counts: Host, null_maxima: Host, alpha: float
+    ) -> Decision:
+        """From the ``exceedances`` summed over shuffles, each of which has a null maximum."""
+        pvalues = (1 + counts) / (1 + len(null_maxima))
+        pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, pvalues)
+        if self.correction in _FORMS:
+            order = np.argsort(-self.observed)
+            adjusted[order] = np.maximum.accumulate(adjusted[order])
+        else:
+            adjusted = multiple.adjust(pvalue, self.correction)
+        return Decision(
+            scores=scores,
+            statistic=statistic,
+            reject=adjusted <= alpha,
+            sigma=scores.noise_level,
+            pvalue=pvalue,
+            log_pvalue=np.log(pvalue),
+            pvalue_adjusted=adjusted,
+            null_maxima=null_maxima,
+            assumes_gaussian=False,
+            settings={"correction": _FORMS[self.correction]} if self.correction in _FORMS else {},
+        )

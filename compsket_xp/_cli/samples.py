@@ -56,7 +56,7 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
     if twice := {name for name in named if named.count(name) > 1}:
         raise ValueError(f"Column {listing(twice)} is given two roles. Name it once.")
     return ReadOptions(
-        labels=tuple(name for name in (args.group, args.strata) if name is not None),
+        labels=tuple(name for name in (args.group, args.strata, args.subjects) if name is not None),
         numbers=tuple(getattr(args, "response", ())),
         covariates=tuple(args.covariates or ()),
         ignore=tuple(args.ignore),

@@ -54,6 +54,8 @@ def _load(now: Session, options: Options) -> Loaded:
         raise ValueError(
             f"{' and '.join(needing)} needs the rows in memory. Leave it, or --stream, out."
         )
+    if now.args.check and options.subjects is not None:
+        raise ValueError("--subjects is itself an exact relabelling. Leave --check out.")
     return now.load(False if needing else now.args.stream)
 
 
@@ -69,7 +71,13 @@ def _on_device(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any
         if now.client is None:
             return stream.summarise(loaded.streams(), options, put=target.put), given
         moments = stream.summarise(loaded.streams(), options, now.client)  # on the workers' CPUs
-        return [sample.moved(target.put(np.zeros(1))) for sample in moments], given
+        if target.backend != "numpy":  # further passes need the device, which is here
+            reader, like = (
+                dataclasses.replace(moments[0].reader, client=None),
+                target.put(np.zeros(1)),
+            )
+            moments = [dataclasses.replace(sample.moved(like), reader=reader) for sample in moments]
+        return moments, given
     pair = loaded.tables()
     if target.backend != "numpy" and sparse.issparse(pair[0].values):
         pair = _selected(pair, options)
@@ -82,17 +90,17 @@ def _check(
 ) -> ShuffleCheck | str:
     """The shuffled-label check, or why it was not run."""
     settings, asked = result.settings, now.args.check
-    if not isinstance(pair[0], Table):
-        return "Not run: streamed rows cannot be shuffled, and their tails were not examined."
-    if asked is False or (asked is None and settings["method"] == "permutation"):
+    if asked is False or (asked is None and settings["method"] in ("permutation", "robust")):
         return "Not run."
+    if not isinstance(pair[0], Table):
+        return "Not run: streamed rows cannot be shuffled."
     n, p = sum(settings["rows"]), settings["features"]
     entry = p + _PASS_COST + _RANK_COST * bool(settings["transform"])
     affordable = int(_CHECK_BUDGET / (n * p * entry + 2 * p**3))
     if affordable < _FEWEST_SHUFFLES and not asked:
         return f"Not run: it would take as long as {_FEWEST_SHUFFLES} more scans. --check runs it."
     now.step("checking with shuffled labels")
-    own = options | {"rng": options.get("rng", 0)}
+    own = options | {"rng": options.get("rng", 0), "method": settings["method"]}
     return shuffle_check(
         *pair, n_shuffles=min(max(affordable, _FEWEST_SHUFFLES), _MOST_SHUFFLES), **own
     )

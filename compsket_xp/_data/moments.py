@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from . import chunks, moments_file, tables
+from . import chunks, moments_file, partitions, tables
 from .sample_moments import SampleMoments
 
 
@@ -68,7 +68,10 @@ class Moments:
         iterable of any of these, such as the DataLoader itself.
         """
         if arrays.is_dask(rows):
-            return self.merge(of_dask([rows], self._dtype)[0])
+            import dask
+
+            parts = [dask.delayed(_of_block)(self._dtype, x) for x in partitions.row_blocks(rows)]
+            return self.merge(partitions.joined(parts, _merged))
         state = self._state
         for table in _tables(rows):
             if table.homeless and state is not None:
@@ -137,44 +140,9 @@ def _tables(rows: Any) -> Iterator[tables.Table]:
         yield table
 
 
-_FAN_IN = 4  # summaries that one task merges, and so holds in memory at once
+def _of_block(dtype: str | None, block: Any) -> Moments:
+    return Moments(dtype=dtype).update(block)
 
 
-def _of_blocks(dtype: str | None, *blocks: Any) -> Moments:
-    """One row of a Dask array's blocks, or one partition of a frame."""
-    if len(blocks) == 1:
-        return Moments(dtype=dtype).update(blocks[0])
-    if sparse.issparse(blocks[0]):
-        return Moments(dtype=dtype).update(sparse.hstack(blocks))
-    return Moments(dtype=dtype).update(arrays.namespace(blocks[0]).concat(blocks, axis=1))
-
-
-def merged(*parts: Moments) -> Moments:
-    """A new summary of all the parts."""
-    total = Moments()
-    for part in parts:
-        total.merge(part)
-    return total
-
-
-def of_dask(
-    collections: Sequence[Any], dtype: str | None = None, client: Any = None
-) -> list[Moments]:
-    """Reduce each collection on the workers, in one graph, so that a shared source is read once."""
-    import dask
-
-    roots = []
-    for collection in collections:
-        if collection.ndim != 2:
-            raise ValueError(f"A Dask array of rows must have 2 dimensions; got {collection.ndim}.")
-        frame = hasattr(collection, "columns")
-        grid = (
-            [[part] for part in collection.to_delayed()] if frame else collection.to_delayed(False)
-        )
-        level = [dask.delayed(_of_blocks)(dtype, *blocks) for blocks in grid]
-        while len(level) > 1:
-            level = [
-                dask.delayed(merged)(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
-            ]
-        roots.append(level[0])
-    return list(dask.compute(*roots, scheduler=client))
+def _merged(*parts: Moments) -> Moments:
+    return functools.reduce(Moments.merge, parts, Moments())

@@ -1,4 +1,4 @@
-"""Covariates and strata, given as a pair of arrays or as names of columns."""
+"""Covariates, strata and subjects, given as a pair of arrays or as names of columns."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -8,8 +8,9 @@ from scipy import sparse
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
+from .._options import Options
 from .._validate import listing
-from . import checks, tables
+from . import checks, subjects, tables
 from .sample import Sample
 from .tables import Table
 
@@ -19,6 +20,11 @@ def column_names(*options: Any) -> list[Hashable]:
     lists = [[option] if isinstance(option, str) else option for option in options]
     named = [x for x in lists if isinstance(x, list | tuple) and all(isinstance(n, str) for n in x)]
     return [name for names in named for name in names]
+
+
+def beside(options: Options) -> list[Hashable]:
+    """The columns of a frame that are not features."""
+    return column_names(options.covariates, options.strata, options.subjects)
 
 
 def named(table: Table, names: list[Hashable], option: str) -> Any:
@@ -96,20 +102,39 @@ def covariates(given: Any, designs: tuple[Table, Table]) -> list[Array | None]:
     return placed
 
 
-def strata(given: Any, designs: tuple[Table, Table]) -> Host | None:
-    """A code for each row of both samples."""
-    if given is None:
-        return None
+def _labels(given: Any, designs: tuple[Table, Table], option: str) -> tuple[Host, list[Any]]:
+    """A code for each row of both samples, and the label that each code stands for."""
     counts = [design.values.shape[-2] for design in designs]
     if isinstance(given, str):
-        given = [named(design, [given], "strata") for design in designs]
+        given = [named(design, [given], option) for design in designs]
     elif not (isinstance(given, list | tuple) and len(given) == 2 and np.iterable(given[0])):
         labels = arrays.to_host(given) if arrays.is_array(given) else np.asarray(given)
         if labels.shape[:1] != (sum(counts),):
             raise ValueError(
-                f"strata must be a pair of label vectors, one vector of {sum(counts)} labels "
+                f"{option} must be a pair of label vectors, one vector of {sum(counts)} labels "
                 "(sample 1 first), or a column name."
             )
         given = np.split(labels, [counts[0]])
-    both = _host_frames(given, designs, "strata")
-    return np.asarray(both.groupby(list(both.columns), observed=True, sort=False).ngroup())
+    both = _host_frames(given, designs, option)
+    codes = np.asarray(both.groupby(list(both.columns), observed=True, sort=False).ngroup())
+    return codes, both.iloc[np.unique(codes, return_index=True)[1], 0].tolist()
+
+
+def units(options: Options, designs: tuple[Table, Table]) -> dict[str, Any]:
+    """The ``strata`` and ``subjects`` of a problem."""
+    strata = None if options.strata is None else _labels(options.strata, designs, "strata")[0]
+    if options.subjects is None:
+        return {"strata": strata}
+    codes, names = _labels(options.subjects, designs, "subjects")
+    return {"subjects": subjects.of(codes, names, designs[0].values.shape[-2], strata)}
+
+
+def in_sample_order(given: Any, member: Host, table: Table, option: str) -> Any:
+    """One vector for all rows of a table that ``member`` splits, as a pair. Else as it was."""
+    if given is None or column_names(given) or len(given) != len(member) or len(member) == 2:
+        return given
+    if tables.origin(given) == "pandas":
+        tables.same_rows(table, Table(option, given, index=given.index))
+        return [given.iloc[member == side] for side in (0, 1)]
+    given = arrays.to_host(given) if arrays.is_array(given) else np.asarray(given)
+    return [given[member == side] for side in (0, 1)]

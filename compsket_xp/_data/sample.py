@@ -38,6 +38,7 @@ class Sample:
     center: bool = True
     covariates: Array | None = None
     eps: float = 0.0  # the spacing of the numbers as the user stored them, if coarser than now
+    spent: int = 0  # degrees of freedom that the rows have already lost, to subjects' means
     step: int | None = None  # rows in a chunk
     retain: bool = False  # keep the adjusted rows between passes
     _kept: dict[str, AdjustedRows] = field(default_factory=dict, init=False)
@@ -97,6 +98,11 @@ class Sample:
         rows = plain.adjusted(arrays.widest(self.like))
         mean, squares = arrays.fetch(rows.mean, sum(xp.sum(x * x, axis=-2) for x in rows))
         return mean, squares
+
+    def excerpt(self, most: int) -> Sample:
+        """Evenly spaced rows, at most this many."""
+        stride = -(-self.count // most)
+        return self if stride == 1 else self.subset(np.arange(0, self.count, stride))
 
     def columns(self, index: Sequence[int] | Host) -> Sample:
         return replace(self, rows=tables.take(self.rows, index, -1))

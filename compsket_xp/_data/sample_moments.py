@@ -2,15 +2,45 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, DType, Host, full_precision
 from . import checks, tables
-from .sample import Gram, Sample
+from .sample import CHUNK, Gram, Sample
+
+_EXCERPT_ROWS = 512, 4096  # at least and at most; between them, as many as make a chunk
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Evenly spaced rows, on the host, so that tails can be examined without another reading."""
+
+    rows: Host
+    stride: int
+
+    @staticmethod
+    def _most(width: int) -> int:
+        return int(np.clip(CHUNK // width, *_EXCERPT_ROWS))
+
+    @classmethod
+    def of(cls, values: Any) -> Excerpt:
+        count, width = values.shape
+        stride = 2 ** max(math.ceil(math.log2(count / cls._most(width))), 0)
+        sample = Sample(values).subset(np.arange(0, count, stride))
+        return cls(arrays.to_host(sample.block(slice(0, sample.count))), stride)
+
+    def plus(self, other: Excerpt) -> Excerpt:
+        stride = max(self.stride, other.stride)
+        rows = np.concatenate([x.rows[:: stride // x.stride] for x in (self, other)])
+        if len(rows) > self._most(rows.shape[1]):
+            return Excerpt(rows[::2].copy(), 2 * stride)
+        return Excerpt(rows, stride)
 
 
 @dataclass(frozen=True)
@@ -25,7 +55,10 @@ class SampleMoments:
     narrow: bool  # every row was float32 or narrower
     names: list[Hashable] | None = None
     center: bool = True
-    selected: bool = False  # reading has already normalised the rows and chosen the features
+    # For rows on disk, which have been normalised and selected as they were read:
+    reader: Any = None  # reads them again
+    excerpt: Excerpt | None = None
+    spent = 0  # as in Sample
 
     @classmethod
     def of(cls, table: tables.Table, dtype: str | None) -> SampleMoments:
@@ -46,6 +79,11 @@ class SampleMoments:
     @property
     def like(self) -> Array:
         return self.origin
+
+    @property
+    def centre(self) -> Array:
+        """What is taken from each row."""
+        return (self.origin + self.offset) * float(self.center)
 
     def moved(self, like: Array) -> SampleMoments:
         """These host moments in the library and on the device of ``like``."""
@@ -77,7 +115,9 @@ class SampleMoments:
             origin = arrays.namespace(offset).astype(self.origin, offset.dtype)
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         spacing, narrow = max(self.spacing, other.spacing), self.narrow and other.narrow
-        return SampleMoments(count, origin, offset, cross, low, high, spacing, narrow, self.names)
+        excerpt = self.excerpt and other.excerpt and self.excerpt.plus(other.excerpt)
+        sums = count, origin, offset, cross, low, high
+        return SampleMoments(*sums, spacing, narrow, self.names, excerpt=excerpt)
 
     def extent(self) -> tuple[Host, Host]:
         return self.low, self.high
@@ -96,6 +136,8 @@ class SampleMoments:
             low=self.low[index],
             high=self.high[index],
             names=self.names and [self.names[j] for j in index],
+            reader=self.reader and self.reader.columns(index),
+            excerpt=self.excerpt and replace(self.excerpt, rows=self.excerpt.rows[:, index]),
         )
 
     def gram(self, dtype: DType) -> Gram:

@@ -1,19 +1,26 @@
-"""Two samples' moments from rows on disk, with normalisation and feature selection on the way."""
+"""Two samples on disk or on Dask's workers, normalised and selected as they are read."""
 
+from __future__ import annotations
+
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from .._backend import arrays
 from .._backend.arrays import Host
 from .._memory import Budget
 from .._options import Options
 from .._progress import bar
-from . import checks, tables, transforms
+from . import checks, partitions, tables, transforms
 from .sample import Sample
-from .sample_moments import SampleMoments
+from .sample_moments import Excerpt, SampleMoments
 from .selection import Spread, by_variance, combine
+from .tables import Table
+
+Join = Callable[[Any, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -21,100 +28,154 @@ class Stream:
     """Rows that can be read again and again. To go to Dask's workers it must be picklable."""
 
     label: str
-    read: Callable[[int, int], Iterator[Any]]  # the blocks from one row up to another
+    read: Any  # a Dask collection, or what gives the blocks from one row up to another
     names: list[Hashable]
-    member: Host  # for each row, its sample: 0 or 1, or -1 for neither
+    member: Any  # each row's sample: 0 or 1, or -1 for neither. For Dask, perhaps one for all
 
 
 @dataclass(frozen=True)
-class _Pass:
-    """One reading of a range of rows."""
+class _Task:
+    """What is done to each block of one stream."""
 
-    stream: Stream
+    label: str
+    names: list[Hashable]
+    columns: Host
     log_normalize: bool
-    columns: Host | None  # None: gather only each column's spread
-    put: Callable[[Any], Any] | None
+    function: Callable[[int, Table], Any]
+    join: Join
 
-    def _reduce(self, rows: Any) -> Any:
-        sample, (label, names) = Sample(rows), (self.stream.label, self.stream.names)
-        if self.log_normalize or self.columns is None:
-            checks.finite(sample.extent(), label, names)
+    def _table(self, rows: Any) -> Table:
+        sample = Sample(rows)
         if self.log_normalize:
+            checks.finite(sample.extent(), self.label, self.names)
             sample = transforms.log_normalized(sample)
-        if self.columns is None:
-            return sample.count, *sample.spread()
-        if not np.array_equal(self.columns, np.arange(sample.width)):
-            sample, names = sample.columns(self.columns), [names[j] for j in self.columns]
-        rows = sample.rows if self.put is None else self.put(sample.rows)
-        return SampleMoments.of(tables.Table(label, rows, names), None)
+        if np.array_equal(self.columns, np.arange(sample.width)):
+            return Table(self.label, sample.rows, self.names)
+        names = [self.names[j] for j in self.columns]
+        return Table(self.label, sample.columns(self.columns).rows, names)
 
-    def __call__(
-        self, start: int, stop: int, done: Callable[[int], Any] | None = None
-    ) -> list[Any]:
-        sides: list[Any] = [None, None]
-        for block in self.stream.read(start, stop):
-            rows = tables.unpack(block, self.stream.label).values
-            member = self.stream.member[start : start + rows.shape[0]]
-            for side in np.unique(member[member >= 0]):
-                own = rows if np.all(member == side) else rows[member == side]
-                sides[side] = _join(sides[side], self._reduce(own))
-            start += rows.shape[0]
+    def on_block(self, block: Any, member: Any) -> list[Any]:
+        rows = tables.unpack(block, self.label).values
+        member, sides = np.broadcast_to(member, rows.shape[:1]), [None, None]
+        for side in np.unique(member[member >= 0]).tolist():
+            own = (
+                rows
+                if np.all(member == side)
+                else tables.take(rows, np.flatnonzero(member == side), -2)
+            )
+            sides[side] = self.function(side, self._table(own))
+        return sides
+
+    def on_range(self, stream: Stream, start: int, stop: int, done: Any = None) -> list[Any]:
+        sides = [None, None]
+        for block in stream.read(start, stop):
+            member = stream.member[start : start + block.shape[0]]
+            sides, start = (
+                _both(self.join, sides, self.on_block(block, member)),
+                start + len(member),
+            )
             if done is not None:
-                done(rows.shape[0])
+                done(len(member))
         return sides
 
 
-def _join(a: Any, b: Any) -> Any:
-    if a is None or b is None:
-        return b if a is None else a
-    return a.plus(b) if isinstance(a, SampleMoments) else combine([a, b])
+def _both(join: Join, *parts: list[Any]) -> list[Any]:
+    """Join each sample's results. A part may have seen no row of a sample."""
+    sides = ([x for x in side if x is not None] for side in zip(*parts, strict=True))
+    return [functools.reduce(join, side) if side else None for side in sides]
 
 
-def _run(passes: Sequence[_Pass], client: Any, progress: bool | None) -> list[Any]:
-    total = sum(len(one.stream.member) for one in passes)
-    sides: list[Any] = [None, None]
-    with bar(total, "reading", progress, unit="row", unit_scale=True) as shown:
-        for one in passes:
-            count = len(one.stream.member)
-            if client is None:
-                parts: Any = [one(0, count, shown.update)]
+@dataclass(frozen=True)
+class Reader:
+    """Each ``reduce`` reads both samples once."""
+
+    streams: Sequence[Stream]
+    orders: Sequence[Host]  # each stream's columns, in the order that they are wanted in
+    log_normalize: bool
+    client: Any
+    progress: bool | None
+
+    def columns(self, index: Any) -> Reader:
+        return replace(self, orders=[order[index] for order in self.orders])
+
+    def _of_file(self, task: _Task, stream: Stream) -> Iterator[list[Any]]:
+        count = len(stream.member)
+        if self.client is None:
+            with bar(count, "reading", self.progress, unit="row", unit_scale=True) as shown:
+                yield task.on_range(stream, 0, count, shown.update)
+            return
+        pieces = max(2 * len(self.client.nthreads()), 2)
+        ends = np.linspace(0, count, pieces + 1, dtype=int).tolist()
+        read = functools.partial(task.on_range, stream)
+        yield from (f.result() for f in self.client.map(read, ends[:-1], ends[1:], pure=False))
+
+    def reduce(self, function: Callable[[int, Table], Any], join: Join) -> list[Any]:
+        """For each sample, ``function(side, table)`` of all its chunks, joined."""
+        sides, delayed = [None, None], []
+        for stream, order in zip(self.streams, self.orders, strict=True):
+            task = _Task(stream.label, stream.names, order, self.log_normalize, function, join)
+            if arrays.is_dask(stream.read):
+                delayed += _on_workers(task, stream)
             else:
-                pieces = max(2 * len(client.nthreads()), 2)
-                ends = np.linspace(0, count, pieces + 1, dtype=int).tolist()
-                parts = (f.result() for f in client.map(one, ends[:-1], ends[1:], pure=False))
-            for part in parts:
-                sides = [_join(a, b) for a, b in zip(sides, part, strict=True)]
-    return sides
+                for part in self._of_file(task, stream):
+                    sides = _both(join, sides, part)
+        if not delayed:
+            return sides
+        return _both(
+            join, sides, partitions.joined(delayed, functools.partial(_both, join), self.client)
+        )
+
+
+def _on_workers(task: _Task, stream: Stream) -> list[Any]:
+    import dask
+
+    blocks, shared = partitions.row_blocks(stream.read), dask.delayed(task, traverse=False)
+    members = [stream.member] * len(blocks)
+    if np.ndim(stream.member):
+        members = np.split(stream.member, np.cumsum(stream.read.chunks[0])[:-1])
+    pairs = zip(blocks, members, strict=True)
+    return [dask.delayed(_Task.on_block)(shared, block, member) for block, member in pairs]
+
+
+def _spread(side: int, table: Table) -> Spread:
+    sample = Sample(table.values)
+    checks.finite(sample.extent(), table.label, table.names)
+    return sample.count, *sample.spread()
+
+
+def _moments(put: Any, side: int, table: Table) -> SampleMoments:
+    placed = table if put is None else replace(table, values=put(table.values))
+    return replace(SampleMoments.of(placed, None), excerpt=Excerpt.of(table.values))
+
+
+def _check_counts(counts: Sequence[int], center: bool) -> None:
+    for side, count in enumerate(counts):
+        checks.two_rows(count, f"sample {side + 1}", center)
 
 
 def summarise(
-    streams: Sequence[Stream],
-    options: Options,
-    client: Any = None,
-    put: Callable[[Any], Any] | None = None,
-) -> tuple[SampleMoments, SampleMoments]:
+    streams: Sequence[Stream], options: Options, client: Any = None, put: Any = None
+) -> list[SampleMoments]:
     """Both samples' moments, unless there are too many features for the rows or the memory.
 
-    Choosing features costs a second reading.
+    Choosing features costs a second reading. ``put`` takes a chunk to its device.
     """
     n1, n2 = (sum(int(np.sum(one.member == side)) for one in streams) for side in (0, 1))
-    for side, count in enumerate((n1, n2)):
-        checks.two_rows(count, f"sample {side + 1}", options.center)
-    names, logs = streams[0].names, options.log_normalize
-    orders: list[Host] = []
+    if counted := all(np.ndim(stream.member) for stream in streams):
+        _check_counts((n1, n2), options.center)
+    names, orders = streams[0].names, []
     for stream in streams:
         order = tables.name_order(names, stream.names, (streams[0].label, stream.label), len(names))
         orders.append(np.arange(len(names)) if order is None else np.array(order))
-    keep = np.arange(len(names))
+    reader = Reader(streams, orders, options.log_normalize, client, options.progress)
     if options.filters:
-        spreads: list[Spread] = []
-        for stream, own in zip(streams, orders, strict=True):
-            sides = _run([_Pass(stream, logs, None, None)], client, options.progress)
-            spreads += [(n, m[own], s[own]) for n, m, s in filter(None, sides)]
+        spreads = reader.reduce(_spread, lambda a, b: combine([a, b]))
         needed = [] if options.nodes is None else tables.positions(options.nodes, names)
-        keep = by_variance(spreads, needed, options)
-    checks.enough_rows((n1, n2), 2 * options.center, len(keep), 2, scan=True)
-    Budget.of(np.empty(0), len(keep), options.memory_limit).require(np.float64)
-    passes = [_Pass(s, logs, order[keep], put) for s, order in zip(streams, orders, strict=True)]
-    first, second = _run(passes, client, options.progress)
-    return replace(first, selected=True), replace(second, selected=True)
+        reader = reader.columns(by_variance([s for s in spreads if s], needed, options))
+    width = len(reader.orders[0])
+    if counted:
+        checks.enough_rows((n1, n2), 2 * options.center, width, 2, scan=True)
+    Budget.of(np.empty(0), width, options.memory_limit).require(np.float64)
+    pair = reader.reduce(functools.partial(_moments, put), SampleMoments.plus)
+    _check_counts([sample.count if sample else 0 for sample in pair], options.center)
+    return [replace(sample, reader=reader) for sample in pair]

@@ -123,7 +123,7 @@ def unpack(
     if layer is not None or use_raw:
         raise ValueError("layer= and use_raw= apply to AnnData only.")
     if is_lazy(x):
-        return Table(label, x)
+        return Table(label, x, unique(x.columns, label) if hasattr(x, "columns") else None)
     if origin(x) in ("pandas", "polars"):
         return _from_frame(x, label, extra)
     if sparse.issparse(x):

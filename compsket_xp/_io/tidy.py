@@ -147,7 +147,7 @@ def feature_columns(
     if words:
         raise ValueError(
             f"{label}: column {listing(words)} holds text, not numbers. "
-            "Leave it out with --ignore, or name it in --group, --covariates or --strata."
+            "Leave it out with --ignore, or name it in --group, --covariates or --subjects."
         )
     if not features:
         raise ValueError(f"{label} has no columns of numbers to use as features.")

@@ -21,7 +21,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
         if sigma is None:
             m = arrays.to_device(sketches.m, factor.h)
             sigma = dicker_sigma(block.norm, *sketches.quadratic_form(block, own_units=True), m)
-        return algorithm_1(factor, block, sigma, omega), sigma
+        return algorithm_1(block, sigma, omega), sigma
 
     scores, (T, sigma) = sketches.scores_with(thresholded)
     given = {k: v for k, v in options.settings(*_THRESHOLDS[options.test]).items() if v is not None}

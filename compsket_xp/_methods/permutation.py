@@ -12,7 +12,7 @@ from .._calibration.decision import Decision
 from .._data import tables
 from .._data.checks import TooFewRows
 from .._sketching.problem import Problem, Sketches
-from . import analytic
+from . import _subjects, analytic
 
 
 def _compared(test: str, statistic: Host, log_p: Host) -> Host:
@@ -45,6 +45,8 @@ class ShuffledTest:
 
 
 def decide(problem: Problem, sketches: Sketches) -> Decision:
+    if problem.subjects is not None:
+        return _subjects.decide(problem, sketches, problem.subjects)
     options = problem.options
     scores, statistic, log_p = analytic.evaluate(sketches, options.test)
     observed = _compared(options.test, statistic, log_p)
@@ -56,17 +58,6 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     build = functools.partial(ShuffledTest, tested, sketches.factorisation.dtype)
     tally = westfall_young.Tally(observed, options.correction, scores.eps)
     counts, null_maxima = shuffles.run(build, splits, tally, options)
-    pvalue, adjusted = tally.pvalues(counts, options.n_permutations)
-    return Decision(
-        scores=scores,
-        statistic=statistic,
-        reject=adjusted <= options.alpha,
-        sigma=scores.noise_level,
-        pvalue=pvalue,
-        log_pvalue=np.log(pvalue),
-        pvalue_adjusted=adjusted,
-        null_maxima=null_maxima,
-        assumes_gaussian=False,
-        settings=options.settings("n_permutations", "rng") | tally.settings(),
-        notes=notes,
-    )
+    decision = tally.decision(scores, statistic, counts, null_maxima, options.alpha)
+    settings = decision.settings | options.settings("n_permutations", "rng")
+    return replace(decision, settings=settings, notes=notes)

@@ -38,12 +38,13 @@ class Result:
         self.sigma: Array = self._placed(decision.sigma)
         self.threshold: Array = self._placed(decision.threshold)
         self.fallback: Array = self._placed(decision.fallback)
-        self.warnings = problem.notes + factorisation.precision_notes() + decision.notes
+        self.warnings = problem.notes + factorisation.notes() + decision.notes
         self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
         self.settings |= {"rows": list(problem.counts), "route": factorisation.route}
         if problem.sigma is not None:
             same = np.ptp(problem.sigma) == 0
             self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
+        self.settings["constraints"] = factorisation.columns.constraints
         self.settings |= decision.settings
 
     def _placed(self, values: Host | None) -> Array:
@@ -75,6 +76,11 @@ class Result:
 
     def _text(self, most: int) -> str:
         raise NotImplementedError
+
+    def _why(self) -> list[str]:
+        """A line on the choice of method, if it was not the user's."""
+        reason = self.settings.get("method_reason")
+        return [f"Method: {self.settings['method']}, because {reason}."] if reason else []
 
     def _title(self) -> str:
         ranks = ", on ranks" if self.settings["transform"] else ""

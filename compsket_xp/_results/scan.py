@@ -56,7 +56,7 @@ class ScanResult(Result):
         if options.mann_whitney:
             self._shifts = np.full(len(self._names), np.nan)
             with full_precision(self._like):
-                self._shifts[self._used] = transforms.mann_whitney(*problem.samples)
+                self._shifts[self._used] = transforms.mann_whitney(*problem.independent_rows())
 
     def _ranking(self) -> Host:
         """The nodes' order from the most evidence to the least."""
@@ -117,7 +117,11 @@ class ScanResult(Result):
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
         with full_precision(self._like):
             table: dict[str, Any] = edges.table(
-                self._decision, self._factorisation, np.searchsorted(self._used, self._nodes), alpha
+                self._decision,
+                self._factorisation,
+                np.searchsorted(self._used, self._nodes),
+                np.isin(self._nodes, self._used),
+                alpha,
             )
         for end in ("node", "partner"):
             table[end] = [self._names[j] for j in self._used[table[end]]]
@@ -184,4 +188,4 @@ class ScanResult(Result):
             table["partners"] = [", ".join(map(str, own)) for own in lists]
         lines = [self._headline()] + ["The nearest, none significant:"] * (not hits)
         lines.append(text_table(table, left=("node", "partners")))
-        return "\n".join(lines + [f"... and {hits - most} more"] * (hits > most))
+        return "\n".join(lines + [f"... and {hits - most} more"] * (hits > most) + self._why())

@@ -98,4 +98,4 @@ class TestResult(Result):
         lines.append(text_table(table, left=list(table)[:1]))
         if len(labels) > most:
             lines.append(f"... {columns['reject'].sum()} of {len(labels)} rejected; see to_frame()")
-        return "\n".join(lines)
+        return "\n".join(lines + self._why())

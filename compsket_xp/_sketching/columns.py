@@ -34,15 +34,22 @@ class Columns:
     length: Host  # pooled
     noise: Host  # rounding noise, relative to that
     free: tuple[Host, Host]  # (..., 1): each sample's rows, less its intercept and covariates
+    means: list[Host]  # in each sample
+    squares: list[Host]  # about those
+    constraints: int = 0  # each takes one from the rank
 
     @property
     def scale(self) -> Host:
         return np.where(self.used, 1 / self.length, 0.0)
 
     @property
+    def rank(self) -> Host:
+        return np.asarray(self.used.sum(axis=-1, keepdims=True) - self.constraints)
+
+    @property
     def m(self) -> Host:
         """The rows of the sketch of all these columns: n less everything fitted."""
-        return np.asarray(self.free[0] + self.free[1] - self.used.sum(axis=-1, keepdims=True))
+        return np.asarray(self.free[0] + self.free[1] - self.rank)
 
 
 def flat_status(first: Host, second: Host) -> Host:
@@ -55,7 +62,7 @@ def describe(
 ) -> Columns:
     """Classify columns, from the diagonals of both samples' Gram matrices."""
     fetched = iter(arrays.fetch(*(part for gram in diagonals for part in gram)))
-    eps, flat, sums, free = arrays.epsilon(diagonals[0].matrix.dtype), [], [], []
+    eps, flat, sums, free, means = arrays.epsilon(diagonals[0].matrix.dtype), [], [], [], []
     for sample in samples:
         left, mean, explained, fitted = (next(fetched) for _ in Gram._fields)
         if not np.all(np.isfinite(left)):
@@ -64,13 +71,22 @@ def describe(
         absorbed = left <= (_ABSORBED * eps) ** 2 * explained
         flat.append(absorbed | resolution.is_flat(left, raw, sample.spacing))
         sums.append(np.stack([left, centred, raw]))
-        free.append(sample.count - sample.center - fitted)
+        means.append(mean)
+        free.append(sample.count - sample.center - sample.spent - fitted)
     left, centred, raw = sums[0] + sums[1]
     status = flat_status(*flat)
     # A test's coefficients mean what they do only with every regressor in the model.
     used = status == OK if scan else status != CONSTANT
     noise = resolution.noise(left, centred, raw, max(sample.spacing for sample in samples))
-    return Columns(status, used, np.sqrt(left), noise * used, (free[0], free[1]))
+    return Columns(
+        status,
+        used,
+        np.sqrt(left),
+        noise * used,
+        (free[0], free[1]),
+        means,
+        [own[1] for own in sums],
+    )
 
 
 def set_aside_note(status: Host, names: Sequence[Hashable]) -> list[str]:

@@ -1,7 +1,8 @@
 """Choosing the cheapest factorisation that keeps the answer, and the columns that enter it.
 
 In order: Cholesky in the dtype asked for; Cholesky in float64; the same without the columns
-that earlier ones explain; QR. Each step costs a fixed number of waits for the device.
+that earlier ones explain, or within the constraints that the rows obey; QR. Each step
+costs a fixed number of waits for the device.
 """
 
 from collections.abc import Sequence
@@ -11,13 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType
+from .._backend.arrays import Array, DType, Host
 from .._data import checks, resolution
 from .._data.sample import Sample
 from .._data.sample_moments import SampleMoments
 from .._memory import Budget
 from ..core import _factor
 from ..core._factor import ROUNDING_MARGIN, Factor
+from . import constraints
 from .columns import DEPENDENT, OK, Columns, describe
 
 # The error in t that a Cholesky route may be estimated to make: in float32 it moves a p-value
@@ -28,6 +30,9 @@ _FINEST_ERROR = 1e-13  # a Cholesky factor this good would gain nothing from QR
 _LARGE_T = 10  # the error in H's diagonal is judged by what it does to a t of this size
 # In roots of the precision: the least noise that a Gram matrix tells from its own rounding.
 _GRAM_RESOLUTION = {"float32": 16, "float64": 32}
+_LEAST_DOF = 1e-3  # rounding can take all that the fit leaves of a very small sample
+_INVERTIBLE = 1e-4  # a Cholesky factor with less error still shows the least eigenvalues
+_DUMMY_RANGE = 100  # dummies load on their constraint as the roots of their counts
 _RIDGE_FACTORS = (1, 4, 16)  # tried in turn, until the ridged matrix is positive definite
 
 
@@ -39,6 +44,9 @@ class Factorisation:
     swapped: bool  # sample 2 is the base, so the core's W has the opposite sign
     route: str
     error_in_t: float  # estimated
+    condition: float  # an estimate of the Gram matrix's condition number
+    residual_dof: tuple[Host, Host]  # each sample's free rows, less its part of the leverage
+    constraints: Host | None = None  # factor.constraints, on the host
 
     @property
     def dtype(self) -> DType:
@@ -57,16 +65,19 @@ class Factorisation:
         return (vectors * xp.sqrt(xp.maximum(values, xp.zeros_like(values)))).mT
 
     def H_for(self, rows: int) -> Array | None:
-        """H, if it is there or if forming it is cheaper than making this many of its rows."""
-        return self.H if "H" in vars(self) or 2 * rows > self.budget.width else None
+        """H, if it is there, or constraints need it, or it is cheaper than this many rows of it."""
+        needed = self.constraints is not None or 2 * rows > self.budget.width
+        return self.H if needed or "H" in vars(self) else None
 
-    def precision_notes(self) -> list[str]:
+    def notes(self) -> list[str]:
+        constrained = constraints.note(self.columns.constraints)
         if self.error_in_t < HARMFUL:
-            return []
+            return constrained
         return [
+            *constrained,
             f"Rounding in {arrays.dtype_name(self.dtype)} may have moved t by up to "
             f"{self.error_in_t:.1g}. Use a device with float64 (JAX: jax_enable_x64), pass rows "
-            "rather than Moments, or drop nearly dependent columns."
+            "rather than Moments, or drop nearly dependent columns.",
         ]
 
 
@@ -105,9 +116,19 @@ class Factoriser:
     def _judge(self, factor: Factor, columns: Columns, route: str) -> tuple[Factorisation, bool]:
         """The factorisation, and whether it is accurate with no column lost in rounding noise."""
         like, dtype = factor.h, arrays.dtype_name(factor.h.dtype)
-        h, diagonal, error, testable = arrays.fetch(
-            like, linalg.diagonal(factor.Ga), factor.error, factor.testable
+        h, diagonal, error, testable, leverage = arrays.fetch(
+            like,
+            linalg.diagonal(factor.Ga),
+            factor.error,
+            factor.testable,
+            _factor.leverage(factor),
         )
+        condition = np.max(error / arrays.epsilon(like.dtype)) ** (2 if route == "qr" else 1)
+        spent = leverage, columns.rank - leverage
+        dof = [
+            np.maximum(free - own, _LEAST_DOF)
+            for free, own in zip(columns.free, spent, strict=True)
+        ]
         # The condition estimate bounds every share of noise, which mostly saves working them out.
         share = error / arrays.epsilon(like.dtype) * np.max(columns.noise) ** 2
         if route == "cholesky" and np.any(share >= 1):
@@ -126,7 +147,8 @@ class Factoriser:
             )
         route = f"{route}, {dtype}"
         good = bool(np.all(share < 1)) and error_in_t < TOLERANCE[dtype]
-        return Factorisation(factor, columns, self.budget, self.swapped, route, error_in_t), good
+        figures = error_in_t, float(condition), (dof[0], dof[1])
+        return Factorisation(factor, columns, self.budget, self.swapped, route, *figures), good
 
     def _cholesky(self, grams: list[Array], columns: Columns) -> tuple[Factorisation, bool]:
         """Empties ``grams``, so that their memory is free as soon as it can be."""
@@ -144,15 +166,89 @@ class Factoriser:
         noise = np.maximum(columns.noise, resolution.printed_noise(rows.astype(float), spread))
         return replace(columns, noise=noise * columns.used)
 
-    def __call__(self, dtype: DType) -> Factorisation:
+    def _constrained(
+        self, dtype: DType, C: Host, chosen: Columns | None = None
+    ) -> Factorisation | None:
+        """Within constraints that are in the data's units, and on the ``chosen`` columns."""
         widest = arrays.widest(self.samples[0].like)
         for work in [dtype] if dtype == widest else [dtype, widest]:
-            factorisation, good = self._cholesky(*self._grams(work))
+            grams, columns = self._grams(work)
+            columns = replace(chosen or columns, constraints=C.shape[1])
+            unit = np.linalg.qr(C * (columns.length * columns.used)[:, None])[0]
+            scale = arrays.to_device(columns.scale, grams[0])
+            Ga, pooled = _factor.equilibrate(grams.pop(0), grams.pop(), scale)
+            factor = _factor.by_cholesky(Ga, pooled, scale, arrays.to_device(unit, scale))
+            factorisation, good = self._judge(factor, columns, "cholesky")
             if good:
-                return factorisation
-            columns = factorisation.columns
-            del factorisation
-        columns = self._with_printed_noise(columns)
+                break
+        return (
+            replace(factorisation, constraints=unit) if factorisation.error_in_t < HARMFUL else None
+        )
+
+    def _find_constraints(self, U: Array | None, columns: Columns) -> tuple[Host, Columns] | None:
+        """Constraints in the data's units, and the columns without copies. U may be at hand."""
+        widest = arrays.widest(self.samples[0].like)
+        ridge = _GRAM_RESOLUTION[arrays.dtype_name(widest)] * np.sqrt(arrays.epsilon(widest))
+        grams = self._grams(widest)[0] if U is None else []
+
+        def search(columns: Columns) -> constraints.Constraints | None:
+            if U is not None:
+                return constraints.find(U, columns, 0.0, only_rounding=not self.scan)
+            scale = arrays.to_device(columns.scale, grams[0])
+            for noise in (ridge * widen for widen in _RIDGE_FACTORS):
+                root = _factor.ridge_root(
+                    grams[0], grams[1], scale, arrays.to_device(noise * columns.used, scale)
+                )
+                if np.isfinite(arrays.fetch(linalg.diagonal(root))[0]).all():
+                    return constraints.find(root, columns, noise**2, only_rounding=not self.scan)
+            return None
+
+        wide = search(columns)
+        if wide and wide.narrow.any():
+            grams, U = grams or self._grams(widest)[0], None
+            few = _independent(grams, replace(columns, used=columns.used & wide.narrow), False)
+            used = columns.used & (few.status != DEPENDENT)
+            columns = replace(columns, status=few.status, used=used, noise=columns.noise * used)
+            wide = search(columns)
+        return wide and (wide.directions * columns.scale[:, None], columns)
+
+    def _are_dummies(self, C: Host, columns: Columns) -> bool:
+        loadings = np.max(np.abs(C) * columns.length[:, None], axis=1)
+        low, high = (
+            end[loadings > loadings.max() / _DUMMY_RANGE] for end in self.samples[1].extent()
+        )
+        return bool(np.all((low == 0) & (high == 1)))
+
+    def __call__(
+        self, dtype: DType, known: Host | None = None, search: bool = True
+    ) -> Factorisation:
+        """``known`` constraints are in the data's units. Without them, ``search`` looks for any."""
+        if known is not None and (constrained := self._constrained(dtype, known)):
+            return constrained
+        widest = arrays.widest(self.samples[0].like)
+        plain: Factorisation | None
+        for work in [dtype] if dtype == widest else [dtype, widest]:
+            plain = None  # frees the last attempt
+            plain, good = self._cholesky(*self._grams(work))
+            if good:
+                break
+        assert plain is not None
+        columns, search = plain.columns, search and plain.columns.used.ndim == 1
+        # Blurred constraints do no harm to a single test, whose residual is not a column's.
+        if good and not (search and self.scan and constraints.suspected(plain.condition, columns)):
+            return plain
+        U = plain.factor.U if plain.condition * arrays.epsilon(plain.dtype) < _INVERTIBLE else None
+        plain, columns = plain if good else None, self._with_printed_noise(columns)
+        sought = self._find_constraints(U, columns) if search else None
+        del U
+        if sought and (self.scan or not self._are_dummies(*sought)):
+            plain = None
+            if constrained := self._constrained(dtype, *sought):
+                return constrained
+        return plain or self._without_dependent(columns)
+
+    def _without_dependent(self, columns: Columns) -> Factorisation:
+        widest = arrays.widest(self.samples[0].like)
         rows = [s for s in self._within_budget(widest) if isinstance(s, Sample)]
         qr = bool(rows) and self.budget.allows_qr(widest)
         resolved = _GRAM_RESOLUTION["float64"] * np.sqrt(arrays.epsilon(widest))

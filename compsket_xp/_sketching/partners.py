@@ -50,7 +50,12 @@ def node_blocks(
         min(budget.block(factorisation.dtype) or _BLOCK, _BLOCK // budget.width) // copies, 1
     )
     for cut in (slice(i, i + size) for i in range(0, len(nodes), size)):
-        yield cut, _sketches.of_nodes(factor, arrays.indices(nodes[cut], factor.h))
+        yield (
+            cut,
+            _sketches.of_nodes(
+                factor, arrays.indices(nodes[cut], factor.h), factorisation.H_for(0)
+            ),
+        )
 
 
 def of_nodes(factorisation: Factorisation, nodes: Host, k: int) -> Host:
@@ -68,18 +73,24 @@ class Pairs(NamedTuple):
     h: Host  # and of H's diagonal
 
 
-def direct_pairs(factorisation: Factorisation, nodes: Host, least_f2: Host) -> Pairs:
-    """The pairs that pass ``least_f2`` alone, and given their node's stronger pairs."""
+def direct_pairs(
+    factorisation: Factorisation,
+    nodes: Host,
+    least_f2: Callable[[slice], Host],
+    relative: bool = False,
+) -> Pairs:
+    """The pairs that pass their block's ``least_f2``, alone and given stronger pairs."""
     factor, H = factorisation.factor, factorisation.H_for(_edges.STEPS * len(nodes))
     xp, sign = arrays.namespace(factor.h), -1 if factorisation.swapped else 1
     parts = [Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))]
     for cut, block in node_blocks(factorisation, nodes, _PAIR_COPIES):
-        bar = arrays.to_device(least_f2[cut, None], factor.h)
-        kept = xp.reshape(_edges.direct(factor, H, block.Wz, bar), (-1,))
+        bar = arrays.to_device(least_f2(cut), factor.h)
+        kept = xp.reshape(_edges.direct(factor, H, block, bar, relative=relative), (-1,))
         (at,) = xp.nonzero(kept)
         row, feature = np.divmod(arrays.to_host(at), factorisation.budget.width)
-        b, h = arrays.fetch(xp.take(kept, at), factor.h)
-        parts.append(Pairs(cut.start + row, feature, sign * b, h[feature]))
+        h = xp.reshape(xp.broadcast_to(block.h, block.Wz.shape), (-1,))
+        b, h = arrays.fetch(xp.take(kept, at), xp.take(h, at))
+        parts.append(Pairs(cut.start + row, feature, sign * b, h))
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -89,7 +100,9 @@ def explicit(factorisation: Factorisation, node: int) -> tuple[Array, Array, Hos
     xp, width, m = arrays.namespace(like), len(columns.used), int(columns.m[0]) + 1
     shared = factorisation.root_of_H[max(width - (m - 1), 0) :, :]
     blank = xp.zeros((m - 1 - shared.shape[0], width), dtype=like.dtype, device=arrays.device(like))
-    own = _sketches.of_nodes(factor, arrays.indices([node], like))
+    own = _sketches.of_nodes(factor, arrays.indices([node], like), factorisation.H_for(0))
+    if own.contrasts is not None:
+        shared = shared - shared[:, node : node + 1] * own.contrasts.gamma
     b = -own.Wz if factorisation.swapped else own.Wz
     W = xp.concat([shared, blank, b]) * arrays.to_device(columns.length, like)
     kept = np.flatnonzero(columns.used & (np.arange(width) != node))

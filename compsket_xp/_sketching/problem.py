@@ -12,12 +12,14 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, DType, Host
-from .._data import transforms
+from .._data import subjects, transforms
 from .._data.sample import Sample, pooled
+from .._data.subjects import Subjects
 from .._options import Options
 from ..core import _sketches, _statistics
 from ..core._sketches import Block, Traces
 from .factorise import Factorisation
+from .rows import Rows
 
 
 @dataclass(frozen=True)
@@ -69,10 +71,12 @@ class Scores:
 class Residuals(NamedTuple):
     """The pooled fit's residuals for some of the tests. Lists have the base sample first."""
 
+    tests: Any  # an index into the tests
     Wz: Array  # W'z / |z|, for columns of W whose squared lengths are H's diagonal
     squares: list[Array]  # their sums of squares
-    rows: list[Array]  # (..., n, tests); none for a sample that is known by its moments
-    tested: Host
+    rows: list[Array]  # (..., n, tests), for all or some of the rows; none from Moments
+    partners: list[Array]  # each test's strongest feature, in the same rows
+    outliers: list[tuple[Host, int]]  # in a scan: t of each column's farthest value, and n
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,7 @@ class Sketches(ABC):
 
     factorisation: Factorisation
     sigma: Host | None  # one for each test, if it is known
+    samples: Sequence[Any]  # as they were factorised: the base, then the other
     nodewise: ClassVar[bool]
 
     @abstractmethod
@@ -89,10 +94,14 @@ class Sketches(ABC):
 
     @abstractmethod
     def placed(self, values: Host) -> Host:
-        """The blocks' values with one entry a test, and NaN where none can be made."""
+        """The blocks' values with one entry a test on the last axes; NaN where none is made."""
 
     @abstractmethod
     def residuals(self, scores: Scores) -> Residuals: ...
+
+    @abstractmethod
+    def rows(self) -> Rows:
+        """All rows, with the residuals of the tests that the blocks hold."""
 
     @property
     def m(self) -> Host:
@@ -108,7 +117,7 @@ class Sketches(ABC):
         for block, sigma in self.blocks():
             known = None if sigma is None else arrays.to_device(sigma, factor.h)
             further = statistics(block, known) if statistics else ()
-            parts.append([_sketches.largest_f2(factor, block), block.norm, block.p, *further])
+            parts.append([_sketches.largest_f2(block), block.norm, block.p, *further])
         joined = (x[0] if len(x) == 1 else xp.concat(x, axis=-1) for x in zip(*parts, strict=True))
         fetched = arrays.fetch(*joined)
         compared = fetched[2] > 0  # W has a column
@@ -138,6 +147,8 @@ class Problem(ABC):
     names: list[Hashable]
     options: Options
     strata: Host | None = None  # a code for each row of both samples
+    subjects: Subjects | None = None
+    constraints: Host | None = None  # in the data's units, if they need not be looked for
     sigma: Host | None = None  # one for each test
     dtype: DType = None  # of the results
     work_dtype: DType = None  # to start computing in
@@ -158,7 +169,23 @@ class Problem(ABC):
     def has_rows(self) -> bool:
         return isinstance(self.samples[0], Sample)
 
+    @property
+    def can_read_rows(self) -> bool:
+        return self.has_rows or self.samples[0].reader is not None
+
+    def independent_rows(self) -> Sequence[Sample]:
+        """X1 and X2, or each subject's means."""
+        if self.subjects is None:
+            return self.samples[:2]
+        return list(map(subjects.means, self.samples, self.subjects.parts))
+
     def transformed_samples(self) -> Sequence[Any]:
+        if self.subjects is not None:
+            ranks, parts = self.options.transform is not None, self.subjects.parts
+            return [
+                subjects.centred(sample, parts[i % 2], ranks, self.work_dtype)
+                for i, sample in enumerate(self.samples)
+            ]
         if self.options.transform is None:
             return self.samples
         return [transforms.normal_scores(sample, self.work_dtype) for sample in self.samples]
@@ -175,7 +202,9 @@ class Problem(ABC):
 
     def as_tested(self, sketches: Sketches) -> Self:
         """The problem that shuffles must repeat."""
-        return self
+        C = sketches.factorisation.constraints
+        scale = sketches.factorisation.columns.scale
+        return self if C is None else replace(self, constraints=C * scale[:, None])
 
     def shortcut(self, dtype: DType) -> Callable[[Host, Host], Scores | None] | None:
         """A quicker way to the scores of ``relabelled`` rows. It may decline a split."""

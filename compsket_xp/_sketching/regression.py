@@ -19,6 +19,7 @@ from ..core._sketches import Block
 from .columns import describe
 from .factorise import HARMFUL, TOLERANCE, Factorisation, Factoriser
 from .problem import Problem, Residuals, Scores, Sketches
+from .rows import Rows, Scaling
 
 _QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
 # Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
@@ -33,13 +34,17 @@ class Regression(Problem):
     responses: list[Hashable] | None
     shape: tuple[int, ...]  # of the results
     least: int  # rows that the sketch must have
+    seeks_constraints: bool  # or else a column is set aside for each
 
     def sketch(self) -> ResponseSketches:
         X1, X2, *responses = self.transformed_samples()
         limit, widest = self.options.memory_limit, arrays.widest(self.like)
         designs = [replace(X, retain=limit is None) for X in (X1, X2)]
         budget = Budget.of(self.like, X1.width, limit, math.prod(X1.rows.shape[:-2]))
-        factorise = Factoriser(designs, budget, scan=False, least=self.least)
+        factoriser = Factoriser(designs, budget, scan=False, least=self.least)
+        factorise = functools.partial(
+            factoriser, known=self.constraints, search=self.seeks_constraints
+        )
         sketches, error = _fit(factorise(self.work_dtype), designs, responses, self.sigma)
         doubtful = error > TOLERANCE["float32"] or sketches.exact.any()
         if doubtful and sketches.factorisation.dtype != widest:
@@ -50,7 +55,7 @@ class Regression(Problem):
 @dataclass(frozen=True)
 class ResponseSketches(Sketches):
     block: Block
-    rows: list[Array]  # (..., n, q) residuals: the base sample's, then the other's
+    pooled_residuals: list[Array]  # (..., n, q): the base sample's, then the other's
     squares: list[Array]  # their sums of squares
     exact: Host  # nothing but rounding noise is left of the response
     nodewise = False
@@ -62,7 +67,26 @@ class ResponseSketches(Sketches):
         return np.where(self.exact, np.nan, values)
 
     def residuals(self, scores: Scores) -> Residuals:
-        return Residuals(self.block.Wz, self.squares, self.rows, scores.tested)
+        xp, Wz = arrays.namespace(self.block.Wz), self.block.Wz
+        at, partners = xp.argmax(Wz * Wz / self.block.h, axis=-1)[..., None, :], []
+        for sample in self.samples:
+            chunks = (
+                xp.broadcast_to(X, (*at.shape[:-2], *X.shape[-2:]))
+                for X in sample.adjusted(Wz.dtype)
+            )
+            partners.append(
+                xp.concat([xp.take_along_axis(X, at, axis=-1) for X in chunks], axis=-2)
+            )
+        return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, [])
+
+    def rows(self) -> Rows:
+        factor, norm = self.factorisation.factor, self.block.norm
+        xp, inverse = arrays.namespace(norm), _factor.inverse_lengths(norm**2)[..., None, :]
+        # A scale for each response's design makes X as long a batch as the responses are.
+        scale = xp.broadcast_to(factor.scale, (*norm.shape[:-1], factor.scale.shape[-1]))
+        scaling = Scaling(scale, factor.constraints, norm.dtype, None)
+        given = [r * inverse for r in self.pooled_residuals]
+        return Rows(self.samples, self.factorisation, scaling, norm.shape[-1], given=given)
 
 
 @arrays.compiled()
@@ -132,4 +156,4 @@ def _fit(
     errors = np.where(cosine > _OVERWHELMING, np.minimum(errors, HARMFUL / 2), errors)
     error = float(np.max(errors[~exact], initial=0))
     factorisation = replace(factorisation, error_in_t=max(error, factorisation.error_in_t))
-    return ResponseSketches(factorisation, sigma, block, residuals, rr, exact), error
+    return ResponseSketches(factorisation, sigma, designs, block, residuals, rr, exact), error

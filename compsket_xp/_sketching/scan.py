@@ -10,16 +10,21 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
+from .._data.checks import Extent
+from .._data.sample import Sample
 from .._memory import Budget
 from ..core import _sketches
+from ..core._constraints import project_rows
 from ..core._factor import Factor
 from ..core._sketches import Block
 from .columns import OK, set_aside_note
 from .factorise import Factorisation, Factoriser
 from .problem import Problem, Residuals, Scores, Sketches
+from .rows import Rows, Scaling, terms_dtype
 from .shuffled_scan import ShuffledScan
 
 _TOP_NODES = 32  # whose residuals are examined: false hits would be among them
+_MOST_ROWS = 2**14  # examined in a sample: more would cost time, and show only harmless things
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +34,7 @@ class Scan(Problem):
     columns: Host
     nodes: Host  # the features that were asked for, in play or not
     status: Host  # of every feature
+    extents: Sequence[Extent] = ()  # of the samples as they are
     labels: tuple[Any, Any] = ("sample 1", "sample 2")  # of the samples, in results
     called: tuple[str, str] = ("X1", "X2")  # and in errors
 
@@ -36,7 +42,10 @@ class Scan(Problem):
         if len(index) == len(self.columns):
             return self
         samples = [sample.columns(index) for sample in self.samples]
-        return replace(self, samples=samples, columns=self.columns[index])
+        C = None if self.constraints is None else self.constraints[index]
+        extents = [(low[index], high[index]) for low, high in self.extents]
+        columns = self.columns[index]
+        return replace(self, samples=samples, columns=columns, constraints=C, extents=extents)
 
     def status_with(self, status: Host) -> Host:
         """Every feature's status, given that of the columns in play."""
@@ -54,7 +63,7 @@ class Scan(Problem):
 
     def factorise(self, samples: Sequence[Any]) -> Factorisation:
         budget = Budget.of(self.like, len(self.columns), self.options.memory_limit)
-        return Factoriser(samples, budget, scan=True)(self.work_dtype)
+        return Factoriser(samples, budget, scan=True)(self.work_dtype, self.constraints)
 
     def nodes_in_play(self) -> tuple[Host, Host]:
         """Which of the nodes are in play, and where those stand in the samples."""
@@ -68,36 +77,56 @@ class Scan(Problem):
 
     def sketch(self) -> NodeSketches:
         (in_play, nodes), samples = self.nodes_in_play(), self.transformed_samples()
-        rows = samples if self.has_rows else []
-        return NodeSketches(self.factorise(samples), self.sigma, in_play, nodes, rows)
+        factorisation = self.factorise(samples)
+        order = slice(None, None, -1 if factorisation.swapped else 1)
+        samples, extents = samples[order], self.extents[order] if samples is self.samples else ()
+        return NodeSketches(factorisation, self.sigma, samples, in_play, nodes, extents)
+
+    def relabelled(self, first: Host, second: Host) -> Self:
+        return replace(super().relabelled(first, second), extents=())
 
     def as_tested(self, sketches: Sketches) -> Self:
-        return self.keep(np.flatnonzero(sketches.factorisation.columns.used))
+        return super().as_tested(sketches).keep(np.flatnonzero(sketches.factorisation.columns.used))
 
     def shortcut(self, dtype: DType) -> ShuffledScan | None:
         options, (rows,) = self.options, self.pooled
         plain = not options.transform and rows.covariates is None and not options.memory_limit
-        if not plain or options.test != "sparse":
+        if not plain or self.constraints is not None or options.test != "sparse":
             return None
         shuffled = ShuffledScan(rows, min(self.counts), *self.nodes_in_play(), self.sigma, dtype)
         return shuffled if shuffled.accurate else None
 
 
-@arrays.compiled()
-def _node_residuals(factor: Factor, nodes: Array) -> tuple[Array, Array, list[Array]]:
-    """W'z on H's scale, the weights that give each node's unit residual, and its two shares."""
+@arrays.compiled("dtype", "every")
+def _residual_weights(factor: Factor, nodes: Array, *, dtype: DType, every: bool = False) -> Array:
+    """One row a node: X times it is that node's unit residual. ``every``: all nodes, in order."""
     xp = arrays.namespace(nodes)
+    U = xp.astype(factor.U, dtype, copy=False)
+    weights = linalg.syrk(U) if every else xp.take(U, nodes, axis=0) @ U.mT
+    weights /= xp.astype(xp.sqrt(xp.take(factor.inflation, nodes)), dtype)[:, None]
+    return weights
+
+
+@arrays.compiled()
+def _examined(factor: Factor, nodes: Array) -> tuple[Array, Array, list[Array]]:
+    """W'z on H's scale; weights for each node's residual and for its partner; its two shares."""
+    xp = arrays.namespace(nodes)
+    weights = project_rows(
+        _residual_weights(factor, nodes, dtype=factor.U.dtype), factor.constraints
+    )
     unit = xp.take(factor.U, nodes, axis=0) / xp.sqrt(xp.take(factor.inflation, nodes))[:, None]
-    weights, half = unit @ factor.U.mT, unit @ factor.L.mT
+    half = unit @ factor.L.mT
     share, b = linalg.dot(weights, half), linalg.zero_at(2 * half, nodes)
-    return b / xp.sqrt(1 + b**2 / factor.h), (weights * factor.scale).mT, [share, 1 - share]
+    partners = xp.astype(linalg.one_hot(xp.argmax(b * b / factor.h, axis=-1), b), b.dtype)
+    weights = (xp.concat([weights, partners]) * factor.scale).mT
+    return b / xp.sqrt(1 + b**2 / factor.h), weights, [share, 1 - share]
 
 
 @dataclass(frozen=True)
 class NodeSketches(Sketches):
     in_play: Host  # for each test
     nodes: Host  # the columns of those that are
-    samples: Sequence[Any]  # as they were factorised, if they have rows
+    extents: Sequence[Extent]  # of each sample's columns, or none
     nodewise = True
 
     def _cuts(self) -> list[tuple[slice, int]]:
@@ -118,23 +147,54 @@ class NodeSketches(Sketches):
         for cut, start in self._cuts():
             nodes = arrays.indices(self.nodes[cut], factor.h)
             sigma = None if self.sigma is None else self.sigma[self.in_play][cut]
-            yield _sketches.of_nodes(factor, nodes, start=start), sigma
+            yield _sketches.of_nodes(factor, nodes, self.factorisation.H_for(0), start=start), sigma
 
     def placed(self, values: Host) -> Host:
         made = (self.factorisation.columns.status[self.nodes] == OK) & (self.m > 1)
-        out = np.full(self.in_play.shape, np.nan)
-        out[self.in_play] = np.where(made, values, np.nan)
+        out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
+        out[..., self.in_play] = np.where(made, values, np.nan)
         return out
 
+    def _outliers(self) -> list[tuple[Host, int]]:
+        """Grubbs's statistic of each column, as a t. It covers all rows, at no cost."""
+        columns, outliers = self.factorisation.columns, []
+        for i, (low, high) in enumerate(self.extents):
+            sample, mean, squares = self.samples[i], columns.means[i], columns.squares[i]
+            if sample.center and sample.count > 2 and getattr(sample, "covariates", None) is None:
+                n, farthest = sample.count, np.maximum(high - mean, mean - low)
+                share = np.minimum(farthest**2 / squares * n / (n - 1), 1)[columns.used]
+                outliers.append((np.sqrt((n - 2) * share / (1 - share)), n))
+        return outliers
+
     def residuals(self, scores: Scores) -> Residuals:
-        factor, f2 = self.factorisation.factor, scores.f2[self.in_play]
-        top = np.argsort(-f2)[:_TOP_NODES]
-        Wz, weights, squares = _node_residuals(factor, arrays.indices(self.nodes[top], factor.h))
-        xp, rows = arrays.namespace(weights), []
-        for sample in self.samples[::-1] if self.factorisation.swapped else self.samples:
+        factor = self.factorisation.factor
+        top = np.argsort(-scores.f2[self.in_play])[:_TOP_NODES]
+        Wz, weights, squares = _examined(factor, arrays.indices(self.nodes[top], factor.h))
+        xp, rows, partners = arrays.namespace(weights), [], []
+        for sample in self.samples:
+            if isinstance(sample, Sample):
+                sample = sample.excerpt(_MOST_ROWS)
+            elif sample.excerpt is not None:
+                sample = Sample(arrays.to_device(sample.excerpt.rows, Wz), sample.center)
+            else:
+                continue
             blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in sample.cuts())
             fitted = replace(sample, rows=xp.concat([block @ weights for block in blocks]))
-            rows.append(fitted.adjusted(Wz.dtype).whole())
+            both = fitted.adjusted(Wz.dtype).whole()
+            rows.append(both[:, : len(top)])
+            partners.append(both[:, len(top) :])
         if self.factorisation.route.startswith("qr") and rows:  # the shares have lost their digits
-            squares = [xp.sum(r * r, axis=-2) for r in rows]
-        return Residuals(Wz, squares, rows, ~np.isnan(f2[top]))
+            counts = [sample.count for sample in self.samples]
+            squares = [xp.mean(r * r, axis=0) * n for r, n in zip(rows, counts, strict=True)]
+        tests = np.flatnonzero(self.in_play)[top]
+        return Residuals(tests, Wz, squares, rows, partners, self._outliers())
+
+    def rows(self) -> Rows:
+        factor = self.factorisation.factor
+        dtype = terms_dtype(self.factorisation, sum(sample.count for sample in self.samples))
+        every = np.array_equal(self.nodes, np.arange(self.factorisation.budget.width))
+        weights = _residual_weights(
+            factor, arrays.indices(self.nodes, factor.h), dtype=dtype, every=every
+        )
+        scaling = Scaling(factor.scale, factor.constraints, dtype, weights)
+        return Rows(self.samples, self.factorisation, scaling, len(self.nodes), self.nodes)

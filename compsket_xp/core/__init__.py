@@ -54,9 +54,9 @@ def _of_block(factor: _factor.Factor, block: _sketches.Block, m: Array) -> Stati
     quadratic, traces = _sketches.quadratic_form(factor, block, H, shared)
     sigma = _statistics.dicker_sigma(block.norm, quadratic, traces, m)
     return Statistics(
-        sparse=_statistics.t_scores(_sketches.largest_f2(factor, block), m),
+        sparse=_statistics.t_scores(_sketches.largest_f2(block), m),
         dense=_linalg.dot(block.Wz, block.Wz),
-        paper=_statistics.algorithm_1(factor, block, sigma),
+        paper=_statistics.algorithm_1(block, sigma),
         sigma=sigma,
         norm=block.norm,
         error=factor.error * xp.sqrt(m) + xp.zeros_like(sigma),

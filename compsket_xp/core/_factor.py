@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
+from ._constraints import project_gram, project_rows
 
 # A difference is trusted once it is this many times its estimated rounding error. The estimate
 # is of a typical entry, and the worst of p^2 entries is some tens of times larger.
@@ -25,6 +26,7 @@ class Factor(NamedTuple):
     h: Array  # diagonal of H, kept above its rounding error
     testable: Array  # 1 where that diagonal is more than rounding error, else 0
     error: Array  # estimate of the relative rounding error in U and L
+    constraints: Array | None = None  # C of _constraints.py; then U U' is the pseudo-inverse + C C'
 
 
 def inverse_lengths(squares: Array) -> Array:
@@ -72,10 +74,15 @@ def _finish(U: Array, L: Array, Ga: Array, scale: Array, power: float) -> Factor
 
 
 @compiled(uses_up=("Ga", "pooled"))
-def by_cholesky(Ga: Array, pooled: Array, scale: Array) -> Factor:
+def by_cholesky(Ga: Array, pooled: Array, scale: Array, C: Array | None = None) -> Factor:
     """Factorise the output of ``equilibrate``, using it up. NaN if it is singular."""
+    if C is not None:
+        Ga, pooled = project_gram(Ga, C, along_C=0), project_gram(pooled, C, along_C=1)
     U = linalg.inverse_root(pooled)
-    return _finish(U, linalg.times_upper(Ga, U), Ga, scale, 1.0)
+    factor = _finish(U, linalg.times_upper(Ga, U), Ga, scale, 1.0)
+    if C is None:
+        return factor
+    return factor._replace(inflation=factor.inflation - linalg.dot(C, C), constraints=C)
 
 
 def _stacked(Ra: Array, Rb: Array, scale: Array, diagonal: Array) -> Array:
@@ -100,6 +107,13 @@ def noise_share(U: Array, noise: Array) -> Array:
     return linalg.weighted_squares(noise[..., None, :] ** 2, U)[..., 0, :]
 
 
+@compiled()
+def ridge_root(Ga: Array, Gb: Array, scale: Array, noise: Array) -> Array:
+    """U for the scaled pooled Gram matrix, with each column's squared ``noise`` as a ridge."""
+    pooled = linalg.scale_both_sides(Ga + Gb, scale)
+    return linalg.inverse_root(linalg.add_diagonal(pooled, noise**2 + _dropped(scale)))
+
+
 @compiled("triangles")
 def ridge_share(base: Array, other: Array, scale: Array, noise: Array, *, triangles: bool) -> Array:
     """``noise_share`` for a design that may be singular, from its Gram matrices or its Rs.
@@ -110,9 +124,7 @@ def ridge_share(base: Array, other: Array, scale: Array, noise: Array, *, triang
     if triangles:
         stacked = _stacked(base, other, scale, noise + _dropped(scale))
         return noise_share(linalg.invert_upper(linalg.qr_triangle(stacked)), noise)
-    pooled = linalg.scale_both_sides(base + other, scale)
-    pooled = linalg.add_diagonal(pooled, noise**2 + _dropped(scale))
-    return noise_share(linalg.inverse_root(pooled), noise)
+    return noise_share(ridge_root(base, other, scale, noise), noise)
 
 
 @compiled()
@@ -124,17 +136,14 @@ def sketch_gram(factor: Factor) -> Array:
     return linalg.scale_both_sides(H, 2 * factor.testable)
 
 
-def sketch_gram_rows(factor: Factor, H: Array | None, at: Array) -> Array:
-    """The rows of H at indices of shape (..., count, 1), whether or not H has been formed."""
-    xp = namespace(at)
-    if H is not None:
-        return xp.take_along_axis(H, at, axis=-2)
-    product = xp.take_along_axis(factor.L, at, axis=-2) @ factor.L.mT
-    return 4 * (xp.take_along_axis(factor.Ga, at, axis=-2) - product)
-
-
 @compiled()
 def coefficients(factor: Factor, yXa: Array, yXb: Array) -> Array:
     """Pooled least squares in the data's units, from each sample's y'X: one row a response."""
     scale = factor.scale[..., None, :]
-    return (((yXa + yXb) * scale) @ factor.U) @ factor.U.mT * scale
+    return (project_rows((yXa + yXb) * scale, factor.constraints) @ factor.U) @ factor.U.mT * scale
+
+
+@compiled()
+def leverage(factor: Factor) -> Array:
+    """tr(Ga U U'): the base sample's part of the degrees of freedom that the fit spends."""
+    return namespace(factor.L).sum(linalg.dot(factor.L, factor.U), axis=-1, keepdims=True)

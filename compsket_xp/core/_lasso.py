@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
-from ._factor import Factor, sketch_gram_rows
-from ._sketches import Block
+from ._factor import Factor
+from ._sketches import Block, gram_rows
 
 # Rounding along a path is far above eps, and its real knots are mostly above sqrt(eps).
 _END_EXPONENT = 0.6
@@ -49,7 +49,7 @@ def _admit(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
     """Put the entering feature in its slot."""
     xp = namespace(path.coef)
     at = xp.maximum(path.entering, xp.zeros_like(path.entering))
-    column = sketch_gram_rows(factor, H, at)
+    column = gram_rows(factor, H, block, at)
     if block.nodes is not None:
         column = column + block.Wz * xp.take_along_axis(block.Wz, at, axis=-1)
     held, empty = path.feature == path.entering, path.feature < 0

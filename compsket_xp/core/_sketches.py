@@ -9,16 +9,26 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, epsilon, namespace
-from ._factor import Factor
+from ._constraints import contrast_weights, project_rows
+from ._factor import Factor, rounding_floor
+
+
+class Contrasts(NamedTuple):
+    """Under constraints, a node's shared rows have Gram matrix H - gamma u' - u gamma'."""
+
+    gamma: Array
+    u: Array
 
 
 class Block(NamedTuple):
     """The sketches of a block of tests, with one row a test."""
 
     Wz: Array  # (..., tests, features): W'z / |z|
+    h: Array  # the squared lengths of W's columns, without a node's own row; one row may serve all
     norm: Array  # |z|
     p: Array  # the number of columns of W
-    nodes: Array | None  # in a scan, each test's own column
+    nodes: Array | None = None  # in a scan, each test's own column
+    contrasts: Contrasts | None = None
 
 
 class Traces(NamedTuple):
@@ -30,15 +40,26 @@ class Traces(NamedTuple):
 
 
 @compiled("start")
-def of_nodes(factor: Factor, nodes: Array, *, start: int = 0) -> Block:
-    """No node lies below ``start``, so their rows of U are zero up to there."""
+def of_nodes(factor: Factor, nodes: Array, H: Array | None = None, *, start: int = 0) -> Block:
+    """No node lies below ``start``, so their rows of U are zero up to there.
+
+    H is needed only under constraints.
+    """
     xp = namespace(nodes)
     length = xp.sqrt(xp.take(factor.inflation, nodes, axis=-1))
     b = linalg.upper_rows_times(factor.U, nodes, factor.L, start)
     b *= 2 / length[..., None]
     norm = 1 / (length * xp.take(factor.scale, nodes, axis=-1))
     p = xp.sum(factor.testable, axis=-1, keepdims=True) - xp.take(factor.testable, nodes, axis=-1)
-    return Block(linalg.zero_at(b, nodes), norm, p, nodes)
+    h = factor.h[..., None, :]
+    if factor.constraints is None or H is None:
+        return Block(linalg.zero_at(b, nodes), h, norm, p, nodes)
+    gamma, own = contrast_weights(factor.constraints, nodes), nodes[:, None]
+    u = xp.take(H, nodes, axis=0) - gamma * xp.take(factor.h, nodes)[:, None] / 2
+    b = linalg.zero_at(b - gamma * xp.take_along_axis(b, own, axis=-1), nodes)
+    h = xp.maximum(h - 2 * gamma * u, rounding_floor(factor.error, h))
+    norm = norm * (1 - xp.sum(xp.take(factor.constraints, nodes, axis=0) ** 2, axis=-1))  # P[j, j]
+    return Block(b, h, norm, p, nodes, Contrasts(gamma, u))
 
 
 @compiled()
@@ -48,17 +69,18 @@ def of_responses(factor: Factor, rXa: Array, rXb: Array, rr: Array) -> Block:
     Whatever rounding left of X in r is taken out here, so r need not be exact.
     """
     xp, scale = namespace(rXa), factor.scale[..., None, :]
-    unfitted = ((rXa + rXb) * scale) @ factor.U
+    rXa, rXb = (project_rows(rX * scale, factor.constraints) for rX in (rXa, rXb))
+    unfitted = (rXa + rXb) @ factor.U
     norm = xp.sqrt(rr - linalg.dot(unfitted, unfitted))
-    Wz = 2 * (rXa * scale - unfitted @ factor.L.mT) * factor.testable[..., None, :]
+    Wz = 2 * (rXa - unfitted @ factor.L.mT) * factor.testable[..., None, :]
     p = xp.zeros_like(norm) + xp.sum(factor.testable, axis=-1, keepdims=True)
-    return Block(Wz / norm[..., None], norm, p, None)
+    return Block(Wz / norm[..., None], factor.h[..., None, :], norm, p)
 
 
-def cohens_f2(factor: Factor, Wz: Array, nodewise: bool) -> Array:
+def cohens_f2(Wz: Array, h: Array, nodewise: bool) -> Array:
     """f^2 = r^2 / (1 - r^2), where r is the cosine of z and each column of W."""
     ratio = Wz**2
-    ratio /= factor.h[..., None, :]
+    ratio /= h
     if nodewise:  # the column's squared length is h + b^2, so nothing has to be subtracted
         return ratio
     xp = namespace(Wz)
@@ -66,9 +88,28 @@ def cohens_f2(factor: Factor, Wz: Array, nodewise: bool) -> Array:
 
 
 @compiled()
-def largest_f2(factor: Factor, block: Block) -> Array:
+def largest_f2(block: Block) -> Array:
     xp, nodewise = namespace(block.Wz), block.nodes is not None
-    return linalg.by_strips(lambda Wz: xp.max(cohens_f2(factor, Wz, nodewise), axis=-1), block.Wz)
+    return linalg.by_strips(
+        lambda Wz, h: xp.max(cohens_f2(Wz, h, nodewise), axis=-1), block.Wz, block.h
+    )
+
+
+def gram_rows(factor: Factor, H: Array | None, block: Block, at: Array) -> Array:
+    """Row ``at`` (..., tests, 1) of each test's W'W, leaving out a node's own row of W."""
+    xp = namespace(at)
+    if H is None:
+        product = xp.take_along_axis(factor.L, at, axis=-2) @ factor.L.mT
+        return 4 * (xp.take_along_axis(factor.Ga, at, axis=-2) - product)
+    rows = xp.take_along_axis(H, at, axis=-2)
+    if block.contrasts is None:
+        return rows
+    gamma, u = block.contrasts
+    return (
+        rows
+        - xp.take_along_axis(gamma, at, axis=-1) * u
+        - xp.take_along_axis(u, at, axis=-1) * gamma
+    )
 
 
 def _column_weights(factor: Factor, own_units: bool) -> Array:
@@ -84,7 +125,7 @@ def _column_weights(factor: Factor, own_units: bool) -> Array:
 
 @compiled("own_units", "nodewise")
 def shared_traces(factor: Factor, H: Array, *, own_units: bool, nodewise: bool) -> Traces:
-    """The traces of H; in a scan, those of H without each index in turn.
+    """The traces of H; in a scan without constraints, those of H without each index in turn.
 
     Dicker's estimate needs two, with columns in their ``own_units``. The dense test needs three,
     with unit columns.
@@ -100,12 +141,35 @@ def shared_traces(factor: Factor, H: Array, *, own_units: bool, nodewise: bool) 
     sums = linalg.weighted_squares(xp.stack([weights, weights * rest], axis=-2), H)
     squares, squares_rest = weights * sums[..., 0, :], weights * rest * sums[..., 1, :]
     cubes = None if own_units else linalg.dot(linalg.syrk(H), H)
-    if not nodewise:
+    if not nodewise or factor.constraints is not None:
         return Traces(total(own), total(squares), None if cubes is None else total(cubes))
     first = xp.where(rest > 0, total(own) - own, total(own * rest))
     second = xp.where(rest > 0, total(squares) - 2 * squares + own**2, total(squares_rest))
     third = None if cubes is None else total(cubes) - 3 * cubes + 3 * own * squares - own**3
     return Traces(first, second, third)
+
+
+def _contrast_traces(
+    contrasts: Contrasts, b: Array, H: Array, weights: Array, shared: Traces
+) -> Traces:
+    """W'W = H + F'G, with rows F = (gamma, u, b) and G = (-u, -gamma, b), by 3 x 3 products."""
+    xp, (gamma, u) = namespace(H), contrasts
+    F = xp.stack([gamma, u, b], axis=-2)
+    FH = xp.reshape(xp.reshape(F * weights, (-1, H.shape[-1])) @ H, F.shape)
+
+    def with_G(left: Array, right: Array) -> Array:
+        return (left * weights) @ xp.stack(
+            [-right[:, 1, :], -right[:, 0, :], right[:, 2, :]], axis=-1
+        )
+
+    def trace(x: Array) -> Array:
+        return xp.sum(xp.linalg.diagonal(x), axis=-1)
+
+    T0, T1 = with_G(F, F), with_G(FH, F)
+    second, third = shared.second + trace(2 * T1 + T0 @ T0), shared.third
+    if third is not None:
+        third = third + trace(3 * with_G(FH, FH) + 3 * T0 @ T1 + T0 @ T0 @ T0)
+    return Traces(shared.first + trace(T0), second, third)
 
 
 @compiled()
@@ -116,6 +180,8 @@ def quadratic_form(factor: Factor, block: Block, H: Array, shared: Traces) -> tu
     bb = linalg.by_strips(lambda rows: (rows**2 @ weights[..., None])[..., 0], b)
     if block.nodes is None:
         return bb, Traces(*(x if x is None else x + xp.zeros_like(bb) for x in shared))
+    if block.contrasts is not None:
+        return bb, _contrast_traces(block.contrasts, b, H, weights, shared)
     first, second = (xp.take(x, block.nodes, axis=-1) for x in (shared.first, shared.second))
     if shared.third is None:
         bHb, third = linalg.quadratic_form(b, weights, H), None

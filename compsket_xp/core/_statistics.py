@@ -2,7 +2,6 @@
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, epsilon, namespace
-from ._factor import Factor
 from ._sketches import Block, Traces, cohens_f2
 
 # tr(M^2) - tr(M)^2 / m cancels to a few hundred roundings when M is a multiple of the identity.
@@ -44,13 +43,14 @@ def dicker_sigma(norm: Array, quadratic: Array, traces: Traces, m: Array) -> Arr
 
 
 @compiled()
-def algorithm_1(factor: Factor, block: Block, sigma: Array, omega: Array | None = None) -> Array:
+def algorithm_1(block: Block, sigma: Array, omega: Array | None = None) -> Array:
     """T for each test, on data standardised by sigma. By default omega = 2 sqrt(log p)."""
     xp = namespace(sigma)
     omega = 2 * xp.sqrt(xp.log(block.p)) if omega is None else omega + xp.zeros_like(block.p)
 
-    def statistic(Wz: Array, norm: Array, omega: Array) -> Array:
-        f2 = cohens_f2(factor, Wz, nodewise=block.nodes is not None)
+    def statistic(Wz: Array, h: Array, norm: Array, omega: Array) -> Array:
+        f2 = cohens_f2(Wz, h, nodewise=block.nodes is not None)
         return thresholded_statistic(q_scores(f2, norm), omega)
 
-    return linalg.by_strips(statistic, block.Wz, (block.norm / sigma)[..., None], omega[..., None])
+    norm = block.norm / sigma
+    return linalg.by_strips(statistic, block.Wz, block.h, norm[..., None], omega[..., None])

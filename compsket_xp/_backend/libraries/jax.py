@@ -45,6 +45,10 @@ def matrices_held(x: Array) -> int:
     return 9  # nothing is overwritten
 
 
+def batch_size(x: Array, needed: int, usual: int) -> int:
+    return usual
+
+
 @functools.cache
 def _jitted(function: Any, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
     return jax.jit(function, static_argnames=static, donate_argnames=uses_up)
@@ -84,6 +88,11 @@ def syrk(a: Array) -> Array:
     lower = [[part @ other.mT for other in parts[: i + 1]] for i, part in enumerate(parts)]
     rows = [row + [below[i].mT for below in lower[i + 1 :]] for i, row in enumerate(lower)]
     return jnp.concat([jnp.concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def largest(scratch: Array, count: int) -> tuple[Array, Array]:
+    values, at = jax.lax.top_k(scratch, count)
+    return at, values
 
 
 def cholesky(matrix: Array) -> Array:

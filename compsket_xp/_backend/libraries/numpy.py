@@ -112,6 +112,20 @@ def zero_at(scratch: Host, index: Host) -> Host:
     return scratch
 
 
+def largest(scratch: Host, count: int) -> tuple[Host, Host]:
+    at = np.empty((*scratch.shape[:-1], count), np.intp)
+    values = np.empty(at.shape, scratch.dtype)
+    for i in range(count):
+        own = at[..., i : i + 1] = scratch.argmax(axis=-1, keepdims=True)
+        values[..., i : i + 1] = np.take_along_axis(scratch, own, axis=-1)
+        np.put_along_axis(scratch, own, -1, axis=-1)
+    return at, values
+
+
+def product_tile(x: Host) -> int:
+    return _CACHE * 8  # one array alone, mostly of float32
+
+
 def syrk(a: Host) -> Host:
     if not has_triangular_product(a):
         return a @ a.mT  # NumPy sees that this is symmetric

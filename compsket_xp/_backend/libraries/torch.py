@@ -9,7 +9,10 @@ import torch
 from .. import linalg
 from ..arrays import Array, Host
 from ..devices import Target, dense_floats
+from ..dispatch import standard
 from ..process_wide import ProcessWide
+
+_CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share among the cores
 
 
 def adopt(x: Array) -> Array:
@@ -61,6 +64,15 @@ def zero_at(scratch: Array, index: Array) -> Array:
 def add_diagonal(scratch: Array, values: Array) -> Array:
     scratch.diagonal(dim1=-2, dim2=-1).add_(values)
     return scratch
+
+
+def largest(scratch: Array, count: int) -> tuple[Array, Array]:
+    values, at = torch.topk(scratch, count)
+    return at, values
+
+
+def product_tile(x: Array) -> int:
+    return _CPU_TILE if x.device.type == "cpu" else standard(linalg.product_tile)(x)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -1,0 +1,46 @@
+"""Real sentence embeddings: all-MiniLM-L6-v2 on the prose that ships with Python.
+
+It needs the ``bench`` extra, and downloads the model from huggingface.co. The embeddings are kept
+in bench/results.
+"""
+
+import ast
+import re
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+
+MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+KEPT = Path(__file__).parent / "results"
+_DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
+_BATCH = 64
+
+
+def sentences(count: int) -> list[str]:
+    """Distinct sentences of the standard library's docstrings, in a seeded order."""
+    library, texts = Path(sysconfig.get_path("stdlib")), set()
+    for path in [*library.glob("*.py"), *library.glob("[a-r]*/*.py")]:
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        for text in (ast.get_docstring(n) or "" for n in nodes if isinstance(n, _DOCUMENTED)):
+            texts.update(re.findall(r"[A-Z][a-z]+(?: [\w,'-]+){5,25}\.", " ".join(text.split())))
+    return np.random.default_rng(0).permutation(sorted(texts))[:count].tolist()
+
+
+def minilm(count: int = 2000, dtype: str = "float32") -> np.ndarray:
+    """Mean-pooled embeddings, not yet of unit length, from the model run in ``dtype``."""
+    path = KEPT / f"minilm-{count}-{dtype}.npy"
+    if not path.exists():
+        import torch
+        from transformers import AutoModel, AutoTokenizer
+
+        tokenizer, texts, parts = AutoTokenizer.from_pretrained(MODEL), sentences(count), []
+        model = AutoModel.from_pretrained(MODEL).to(getattr(torch, dtype))
+        for start in range(0, len(texts), _BATCH):
+            batch = tokenizer(texts[start : start + _BATCH], padding=True, return_tensors="pt")
+            with torch.no_grad():
+                tokens, mask = model(**batch).last_hidden_state, batch["attention_mask"][..., None]
+            parts.append(((tokens * mask).sum(dim=1) / mask.sum(dim=1)).float().numpy())
+        KEPT.mkdir(exist_ok=True)
+        np.save(path, np.concatenate(parts))
+    return np.load(path)

@@ -1,0 +1,124 @@
+"""False hits and recall of each method, on real rows and on simulated ones.
+
+python -m bench.levels [TABLE ...] [--data FOLDER] [--minilm] [--scans N] [--quick]
+"""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import compsket_xp as cs
+from bench import embeddings, markdown, nulls
+from bench.nulls import Pair
+
+Table = Iterator[list[str]]
+GAUSSIAN = [(200, 200, 100), (340, 60, 100), (100, 100, 150), (2000, 500, 20)]
+
+
+def _means(runs: list[list[float]], digits: int = 3) -> list[str]:
+    return [f"{x:.{digits}f}" for x in np.mean(runs, axis=0)]
+
+
+def _recall(scan: cs.ScanResult, planted: set[int]) -> float:
+    return len(planted & set(scan.rejected)) / len(planted)
+
+
+def level(data: dict[str, Pair], scans: int) -> Table:
+    """The share of scans with any hit, and the share in which the default chose robust."""
+    yield ["data", "null", "analytic", "robust", "default", "chose robust"]
+    draws = [(name, *null) for name, X in data.items() for null in nulls.from_real(*X).items()]
+    for name, null, draw in draws + [("simulated", *null) for null in nulls.UNEQUAL.items()]:
+        rng, runs = np.random.default_rng(0), []
+        for X in (draw(rng) for _ in range(scans)):
+            default = cs.nodewise_scan(*X)
+            robust = default.settings["method"] == "robust"
+            other = cs.nodewise_scan(*X, method="analytic" if robust else "robust")
+            each = (other, default, default) if robust else (default, other, default)
+            runs.append([*(scan.reject.any() for scan in each), robust])
+        yield [name, null, *_means(runs)]
+
+
+def planted(data: dict[str, Pair], scans: int) -> Table:
+    """Recall of three changes of 0.8 standard deviations, planted in rows split at random."""
+    yield ["data", "split", "robust", "permutation"]
+    shuffled = {"method": "permutation", "n_permutations": 39, "rng": 0}
+    for name, X in data.items():
+        for share in (0.5, 0.2):
+            rng, runs = np.random.default_rng(1), []
+            for _ in range(max(scans // 10, 1)):
+                changed, nodes = nulls.plant(
+                    nulls.split(np.vstack(X), share, rng), 0.8, rng, min(3, X[0].shape[1] // 2)
+                )
+                both = (cs.nodewise_scan(*changed, **o) for o in ({"method": "robust"}, shuffled))
+                runs.append([_recall(scan, nodes) for scan in both])
+            yield [name, f"{share:.0%}", *_means(runs, 2)]
+
+
+def gaussian(data: dict[str, Pair], scans: int) -> Table:
+    """Three edges of ``simulate.network`` change, or none."""
+    yield [
+        "n1, n2, p",
+        "default is analytic: no change",
+        "rewired",
+        "single test",
+        "recall: analytic",
+        "robust",
+    ]
+    for shape in GAUSSIAN:
+        runs = []
+        for seed in range(scans):
+            null, net = (cs.simulate.network(*shape, n_edges=k, rng=2 * seed + k) for k in (0, 3))
+            defaults = [cs.nodewise_scan(d.X1, d.X2) for d in (null, net)]
+            defaults.append(
+                cs.sparse_test(*cs.simulate.regressions(*shape, rho=seed % 3, rng=seed).data)
+            )
+            both = (cs.nodewise_scan(net.X1, net.X2, method=m) for m in ("analytic", "robust"))
+            runs.append(
+                [r.settings["method"] == "analytic" for r in defaults]
+                + [_recall(s, set(net.rewired)) for s in both]
+            )
+        yield [", ".join(map(str, shape)), *_means(runs)]
+
+
+def subjects(data: dict[str, Pair], scans: int) -> Table:
+    """``nulls.donors``: the share of scans with a false hit, and the recall of a change of 0.5."""
+    yield ["donors", "cells as independent", "subjects", "recall"]
+    for counts, paired in (((4, 4), False), ((8, 8), False), ((8, 8), True)):
+        rng, runs = np.random.default_rng(2), []
+        for _ in range(scans):
+            (X, ids), (changed, _) = (nulls.donors(counts, rng, c, paired) for c in (0, 0.5))
+            dummies = [np.eye(sum(counts))[own] for own in ids]
+            false = (
+                cs.nodewise_scan(*X, **o)
+                for o in ({"covariates": dummies}, {"subjects": ids, "rng": rng})
+            )
+            runs.append([scan.reject.any() for scan in false])
+            runs[-1].append(_recall(cs.nodewise_scan(*changed, subjects=ids, rng=rng), {0, 1}))
+        yield ["8, each in both groups" if paired else "{} + {}".format(*counts), *_means(runs)]
+
+
+TABLES = {table.__name__: table for table in (level, planted, gaussian, subjects)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
+    parser.add_argument("--data", type=Path, help="a folder of CSV files with a column 'group'")
+    parser.add_argument("--minilm", action="store_true", help="add real sentence embeddings")
+    parser.add_argument("--scans", type=int, default=200)
+    parser.add_argument("--quick", action="store_const", const=1, dest="scans")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", cs.CompsketWarning)
+    files = sorted(args.data.glob("*.csv*")) if args.data else []
+    data = {path.name.partition(".")[0]: nulls.real(path) for path in files}
+    if args.minilm:
+        data["MiniLM"] = tuple(np.split(embeddings.minilm()[:1200], 2))
+    for name in args.tables:
+        markdown.show(TABLES[name](data, args.scans))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The upper tail of a sum of independent terms, from its cumulant generating function K."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from .._backend.arrays import Host
+
+_TOLERANCE = 1e-3  # on t; the tail is then right to about four digits
+_MOST_STEPS = 20  # a sum that is still unsettled lies at the very end of its range
+_MOST_GROWTH = 4  # of t in a step: K' flattens, so that Newton's step can run away
+_LARGEST_T = 1e3  # beyond this every term is tilted all the way, and the tail moves no more
+_NORMAL_BELOW = 0.1  # so near the mean the formula is 0 / 0, and the normal tail is as good
+
+
+def log_upper_tail(z: Host, cumulants: Callable[[Host, Host], Host]) -> Host:
+    """log P(sum >= z), for sums of mean 0 and variance 1. ``z`` has one column a group of sums.
+
+    ``cumulants(groups, t)`` stacks K, K' and K'' for those columns. Each call is a pass over the
+    rows, so only the unsettled groups are asked for. Newton's method solves K'(t) = z, and the
+    tail is Barndorff-Nielsen's r*, capped by Chernoff's bound.
+    """
+    t, low, high = z.copy(), np.zeros_like(z), np.full_like(z, np.inf)
+    rate, v, unsettled = np.zeros_like(z), np.zeros_like(z), z > _NORMAL_BELOW
+    for _ in range(_MOST_STEPS):
+        if not unsettled.any():
+            break
+        groups = np.flatnonzero(unsettled.any(axis=0))
+        K, slope, curvature = np.zeros((3, *z.shape))
+        K[:, groups], slope[:, groups], curvature[:, groups] = cumulants(groups, t[:, groups])
+        step = np.where(curvature > 0, (z - slope) / curvature, np.copysign(np.inf, z - slope))
+        close = np.abs(step) <= _TOLERANCE * t
+        last = np.where(close, step, 0)
+        # Any t gives a lower bound on the rate, so stopping early errs on the safe side.
+        rate = np.where(unsettled, np.maximum(rate, t * z - K + last * (z - slope) / 2), rate)
+        v = np.where(unsettled, (t + last) * np.sqrt(np.maximum(curvature, 0)), v)
+        unsettled &= ~close & (t < _LARGEST_T)
+        low, high = np.where(slope < z, t, low), np.where(slope < z, high, t)
+        newton = np.minimum(t + step, _MOST_GROWTH * t)
+        halved = np.where(low > 0, np.sqrt(low * high), high / _MOST_GROWTH)
+        t = np.where(unsettled, np.where((low < newton) & (newton < high), newton, halved), t)
+    w = np.sqrt(2 * rate)
+    # A sum that one or two terms dominate has nearly no curvature, and the correction overshoots.
+    correction = np.clip(np.nan_to_num(np.log(v / w) / w), -1, 1)
+    tail = np.minimum(special.log_ndtr(-w - correction), -rate)
+    return np.where(z > _NORMAL_BELOW, tail, special.log_ndtr(-z))

@@ -1,0 +1,92 @@
+"""Permutation of whole subjects, which is exact if they are exchangeable."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend import arrays
+from .._backend.arrays import Host
+from .._calibration import relabellings, shuffles, westfall_young
+from .._calibration.decision import PAIRS_A_NODE, Decision, ListedPairs
+from .._data.subjects import Subjects
+from .._progress import bar
+from .._sketching.problem import Problem, Sketches
+from .._sketching.relabelled import RelabelledScores
+
+_BATCH = 1024  # relabellings at once: enough that remaking the parts' shares costs little
+
+
+def _weights(first: Host, sizes: Host) -> Host:
+    """Each part's weight in a score that would be standard normal, were all rows independent."""
+    n = sizes.sum()
+    pi = (first @ sizes / n)[:, None]
+    return np.asarray((first - pi) * np.sqrt(n / (pi * (1 - pi))))
+
+
+def _too_few(subjects: Subjects, distinct: int, alpha: float) -> list[str]:
+    if distinct * alpha >= 1:
+        return []
+    n1, n2 = map(len, subjects.parts)
+    count = f"{n1} subjects in both groups" if subjects.paired else f"{n1} + {n2} subjects"
+    return [
+        f"There are too few subjects for anything to be significant at {alpha}: {count} can be "
+        f"relabelled in {distinct} way(s), so no p-value is below {1 / distinct:.2g}. A level of "
+        "0.05 takes 4 + 4 subjects, or 6 that are each in both groups."
+    ]
+
+
+def decide(problem: Problem, sketches: Sketches, subjects: Subjects) -> Decision:
+    options, scores, rows = problem.options, sketches.scores(), sketches.rows()
+    labellings = relabellings.of(subjects, options.n_permutations, options.rng)
+    order = np.roll(
+        np.arange(len(subjects.sizes)), -len(subjects.parts[0]) * rows.factorisation.swapped
+    )
+    weights = _weights(labellings.first, subjects.sizes)[:, order]
+    relabelled = RelabelledScores(rows, subjects.sizes[order])
+
+    def statistics(start: int) -> Host:
+        values = relabelled.statistics(weights[start : start + _BATCH], options.test)
+        return np.where(scores.tested, sketches.placed(values), np.nan)
+
+    leading = statistics(0)
+    centre, spread = np.zeros((2, len(leading)))
+    if options.test == "adaptive" and scores.tested.any():
+        centre, spread = (f(leading.reshape(2, -1), axis=1) for f in (np.nanmean, np.nanstd))
+
+    def compared(values: Host) -> Host:
+        if options.test != "adaptive":
+            return np.asarray(values[-1])
+        # Every labelling has the same say in this standardisation, so the test stays exact.
+        return np.maximum(
+            *((x - c) / (s or 1) for x, c, s in zip(values, centre, spread, strict=True))
+        )
+
+    observed, total = compared(leading)[0], len(weights) - 1
+    tally = westfall_young.Tally(observed, options.correction, arrays.epsilon(rows.like.dtype))
+    counts, maxima = np.zeros((2, *observed.shape), int), []
+    with bar(total, "relabellings", options.progress) as shown:
+        for start in range(0, total + 1, _BATCH):
+            values = statistics(start) if start else leading[:, 1:]
+            counts += sum(map(tally.exceedances, compared(values)))
+            maxima += [np.max(np.nan_to_num(largest)) for largest in values[0]]
+            shown.update(values.shape[1])
+
+    notes = _too_few(subjects, labellings.distinct, options.alpha)
+    notes = notes or shuffles.too_few(
+        total, labellings.exhaustive, options, int(scores.tested.sum())
+    )
+    decision = tally.decision(scores, observed, counts, np.sort(maxima), options.alpha)
+    settings = subjects.settings() | {"n_permutations": total, "rng": options.rng}
+    settings["method_reason"] = "whole subjects were relabelled, " + (
+        f"in all {labellings.distinct} ways"
+        if labellings.exhaustive
+        else f"{total} times at random"
+    )
+    pairs = None
+    if sketches.nodewise:
+        feature, score = relabelled.strongest(
+            weights[0], min(PAIRS_A_NODE, rows.factorisation.budget.width)
+        )
+        test, place = np.nonzero(score > 0)
+        pairs = ListedPairs(test, feature[test, place], score[test, place])
+    return replace(decision, pairs=pairs, settings=decision.settings | settings, notes=notes)

@@ -1,0 +1,88 @@
+"""The sketch's scores under many relabellings of whole subjects, as matrix products.
+
+With each subject centred by itself, the pooled fit does not depend on the labels. Part d's share
+of the scores is R_d'X_d, and a relabelling's scores are a weighted sum of those shares.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Host
+from ..core._constraints import contrast_weights
+from .rows import Rows
+
+_SHARES = 2**24  # numbers in the parts' shares for a block of tests, unless a limit says fewer
+
+
+def _shares(rows: Rows, parts: Sequence[tuple[Array, Array]], tests: slice) -> Array:
+    """(..., tests, parts, features), with zeros for a feature that a test does not have."""
+    factor, xp = rows.factorisation.factor, arrays.namespace(rows.like)
+    shares = xp.stack([linalg.transposed(R[..., tests]) @ X for X, R in parts], axis=-2)
+    if rows.nodes is not None:
+        nodes = arrays.indices(rows.nodes[tests], shares)
+        if factor.constraints is None:
+            gamma = linalg.one_hot(nodes, shares)
+        else:
+            gamma = contrast_weights(factor.constraints, nodes)
+        own = xp.take_along_axis(shares, nodes[:, None, None], axis=-1)
+        shares -= own * xp.astype(gamma, shares.dtype)[:, None, :]
+    shares *= xp.astype(factor.testable, shares.dtype)[..., None, None, :]
+    return shares
+
+
+@arrays.compiled()
+def _largest(weights: Array, shares: Array) -> Array:
+    return linalg.largest_magnitude(weights @ shares)
+
+
+@arrays.compiled()
+def _sum_of_squares(weights: Array, shares: Array) -> Array:
+    return arrays.namespace(shares).sum((weights @ (shares @ shares.mT)) * weights, axis=-1)
+
+
+def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
+    """Slices of the tests, each with slices of the ``count`` relabellings, to work on at once."""
+    tests = shares.shape[-3]
+    row = int(np.prod(shares.shape[:-3])) * shares.shape[-1]
+    height = max(linalg.product_tile(shares) // row, 1)
+    across = [slice(i, min(i + height, count)) for i in range(0, count, height)]
+    step = max(height // count, 1)
+    return ((slice(i, min(i + step, tests)), across) for i in range(0, tests, step))
+
+
+class RelabelledScores:
+    """``sizes`` are those of the parts, in the order of the rows: the base sample's first."""
+
+    def __init__(self, rows: Rows, sizes: Host) -> None:
+        self.rows, ends = rows, np.cumsum(sizes).tolist()
+        X, R = rows.whole()
+        cuts = [slice(end - size, end) for end, size in zip(ends, sizes.tolist(), strict=True)]
+        self.parts = [(X[..., cut, :], R[..., cut, :]) for cut in cuts]
+        numbers = min(rows.factorisation.budget.block(X.dtype) or _SHARES, _SHARES // X.shape[-1])
+        step = max(numbers // (len(sizes) * int(np.prod(X.shape[:-2]))), 1)
+        self.blocks = [slice(i, min(i + step, rows.tests)) for i in range(0, rows.tests, step)]
+
+    def statistics(self, weights: Host, test: str) -> Host:
+        """(statistics, relabellings, ..., tests): the largest |score|; then the sum of squares."""
+        W, xp = arrays.to_device(weights, self.rows.like), arrays.namespace(self.rows.like)
+        largest, squares = [], []
+        for block in self.blocks:
+            shares = _shares(self.rows, self.parts, block)
+            for tests, across in _tiles(shares, len(weights)):
+                own = shares[..., tests, :, :]
+                largest.append(xp.concat([_largest(W[cut, :], own) for cut in across], axis=-1))
+            squares += [] if test == "sparse" else [_sum_of_squares(W, shares)]
+        each = arrays.fetch(*(xp.concat(parts, axis=-2) for parts in (largest, squares) if parts))
+        return np.moveaxis(np.stack(each), -1, 1)
+
+    def strongest(self, weights: Host, count: int) -> tuple[Host, Host]:
+        """For one labelling: each test's ``count`` strongest features, and their |scores|."""
+        W, xp = arrays.to_device(weights, self.rows.like), arrays.namespace(self.rows.like)
+        parts = []
+        for block in self.blocks:
+            at, top = linalg.largest(xp.abs(W @ _shares(self.rows, self.parts, block)), count)
+            parts.append(xp.stack([xp.astype(at, top.dtype), top]))
+        feature, score = arrays.fetch(xp.concat(parts, axis=-2))[0]
+        return feature.astype(int), score

@@ -1,0 +1,194 @@
+"""Robust p-values, and the default's choice between them and the exact t."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from scipy import sparse, stats
+
+import compsket_xp as cs
+from bench import nulls
+from compsket_xp._calibration import saddlepoint
+from compsket_xp._data import chunks
+from compsket_xp._sketching import rows
+from compsket_xp.core._robust import cumulants
+
+from . import oracles
+from .conftest import shared, shared_file
+from .oracles import close, host
+
+ROBUST = {"method": "robust"}
+
+
+def skewed(n1=90, n2=60, p=10, seed=0):
+    rng = np.random.default_rng(seed)
+    X1, X2 = (rng.exponential(size=(n, p)) for n in (n1, n2))
+    X2[:, 0] += 1.5 * X2[:, 1]
+    return X1, X2 * np.linspace(1, 2, p)
+
+
+def agrees(result, truth):
+    """The saddlepoint is solved to 1e-3, which leaves about that much in log p."""
+    close(result.statistic, truth[0], 1e-7)
+    close(np.log(host(result.pvalue)), np.log(truth[1]), 2e-3)
+
+
+@pytest.mark.parametrize("shape", [(90, 60, 10), (20, 35, 30)])
+def test_scan(xp, shape):
+    X = skewed(*shape)
+    result = cs.nodewise_scan(*xp(*X), **ROBUST)
+    agrees(result, oracles.robust_scan(*X))
+    assert result.settings["method"] == "robust"
+
+
+def test_batches_of_responses(xp):
+    data = cs.simulate.regressions(40, 50, 6, rho=[0, 2], noise="t4", batch=3, rng=0).data
+    truth = [
+        [oracles.robust(X1, X2, y1[:, i], y2[:, i]) for i in (0, 1)]
+        for X1, X2, y1, y2 in zip(*data, strict=True)
+    ]
+    agrees(cs.sparse_test(*xp(*data), **ROBUST), np.moveaxis(truth, -1, 0))
+    X1, X2, Y1, Y2 = data
+    truth = [
+        oracles.robust(X1[0], X2[0], y1[:, 0], y2[:, 0]) for y1, y2 in zip(Y1, Y2, strict=True)
+    ]
+    one_design = cs.sparse_test(*xp(X1[0], X2[0], Y1[..., :1], Y2[..., :1]), **ROBUST)
+    agrees(one_design, np.transpose(truth)[..., None])
+    agrees(cs.sparse_test(*xp(X1[0], X2[0], Y1[0, :, 0], Y2[0, :, 0]), **ROBUST), truth[0])
+
+
+def test_saddlepoint_against_the_binomial():
+    n, pi, counts = 400, 0.15, np.array([70, 85, 100, 120])
+    terms, sd = np.full((n, 1, 4), 1 / np.sqrt(n * pi * (1 - pi))), np.sqrt(n * pi * (1 - pi))
+    with np.errstate(all="ignore"):
+        log_p = saddlepoint.log_upper_tail(
+            (counts[None] - n * pi) / sd, lambda at, t: cumulants(terms[..., at], t, np.array(pi))
+        )
+    mid = stats.binom.sf(counts, n, pi) + stats.binom.pmf(counts, n, pi) / 2
+    close(np.exp(log_p[0]) / mid, 1, 0.04)
+
+
+def test_covariates_ranks_and_nodes():
+    X = skewed()
+    Z = [np.random.default_rng(1).standard_normal((len(x), 2)) for x in X]
+    designs = [np.column_stack([z, np.ones(len(z))]) for z in Z]
+    left = [x - z @ np.linalg.lstsq(z, x)[0] for x, z in zip(X, designs, strict=True)]
+    agrees(cs.nodewise_scan(*X, covariates=Z, **ROBUST), oracles.robust_scan(*left, spent=3))
+    scores = [stats.norm.ppf(stats.rankdata(x, axis=0) / (len(x) + 1)) for x in X]
+    agrees(cs.nodewise_scan(*X, transform="rank", **ROBUST), oracles.robust_scan(*scores))
+    agrees(cs.nodewise_scan(*X, nodes=[7, 0], **ROBUST), oracles.robust_scan(*X)[:, [7, 0]])
+
+
+@pytest.mark.parametrize("method", ["robust", "auto"])
+@pytest.mark.parametrize("kept", ["sparse", "limit", "zarr", "dask", "backed", "dask in AnnData"])
+def test_wherever_the_rows_are(kept, method, tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "height", lambda width: 32)
+    X, options = skewed(), {"memory_limit": "9kB"} if kept == "limit" else {}
+    obs = pd.DataFrame({"g": ["a"] * 90 + ["b"] * 60}).rename(index=str)
+    anndata.AnnData(np.vstack(X), obs).write_h5ad(tmp_path / "t.h5ad")
+    given = {
+        "sparse": lambda: map(sparse.csr_array, X),
+        "limit": lambda: X,
+        "zarr": lambda: (zarr.array(x, chunks=(16, 10)) for x in X),
+        "dask": lambda: (da.from_array(x, chunks=(25, 4)) for x in X),
+        "backed": lambda: [anndata.read_h5ad(tmp_path / "t.h5ad", backed="r")],
+        "dask in AnnData": lambda: [anndata.AnnData(da.from_array(np.vstack(X), (40, 10)), obs)],
+    }[kept]()
+    given = list(given)
+    options |= {"groupby": "g"} if len(given) == 1 else {}
+    result = cs.nodewise_scan(*given, method=method, **options)
+    agrees(result, oracles.robust_scan(*X))
+    assert result.edges()["statistic"].tolist() == pytest.approx(
+        cs.nodewise_scan(*X, **ROBUST).edges()["statistic"].tolist()
+    )
+
+
+def test_large_problems_use_float32_terms(monkeypatch):
+    X = skewed(400, 300, 500)
+    exact = cs.nodewise_scan(*X, **ROBUST)
+    monkeypatch.setattr(rows, "_LARGE", 0)
+    narrow = cs.nodewise_scan(*X, **ROBUST)
+    close(narrow.log_pvalue, exact.log_pvalue, 1e-3)
+    assert not np.array_equal(narrow.statistic, exact.statistic)
+
+
+def test_columns_set_aside_and_the_edges_of_the_rest():
+    data = cs.simulate.network(700, 600, 30, n_edges=2, change=0.8, rng=0)
+    X = [np.column_stack([np.ones(len(x)), x, x[:, 3]]) for x in (data.X1, data.X2)]
+    with pytest.warns(cs.CompsketWarning, match="set aside"):
+        result = cs.nodewise_scan(*X, **ROBUST)
+    close(result.pvalue[1:-1], cs.nodewise_scan(data.X1, data.X2, **ROBUST).pvalue, 1e-6)
+    edges = result.edges()
+    pairs = sorted(tuple(sorted(pair)) for pair in (edges[["node", "partner"]] - 1).to_numpy())
+    assert pairs == data.edges
+    assert (edges["sign"] == 1).all()
+    close(edges["pvalue_adjusted"] / result.pvalue[edges["node"]], 30, 1e-3)
+
+
+def test_refusals():
+    X = skewed()
+    with pytest.raises(ValueError, match="needs the rows themselves, but Moments"):
+        cs.nodewise_scan(*(cs.Moments().update(x) for x in X), **ROBUST)
+    for test in ("dense", "adaptive"):
+        with pytest.raises(ValueError, match=r'no robust form.*test="sparse"'):
+            cs.nodewise_scan(*X, test=test, **ROBUST)
+    with pytest.raises(ValueError, match="sigma has no part"):
+        cs.nodewise_scan(*X, sigma=1, **ROBUST)
+
+
+@pytest.mark.parametrize("null", ["labels 15/85", "random signs", *nulls.UNEQUAL])
+@pytest.mark.usefixtures("quiet")
+def test_default_holds_its_level(null):
+    """bench/levels.py runs every null on every file, 200 times."""
+    draw = (
+        nulls.UNEQUAL.get(null) or nulls.from_real(*nulls.real(shared_file(oracles.TCGA), 60))[null]
+    )
+    rng = np.random.default_rng(0)
+    assert sum(cs.nodewise_scan(*draw(rng)).reject.any() for _ in range(60)) <= 7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(150, 150, 40), (260, 40, 60), (30, 30, 45)])
+def test_default_keeps_the_exact_t_on_gaussian_data(shape):
+    methods = []
+    for seed in range(200):
+        data = cs.simulate.network(*shape, n_edges=seed % 4, rng=seed)
+        pair = cs.simulate.regressions(*shape, rho=seed % 3, rng=seed).data
+        methods += [
+            r.settings["method"]
+            for r in (cs.nodewise_scan(data.X1, data.X2), cs.sparse_test(*pair))
+        ]
+    assert methods.count("analytic") >= 0.98 * len(methods)
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("name", oracles.DATASETS)
+def test_default_is_robust_on_real_data_and_says_why(name):
+    result = cs.nodewise_scan(*shared(name))
+    assert result.settings["method"] == "robust"
+    assert f"Method: robust, because {result.settings['method_reason']}" in repr(result)
+    assert result.warnings == []
+
+
+def test_default_for_single_tests():
+    X1, X2, y1, y2 = cs.simulate.regressions(400, 300, 10, design="rademacher", rng=0).data
+    noise = np.random.default_rng(0).standard_normal(300)
+    for y, reason in (
+        (y2, "nothing was found"),
+        (y2 + noise, "variance differs"),
+        (y2 + noise**3, "heavy tails"),
+    ):
+        assert reason in cs.sparse_test(X1, X2, y1, y).settings["method_reason"]
+    assert cs.sparse_test(X1, X2, y1, y2, sigma=1).settings["method_reason"] == "sigma is given"
+
+
+def test_command_line(cli, tmp_path):
+    scan = "scan", shared_file(oracles.SACHS), "--group", "group", "--report", tmp_path / "r.html"
+    status, out, _ = cli(*scan)
+    assert status == 0
+    assert "Method: robust, because" in out
+    assert "Shuffled-label check" not in out
+    assert "The robust method ran, because" in (tmp_path / "r.html").read_text("utf-8")
+    assert "within chance" in cli(*scan[:4], "--check")[1]

@@ -1,0 +1,137 @@
+"""Donors, patients or texts as the units of inference."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse, stats
+
+import compsket_xp as cs
+from bench import nulls
+
+from . import oracles
+from .oracles import close
+
+SIZES = [12, 20, 9, 15, 11, 14, 18, 10]
+ROWS = np.vstack(oracles.samples(56, 53, 6)) + np.repeat(np.arange(8.0), SIZES)[:, None]
+IDS = np.repeat(np.arange(8), SIZES)
+
+
+def literal(first, responses=None):
+    """|S| for each node and feature, with these parts as sample 1, from a least-squares fit."""
+    X = ROWS - pd.DataFrame(ROWS).groupby(IDS).transform("mean").to_numpy()
+    X, inside = X / np.linalg.norm(X, axis=0), np.isin(IDS, first)
+    scores = []
+    for j in responses or range(6):
+        others = np.delete(X, j, 1)
+        r = oracles.pooled_residuals(
+            [others[inside], others[~inside]], [X[inside, j], X[~inside, j]]
+        )
+        scores.append(np.abs(r[0] @ others[inside]) * np.sqrt(len(X) / inside.var()))
+    return np.array(scores)
+
+
+def step_down(null):
+    own = null[0] - 1e-9
+    raw = np.array(
+        [
+            np.mean(null[:, null[0] <= s].max(axis=1) >= bar)
+            for s, bar in zip(null[0], own, strict=True)
+        ]
+    )
+    return [raw[null[0] >= s].max() for s in null[0]]
+
+
+@pytest.mark.parametrize("test", ["sparse", "dense"])
+def test_within_groups(xp, test):
+    scores = np.array([literal(first) for first in itertools.combinations(range(8), 4)])
+    null = scores.max(axis=-1) if test == "sparse" else np.sum(scores**2, axis=-1)
+    result = cs.nodewise_scan(*xp(ROWS[:56], ROWS[56:]), subjects=IDS, test=test)
+    close(result.statistic, null[0])
+    close(result.pvalue, np.mean(null >= null[0] - 1e-9, axis=0))
+    close(result.pvalue_adjusted, step_down(null))
+    assert "in all 35 ways" in repr(result)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_each_in_both_groups():
+    swaps = itertools.product((0, 4), repeat=4)
+    null = np.array([literal(np.arange(4) + swap).max(axis=-1) for swap in swaps])
+    with pytest.warns(cs.CompsketWarning, match="too few subjects.*4 subjects in both"):
+        result = cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=(IDS[:56], IDS[56:] - 4))
+    close(result.pvalue_adjusted, step_down(null))
+    assert result.settings["subject_design"] == "each in both groups"
+
+
+def test_single_test_and_unequal_groups(xp):
+    null = np.array([literal(first, [0]).max() for first in itertools.combinations(range(8), 3)])
+    data = ROWS[:41, 1:], ROWS[41:, 1:], ROWS[:41, 0], ROWS[41:, 0]
+    close(cs.sparse_test(*xp(*data), subjects=IDS).pvalue, np.mean(null >= null[0] - 1e-9))
+
+
+def test_however_they_are_given(cli, tmp_path):
+    truth = cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=IDS, mann_whitney=True)
+    frame = pd.DataFrame(ROWS).add_prefix("g").assign(group=IDS // 4, donor=[f"d{i}" for i in IDS])
+    frame = frame.sample(frac=1, random_state=0)
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    for result in (
+        cs.nodewise_scan(frame, groupby="group", subjects="donor"),
+        cs.nodewise_scan(frame.drop(columns="donor"), groupby="group", subjects=frame["donor"]),
+        cs.nodewise_scan(*map(sparse.csr_array, (ROWS[:56], ROWS[56:])), subjects=IDS),
+        cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=IDS, memory_limit="4kB"),
+    ):
+        close(result.pvalue_adjusted, truth.pvalue_adjusted)
+    words = "--group", "group", "--subjects", "donor", "--out", tmp_path / "r.csv"
+    assert cli("scan", tmp_path / "t.csv", *words)[0] == 0
+    close(pd.read_csv(tmp_path / "r.csv")["pvalue"], truth.pvalue)
+    assert cli("test", tmp_path / "t.csv", *words, "--response", "g0")[0] == 0
+    close(pd.read_csv(tmp_path / "r.csv")["pvalue"], truth.pvalue[0])
+    means = pd.DataFrame(ROWS).groupby(IDS).mean()
+    shifts = stats.mannwhitneyu(means[:4], means[4:], method="asymptotic").pvalue
+    close(truth.to_frame()["mann_whitney_pvalue"], shifts)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_strata_of_subjects():
+    halves = itertools.product(
+        *(itertools.combinations(s, 2) for s in ((0, 2, 4, 6), (1, 3, 5, 7)))
+    )
+    null = np.array([literal(a + b).max(axis=-1) for a, b in halves])
+    result = cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=IDS, strata=IDS % 2)
+    close(result.pvalue_adjusted, step_down(null))
+
+
+def test_refusals():
+    X = ROWS[:60], ROWS[60:]
+    with pytest.raises(ValueError, match="'d4' have rows in both groups"):
+        cs.nodewise_scan(*X, subjects=[f"d{i}" for i in IDS])
+    with pytest.raises(ValueError, match="leave the method out"):
+        cs.nodewise_scan(*X, subjects=IDS, method="robust")
+    with pytest.raises(ValueError, match="subjects needs the rows"):
+        cs.nodewise_scan(*(cs.Moments().update(x) for x in X), subjects=IDS)
+    with pytest.raises(ValueError, match="one row"):
+        cs.nodewise_scan(*X, subjects=np.arange(109))
+    with pytest.warns(cs.CompsketWarning, match=r"too few subjects.*1 \+ 1"):
+        assert cs.nodewise_scan(*X, subjects=np.arange(109) < 60).rejected == []
+
+
+@pytest.mark.parametrize("options", [{}, {"test": "adaptive"}, {"transform": "rank"}])
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_change_is_found_with_its_edge(paired, options):
+    X, ids = nulls.donors((8, 8), np.random.default_rng(0), change=0.6, paired=paired)
+    result = cs.nodewise_scan(*X, subjects=ids, n_permutations=1100, rng=0, **options)
+    assert result.rejected == [0, 1]
+    (edge,) = result.edges().itertuples()
+    assert ({edge.node, edge.partner}, edge.sign) == ({0, 1}, 1)
+
+
+@pytest.mark.slow
+def test_level_when_wiring_varies():
+    rng, hits = np.random.default_rng(0), np.zeros(2)
+    for _ in range(100):
+        X, ids = nulls.donors((4, 4), rng)
+        hits += [
+            cs.nodewise_scan(*X, **o).reject.any() for o in ({"subjects": ids}, {"covariates": ids})
+        ]
+    assert hits[0] <= 10 < hits[1]
