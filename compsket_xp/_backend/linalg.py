@@ -101,6 +101,12 @@ def one_hot(index: Array, like: Array) -> Array:
 
 
 @primitive
+def columns(x: Array, index: Array) -> Array:
+    """``x[:, index]``, which may be a view."""
+    return namespace(x).take(x, index, axis=-1)
+
+
+@primitive
 def zero_at(scratch: Array, index: Array) -> Array:
     """Clear entry ``index[i]`` of each row i."""
     xp = namespace(scratch)

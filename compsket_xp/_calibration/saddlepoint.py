@@ -7,7 +7,7 @@ from scipy import special
 
 from .._backend.arrays import Host
 
-_TOLERANCE = 1e-3  # on t; the tail is then right to about four digits
+_TOLERANCE = 0.02  # on t. The last step is extrapolated, which leaves p right to about 0.1%
 _MOST_STEPS = 20  # a sum that is still unsettled lies at the very end of its range
 _MOST_GROWTH = 4  # of t in a step: K' flattens, so that Newton's step can run away
 _LARGEST_T = 1e3  # beyond this every term is tilted all the way, and the tail moves no more
@@ -34,7 +34,10 @@ def log_upper_tail(z: Host, cumulants: Callable[[Host, Host], Host]) -> Host:
         last = np.where(close, step, 0)
         # Any t gives a lower bound on the rate, so stopping early errs on the safe side.
         rate = np.where(unsettled, np.maximum(rate, t * z - K + last * (z - slope) / 2), rate)
-        v = np.where(unsettled, (t + last) * np.sqrt(np.maximum(curvature, 0)), v)
+        third = (
+            2 + 4 * curvature - 6 * slope / t
+        ) / t  # K''', from the cubic through K' at 0 and t
+        v = np.where(unsettled, (t + last) * np.sqrt(np.maximum(curvature + last * third, 0)), v)
         unsettled &= ~close & (t < _LARGEST_T)
         low, high = np.where(slope < z, t, low), np.where(slope < z, high, t)
         newton = np.minimum(t + step, _MOST_GROWTH * t)

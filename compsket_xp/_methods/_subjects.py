@@ -36,19 +36,19 @@ def _too_few(subjects: Subjects, distinct: int, alpha: float) -> list[str]:
 
 
 def decide(problem: Problem, sketches: Sketches, subjects: Subjects) -> Decision:
-    options, scores, rows = problem.options, sketches.scores(), sketches.rows()
+    options, scores, rows = problem.options, sketches.sizes(), sketches.rows()
     labellings = relabellings.of(subjects, options.n_permutations, options.rng)
     order = np.roll(
         np.arange(len(subjects.sizes)), -len(subjects.parts[0]) * rows.factorisation.swapped
     )
     weights = _weights(labellings.first, subjects.sizes)[:, order]
-    relabelled = RelabelledScores(rows, subjects.sizes[order])
+    relabelled = RelabelledScores(rows, subjects.sizes[order], PAIRS_A_NODE)
 
-    def statistics(start: int) -> Host:
-        values = relabelled.statistics(weights[start : start + _BATCH], options.test)
-        return np.where(scores.tested, sketches.placed(values), np.nan)
+    def statistics(start: int) -> tuple[Host, Host]:
+        values, pairs = relabelled(weights[start : start + _BATCH], options.test != "sparse")
+        return np.where(scores.tested, sketches.placed(values), np.nan), pairs
 
-    leading = statistics(0)
+    leading, (feature, score) = statistics(0)
     centre, spread = np.zeros((2, len(leading)))
     if options.test == "adaptive" and scores.tested.any():
         centre, spread = (f(leading.reshape(2, -1), axis=1) for f in (np.nanmean, np.nanstd))
@@ -66,7 +66,7 @@ def decide(problem: Problem, sketches: Sketches, subjects: Subjects) -> Decision
     counts, maxima = np.zeros((2, *observed.shape), int), []
     with bar(total, "relabellings", options.progress) as shown:
         for start in range(0, total + 1, _BATCH):
-            values = statistics(start) if start else leading[:, 1:]
+            values = statistics(start)[0] if start else leading[:, 1:]
             counts += sum(map(tally.exceedances, compared(values)))
             maxima += [np.max(np.nan_to_num(largest)) for largest in values[0]]
             shown.update(values.shape[1])
@@ -84,9 +84,6 @@ def decide(problem: Problem, sketches: Sketches, subjects: Subjects) -> Decision
     )
     pairs = None
     if sketches.nodewise:
-        feature, score = relabelled.strongest(
-            weights[0], min(PAIRS_A_NODE, rows.factorisation.budget.width)
-        )
         test, place = np.nonzero(score > 0)
-        pairs = ListedPairs(test, feature[test, place], score[test, place])
+        pairs = ListedPairs(test, feature[test, place].astype(int), score[test, place])
     return replace(decision, pairs=pairs, settings=decision.settings | settings, notes=notes)

@@ -9,7 +9,7 @@ from . import analytic, robust
 
 # Of leaving the exact t on Gaussian data. That costs only a little time and power, whereas
 # keeping it wrongly gives false hits, so this is far higher than the warning's.
-_FALSE_ALARM = 0.01
+_FALSE_ALARM = 0.004
 
 
 def _because(decision: Decision, method: str, reason: str) -> Decision:
@@ -25,7 +25,6 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     if not problem.can_read_rows:
         return _because(decision, "analytic", "Moments keep no rows, which robust p-values need")
     if against := gaussian.departures(sketches, decision.scores, _FALSE_ALARM):
-        decision = robust.from_scores(problem, sketches, decision.scores)
-        return _because(decision, "robust", ", and ".join(against.values()))
+        return _because(robust.decide(problem, sketches), "robust", ", and ".join(against.values()))
     reason = "nothing was found against Gaussian noise of equal variance"
     return _because(replace(decision, assumes_gaussian=False), "analytic", reason)

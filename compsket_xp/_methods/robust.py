@@ -12,7 +12,7 @@ from .._backend.arrays import Host
 from .._calibration import saddlepoint, tails
 from .._calibration.decision import PAIRS_A_NODE, Decision, ListedPairs
 from .._sketching import terms
-from .._sketching.problem import Problem, Scores, Sketches
+from .._sketching.problem import Problem, Sketches
 from .._sketching.rows import Rows
 from ..core._robust import Shares, Sums, label_view, ratio, scale_view, scale_weights, spread
 from . import analytic
@@ -61,8 +61,8 @@ def _log_pvalues(rows: Rows, test: Host, feature: Host, a: Sums, b: Sums, shares
     return np.minimum(saddlepoint.log_upper_tail(z, cumulants).max(axis=0) + np.log(2), 0)
 
 
-def from_scores(problem: Problem, sketches: Sketches, scores: Scores) -> Decision:
-    rows, width = sketches.rows(), sketches.factorisation.budget.width
+def decide(problem: Problem, sketches: Sketches) -> Decision:
+    scores, rows, width = sketches.sizes(), sketches.rows(), sketches.factorisation.budget.width
     top = terms.strongest(rows, min(PAIRS_A_NODE, width) if sketches.nodewise else 1)
     chance = -special.ndtri(1 / (2 * _NODES_A_CHANCE_PAIR * width))
     test, place = np.nonzero((top.z2 > chance**2) | (np.arange(top.z2.shape[1]) == 0))
@@ -78,7 +78,3 @@ def from_scores(problem: Problem, sketches: Sketches, scores: Scores) -> Decisio
     decision = analytic.from_log_pvalues(problem, scores, placed(np.sqrt(top.z2[:, 0])), log_test)
     pairs = ListedPairs(test, feature, -special.ndtri_exp(log_p - np.log(2)))
     return replace(decision, pairs=pairs, assumes_gaussian=False)
-
-
-def decide(problem: Problem, sketches: Sketches) -> Decision:
-    return from_scores(problem, sketches, sketches.scores())

@@ -127,6 +127,10 @@ class Sketches(ABC):
     def scores(self) -> Scores:
         return self.scores_with(None)[0]
 
+    def sizes(self) -> Scores:
+        """The scores, for a method that has no use for their f^2."""
+        return self.scores()
+
     @cached_property
     def _shared_traces(self) -> Callable[..., Traces]:
         """Worked out once, for all blocks."""

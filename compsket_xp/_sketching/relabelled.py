@@ -20,15 +20,14 @@ def _shares(rows: Rows, parts: Sequence[tuple[Array, Array]], tests: slice) -> A
     """(..., tests, parts, features), with zeros for a feature that a test does not have."""
     factor, xp = rows.factorisation.factor, arrays.namespace(rows.like)
     shares = xp.stack([linalg.transposed(R[..., tests]) @ X for X, R in parts], axis=-2)
+    kept = xp.astype(factor.testable, shares.dtype)[..., None, :]
     if rows.nodes is not None:
         nodes = arrays.indices(rows.nodes[tests], shares)
-        if factor.constraints is None:
-            gamma = linalg.one_hot(nodes, shares)
-        else:
-            gamma = contrast_weights(factor.constraints, nodes)
-        own = xp.take_along_axis(shares, nodes[:, None, None], axis=-1)
-        shares -= own * xp.astype(gamma, shares.dtype)[:, None, :]
-    shares *= xp.astype(factor.testable, shares.dtype)[..., None, None, :]
+        kept = kept * xp.astype(~linalg.one_hot(nodes, shares), shares.dtype)
+        if factor.constraints is not None:
+            gamma = xp.astype(contrast_weights(factor.constraints, nodes), shares.dtype)
+            shares -= xp.take_along_axis(shares, nodes[:, None, None], axis=-1) * gamma[:, None, :]
+    shares *= kept[..., None, :]
     return shares
 
 
@@ -55,8 +54,8 @@ def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
 class RelabelledScores:
     """``sizes`` are those of the parts, in the order of the rows: the base sample's first."""
 
-    def __init__(self, rows: Rows, sizes: Host) -> None:
-        self.rows, ends = rows, np.cumsum(sizes).tolist()
+    def __init__(self, rows: Rows, sizes: Host, listed: int) -> None:
+        self.rows, self.listed, ends = rows, listed, np.cumsum(sizes).tolist()
         X, R = rows.whole()
         cuts = [slice(end - size, end) for end, size in zip(ends, sizes.tolist(), strict=True)]
         self.parts = [(X[..., cut, :], R[..., cut, :]) for cut in cuts]
@@ -64,25 +63,22 @@ class RelabelledScores:
         step = max(numbers // (len(sizes) * int(np.prod(X.shape[:-2]))), 1)
         self.blocks = [slice(i, min(i + step, rows.tests)) for i in range(0, rows.tests, step)]
 
-    def statistics(self, weights: Host, test: str) -> Host:
-        """(statistics, relabellings, ..., tests): the largest |score|; then the sum of squares."""
+    def __call__(self, weights: Host, dense: bool) -> tuple[Host, Host]:
+        """The largest |score| and, if ``dense``, the sum of squares: (-1, labellings, ..., tests).
+
+        With them, each test's strongest features and their |scores| under the first labelling.
+        """
         W, xp = arrays.to_device(weights, self.rows.like), arrays.namespace(self.rows.like)
-        largest, squares = [], []
+        largest, squares, pairs = [], [], []
         for block in self.blocks:
             shares = _shares(self.rows, self.parts, block)
             for tests, across in _tiles(shares, len(weights)):
                 own = shares[..., tests, :, :]
                 largest.append(xp.concat([_largest(W[cut, :], own) for cut in across], axis=-1))
-            squares += [] if test == "sparse" else [_sum_of_squares(W, shares)]
-        each = arrays.fetch(*(xp.concat(parts, axis=-2) for parts in (largest, squares) if parts))
-        return np.moveaxis(np.stack(each), -1, 1)
-
-    def strongest(self, weights: Host, count: int) -> tuple[Host, Host]:
-        """For one labelling: each test's ``count`` strongest features, and their |scores|."""
-        W, xp = arrays.to_device(weights, self.rows.like), arrays.namespace(self.rows.like)
-        parts = []
-        for block in self.blocks:
-            at, top = linalg.largest(xp.abs(W @ _shares(self.rows, self.parts, block)), count)
-            parts.append(xp.stack([xp.astype(at, top.dtype), top]))
-        feature, score = arrays.fetch(xp.concat(parts, axis=-2))[0]
-        return feature.astype(int), score
+            squares += [_sum_of_squares(W, shares)] if dense else []
+            at, top = linalg.largest(xp.abs(W[0, :] @ shares), min(self.listed, shares.shape[-1]))
+            pairs.append(xp.stack([xp.astype(at, top.dtype), top]))
+        strongest, *each = arrays.fetch(
+            *(xp.concat(x, axis=-2) for x in (pairs, largest, squares) if x)
+        )
+        return np.moveaxis(np.stack(each), -1, 1), strongest

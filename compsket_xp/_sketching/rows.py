@@ -20,7 +20,7 @@ from .factorise import TOLERANCE, Factorisation
 _LARGE = 2**33  # multiplications in a pass, from which float32's speed is worth its rounding
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
-_STRONGEST_BLOCKS = 4  # of tests, so that the sums for a block take no more than one matrix
+_STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more
 
 
 def terms_dtype(factorisation: Factorisation, n: int) -> DType:
@@ -139,7 +139,7 @@ class Rows:
                 if R is None:
                     R = self.scaling.residuals(X, tests)
                 elif tests is not None:
-                    R = arrays.namespace(R).take(side_by_side(R), tests, axis=-1)
+                    R = linalg.columns(side_by_side(R), tests)
                 part = function(side, X, R)
                 total = part if total is None else _plus(total, part)
             totals.append(total)

@@ -155,6 +155,12 @@ class NodeSketches(Sketches):
         out[..., self.in_play] = np.where(made, values, np.nan)
         return out
 
+    def sizes(self) -> Scores:
+        factor = self.factorisation.factor
+        norm, p = arrays.fetch(*_sketches.node_sizes(factor, arrays.indices(self.nodes, factor.h)))
+        f2, norm, p = (self.placed(np.where(p > 0, x, np.nan)) for x in (np.nan, norm, p))
+        return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(factor.h.dtype))
+
     def _outliers(self) -> list[tuple[Host, int]]:
         """Grubbs's statistic of each column, as a t. It covers all rows, at no cost."""
         columns, outliers = self.factorisation.columns, []

@@ -25,7 +25,7 @@ class Strongest(NamedTuple):
 
 def _sums(nodes: Array | None, gamma: Array | None, side: int, X: Array, R: Array) -> Sums:
     own = None if gamma is None else arrays.namespace(X).take(X, nodes, axis=-1)
-    return _robust.sums(X, R, own, gamma)
+    return _robust.sums(X, R, own, gamma, scores=side == 0)
 
 
 @arrays.compiled("count")
@@ -36,11 +36,11 @@ def _pick(a: Sums, b: Sums, shares: Shares, testable: Array, nodes: Any, *, coun
         strip = linalg.strip((*a, *b), cut)
         z2 = _robust.squared_scores(Sums(*strip[:4]), Sums(*strip[4:]), shares)
         z2 *= testable[..., None, :]
-        shape, z2 = z2.shape, z2 if nodes is None else linalg.zero_at(z2, nodes[cut])
-        at, top = linalg.largest(z2, count)
-        picked = (xp.take_along_axis(xp.broadcast_to(x, shape), at, axis=-1) for x in strip)
-        parts.append(xp.stack([xp.astype(at, top.dtype), top, *picked]))
-    return xp.concat(parts, axis=-2)
+        parts.append(z2)
+    z2 = xp.concat(parts, axis=-2)
+    at, top = linalg.largest(z2 if nodes is None else linalg.zero_at(z2, nodes), count)
+    picked = (xp.take_along_axis(xp.broadcast_to(x, z2.shape), at, axis=-1) for x in (*a, *b))
+    return xp.stack([xp.astype(at, top.dtype), top, *picked])
 
 
 def strongest(rows: Rows, count: int) -> Strongest:
@@ -60,7 +60,7 @@ def strongest(rows: Rows, count: int) -> Strongest:
             gamma = xp.astype(contrast_weights(factor.constraints, nodes), like.dtype)
         tests = None if whole else arrays.indices(index, like)
         a, b = rows.total(partial(_sums, nodes, gamma), tests)
-        parts.append(_pick(Sums(*a), Sums(*b), shares, testable, nodes, count=count))
+        parts.append(_pick(Sums(*a), Sums(-a[0], *b[1:]), shares, testable, nodes, count=count))
     picked = arrays.fetch(xp.concat(parts, axis=-2))[0]
     each = [np.broadcast_to(x[..., None], (*picked.shape[1:-1], 1)).reshape(-1, 1) for x in values]
     feature, z2, *sums = picked.reshape(len(picked), -1, count)

@@ -32,11 +32,15 @@ class Shares(NamedTuple):
     d_b: Array
 
 
-@compiled()
-def sums(X: Array, R: Array, own: Array | None = None, gamma: Array | None = None) -> Sums:
-    """For rows X and residuals R. Given the nodes' ``own`` columns, x is x_k - gamma_k x_own."""
+@compiled("scores")
+def sums(X: Array, R: Array, own: Array | None, gamma: Array | None, *, scores: bool) -> Sums:
+    """For rows X and residuals R. Given the nodes' ``own`` columns, x is x_k - gamma_k x_own.
+
+    Without ``scores``, xr is left at 0: where r is orthogonal to x, one sample's gives the other's.
+    """
     xp, X2, R2 = namespace(X), X * X, R * R
-    xr, xxrr = linalg.transposed(R) @ X, linalg.transposed(R2) @ X2
+    xr = linalg.transposed(R) @ X if scores else xp.zeros_like(X[..., :1, :1])
+    xxrr = linalg.transposed(R2) @ X2
     xx, rr = xp.sum(X2, axis=-2)[..., None, :], xp.sum(R2, axis=-2)[..., None]
     if own is None or gamma is None:
         return Sums(xr, xxrr, xx, rr)
@@ -45,7 +49,7 @@ def sums(X: Array, R: Array, own: Array | None = None, gamma: Array | None = Non
         cross = linalg.transposed(weighted_own) @ X
         return plain - gamma * (2 * cross - gamma * xp.sum(weighted_own * own, axis=0)[:, None])
 
-    xr = xr - gamma * xp.sum(own * R, axis=0)[:, None]
+    xr = xr - gamma * xp.sum(own * R, axis=0)[:, None] if scores else xr
     return Sums(xr, squared(xxrr, own * R2), squared(xx, own), rr)
 
 
@@ -74,29 +78,35 @@ def scale_weights(a: Sums, b: Sums, shares: Shares) -> tuple[Array, Array]:
 
 
 def scale_view(a: Sums, b: Sums, shares: Shares) -> tuple[Array, Array]:
-    """S and V from each sample's own E, and from tails that the samples have in common."""
+    """S and V from each sample's own E, and from tails that the samples have in common.
+
+    V = (n_a (1 - f)^2 E_a + n_b f^2 E_b) (xxrr_a / E_a + xxrr_b / E_b) / n.
+    """
     (w_a, w_b), n_a, n_b = scale_weights(a, b, shares), shares.n_a, shares.n_b
-    E_a, E_b = spread(a, n_a), spread(b, n_b)
-    tails = (ratio(a.xxrr, E_a) + ratio(b.xxrr, E_b)) / (n_a + n_b)
-    return w_a * a.xr - w_b * b.xr, (n_a * w_a**2 * E_a + n_b * w_b**2 * E_b) * tails
+    # E is a feature's number times a test's, so all that can be is worked out before they meet.
+    tails = a.xxrr * ratio(n_a, a.xx) * ratio(n_a / (n_a + n_b), a.rr)
+    tails += b.xxrr * ratio(n_b, b.xx) * ratio(n_b / (n_a + n_b), b.rr)
+    tails *= (w_a**2 * a.xx / n_a) * a.rr + (w_b**2 * b.xx / n_b) * b.rr
+    return w_a * a.xr - w_b * b.xr, tails
 
 
 @compiled()
 def squared_scores(a: Sums, b: Sums, shares: Shares) -> Array:
     """S^2 / V in the view that finds it smaller."""
-    label, scale = (
-        ratio(S * S, V) for S, V in (label_view(a, b, shares), scale_view(a, b, shares))
-    )
-    return namespace(label).minimum(label, scale)
+    xp, views = namespace(a.xr), (label_view(a, b, shares), scale_view(a, b, shares))
+    tiny = xp.finfo(a.xr.dtype).smallest_normal  # where V is 0, so is S
+    return xp.minimum(*(S * S / (xp.abs(V) + tiny) for S, V in views))
 
 
 @compiled()
 def cumulants(terms: Array, t: Array, pi: Array) -> Array:
     """K(t), K'(t) and K''(t) for each column's sum of (B_i - pi) terms_i, B_i ~ Bernoulli(pi)."""
     xp, u = namespace(terms), terms * t
-    capped = xp.minimum(u, xp.full_like(pi, _LARGEST_EXPONENT))
-    growth = pi * xp.expm1(capped)
-    tilt = (1 - pi) * growth / (1 + growth)  # the tilted P(B = 1), less pi
-    K = xp.sum(xp.log1p(growth) - capped + (1 - pi) * u, axis=0)
-    curvature = (pi + tilt) * ((1 - pi) - tilt) * terms * terms
-    return xp.stack([K, xp.sum(tilt * terms, axis=0), xp.sum(curvature, axis=0)])
+    growth = pi * xp.expm1(xp.minimum(u, xp.full_like(pi, _LARGEST_EXPONENT)))
+    K = xp.log1p(growth)
+    beyond = xp.maximum(u, xp.full_like(pi, _LARGEST_EXPONENT)) - _LARGEST_EXPONENT
+    K += beyond - pi * u
+    growth /= 1 + growth
+    tilt = growth * terms  # times 1 - pi: the tilted P(B = 1) less pi, times the term
+    curvature = (pi * terms + (1 - pi) * tilt) * (terms - tilt)
+    return xp.stack([xp.sum(K, axis=0), *((1 - pi) * xp.sum(x, axis=0) for x in (tilt, curvature))])

@@ -39,6 +39,17 @@ class Traces(NamedTuple):
     third: Array | None
 
 
+@compiled()
+def node_sizes(factor: Factor, nodes: Array) -> tuple[Array, Array]:
+    """Each node's |z|, and the number of columns of its W."""
+    xp = namespace(nodes)
+    norm = 1 / (xp.sqrt(factor.inflation) * factor.scale)
+    if factor.constraints is not None:
+        norm = norm * (1 - linalg.dot(factor.constraints, factor.constraints))  # P[j, j]
+    p = xp.sum(factor.testable, axis=-1, keepdims=True) - factor.testable
+    return xp.take(norm, nodes, axis=-1), xp.take(p, nodes, axis=-1)
+
+
 @compiled("start")
 def of_nodes(factor: Factor, nodes: Array, H: Array | None = None, *, start: int = 0) -> Block:
     """No node lies below ``start``, so their rows of U are zero up to there.
@@ -49,8 +60,7 @@ def of_nodes(factor: Factor, nodes: Array, H: Array | None = None, *, start: int
     length = xp.sqrt(xp.take(factor.inflation, nodes, axis=-1))
     b = linalg.upper_rows_times(factor.U, nodes, factor.L, start)
     b *= 2 / length[..., None]
-    norm = 1 / (length * xp.take(factor.scale, nodes, axis=-1))
-    p = xp.sum(factor.testable, axis=-1, keepdims=True) - xp.take(factor.testable, nodes, axis=-1)
+    norm, p = node_sizes(factor, nodes)
     h = factor.h[..., None, :]
     if factor.constraints is None or H is None:
         return Block(linalg.zero_at(b, nodes), h, norm, p, nodes)
@@ -58,7 +68,6 @@ def of_nodes(factor: Factor, nodes: Array, H: Array | None = None, *, start: int
     u = xp.take(H, nodes, axis=0) - gamma * xp.take(factor.h, nodes)[:, None] / 2
     b = linalg.zero_at(b - gamma * xp.take_along_axis(b, own, axis=-1), nodes)
     h = xp.maximum(h - 2 * gamma * u, rounding_floor(factor.error, h))
-    norm = norm * (1 - xp.sum(xp.take(factor.constraints, nodes, axis=0) ** 2, axis=-1))  # P[j, j]
     return Block(b, h, norm, p, nodes, Contrasts(gamma, u))
 
 

@@ -15,7 +15,7 @@ from ..dispatch import standard
 # costs more than SciPy's routines save.
 BLAS_FROM = 1200
 _TILE = 128  # rows that are transposed at once, within the cache
-_CACHE = 2**15  # numbers in a strip: it and its temporaries fit in a core's second-level cache
+_CACHE = 2**18  # bytes in a strip: it and its temporaries fit in a core's second-level cache
 
 
 def namespace(x: Host) -> Any:
@@ -51,7 +51,7 @@ def matrices_held(x: Host) -> int:
 def strips(x: Host) -> list[slice]:
     """NumPy makes each step in turn on one core, so its strips are kept within the cache."""
     count = x.shape[-2]
-    height = max(1, _CACHE * count // max(x.size, 1))
+    height = max(1, _CACHE * count // max(x.nbytes, 1))
     return [slice(start, start + height) for start in range(0, count, height)]
 
 
@@ -107,6 +107,11 @@ def scale_both_sides(scratch: Host, scale: Host) -> Host:
     return scratch
 
 
+def columns(x: Host, index: Host) -> Host:
+    run = np.all(np.diff(index) == 1)
+    return x[..., index[0] : index[-1] + 1] if run else x.take(index, axis=-1)
+
+
 def zero_at(scratch: Host, index: Host) -> Host:
     scratch[..., np.arange(len(index)), index] = 0
     return scratch
@@ -123,7 +128,7 @@ def largest(scratch: Host, count: int) -> tuple[Host, Host]:
 
 
 def product_tile(x: Host) -> int:
-    return _CACHE * 8  # one array alone, mostly of float32
+    return _CACHE  # one array alone, mostly of float32
 
 
 def syrk(a: Host) -> Host:
