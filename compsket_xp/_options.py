@@ -134,11 +134,12 @@ class Options:
         return cls(**values)
 
     def __post_init__(self) -> None:
+        method = "analytic or robust" if self.method == "auto" else self.method
         for name, test in _THRESHOLDS.items():
             used = self.method == "paper" and self.test in (test, "adaptive")
             if getattr(self, name) is not None and not used:
                 raise ValueError(
-                    f"{name} has no part in the {self.method} {self.test} test. omega and tau "
+                    f"{name} has no part in the {method} {self.test} test. omega and tau "
                     'belong to the sparse test and eta to the dense one, with method="paper".'
                 )
         if self.method == "robust" and self.test != "sparse":

@@ -70,9 +70,9 @@ def test_scan_of_anova_design_with_its_response(xp):
 )
 def test_any_shape(n1, n2, share, center, seed):
     X = oracles.samples(n1, n2, max(3, int(share * (n1 + n2 - 4))), seed)
-    found = cs.nodewise_scan(*X, center=center).statistic
+    found = cs.nodewise_scan(*X, center=center, method="analytic").statistic
     close(found, oracles.scan(*X, center).top, 1e-7)
-    close(cs.nodewise_scan(*X[::-1], center=center).statistic, found, 1e-7)
+    close(cs.nodewise_scan(*X[::-1], center=center, method="analytic").statistic, found, 1e-7)
 
 
 def test_blocked_products_and_lapack(xp, monkeypatch):

@@ -96,10 +96,12 @@ def test_layer_normed_embeddings(store):
         store(torch.nn.functional.layer_norm(torch.randn(n, 64) + 1, [64], weight, bias))
         for n in (300, 200)
     ]
-    with pytest.warns(cs.CompsketWarning, match=r"63 \(a linear combination"):
+    with pytest.warns(cs.CompsketWarning, match="obey 1 linear constraint"):
         found = cs.nodewise_scan(*X)
     assert found.rejected == []
-    close(found.pvalue[:63], cs.nodewise_scan(*(x[:, :63] for x in X)).pvalue, 1e-2)
+    plain = [oracles.host(torch.as_tensor(x).double()) for x in X]
+    truth = oracles.algorithm_1(*oracles.sketch(*oracles.log_contrast_sketch(*plain, 63)))
+    close(found.statistic[63], truth.top, 1e-2)
 
 
 @pytest.mark.usefixtures("quiet")

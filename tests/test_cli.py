@@ -54,12 +54,11 @@ def test_real_data_in_a_process_of_its_own():
         "compsket_xp",
         "scan",
         shared_file(oracles.TCGA),
-        "--group",
-        "group",
+        *["--group", "group", "--method", "analytic"],
     ]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "EGFR" in done.stdout
-    assert "permutation is needed (--method permutation)" in done.stdout
+    assert "too many: use the sparse test with --method robust" in done.stdout
     assert "warning: " in done.stderr
 
 

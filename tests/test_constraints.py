@@ -140,3 +140,14 @@ def test_single_test_sees_the_last_column():
     assert result.partners(1) == [11]
     close(result.pvalue, oracles.algorithm_1(*oracles.sketch(*X, *y)).pvalue, 1e-7)
     close(result.statistic, oracles.algorithm_1(*oracles.sketch(*X, *y)).top, 1e-7)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_half_precision_that_has_been_widened_again():
+    """A square layer's eigenvalues trail off, so only the rounding tells the constraint apart."""
+    torch.manual_seed(0)
+    layer = torch.nn.Sequential(torch.nn.Linear(32, 32), torch.nn.LayerNorm(32))
+    X = layer(torch.randn(2, 1500, 32)).detach()
+    widened = cs.nodewise_scan(*X.half().float(), method="analytic")
+    assert widened.settings["constraints"] == 1
+    close(widened.statistic, cs.nodewise_scan(*X, method="analytic").statistic, 0.05)

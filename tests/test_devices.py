@@ -38,6 +38,9 @@ def everything(put):
         cs.nodewise_scan(*X, method="paper", top=8),
         cs.nodewise_scan(*X, **FEW),
         cs.nodewise_scan(*awkward, covariates=(np.arange(40.0), np.arange(30.0))),
+        cs.nodewise_scan(*X, method="robust"),
+        cs.nodewise_scan(*X, subjects=np.arange(70) // 5, n_permutations=19, rng=0),
+        cs.nodewise_scan(*(put(x - x.mean(axis=1, keepdims=True)) for x in (X1, X2))),
         cs.nodewise_scan(*moments),
     ]
     tests = [
@@ -45,6 +48,7 @@ def everything(put):
         cs.dense_test(*data, method="paper"),
         cs.adaptive_test(*data, **FEW),
         cs.chow_test(*data),
+        cs.sparse_test(*data, method="robust"),
     ]
     fields = "statistic pvalue log_pvalue pvalue_adjusted reject sigma threshold fallback".split()
     found = [getattr(result, name, None) for result in scans + tests for name in fields]

@@ -125,7 +125,7 @@ def test_selection_and_normalisation():
         ({"min_variance": 5}, variance >= 5),
         ({"top": 7}, variance >= np.sort(variance)[-7]),
     ):
-        found = cs.nodewise_scan(*raw, log_normalize=True, **options)
+        found = cs.nodewise_scan(*raw, log_normalize=True, method="analytic", **options)
         assert found.nodes == np.flatnonzero(kept).tolist()
         close(found.statistic, oracles.scan(*(x[:, kept] for x in logs)).top)
     assert cs.nodewise_scan(*logs, top=3, nodes=[int(variance.argmin())]).status.tolist() == ["ok"]
@@ -172,7 +172,7 @@ def test_layer_and_raw():
     data, options = cells(), {"groupby": "kind", "groups": "T"}
     raw = data.layers["counts"].toarray()
     close(
-        cs.scan_groups(data, "kind", layer="counts")["T"].statistic,
+        cs.scan_groups(data, "kind", layer="counts", method="analytic")["T"].statistic,
         oracles.scan(raw[:80], raw[80:]).top,
     )
     data.raw = data

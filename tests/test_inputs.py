@@ -52,7 +52,7 @@ def test_inference_mode_and_jax_bfloat16():
 def test_integers_booleans_and_lists(convert, dtype):
     X = [(x > x.mean(0) if dtype is bool else 100 + 9 * x).astype(dtype) for x in (X1, X2)]
     close(
-        cs.nodewise_scan(*map(convert, X)).statistic,
+        cs.nodewise_scan(*map(convert, X), method="analytic").statistic,
         oracles.scan(*(x.astype(float) for x in X)).top,
     )
 

@@ -52,11 +52,11 @@ def test_path_that_runs_out_of_rows():
 def test_real_data_by_name():
     frames = shared(oracles.TCGA)
     names, X = list(frames[0].columns), [frame.to_numpy() for frame in frames]
-    scan = cs.nodewise_scan(*frames)
+    scan = cs.nodewise_scan(*frames, method="analytic")
     found = scan.partners()
     assert set(found) == set(scan.rejected) != set()
     assert found == {n: [names[i] for i in expected(X, names.index(n))[0][:8]] for n in found}
-    assert cs.nodewise_scan(*frames, dtype="float32").partners() == found
+    assert cs.nodewise_scan(*frames, dtype="float32", method="analytic").partners() == found
 
 
 def test_single_test_partners(xp):

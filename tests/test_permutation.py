@@ -70,7 +70,11 @@ def test_everything_is_remade_for_each_shuffle(case):
         form = sparse.csr_array if case == "sparse matrix" else np.asarray
         covariates = (Z[a], Z[b]) if case == "covariates" else None
         return cs.nodewise_scan(
-            form(rows[a]), form(rows[b]), covariates=covariates, **options, **more
+            form(rows[a]),
+            form(rows[b]),
+            covariates=covariates,
+            **options,
+            **{"method": "analytic"} | more,
         )
 
     def score(result):

@@ -67,7 +67,8 @@ def test_nu_and_table_1():
 def test_power_against_simulation(n1, n2, p, k, test, known):
     rhos = [0, 0.4, 0.7, 1.1, 1.8, 3]
     data = simulate.regressions(n1, n2, p, k=k, rho=np.repeat(rhos, 25), batch=40, rng=0).data
-    found = getattr(cs, f"{test}_test")(*data, center=False, sigma=1 if known else None).reject
+    options = {"method": "analytic", "center": False, "sigma": 1 if known else None}
+    found = getattr(cs, f"{test}_test")(*data, **options).reject
     planned = [planning.power(n1, n2, p, k, rho, test=test, sigma_known=known) for rho in rhos]
     np.testing.assert_allclose(
         planned, found.reshape(40, len(rhos), 25).mean(axis=(0, 2)), atol=0.08

@@ -110,7 +110,8 @@ def test_feature_that_barely_varies_in_one_sample():
     X1, X2 = oracles.samples()
     X1[:, 4] *= 1e-3
     X = [x.astype(np.float32) for x in (X1, X2)]
-    close(cs.nodewise_scan(*X).statistic, oracles.scan(*(x.astype(float) for x in X)).top, 3e-3)
+    found = cs.nodewise_scan(*X, method="analytic")
+    close(found.statistic, oracles.scan(*(x.astype(float) for x in X)).top, 3e-3)
 
 
 @pytest.mark.parametrize("test", [cs.sparse_test, cs.dense_test, cs.adaptive_test, cs.chow_test])

@@ -47,7 +47,8 @@ def nodewise_scan(
     test
         "sparse" (a few coefficients differ), "dense" (many do, a little) or "adaptive".
     method
-        "analytic", "permutation", or "paper" for fixed thresholds and no p-value.
+        "auto" takes the exact t ("analytic") if the data look Gaussian, and else "robust". Or
+        "permutation", or "paper" for fixed thresholds and no p-value.
     center
         Give each sample its own untested intercept.
     alpha, correction
@@ -66,7 +67,7 @@ def nodewise_scan(
         many of the largest variance.
     mann_whitney
         Also test each feature for a shift in level.
-    sigma, omega, tau, eta, covariates, strata, dtype, memory_limit, progress, client
+    sigma, omega, tau, eta, covariates, strata, subjects, dtype, memory_limit, progress, client
         As in ``sparse_test``.
 
     Examples

@@ -47,7 +47,8 @@ def sparse_test(
     y1, y2
         Responses of shape (..., n), or (..., n, q) for q responses on one factorisation.
     method
-        "analytic", "permutation", or "paper" for fixed thresholds and no p-value.
+        "auto" takes the exact t ("analytic") if the noise looks Gaussian, and else "robust". Or
+        "permutation", or "paper" for fixed thresholds and no p-value.
     sigma
         The noise's standard deviation, if known: one number, or one a test.
     center
@@ -63,6 +64,9 @@ def sparse_test(
         Columns fitted in each sample and not tested: a pair (Z1, Z2), or names of frame columns.
     n_permutations, rng, strata
         The number of shuffles (199); a seed or NumPy generator; labels to shuffle within.
+    subjects
+        Each row's donor, patient or text, as a pair of vectors or a column name. Whole subjects
+        are then relabelled.
     dtype
         "float32" or "float64", for the work and the results.
     memory_limit

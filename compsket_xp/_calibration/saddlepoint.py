@@ -7,7 +7,9 @@ from scipy import special
 
 from .._backend.arrays import Host
 
-_TOLERANCE = 0.02  # on t. The last step is extrapolated, which leaves p right to about 0.1%
+# The last step on t is extrapolated rather than taken. That leaves p right to about 0.1% if the
+# step is this share of t, or the larger share where K'' is this near to a Gaussian's 1.
+_LAST_STEP, _LAST_GAUSSIAN_STEP, _NEARLY_GAUSSIAN = 1e-3, 0.02, 0.25
 _MOST_STEPS = 20  # a sum that is still unsettled lies at the very end of its range
 _MOST_GROWTH = 4  # of t in a step: K' flattens, so that Newton's step can run away
 _LARGEST_T = 1e3  # beyond this every term is tilted all the way, and the tail moves no more
@@ -30,13 +32,13 @@ def log_upper_tail(z: Host, cumulants: Callable[[Host, Host], Host]) -> Host:
         K, slope, curvature = np.zeros((3, *z.shape))
         K[:, groups], slope[:, groups], curvature[:, groups] = cumulants(groups, t[:, groups])
         step = np.where(curvature > 0, (z - slope) / curvature, np.copysign(np.inf, z - slope))
-        close = np.abs(step) <= _TOLERANCE * t
+        gaussian = np.abs(curvature - 1) < _NEARLY_GAUSSIAN
+        close = np.abs(step) <= np.where(gaussian, _LAST_GAUSSIAN_STEP, _LAST_STEP) * t
         last = np.where(close, step, 0)
         # Any t gives a lower bound on the rate, so stopping early errs on the safe side.
         rate = np.where(unsettled, np.maximum(rate, t * z - K + last * (z - slope) / 2), rate)
-        third = (
-            2 + 4 * curvature - 6 * slope / t
-        ) / t  # K''', from the cubic through K' at 0 and t
+        # K''', from the cubic through K' at 0 and at t.
+        third = (2 + 4 * curvature - 6 * slope / t) / t
         v = np.where(unsettled, (t + last) * np.sqrt(np.maximum(curvature + last * third, 0)), v)
         unsettled &= ~close & (t < _LARGEST_T)
         low, high = np.where(slope < z, t, low), np.where(slope < z, high, t)

@@ -96,7 +96,7 @@ def _scan(parser: argparse.ArgumentParser) -> None:
     _input(parser)
     _section(parser, "features", scan=True)
     add = _section(parser, "method", scan=True)
-    add("--check", action=_SWITCH, help="the shuffled-label check (default: where it is cheap)")
+    add("--check", action=_SWITCH, help="the shuffled-label check (default: if cheap and needed)")
     _machine(parser, scan=True)(
         "--stream", action=_SWITCH, help="read the file in pieces (default: above 512 MiB)"
     )

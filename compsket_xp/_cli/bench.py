@@ -17,7 +17,7 @@ from .._validate import whole
 
 _MATRICES = 15  # of p x p: the rows, their copy, the scan and the product that measures g
 _SMALLEST = 12  # features: room for the planted edges and for eight partners
-_LINE = "{:<12}{:<13}{:<8}{:>6}{:>9}{:>9}{:>7}{:>9}{:>7}{:>8}{:>9}{:>8}"
+_LINE = "{:<13}{:<13}{:<8}{:>6}{:>9}{:>9}{:>7}{:>9}{:>7}{:>8}{:>9}{:>8}"
 _HEAD = "case on dtype p seconds nodes/s g peak speed error transfer compile"
 _KEY = """
 g: seconds over those of one p x p x p product there. peak: memory above the input.

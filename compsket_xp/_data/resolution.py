@@ -11,6 +11,8 @@ _SINGLE_ARITHMETIC = 32 * SINGLE  # what a layer norm or the like adds in single
 _DOUBLE_ARITHMETIC = 1e-11  # the same in double precision, where room costs nothing
 _FLAT_DOUBLE, _FLAT_SINGLE = 64, 2  # spacings by which a computed constant may vary
 _COARSEST_PRINT = 1e-4  # fewer digits than this are a measurement's, not a format's
+_EXACT_FRACTIONS = 16  # whole numbers, halves and so on down to this are data, not rounding
+_HALF_BITS = (8, 11)  # significant bits of bfloat16 and float16
 _PRINTED_DIGITS = 9  # enough to print any float32
 _DECIMAL_ROUNDING = 1e-14  # of reading a decimal number into float64 and rescaling it
 
@@ -26,6 +28,16 @@ def noise(left: Host, centred: Host, raw: Host, spacing: float) -> Host:
     arithmetic = _SINGLE_ARITHMETIC if spacing >= SINGLE else _DOUBLE_ARITHMETIC
     length = _STORING * spacing * np.sqrt(raw) + arithmetic * np.sqrt(centred)
     return np.where(left > 0, length / np.sqrt(left), 0.0)
+
+
+def widened_noise(rows: Host, spread: Host) -> Host:
+    """The relative noise of columns that were all once float16 or bfloat16. Arguments as below."""
+    fraction = np.frexp(rows)[0]
+    bits = next((n for n in range(1, max(_HALF_BITS) + 1) if not np.any(fraction * 2**n % 1)), 0)
+    if bits not in _HALF_BITS or not np.any(rows * _EXACT_FRACTIONS % 1):
+        return np.zeros_like(spread)
+    size = np.sqrt(np.mean(rows**2, axis=-2))
+    return np.where(spread > 0, _STORING * 2.0 ** (1 - bits) * size / spread, 0.0)
 
 
 def printed_noise(rows: Host, spread: Host) -> Host:

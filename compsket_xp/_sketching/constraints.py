@@ -17,8 +17,8 @@ _FIRST_BLOCK, _LAST_BLOCK = 32, 512  # directions sought: more than a layer has 
 _GAP = 10  # between eigenvalues. Real data without a constraint show up to about 3
 _CHANCE = 1e-6  # of so wide a gap in Gaussian data with few spare rows
 # Where the next direction is small too and makes up this share of the inverse, the eigenvalues
-# trail off towards zero, as under a random square mixing. Ordinary gaps are then far wider.
-_TRAILING_SHARE, _TRAILING_GAP = 0.1, 1e3
+# trail off towards zero, as under a random square mixing. One such in 100 has this gap.
+_TRAILING_SHARE, _TRAILING_GAP = 0.1, 1e4
 _MANY = 8  # columns: more than copies and small sets of dummies involve
 _FEWEST, _NEARLY_ALL = 4, 0.75  # but fewer will do, if they are this share of all columns
 _DEPENDS = 1 / 3  # a column depends on a direction that adds this much to its variance inflation
@@ -45,7 +45,7 @@ def _spectrum(U: Array, used: Host) -> tuple[Host, Host, Host]:
         V, R, inflation = arrays.fetch(*least_directions(U, arrays.to_device(start, U)))
         _, singular, turn = np.linalg.svd(R)
         values = singular**2
-        all_alike = values[-1] > _TRAILING_GAP and np.all(values[:-1] < _GAP * values[1:])
+        all_alike = values[-1] > _GAP**3 and np.all(values[:-1] < _GAP * values[1:])
         if not all_alike or size >= min(_LAST_BLOCK, len(used) // 2 + 1):
             return values, V @ turn.T, inflation
         size *= 4

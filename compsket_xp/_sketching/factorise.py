@@ -159,11 +159,13 @@ class Factoriser:
     def _with_printed_noise(self, columns: Columns) -> Columns:
         """Allow for rounding that the dtype does not show."""
         sample = self.samples[1]
-        if not isinstance(sample, Sample) or sample.spacing >= arrays.SINGLE:
+        if not isinstance(sample, Sample) or sample.spacing > arrays.SINGLE:
             return columns
         rows = arrays.to_host(sample.block(slice(0, min(sample.count, resolution.PEEK))))
-        spread = columns.length / np.sqrt(sum(self.counts))
-        noise = np.maximum(columns.noise, resolution.printed_noise(rows.astype(float), spread))
+        spread, rows = columns.length / np.sqrt(sum(self.counts)), rows.astype(float)
+        noise = np.maximum(columns.noise, resolution.widened_noise(rows, spread))
+        if sample.spacing < arrays.SINGLE:
+            noise = np.maximum(noise, resolution.printed_noise(rows, spread))
         return replace(columns, noise=noise * columns.used)
 
     def _constrained(
