@@ -11,10 +11,12 @@ from pathlib import Path
 import numpy as np
 
 import compsket_xp as cs
-from bench import embeddings, markdown, nulls
+from bench import embeddings, markdown, networks, nulls
 from bench.nulls import Pair
 
 Table = Iterator[list[str]]
+LOCAL = {"neighbors": "auto"}
+_FEW_ROWS, _FEWEST_ROWS = 0.8, 10  # as a share of the features, and in a sample
 GAUSSIAN = [(200, 200, 100), (340, 60, 100), (100, 100, 150), (2000, 500, 20)]
 
 
@@ -100,7 +102,66 @@ def subjects(data: dict[str, Pair], scans: int) -> Table:
         yield ["8, each in both groups" if paired else "{} + {}".format(*counts), *_means(runs)]
 
 
-TABLES = {table.__name__: table for table in (level, planted, gaussian, subjects)}
+def local_level(data: dict[str, Pair], scans: int) -> Table:
+    """The share of local scans with any hit: on all rows / on fewer rows than features."""
+    kinds = list(nulls.from_real(*np.ones((2, 1, 1))))
+    yield ["data", *kinds]
+    for name, X in data.items():
+        share = _FEW_ROWS * X[0].shape[1] / sum(map(len, X))
+        few = [x[:: int(np.ceil(1 / share))] for x in X]
+        cuts = [X, few] if min(map(len, few)) >= _FEWEST_ROWS else [X]
+        cells = (
+            [_local_hits(nulls.from_real(*cut)[kind], scans) for cut in cuts] for kind in kinds
+        )
+        yield [name, *map(" / ".join, cells)]
+    for null, draw in nulls.UNEQUAL.items():
+        yield [null, _local_hits(draw, scans), "", "", ""]
+
+
+def _local_hits(draw: nulls.Null, scans: int) -> str:
+    rng = np.random.default_rng(0)
+    return _means([[cs.nodewise_scan(*draw(rng), **LOCAL).reject.any()] for _ in range(scans)])[0]
+
+
+def local_power(data: dict[str, Pair], scans: int) -> Table:
+    """Recall of five changed edges' nodes, and false nodes a scan."""
+    yield ["network", "rows a sample", "p", "full sketch", "local"]
+    cases = [
+        *(("chain", networks.chain(*shape)) for shape in ((150, 200), (150, 1000), (2000, 200))),
+        *(("Wishart", networks.wishart(n, 200)) for n in (400, 5000)),
+        *(("hub", networks.hub(n, 200)) for n in (150, 2000)),
+    ]
+    for name in (name for name in data if "tcga" in name):
+        cases += [("as TCGA", networks.like(np.vstack(data[name]), n)) for n in (150, 5000)]
+    for name, draw in cases:
+        rng, runs = np.random.default_rng(3), []
+        for X, rewired in (draw(rng) for _ in range(max(scans // 5, 1))):
+            n, p = X[0].shape
+            both = [cs.nodewise_scan(*X, **options) for options in [{}, LOCAL][2 * n < p :]]
+            runs.append([networks.score(set(scan.rejected), rewired) for scan in both])
+        cells = [f"{recall:.2f}, {false:.2f}" for recall, false in np.mean(runs, axis=0)]
+        yield [name, str(n), str(p), *["refused", *cells][-2:]]
+
+
+def edges(data: dict[str, Pair], scans: int) -> Table:
+    """Twenty of a chain's edges change: recall, and the false discovery rate at 0.1."""
+    yield ["sketches", "family-wise", "bh"]
+    for name, options in (("analytic", {}), ("robust", {"method": "robust"}), ("local", LOCAL)):
+        runs = []
+        for seed in range(max(scans // 2, 1)):
+            net = cs.simulate.network(250, 250, 100, n_edges=20, change=0.45, rng=seed)
+            scan, runs = cs.nodewise_scan(net.X1, net.X2, **options), [*runs, []]
+            for correction in ("bonferroni", "bh"):
+                ends = scan.edges(0.1, correction=correction)[["node", "partner"]].to_numpy()
+                true = sum(tuple(sorted(pair)) in net.edges for pair in ends)
+                runs[-1].append([true / len(net.edges), (len(ends) - true) / max(len(ends), 1)])
+        yield [name, *(f"{recall:.2f}, {rate:.3f}" for recall, rate in np.mean(runs, axis=0))]
+
+
+TABLES = {
+    table.__name__: table
+    for table in (level, planted, gaussian, subjects, local_level, local_power, edges)
+}
 
 
 def main() -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ._backend import arrays
@@ -86,6 +86,11 @@ class Budget:
     def allows_one_block(self, dtype: DType) -> bool:
         need = self.least(dtype) * _ONE_BLOCK_FACTOR
         return self.limit is None and need <= self._room(need)
+
+    def with_block(self, size: int, dtype: DType) -> Budget:
+        """With the limit that gives blocks of this size."""
+        spare = max(size - _SMALLEST_BLOCK, 0) * _BLOCK_COPIES * self._row(dtype)
+        return replace(self, limit=int(self.least(dtype)) + 1 + spare)
 
     def block(self, dtype: DType) -> int | None:
         """Rows or nodes to work on at once; None if there is no limit."""

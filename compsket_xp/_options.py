@@ -19,6 +19,7 @@ from ._validate import choice, flag, number, probability, whole
 TESTS = ("sparse", "dense", "adaptive")
 METHODS = tuple(m.name for m in pkgutil.iter_modules(_methods.__path__) if m.name[0] != "_")
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
+EDGE_CORRECTIONS = ("bonferroni", "bh", "by")
 _ALIASES = {"fdr_bh": "bh", "benjamini-hochberg": "bh", "fdr_by": "by", "benjamini-yekutieli": "by"}
 _THRESHOLDS = {"omega": "sparse", "tau": "sparse", "eta": "dense"}
 
@@ -40,6 +41,16 @@ def _noise_level(name: str, value: Any) -> arrays.Host:
     if sigma.dtype.kind not in "iuf" or not np.all((sigma > 0) & (sigma < np.inf)):
         raise ValueError(f"{name} must be positive and finite, or None to do without it.")
     return sigma.astype(float)
+
+
+def _neighbors(name: str, value: Any) -> int | str:
+    if isinstance(value, str) and value != "auto":
+        raise ValueError(f'{name} must be "auto" or a whole number; got {value!r}.')
+    return value if isinstance(value, str) else whole(name, value, least=0)
+
+
+def auto_or_number(text: str) -> int | str:
+    return text if text == "auto" else int(text)
 
 
 def _later(name: str, value: Any) -> Any:
@@ -87,6 +98,13 @@ class Options:
     rng: Any = _option(help="the seed of the shuffles", type=int, metavar="SEED", alias="--seed")
     strata: Any = _option(help="shuffle only within these labels", metavar="COLUMN")
     subjects: Any = _option(help="relabel these donors or texts whole", metavar="COLUMN")
+    neighbors: Any = _option(
+        None,
+        _neighbors,
+        "local sketches, for a sparse network",
+        type=auto_or_number,
+        metavar="auto|K",
+    )
     correction: str = _scan_option("holm", correction, "over the nodes", choices=CORRECTIONS)
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
     mann_whitney: bool = _scan_option(False, None, "also test for shifts in level")
@@ -129,6 +147,8 @@ class Options:
             values[name] = value if absent or check is None else check(name, value)
         if values.get("subjects") is not None and values.get("method", cls.method) == "auto":
             values["method"] = "permutation"
+        if values.get("neighbors") is not None and values.get("method", cls.method) == "auto":
+            values["method"] = "robust"
         if values.get("method") == "permutation":
             values["rng"] = seed(values.get("rng"))
         return cls(**values)
@@ -142,6 +162,12 @@ class Options:
                     f"{name} has no part in the {method} {self.test} test. omega and tau "
                     'belong to the sparse test and eta to the dense one, with method="paper".'
                 )
+        served = self.method == "robust" or self.subjects is not None
+        if self.neighbors is not None and (self.test != "sparse" or not served):
+            raise ValueError(
+                "neighbors= serves the sparse test, with robust p-values or with subjects. "
+                "Leave it out, or leave out the test and the method."
+            )
         if self.method == "robust" and self.test != "sparse":
             raise ValueError(
                 f'The {self.test} test has no robust form that holds its level. Use test="sparse" '
@@ -175,6 +201,7 @@ class Options:
         used = {
             'method="permutation"': self.method == "permutation" and self.subjects is None,
             "subjects": self.subjects is not None,
+            "neighbors": self.neighbors is not None,
             'transform="rank"': self.transform is not None,
             "covariates": self.covariates is not None,
             "strata": self.strata is not None,

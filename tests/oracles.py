@@ -158,3 +158,37 @@ def robust_scan(X1, X2, spent=1):
             _robust(others, r, sizes, sizes.sum(), sizes[0] / sizes.sum(), np.vstack(X), spent)
         )
     return np.transpose(nodes)
+
+
+def local(X1, X2, y1, y2, neighbors="auto", features=None):
+    """Forward selection by refitting, then the largest local score. With W and z for the Lasso."""
+    X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
+    rows, response, sizes = np.vstack(X), np.concatenate(y), np.array([len(X1), len(X2)])
+    (n, p), pi, chosen = rows.shape, len(X1) / sizes.sum(), []
+
+    def residual(columns, of=response):
+        return of - rows[:, columns] @ np.linalg.lstsq(rows[:, columns], of)[0]
+
+    while len(chosen) < min(20 if neighbors == "auto" else neighbors, p):
+        rss = {k: np.sum(residual([*chosen, k]) ** 2) for k in range(p) if k not in chosen}
+        best = min(rss, key=rss.get)
+        t2 = (n - 3 - len(chosen)) * (np.sum(residual(chosen) ** 2) / rss[best] - 1)
+        if neighbors == "auto" and t2 < 2 * np.log(features or p):
+            break
+        chosen.append(best)
+    r = np.split(residual(chosen), sizes[:1])
+    C, A = (np.array([own**e @ x**e for x, own in zip(X, r, strict=True)]) for e in (1, 2))
+    xx, d = np.array([np.sum(x**2, axis=0) for x in X]), (sizes - 1) / sizes
+    E, f = xx * np.array([[own @ own] for own in r]) / sizes[:, None] ** 2, d[0] * xx[0] / (d @ xx)
+    label = ((1 - pi) * C[0] - pi * C[1]) ** 2 / (pi * (1 - pi) * (A.sum(0) - C.sum(0) ** 2 / n))
+    V = (sizes[0] * (1 - f) ** 2 * E[0] + sizes[1] * f**2 * E[1]) * np.sum(A / E, axis=0) / n
+    top = np.sqrt(np.minimum(label, ((1 - f) * C[0] - f * C[1]) ** 2 / V).max())
+    share = xx[0] / xx.sum(axis=0)
+    W = residual(chosen, np.vstack([2 * (1 - share) * X[0], -2 * share * X[1]]))
+    return SimpleNamespace(top=top, neighbors=chosen, W=W, z=residual(chosen))
+
+
+def local_scan(X1, X2, neighbors="auto"):
+    p = X1.shape[1]
+    others = ([np.delete(x, j, 1) for x in (X1, X2)] for j in range(p))
+    return [local(*X, X1[:, j], X2[:, j], neighbors, p) for j, X in enumerate(others)]

@@ -41,6 +41,7 @@ def everything(put):
         cs.nodewise_scan(*X, method="robust"),
         cs.nodewise_scan(*X, subjects=np.arange(70) // 5, n_permutations=19, rng=0),
         cs.nodewise_scan(*(put(x - x.mean(axis=1, keepdims=True)) for x in (X1, X2))),
+        cs.nodewise_scan(*X, neighbors=2),
         cs.nodewise_scan(*moments),
     ]
     tests = [
@@ -52,6 +53,7 @@ def everything(put):
     ]
     fields = "statistic pvalue log_pvalue pvalue_adjusted reject sigma threshold fallback".split()
     found = [getattr(result, name, None) for result in scans + tests for name in fields]
+    found += [scan.effect for scan in scans[-2:]]
     found += [moments[0].mean, core.scan_statistics(*X).sparse]
     for sketch in (cs.sketch(*data), scans[0].sketch(0)):
         found.append(sketch.W.mT @ sketch.z)

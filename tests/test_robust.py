@@ -108,7 +108,7 @@ def test_wherever_the_rows_are(kept, method, tmp_path, monkeypatch):
 def test_large_problems_use_float32_terms(monkeypatch):
     X = skewed(400, 300, 500)
     exact = cs.nodewise_scan(*X, **ROBUST)
-    monkeypatch.setattr(rows, "_LARGE", 0)
+    monkeypatch.setattr(rows, "LARGE", 0)
     narrow = cs.nodewise_scan(*X, **ROBUST)
     close(narrow.log_pvalue, exact.log_pvalue, 1e-3)
     assert not np.array_equal(narrow.statistic, exact.statistic)

@@ -28,7 +28,7 @@ def _fit_alone(problem: Regression, side: int) -> tuple[Host, Host]:
         "features, so it cannot be fitted alone. Use sparse_test or dense_test."
     )
     try:  # a sample pooled with itself has its own fit, and twice its residuals
-        own = replace(problem, samples=[X, X, y, y]).sketch()
+        own = replace(problem, samples=[X, X, y, y]).full_sketch()
     except TooFewRows:
         raise refusal from None
     dof = own.m - own.factorisation.columns.free[0]
@@ -44,7 +44,7 @@ def run(data: Sequence[Any], **given: Any) -> TestResult:
     # F is a difference of sums of squares, so it is always worked out as finely as possible.
     problem = replace(problem, work_dtype=arrays.widest(problem.like))
     with arrays.full_precision(problem.like):
-        sketches = problem.sketch()
+        sketches = problem.full_sketch()
         (RSS_1, dof_1), (RSS_2, dof_2) = (_fit_alone(problem, side) for side in (0, 1))
         RSS_pooled, RSS_apart = arrays.fetch(sketches.block.norm)[0] ** 2, RSS_1 + RSS_2
         d1, d2 = sketches.m - dof_1 - dof_2, dof_1 + dof_2

@@ -164,7 +164,8 @@ def _screened(scan: Scan) -> Scan:
     scan = replace(scan, extents=extents).set_aside(
         flat_status(*(checks.constant(e, options.center) for e in extents))
     )
-    checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
+    if options.neighbors is None:
+        checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
     return replace(scan, nodes=nodes, work_dtype=work_dtype, sigma=sigma_for(options, nodes.shape))
 
 
@@ -172,7 +173,7 @@ def prepare(X1: Any, X2: Any, options: Options) -> Scan:
     scan = gather(X1, X2, options)
     with arrays.full_precision(scan.like):
         scan = _screened(scan)
-        if options.transform:
+        if options.transform and options.neighbors is None:
             # Ranks would hide an exact dependence, and turn it into a difference between samples.
             raw = scan.factorise(scan.samples)
             scan = replace(scan, constraints=raw.constraints).set_aside(raw.columns.status)

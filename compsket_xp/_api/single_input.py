@@ -76,7 +76,10 @@ def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regr
         flat = [checks.constant(extent, options.center) for extent in extents[:2]]
         varying = int(np.sum(~(flat[0] & flat[1]), axis=-1).max())
         counts = X1.values.shape[-2], X2.values.shape[-2]
-        checks.enough_rows(counts, 2 * options.center, varying, least, scan=False)
+        if options.neighbors is None:
+            checks.enough_rows(counts, 2 * options.center, varying, least, scan=False)
+        elif batch:
+            raise ValueError("neighbors= takes one pair of designs, and y of shape (n,) or (n, q).")
         nuisances = nuisance.covariates(options.covariates, (X1, X2)) * 2
         if any(z is not None and z.ndim > 2 for z in nuisances):
             nuisances = [_broadcast(z, designs, len(batch)) for z in nuisances]

@@ -133,6 +133,12 @@ def batch_size(x: Array, needed: int, usual: int) -> int:
 
 
 @primitive
+def places(mask: Array) -> Host | None:
+    """Where ``mask`` is true, if looking costs no wait and no compiling, so work can be skipped."""
+    return None
+
+
+@primitive
 def jit(x: Array, function: Function, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
     return function
 

@@ -32,6 +32,7 @@ class Decision:
     fallback: Host | None = None
     null_maxima: Host | None = None  # each shuffle's largest score of any pair, sorted
     pairs: ListedPairs | None = None
+    overall_pvalue: float | None = None  # of no test at all differing
     assumes_gaussian: bool = True  # and has not checked
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)

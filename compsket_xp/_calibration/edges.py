@@ -3,6 +3,8 @@
 All ordered pairs are one family: Bonferroni's, or that of the shuffles' largest score.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
@@ -14,6 +16,7 @@ from . import tails
 from .decision import Decision, ListedPairs
 
 _SCREEN = 0.9995  # pairs are screened on the device a little below the bar, in case of rounding
+_STANDS_OUT = 0.05  # the chance that any pair of an unchanged node counts towards its effect
 _TIE = 100  # roundings within which a shuffle counts as reaching a score
 
 
@@ -69,25 +72,81 @@ def _by_list(
     return pairs, score[order[np.searchsorted(keys[order], pairs.test * width + pairs.feature)]]
 
 
-def table(
-    decision: Decision, factorisation: Factorisation, nodes: Host, in_play: Host, alpha: float
-) -> dict[str, Host]:
-    """The pairs that differ, strongest first. ``nodes`` has the column of each test in play."""
-    critical = _SCREEN * _critical_score(decision, alpha)
-    if (listed := decision.pairs) is None:
-        pairs, score = _by_t(decision, factorisation, nodes, critical)
-    else:
-        listed = listed._replace(test=np.flatnonzero(in_play)[listed.test])
-        listed = ListedPairs(*(x[decision.scores.tested[listed.test]] for x in listed))
-        pairs, score = _by_list(listed, factorisation, nodes, critical)
-    node, b, adjusted = nodes[pairs.test], pairs.b, _adjusted(decision, score)
-    length, norm = factorisation.columns.length, decision.scores.norm[pairs.test]
-    difference = 2 * b * norm / (pairs.h + b**2) / length[pairs.feature]
-    order = np.argsort(-score, kind="stable")
-    order = order[adjusted[order] <= alpha]
-    unordered = np.minimum(node, pairs.feature) * len(length) + np.maximum(node, pairs.feature)
-    order = order[np.sort(np.unique(unordered[order], return_index=True)[1])]
-    columns = {"node": node, "partner": pairs.feature, "sign": np.sign(b).astype(int)}
-    columns.update(difference=difference, std_error=np.abs(difference) / score)
-    columns.update(statistic=np.sign(b) * score, pvalue_adjusted=adjusted)
-    return {name: values[order] for name, values in columns.items()}
+@dataclass(frozen=True)
+class Edges:
+    """``nodes`` has the column of each test, and ``in_play`` which of the tests have one."""
+
+    decision: Decision
+    factorisation: Factorisation
+    nodes: Host
+    in_play: Host
+
+    def _direct(self, critical: Host) -> tuple[Pairs, Host]:
+        """The pairs that pass this score, alone and given stronger pairs; and their scores."""
+        if (listed := self.decision.pairs) is None:
+            return _by_t(self.decision, self.factorisation, self.nodes, critical)
+        listed = listed._replace(test=np.flatnonzero(self.in_play)[listed.test])
+        listed = ListedPairs(*(x[self.decision.scores.tested[listed.test]] for x in listed))
+        return _by_list(listed, self.factorisation, self.nodes, critical)
+
+    def _once_each(self, level: float) -> tuple[Pairs, Host]:
+        """Those screened at a family-wise level, strongest first, in their stronger direction."""
+        pairs, score = self._direct(_SCREEN * _critical_score(self.decision, level))
+        order, ends = np.argsort(-score, kind="stable"), (self.nodes[pairs.test], pairs.feature)
+        unordered = np.minimum(*ends) * self.factorisation.budget.width + np.maximum(*ends)
+        order = order[np.sort(np.unique(unordered[order], return_index=True)[1])]
+        return Pairs(*(x[order] for x in pairs)), score[order]
+
+    def _step_up(self, alpha: float, correction: str) -> tuple[Pairs, Host, Host]:
+        """Benjamini and Hochberg's, counting only direct pairs: echoes are not discoveries.
+
+        Which pairs are direct depends on the bar, and the bar on their number. So it starts from
+        the most that there could be, and is raised until that many pass it.
+        """
+        family = max(np.nansum(self.decision.scores.p), 2)
+        penalty = special.digamma(family + 1) + np.euler_gamma if correction == "by" else 1
+        count = family // 2
+        while True:
+            pairs, score = self._once_each(alpha * max(count, 1) / penalty)
+            pvalue = np.exp(tails.log_two_sided(score, _dof(self.decision)))
+            ratios = pvalue * family * penalty / np.arange(1, len(score) + 1)
+            adjusted = np.minimum.accumulate(ratios[::-1])[::-1]
+            if not 0 < (passed := np.sum(adjusted <= alpha)) < count:
+                return pairs, score, adjusted
+            count = passed
+
+    def _correlations(self, node: Host, partner: Host) -> Host:
+        """In sample 1 and in sample 2."""
+        if not len(node):
+            return np.empty((2, 0))
+        first, second = (
+            np.concatenate([node, node, partner]),
+            np.concatenate([partner, node, partner]),
+        )
+        xy, xx, yy = np.split(self.factorisation.cross_products(first, second), 3, axis=1)
+        return np.clip(xy / np.sqrt(xx * yy), -1, 1)[:: -1 if self.factorisation.swapped else 1]
+
+    def table(self, alpha: float, correction: str) -> dict[str, Host]:
+        """The pairs that differ, strongest first."""
+        if correction == "bonferroni":
+            pairs, score = self._once_each(alpha)
+            adjusted = _adjusted(self.decision, score)
+        else:
+            pairs, score, adjusted = self._step_up(alpha, correction)
+        test, partner, b, h, score, adjusted = (
+            x[adjusted <= alpha] for x in (*pairs, score, adjusted)
+        )
+        length, norm = self.factorisation.columns.length, self.decision.scores.norm[test]
+        difference = 2 * b * norm / (h + b**2) / length[partner]
+        columns = {"node": self.nodes[test], "partner": partner, "sign": np.sign(b).astype(int)}
+        columns.update(difference=difference, std_error=np.abs(difference) / score)
+        columns.update(statistic=np.sign(b) * score, pvalue_adjusted=adjusted)
+        first, second = self._correlations(self.nodes[test], partner)
+        return columns | {"correlation_1": first, "correlation_2": second}
+
+    def explained(self) -> Host:
+        """For each test, the share of |z|^2 along the pairs that stand out among its features."""
+        scores = self.decision.scores
+        pairs = self._direct(-special.ndtri(_STANDS_OUT / np.nanmax(scores.p, initial=1) / 2))[0]
+        shares = pairs.b**2 / (pairs.h + pairs.b**2) - 1 / scores.m[pairs.test]
+        return np.minimum(np.bincount(pairs.test, shares, len(self.nodes)), 1)

@@ -9,6 +9,7 @@ from .._sketching.problem import Residuals, Scores, Sketches
 from ..core import _residuals
 from ..core._factor import Factor
 from . import tails
+from .multiple import smallest
 
 _CHECKS = 5  # that share the chance of a false alarm
 _WARNING_CHANCE = 1e-4  # of a needless warning on Gaussian data
@@ -48,12 +49,6 @@ def _leverage_tail(spread: Host, n: int, q: int) -> Host:
     return special.gammaincc(shape, np.maximum(shape + score * np.sqrt(shape), 0))
 
 
-def _smallest(chances: list[Host]) -> float:
-    """The least of these p-values, after Bonferroni's correction."""
-    known = np.concatenate([np.empty(0), *(x[~np.isnan(x)] for x in map(np.ravel, chances))])
-    return float(known.min(initial=1) * max(len(known), 1))
-
-
 def _unequal_variances(
     sketches: Sketches, scores: Scores, residuals: Residuals, squares: list[Host], explained: Host
 ) -> tuple[float, float]:
@@ -77,7 +72,7 @@ def _unequal_variances(
         least = np.where(certain, np.inf if sketches.nodewise else _GROSS_RATIO, _SLIGHT_RATIO)
         chances.append(np.where(scores.tested[tests], np.where(ratio > least, chance, 1), np.nan))
         worst = np.max(ratio, where=chances[-1] < 1, initial=worst)
-    return _smallest(chances), worst
+    return smallest(chances), worst
 
 
 def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[str, str]:
@@ -109,13 +104,13 @@ def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[s
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
     chance, ratio = _unequal_variances(sketches, scores, residuals, squares, explained)
     level, against = false_alarm / _CHECKS, {}
-    if _smallest(heavy) < level:
+    if smallest(heavy) < level:
         against["tails"] = (
             f"the residuals have heavy tails (kurtosis up to {worst:.0f}; Gaussian noise has 3)"
         )
-    elif _smallest(features) < level:
+    elif smallest(features) < level:
         against["tails"] = "some features have heavy tails or outliers"
-    elif min(_smallest(mixed), _smallest(uneven)) < level:
+    elif min(smallest(mixed), smallest(uneven)) < level:
         against["tails"] = "the size of the noise varies from row to row"
     if chance < level:
         against["variances"] = (

@@ -20,3 +20,9 @@ def adjust(pvalue: Host, correction: str) -> Host:
         p = false_discovery_control(p, method=correction)
     out[made] = np.minimum(p, 1)
     return out
+
+
+def smallest(pvalues: list[Host]) -> float:
+    """The least of these p-values after Bonferroni's correction, or 1 if there is none."""
+    known = np.concatenate([np.empty(0), *(x[~np.isnan(x)] for x in map(np.ravel, pvalues))])
+    return min(float(known.min(initial=1) * max(len(known), 1)), 1.0)

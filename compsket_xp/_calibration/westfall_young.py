@@ -39,6 +39,8 @@ class Tally:
         """From the ``exceedances`` summed over shuffles, each of which has a null maximum."""
         pvalues = (1 + counts) / (1 + len(null_maxima))
         pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, pvalues)
+        made = ~np.isnan(self.observed)
+        overall = adjusted[made][np.argmax(self.observed[made])] if made.any() else 1
         if self.correction in _FORMS:
             order = np.argsort(-self.observed)
             adjusted[order] = np.maximum.accumulate(adjusted[order])
@@ -53,6 +55,7 @@ class Tally:
             log_pvalue=np.log(pvalue),
             pvalue_adjusted=adjusted,
             null_maxima=null_maxima,
+            overall_pvalue=float(overall),
             assumes_gaussian=False,
             settings={"correction": _FORMS[self.correction]} if self.correction in _FORMS else {},
         )

@@ -8,7 +8,7 @@ from typing import Any
 from .. import __version__
 from .._backend.devices import BACKENDS
 from .._bench.cases import CASES
-from .._options import flagged
+from .._options import EDGE_CORRECTIONS, flagged
 
 _CASES = ["scan", "paper-scan"]
 _SWITCH = argparse.BooleanOptionalAction
@@ -103,6 +103,13 @@ def _scan(parser: argparse.ArgumentParser) -> None:
     add = _output(parser)
     add("--show", type=int, default=30, metavar="N", help="nodes to print (default: 30)")
     add("--edges", type=Path, metavar="FILE", help="the pairs that differ, in a format of --out")
+    add(
+        "--edges-correction",
+        choices=EDGE_CORRECTIONS,
+        default=EDGE_CORRECTIONS[0],
+        help="for --edges",
+    )
+    add("--effect", action="store_true", help="add each node's effect, and the overall test")
     add("--report", type=Path, metavar="FILE", help="one self-contained .html page")
 
 

@@ -1,9 +1,13 @@
 """Standard error, with the library's options spelt as the command line's."""
 
+import contextlib
 import re
 import sys
+import warnings
+from collections.abc import Iterator
 
 from .._options import flagged
+from .._validate import CompsketWarning
 
 _FLAGGED = "|".join(option.name for option in flagged(scan=True))
 _OPTION = re.compile(rf'\b({_FLAGGED})=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?')
@@ -28,3 +32,13 @@ def as_flags(text: str) -> str:
 
 def say(kind: str, text: str) -> None:
     print(f"{kind}: {as_flags(text)}" if kind else text, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def said() -> Iterator[None]:
+    """Say the library's warnings as the command line's own."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", CompsketWarning)
+        yield
+    for warning in seen:
+        say("warning", str(warning.message))

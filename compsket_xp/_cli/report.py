@@ -12,6 +12,7 @@ from .._data.tables import Table
 from .._extras import require
 from .._results.base import show_p
 from .._results.scan import ScanResult
+from .messages import as_flags
 
 _MOST_ROWS = 200
 
@@ -51,6 +52,12 @@ def _figures(scan: ScanResult, pair: list[Any], log_normalize: bool) -> list[tup
     return figures
 
 
+def overall(scan: ScanResult) -> str:
+    pvalue, effect = scan.overall
+    test = "" if pvalue is None else f"p = {show_p(pvalue)} for no difference at any node; "
+    return f"{test}the mean effect is {effect:.3f}."
+
+
 def render(
     scan: ScanResult,
     about: dict[str, Any],
@@ -68,13 +75,15 @@ def render(
     template = environment.from_string(
         resources.files(__package__).joinpath("report.html").read_text("utf-8")
     )
-    frame, edges = scan.to_frame().sort_values("rank"), scan.edges()
+    frame, edges = scan.to_frame().assign(effect=scan._effect).sort_values("rank"), scan.edges()
     shown = frame[frame["status"] == "ok"].head(max(len(scan.rejected), 20))
     return str(
         template.render(
             about,
             headline=scan._headline().splitlines(),
             inflated=inflated,
+            overall=overall(scan),
+            advice=map(as_flags, scan._notes),
             version=__version__,
             paper=scan.pvalue is None,
             nodes=shown.to_dict("records"),

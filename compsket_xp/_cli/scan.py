@@ -19,7 +19,7 @@ from .._options import Options
 from .._results.scan import ScanResult
 from .._validate import whole
 from . import report, session
-from .messages import as_flags, say
+from .messages import as_flags, said, say
 from .samples import Loaded
 from .session import Session
 
@@ -146,13 +146,13 @@ def run(args: Namespace) -> None:
         }
         writers = {}
         if args.out:
-            writers[args.out] = write.table(
-                result.to_frame(), args.out.suffix, write.about("scan", **about)
-            )
+            frame = result.to_frame().assign(**{"effect": result._effect} if args.effect else {})
+            writers[args.out] = write.table(frame, args.out.suffix, write.about("scan", **about))
         if args.edges:
-            writers[args.edges] = write.table(
-                result.edges(), args.edges.suffix, write.about("edges", **about)
-            )
+            with said():
+                edges = result.edges(correction=args.edges_correction)
+            heading = write.about("edges", **about, edges_correction=args.edges_correction)
+            writers[args.edges] = write.table(edges, args.edges.suffix, heading)
         if args.report:
             inflated = isinstance(check, ShuffleCheck) and check.inflated
             page = report.render(
@@ -160,7 +160,9 @@ def run(args: Namespace) -> None:
             )
             writers[args.report] = lambda path: path.write_text(page, "utf-8")
         write.all_or_none(writers)
-        print(result._text(args.show, args.partners))
+        print(result._text(args.show, args.partners, args.effect, as_flags))
+        if args.effect:
+            print(f"Overall: {report.overall(result)}")
         if check != "Not run.":
             print(f"\nShuffled-label check: {about['shuffle_check']}")
         for path in writers:

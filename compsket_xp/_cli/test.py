@@ -47,7 +47,8 @@ def run(args: Namespace) -> None:
             )
             write.all_or_none({args.out: write.table(result.to_frame(), args.out.suffix, about)})
             now.step(f"wrote {args.out}")
-        print(f"{loaded.labels[0]} against {loaded.labels[1]}\n{result._text(len(args.response))}")
+        print(f"{loaded.labels[0]} against {loaded.labels[1]}")
+        print(result._text(len(args.response), as_flags))
         rejected = result.to_frame()["reject"]
         if args.partners and rejected.any():
             for name, hit, partners in zip(

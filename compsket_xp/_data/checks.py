@@ -61,7 +61,8 @@ def enough_rows(counts: tuple[int, int], spent: int, features: int, least: int, 
     raise TooFewRows(
         f"Too few rows: {counts[0]} + {counts[1]} rows can test at most {max(room, 0)} features, "
         f"and there are {features}. With that many, one set of coefficients fits both samples "
-        f"(almost) exactly whatever the truth, so no test is possible. To go on, {choose}add rows."
+        f"(almost) exactly whatever the truth. To go on, {choose}add rows. Or, if each regression "
+        'has only a few large coefficients, use the sparse test with neighbors="auto".'
     )
 
 

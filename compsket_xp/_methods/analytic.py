@@ -49,6 +49,7 @@ def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: H
         pvalue=np.exp(log_p),
         log_pvalue=log_p,
         pvalue_adjusted=adjusted,
+        overall_pvalue=multiple.smallest([np.exp(log_p)]),
     )
 
 

@@ -61,9 +61,32 @@ def _log_pvalues(rows: Rows, test: Host, feature: Host, a: Sums, b: Sums, shares
     return np.minimum(saddlepoint.log_upper_tail(z, cumulants).max(axis=0) + np.log(2), 0)
 
 
+def _with_other_ends(
+    decision: Decision, nodes: Host, where: Host, log_p: Host, alpha: float
+) -> Decision:
+    """An edge has two ends. Once a node is rejected, its strongest partner is tested on that pair.
+
+    That needs no correction for the partner's other features. Nothing is rejected this way unless
+    something was already, so the level is unchanged when nothing differs. ``where`` has each
+    result's place in ``nodes``, and ``log_p`` belongs to the listed pairs.
+    """
+    assert decision.pairs is not None and decision.pvalue_adjusted is not None
+    (test, feature, _), adjusted = decision.pairs, decision.pvalue_adjusted.copy()
+    made = np.flatnonzero(decision.scores.tested)
+    result = dict(zip(nodes[where[made].astype(int)].tolist(), made, strict=True))
+    ends = list(zip(nodes[test].tolist(), feature.tolist(), strict=True))
+    pvalue = dict(zip(ends, np.exp(log_p) * len(made), strict=True))
+    for node, partner in (ends[i] for i in np.unique(test, return_index=True)[1]):
+        if node in result and partner in result:
+            second = max(decision.pvalue_adjusted[result[node]], pvalue.get((partner, node), 1))
+            adjusted[result[partner]] = min(adjusted[result[partner]], second)
+    return replace(decision, pvalue_adjusted=adjusted, reject=adjusted <= alpha)
+
+
 def decide(problem: Problem, sketches: Sketches) -> Decision:
     scores, rows, width = sketches.sizes(), sketches.rows(), sketches.factorisation.budget.width
-    top = terms.strongest(rows, min(PAIRS_A_NODE, width) if sketches.nodewise else 1)
+    count = min(PAIRS_A_NODE, width) if sketches.nodewise else 1
+    top = terms.strongest(rows, count, problem.options.progress)
     chance = -special.ndtri(1 / (2 * _NODES_A_CHANCE_PAIR * width))
     test, place = np.nonzero((top.z2 > chance**2) | (np.arange(top.z2.shape[1]) == 0))
     a, b = (Sums(*(x[test, place] for x in sample)) for sample in (top.a, top.b))
@@ -77,4 +100,12 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     log_test = tails.log_sidak(placed(np.where(top.z2[:, 0] > 0, log_p[place == 0], 0)), scores.p)
     decision = analytic.from_log_pvalues(problem, scores, placed(np.sqrt(top.z2[:, 0])), log_test)
     pairs = ListedPairs(test, feature, -special.ndtri_exp(log_p - np.log(2)))
-    return replace(decision, pairs=pairs, assumes_gaussian=False)
+    decision = replace(decision, pairs=pairs, assumes_gaussian=False)
+    if (
+        rows.local
+        and rows.nodes is not None
+        and problem.options.correction in ("holm", "bonferroni")
+    ):
+        where = sketches.placed(np.arange(len(rows.nodes)))
+        return _with_other_ends(decision, rows.nodes, where, log_p, problem.options.alpha)
+    return decision

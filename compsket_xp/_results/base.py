@@ -8,8 +8,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._calibration.decision import Decision
-from .._sketching.factorise import Factorisation
-from .._sketching.problem import Problem
+from .._sketching.problem import Problem, Sketches
 
 _PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"
@@ -19,16 +18,13 @@ _UNDERFLOW = 1e-300  # below this a p-value is shown from its logarithm
 class Result:
     """Arrays are in the caller's library and on its device; those that do not apply are None.
 
-    A result keeps nothing of the rows.
+    A result keeps nothing of the rows, unless its sketches are local.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        factorisation: Factorisation,
-        decision: Decision,
-        shape: tuple[int, ...],
+        self, problem: Problem, sketches: Sketches, decision: Decision, shape: tuple[int, ...]
     ) -> None:
+        factorisation = sketches.factorisation
         self._decision, self._names, self._shape = decision, problem.names, shape
         self._like, self._dtype = factorisation.factor.h, problem.dtype
         self.statistic: Array = self._placed(decision.statistic)
@@ -45,7 +41,9 @@ class Result:
             same = np.ptp(problem.sigma) == 0
             self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
         self.settings["constraints"] = factorisation.columns.constraints
+        self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= decision.settings
+        self._notes = _on_neighbors(problem, self.settings, int(factorisation.columns.rank.max()))
 
     def _placed(self, values: Host | None) -> Array:
         if values is None:
@@ -78,13 +76,29 @@ class Result:
         raise NotImplementedError
 
     def _why(self) -> list[str]:
-        """A line on the choice of method, if it was not the user's."""
+        """A line on the choice of method, if it was not the user's, and any on neighbours."""
         reason = self.settings.get("method_reason")
-        return [f"Method: {self.settings['method']}, because {reason}."] if reason else []
+        why = [f"Method: {self.settings['method']}, because {reason}."] if reason else []
+        return why + self._notes
 
     def _title(self) -> str:
         ranks = ", on ranks" if self.settings["transform"] else ""
-        return f"{self.settings['test']} test, {self.settings['method']}{ranks}"
+        local = ", local" * (self.settings["neighbors"] is not None)
+        return f"{self.settings['test']} test, {self.settings['method']}{local}{ranks}"
+
+
+def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> list[str]:
+    if settings["neighbors"] is not None:
+        return [
+            f"Local sketches, on {settings['mean_neighbors']:g} neighbours on average. They assume "
+            "a sparse shared network; in a dense one, a change can also flag the nodes near it."
+        ]
+    if 2 * features <= sum(problem.counts) or settings["test"] != "sparse":
+        return []
+    return [
+        f"Note: the {features} features take more than half of the {sum(problem.counts)} rows. "
+        'If the shared network is sparse, neighbors="auto" has far more power.'
+    ]
 
 
 def show_p(pvalue: float, log_pvalue: float = np.nan) -> str:

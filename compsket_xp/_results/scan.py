@@ -1,28 +1,46 @@
 """The result of a scan."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _options
 from .._backend import arrays
 from .._backend.arrays import Array, Host, full_precision
-from .._calibration import edges, multiple
+from .._calibration import multiple
 from .._calibration.decision import Decision
+from .._calibration.edges import Edges
 from .._data import tables, transforms
-from .._sketching import partners
+from .._sketching import effects, partners
 from .._sketching.columns import OK, STATUS, UNTESTABLE, set_aside_note
 from .._sketching.problem import Sketches
 from .._sketching.scan import Scan
-from .._validate import listing, probability, whole
+from .._validate import emit, listing, probability, whole
 from .base import FALLBACK, Result, show_p, text_table
 from .sketch import Sketch
+
+_ONLY_FAMILY_WISE = (
+    "Shuffles give only a family-wise level for edges. These hold the false discovery rate too, "
+    "but may be fewer than it would allow."
+)
+
+
+class Overall(NamedTuple):
+    """Whether anything differs, and by how much."""
+
+    pvalue: float | None
+    """That of the strongest node, corrected for all. None for the paper's method."""
+    effect: float
+    """The mean over the nodes that were tested."""
 
 
 class ScanResult(Result):
     """The outcome of ``nodewise_scan``, with one entry a node.
 
-    It keeps the nodes' sketches on the device: three or four p x p matrices.
+    It keeps the nodes' sketches on the device: three or four p x p matrices, or with ``neighbors``
+    two scaled copies of the rows.
 
     Attributes
     ----------
@@ -38,10 +56,10 @@ class ScanResult(Result):
     def __init__(self, problem: Scan, sketches: Sketches, decision: Decision) -> None:
         self._factorisation, options = sketches.factorisation, problem.options
         self._used, self._nodes = problem.columns, problem.nodes
-        super().__init__(problem, self._factorisation, decision, problem.nodes.shape)
+        super().__init__(problem, sketches, decision, problem.nodes.shape)
         self.pvalue_adjusted: Array = self._placed(decision.pvalue_adjusted)
         self.nodes = [self._names[j] for j in self._nodes]
-        status = problem.status_with(self._factorisation.columns.status)
+        status = problem.status_with(sketches.statuses())
         status[self._nodes[~decision.scores.tested & (status[self._nodes] == OK)]] = UNTESTABLE
         self.status = STATUS[status[self._nodes]]
         self.warnings[:0] = set_aside_note(status, self._names)
@@ -104,8 +122,40 @@ class ScanResult(Result):
             for i, row in zip(inside, order, strict=True)
         }
 
-    def edges(self, alpha: float | None = None) -> Any:
-        """A pandas frame of the pairs that differ at the family-wise level ``alpha``.
+    def _edges(self) -> Edges:
+        nodes, in_play = np.searchsorted(self._used, self._nodes), np.isin(self._nodes, self._used)
+        return Edges(self._decision, self._factorisation, nodes, in_play)
+
+    @cached_property
+    def _effect(self) -> Host:
+        tested, edges = self._decision.scores.tested, self._edges()
+        effect = np.full(len(tested), np.nan)
+        with full_precision(self._like):
+            if self.settings["neighbors"] is not None:
+                effect[tested] = edges.explained()[tested]
+            elif tested.any():
+                effect[tested] = effects.of_nodes(self._factorisation, edges.nodes[tested])
+        return effect
+
+    @property
+    def effect(self) -> Array:
+        """For each node, the share of its residual variance that the difference explains.
+
+        Like an adjusted R^2, it scatters about 0 where nothing differs, and can be negative. It
+        is worked out when first asked for, at about the cost of the scan.
+        """
+        return self._placed(self._effect)
+
+    @property
+    def overall(self) -> Overall:
+        """One ``pvalue`` for whether anything differs, and the mean ``effect``."""
+        known = self._effect[~np.isnan(self._effect)]
+        return Overall(self._decision.overall_pvalue, float(known.mean()) if len(known) else np.nan)
+
+    def edges(self, alpha: float | None = None, *, correction: str = "bonferroni") -> Any:
+        """A pandas frame of the pairs that differ at the level ``alpha``.
+
+        That is family-wise, or with ``correction="bh"`` or "by" a false discovery rate.
 
         ``difference`` is sample 1's coefficient of ``partner``, in the regression of ``node``,
         less sample 2's, estimated as if it were the only one to differ. Each pair is listed
@@ -115,20 +165,20 @@ class ScanResult(Result):
         import pandas as pd
 
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
+        correction = _options.correction("correction", correction, _options.EDGE_CORRECTIONS)
+        if correction != "bonferroni" and self._decision.null_maxima is not None:
+            emit([_ONLY_FAMILY_WISE])
+            correction = "bonferroni"
         with full_precision(self._like):
-            table: dict[str, Any] = edges.table(
-                self._decision,
-                self._factorisation,
-                np.searchsorted(self._used, self._nodes),
-                np.isin(self._nodes, self._used),
-                alpha,
-            )
+            table: dict[str, Any] = self._edges().table(alpha, correction)
         for end in ("node", "partner"):
             table[end] = [self._names[j] for j in self._used[table[end]]]
         return pd.DataFrame(table)
 
     def sketch(self, node: Hashable) -> Sketch:
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
+        if self.settings["neighbors"] is not None:
+            raise ValueError("Local sketches are not formed one by one. Scan without neighbors=.")
         xp = arrays.namespace(self._like)
         with full_precision(self._like):
             W, z, kept = partners.explicit(self._factorisation, int(self._inside([node])[0]))
@@ -169,7 +219,9 @@ class ScanResult(Result):
             f"{len(self.rejected)} of {tested} nodes rewired ({self._title()}{level}){aside}"
         )
 
-    def _text(self, most: int, k: int = 0) -> str:
+    def _text(
+        self, most: int, k: int = 0, effect: bool = False, spell: Callable[[str], str] = str
+    ) -> str:
         """The top of the ranking, with k partners for each rejected node."""
         columns, hits = self._columns(), len(self.rejected)
         rows = [i for i in self._ranking()[: min(hits or 3, most)] if self.status[i] == "ok"]
@@ -180,6 +232,8 @@ class ScanResult(Result):
             table["sigma"] = np.where(columns["fallback"][rows], FALLBACK, sigma)
         else:
             table["adjusted"] = map(show_p, columns["pvalue_adjusted"][rows])
+        if effect:
+            table["effect"] = [f"{x:.3f}" for x in self._effect[rows]]
         if self._shifts is not None:
             shifted = set(self.shifted)
             table["shifted"] = ["yes" if node in shifted else "no" for node in nodes]
@@ -188,4 +242,5 @@ class ScanResult(Result):
             table["partners"] = [", ".join(map(str, own)) for own in lists]
         lines = [self._headline()] + ["The nearest, none significant:"] * (not hits)
         lines.append(text_table(table, left=("node", "partners")))
-        return "\n".join(lines + [f"... and {hits - most} more"] * (hits > most) + self._why())
+        lines += [f"... and {hits - most} more"] * (hits > most)
+        return "\n".join([*lines, *map(spell, self._why())])

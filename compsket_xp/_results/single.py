@@ -1,5 +1,6 @@
 """The result of a single test."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._backend.arrays import Host, full_precision
 from .._calibration.decision import Decision
 from .._sketching.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
+from .._sketching.local import LocalSketches
 from .._sketching.partners import entry_order
 from .._sketching.problem import Sketches
 from .._sketching.regression import Regression, ResponseSketches
@@ -40,10 +42,10 @@ class TestResult(Result):
     __test__ = False  # not for pytest to collect
 
     def __init__(self, problem: Regression, sketches: Sketches, decision: Decision) -> None:
-        assert isinstance(sketches, ResponseSketches)
+        assert isinstance(sketches, ResponseSketches | LocalSketches)
         factorisation, shape = sketches.factorisation, problem.shape
-        super().__init__(problem, factorisation, decision, shape)
-        self._factor, self._block = factorisation.factor._replace(U=None), sketches.block
+        super().__init__(problem, sketches, decision, shape)
+        self._factor, self._blocks = factorisation.factor._replace(U=None), sketches.kept()
         self._responses = problem.responses
         lost = np.isnan(decision.statistic) & (decision.fallback is None or ~decision.fallback)
         status = np.where(sketches.exact, EXACT, np.where(lost, UNTESTABLE, OK))
@@ -62,7 +64,7 @@ class TestResult(Result):
         """The first k features to enter the Lasso path of z on W; nested lists for a batch."""
         k = min(whole("k", k), len(self._names))
         with full_precision(self._like):
-            order = entry_order(self._factor, None, k, lambda: [self._block])
+            order = entry_order(self._factor, None, k, self._blocks)
         order = np.where(self._made[..., None], order, -1).reshape(*self._shape, k)
 
         def named(block: Host) -> list[Any]:
@@ -87,7 +89,7 @@ class TestResult(Result):
             {"response": self._labels(), **columns, "status": np.ravel(self.status)}
         )
 
-    def _text(self, most: int) -> str:
+    def _text(self, most: int, spell: Callable[[str], str] = str) -> str:
         labels, columns = self._labels(), self._columns()
         rows = list(range(min(most, len(labels))))
         status = np.where(columns.get("fallback", False), FALLBACK, np.ravel(self.status))
@@ -98,4 +100,4 @@ class TestResult(Result):
         lines.append(text_table(table, left=list(table)[:1]))
         if len(labels) > most:
             lines.append(f"... {columns['reject'].sum()} of {len(labels)} rejected; see to_frame()")
-        return "\n".join(lines + self._why())
+        return "\n".join([*lines, *map(spell, self._why())])

@@ -21,6 +21,7 @@ _REASONS = {
     ONE_SIDED: "constant in one sample",
     DEPENDENT: "a linear combination of earlier columns, up to rounding",
     UNTESTABLE: "no other feature to compare it on",
+    EXACT: "its neighbours fit it exactly",
 }
 _ABSORBED = 1e3  # roundings that projecting out covariates can leave of a column that they span
 

@@ -8,6 +8,7 @@ costs a fixed number of waits for the device.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from .._data import checks, resolution
 from .._data.sample import Sample
 from .._data.sample_moments import SampleMoments
 from .._memory import Budget
-from ..core import _factor
+from ..core import _apart, _factor, _sketches
 from ..core._factor import ROUNDING_MARGIN, Factor
 from . import constraints
 from .columns import DEPENDENT, OK, Columns, describe
@@ -48,6 +49,8 @@ class Factorisation:
     residual_dof: tuple[Host, Host]  # each sample's free rows, less its part of the leverage
     constraints: Host | None = None  # factor.constraints, on the host
 
+    rows_a_test: ClassVar[int] = 1  # in a block of sketches, each as long as there are features
+
     @property
     def dtype(self) -> DType:
         return self.factor.h.dtype
@@ -68,6 +71,15 @@ class Factorisation:
         """H, if it is there, or constraints need it, or it is cheaper than this many rows of it."""
         needed = self.constraints is not None or 2 * rows > self.budget.width
         return self.H if needed or "H" in vars(self) else None
+
+    def block(self, nodes: Host) -> _sketches.Block:
+        """The sketches of these nodes."""
+        return _sketches.of_nodes(self.factor, arrays.indices(nodes, self.factor.h), self.H_for(0))
+
+    def cross_products(self, first: Host, second: Host) -> Host:
+        """Of these pairs of scaled columns: in the base sample, and in the other."""
+        index = (arrays.indices(x, self.factor.h) for x in (first, second))
+        return arrays.fetch(_apart.cross_products(self.factor, *index))[0]
 
     def notes(self) -> list[str]:
         constrained = constraints.note(self.columns.constraints)

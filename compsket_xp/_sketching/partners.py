@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
-from ..core import _edges, _lasso, _sketches
+from ..core import _edges, _lasso
 from ..core._factor import Factor
 from ..core._sketches import Block
 from .factorise import Factorisation
@@ -45,25 +45,21 @@ def node_blocks(
     factorisation: Factorisation, nodes: Host, copies: int = 1
 ) -> Iterator[tuple[slice, Block]]:
     """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
-    budget, factor = factorisation.budget, factorisation.factor
-    size = max(
-        min(budget.block(factorisation.dtype) or _BLOCK, _BLOCK // budget.width) // copies, 1
-    )
+    budget, copies = factorisation.budget, copies + factorisation.rows_a_test - 1
+    most = min(budget.block(factorisation.dtype) or _BLOCK, _BLOCK // budget.width)
+    size = max(most // copies, 1)
     for cut in (slice(i, i + size) for i in range(0, len(nodes), size)):
-        yield (
-            cut,
-            _sketches.of_nodes(
-                factor, arrays.indices(nodes[cut], factor.h), factorisation.H_for(0)
-            ),
-        )
+        yield cut, factorisation.block(nodes[cut])
+
+
+def blocks(factorisation: Factorisation, nodes: Host, copies: int = 1) -> Iterator[Block]:
+    return (block for _, block in node_blocks(factorisation, nodes, copies))
 
 
 def of_nodes(factorisation: Factorisation, nodes: Host, k: int) -> Host:
     k = min(k, factorisation.budget.width - 1)
     H = factorisation.H_for((k + _SPARE_STEPS) * len(nodes))
-    return entry_order(
-        factorisation.factor, H, k, lambda: (b for _, b in node_blocks(factorisation, nodes, 2 * k))
-    )
+    return entry_order(factorisation.factor, H, k, lambda: blocks(factorisation, nodes, 2 * k))
 
 
 class Pairs(NamedTuple):
@@ -96,11 +92,11 @@ def direct_pairs(
 
 def explicit(factorisation: Factorisation, node: int) -> tuple[Array, Array, Host]:
     """A node's W and z in the data's units, and which columns W has."""
-    factor, columns, like = factorisation.factor, factorisation.columns, factorisation.factor.h
+    columns, like = factorisation.columns, factorisation.factor.h
     xp, width, m = arrays.namespace(like), len(columns.used), int(columns.m[0]) + 1
     shared = factorisation.root_of_H[max(width - (m - 1), 0) :, :]
     blank = xp.zeros((m - 1 - shared.shape[0], width), dtype=like.dtype, device=arrays.device(like))
-    own = _sketches.of_nodes(factor, arrays.indices([node], like), factorisation.H_for(0))
+    own = factorisation.block(np.array([node]))
     if own.contrasts is not None:
         shared = shared - shared[:, node : node + 1] * own.contrasts.gamma
     b = -own.Wz if factorisation.swapped else own.Wz

@@ -96,8 +96,9 @@ class Sketches(ABC):
     def placed(self, values: Host) -> Host:
         """The blocks' values with one entry a test on the last axes; NaN where none is made."""
 
-    @abstractmethod
-    def residuals(self, scores: Scores) -> Residuals: ...
+    def residuals(self, scores: Scores) -> Residuals:
+        """For the check of Gaussian noise. Local sketches never assume that."""
+        raise NotImplementedError
 
     @abstractmethod
     def rows(self) -> Rows:
@@ -123,6 +124,13 @@ class Sketches(ABC):
         compared = fetched[2] > 0  # W has a column
         f2, norm, p, *others = (self.placed(np.where(compared, x, np.nan)) for x in fetched)
         return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(factor.h.dtype)), others
+
+    def statuses(self) -> Host:
+        """That of each column."""
+        return self.factorisation.columns.status
+
+    def settings(self) -> dict[str, Any]:
+        return {}
 
     def scores(self) -> Scores:
         return self.scores_with(None)[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._data.sample import Gram, Sample
 from .._memory import Budget
 from ..core import _factor, _sketches
 from ..core._sketches import Block
+from . import local
 from .columns import describe
 from .factorise import HARMFUL, TOLERANCE, Factorisation, Factoriser
 from .problem import Problem, Residuals, Scores, Sketches
@@ -36,7 +37,15 @@ class Regression(Problem):
     least: int  # rows that the sketch must have
     seeks_constraints: bool  # or else a column is set aside for each
 
-    def sketch(self) -> ResponseSketches:
+    def sketch(self) -> Sketches:
+        if self.options.neighbors is None:
+            return self.full_sketch()
+        tests = np.arange(self.samples[2].width)
+        return local.sketch(
+            self.transformed_samples(), self.work_dtype, self.options, tests >= 0, tests
+        )
+
+    def full_sketch(self) -> ResponseSketches:
         X1, X2, *responses = self.transformed_samples()
         limit, widest = self.options.memory_limit, arrays.widest(self.like)
         designs = [replace(X, retain=limit is None) for X in (X1, X2)]
@@ -62,6 +71,10 @@ class ResponseSketches(Sketches):
 
     def blocks(self) -> Iterator[tuple[Block, Host | None]]:
         yield self.block, self.sigma
+
+    def kept(self) -> Callable[[], Iterable[Block]]:
+        """What gives the blocks again, and holds no rows."""
+        return functools.partial(list, [self.block])
 
     def placed(self, values: Host) -> Host:
         return np.where(self.exact, np.nan, values)

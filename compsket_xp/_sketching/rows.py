@@ -17,7 +17,7 @@ from .._data.tables import Table
 from ..core._constraints import project_rows
 from .factorise import TOLERANCE, Factorisation
 
-_LARGE = 2**33  # multiplications in a pass, from which float32's speed is worth its rounding
+LARGE = 2**33  # multiplications in a pass, from which float32's speed is worth its rounding
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
 _STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more
@@ -26,7 +26,7 @@ _STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more
 def terms_dtype(factorisation: Factorisation, n: int) -> DType:
     """float32 for a large problem whose condition allows it; else the factorisation's dtype."""
     rounding = _ROUNDINGS * arrays.SINGLE * np.sqrt(factorisation.condition * n)
-    narrow = n * factorisation.budget.width**2 >= _LARGE and rounding < TOLERANCE["float32"]
+    narrow = n * factorisation.budget.width**2 >= LARGE and rounding < TOLERANCE["float32"]
     return arrays.namespace(factorisation.factor.h).float32 if narrow else factorisation.dtype
 
 
@@ -80,6 +80,7 @@ class Rows:
     tests: int
     nodes: Host | None = None  # in a scan, each test's own column
     given: Sequence[Array] | None = None  # R, if it is at hand
+    local: Sequence[Array] | None = None  # the X of local sketches, which is not orthogonal to R
 
     @property
     def like(self) -> Array:
@@ -94,6 +95,9 @@ class Rows:
         return limited or linalg.panels(self.tests, _STRONGEST_BLOCKS)[0].stop
 
     def _chunks(self, side: int) -> Iterator[tuple[Array, Array | None]]:
+        if self.local and self.given:
+            yield self.local[side], self.given[side]
+            return
         sample, dtype = self.samples[side], self.factorisation.dtype
         assert isinstance(sample, Sample)
         limited = self.factorisation.budget.block(dtype)
@@ -121,9 +125,8 @@ class Rows:
         """X and R for the rows of both samples, which must be in memory."""
         xp = arrays.namespace(self.like)
         X = xp.concat([X for side in (0, 1) for X, _ in self._chunks(side)], axis=-2)
-        return X, xp.concat(list(self.given), axis=-2) if self.given else self.scaling.residuals(
-            X, None
-        )
+        R = xp.concat(list(self.given), axis=-2) if self.given else self.scaling.residuals(X, None)
+        return X, R
 
     def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
         """Each sample's sum of ``function(side, X, R)`` over its chunks, with R for ``tests``."""

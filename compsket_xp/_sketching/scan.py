@@ -17,6 +17,7 @@ from ..core import _sketches
 from ..core._constraints import project_rows
 from ..core._factor import Factor
 from ..core._sketches import Block
+from . import local
 from .columns import OK, set_aside_note
 from .factorise import Factorisation, Factoriser
 from .problem import Problem, Residuals, Scores, Sketches
@@ -75,8 +76,10 @@ class Scan(Problem):
             )
         return in_play, np.searchsorted(self.columns, self.nodes[in_play])
 
-    def sketch(self) -> NodeSketches:
+    def sketch(self) -> Sketches:
         (in_play, nodes), samples = self.nodes_in_play(), self.transformed_samples()
+        if self.options.neighbors is not None:
+            return local.sketch(samples, self.work_dtype, self.options, in_play, nodes)
         factorisation = self.factorise(samples)
         order = slice(None, None, -1 if factorisation.swapped else 1)
         samples, extents = samples[order], self.extents[order] if samples is self.samples else ()

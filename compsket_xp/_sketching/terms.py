@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
+from .._progress import bar
 from ..core import _robust
 from ..core._constraints import contrast_weights
 from ..core._robust import Shares, Sums
@@ -23,9 +24,9 @@ class Strongest(NamedTuple):
     shares: Shares
 
 
-def _sums(nodes: Array | None, gamma: Array | None, side: int, X: Array, R: Array) -> Sums:
+def _sums(nodes: Array, gamma: Array, local: bool, side: int, X: Array, R: Array) -> Sums:
     own = None if gamma is None else arrays.namespace(X).take(X, nodes, axis=-1)
-    return _robust.sums(X, R, own, gamma, scores=side == 0)
+    return _robust.sums(X, R, own, gamma, scores=local or side == 0)
 
 
 @arrays.compiled("count")
@@ -43,7 +44,7 @@ def _pick(a: Sums, b: Sums, shares: Shares, testable: Array, nodes: Any, *, coun
     return xp.stack([xp.astype(at, top.dtype), top, *picked])
 
 
-def strongest(rows: Rows, count: int) -> Strongest:
+def strongest(rows: Rows, count: int, progress: bool | None) -> Strongest:
     """The ``count`` pairs of each test with the largest S^2 / V, in one pass a block of tests."""
     factor, like = rows.factorisation.factor, rows.like
     xp, counts = arrays.namespace(like), [sample.count for sample in rows.samples]
@@ -51,16 +52,21 @@ def strongest(rows: Rows, count: int) -> Strongest:
     values = np.broadcast_arrays(*counts, *(dof / n for dof, n in zip(free, counts, strict=True)))
     on_device = arrays.to_device(np.stack(values)[..., None], like)
     shares, testable = Shares(*xp.unstack(on_device)), xp.astype(factor.testable, like.dtype)
-    whole, parts = rows.block >= rows.tests or like.ndim > 2, []
-    for start in range(0, rows.tests, rows.tests if whole else rows.block):
-        index = np.arange(start, rows.tests if whole else min(start + rows.block, rows.tests))
-        nodes = None if rows.nodes is None else arrays.indices(rows.nodes[index], like)
-        gamma = None
-        if nodes is not None and factor.constraints is not None:
-            gamma = xp.astype(contrast_weights(factor.constraints, nodes), like.dtype)
-        tests = None if whole else arrays.indices(index, like)
-        a, b = rows.total(partial(_sums, nodes, gamma), tests)
-        parts.append(_pick(Sums(*a), Sums(-a[0], *b[1:]), shares, testable, nodes, count=count))
+    size, local = rows.tests if like.ndim > 2 else rows.block, rows.local is not None
+    parts = []
+    with bar(rows.tests, "pairs", progress, unit="node") as shown:
+        for start in range(0, rows.tests, size):
+            index = np.arange(start, min(start + size, rows.tests))
+            nodes = None if rows.nodes is None else arrays.indices(rows.nodes[index], like)
+            gamma = None
+            if nodes is not None and factor.constraints is not None:
+                gamma = xp.astype(contrast_weights(factor.constraints, nodes), like.dtype)
+            tests = None if size >= rows.tests else arrays.indices(index, like)
+            a, b = (Sums(*x) for x in rows.total(partial(_sums, nodes, gamma, local), tests))
+            b = b if local else b._replace(xr=-a.xr)
+            parts.append(_pick(a, b, shares, testable, nodes, count=count))
+            del a, b
+            shown.update(len(index))
     picked = arrays.fetch(xp.concat(parts, axis=-2))[0]
     each = [np.broadcast_to(x[..., None], (*picked.shape[1:-1], 1)).reshape(-1, 1) for x in values]
     feature, z2, *sums = picked.reshape(len(picked), -1, count)
@@ -94,8 +100,8 @@ def cumulants(rows: Rows, test: Host, feature: Host, factors: Host, centre: Host
         index.append(rows.nodes[test])
         numbers.append(np.sum(own * C[feature], axis=-1) / (np.sum(own * own, axis=-1) - 1))
     packed, parts = np.stack(np.broadcast_arrays(*numbers)), []
-    limited = rows.factorisation.budget.block(rows.factorisation.dtype)
-    size = arrays.batch_size(like, limited or len(test), limited or max(rows.tests, width))
+    size = arrays.batch_size(like, len(test), max(rows.tests, width))
+    size = min(size, rows.factorisation.budget.block(rows.factorisation.dtype) or size)
     for start in range(0, len(test), size):
         part = np.minimum(np.arange(start, start + size), len(test) - 1)
         columns = arrays.indices(np.stack(index)[:, part], like)

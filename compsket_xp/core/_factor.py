@@ -18,6 +18,8 @@ _HIGHEST_FLOOR = 1e-3  # a column with this share of its length in the sketch is
 
 
 class Factor(NamedTuple):
+    """Local sketches have no U, Ga or inflation, and their L is that of _local.py."""
+
     U: Array
     L: Array
     Ga: Array

@@ -29,6 +29,7 @@ class Block(NamedTuple):
     p: Array  # the number of columns of W
     nodes: Array | None = None  # in a scan, each test's own column
     contrasts: Contrasts | None = None
+    fitted: Array | None = None  # of local sketches, (tests, k, features): what is taken from L'
 
 
 class Traces(NamedTuple):
@@ -107,6 +108,9 @@ def largest_f2(block: Block) -> Array:
 def gram_rows(factor: Factor, H: Array | None, block: Block, at: Array) -> Array:
     """Row ``at`` (..., tests, 1) of each test's W'W, leaving out a node's own row of W."""
     xp = namespace(at)
+    if block.fitted is not None:
+        own = xp.take_along_axis(block.fitted, at[..., None], axis=-1).mT @ block.fitted
+        return xp.take_along_axis(factor.L, at, axis=-2) @ factor.L.mT - own[:, 0, :]
     if H is None:
         product = xp.take_along_axis(factor.L, at, axis=-2) @ factor.L.mT
         return 4 * (xp.take_along_axis(factor.Ga, at, axis=-2) - product)

@@ -28,18 +28,23 @@ def chi_squared_statistic(norm: Array, sigma: Array) -> Array:
     return (norm / sigma) ** 2
 
 
+def dicker_share(quadratic: Array, traces: Traces, m: Array) -> Array:
+    """Dicker's (2014) estimate of sigma^2 / |z|^2; NaN where it is undefined.
+
+    With M = W'W and ``quadratic`` q = |W'z|^2 / |z|^2, it is
+    1 / m + tr(M) (tr(M) / m - q) / ((m + 1) (tr(M^2) - tr(M)^2 / m)).
+    """
+    xp, spread = namespace(quadratic), traces.second - traces.first**2 / m
+    share = 1 / m + (traces.first / spread) * (traces.first / m - quadratic) / (m + 1)
+    defined = spread > FLAT_SPECTRUM * epsilon(spread.dtype) * traces.second
+    return xp.where(defined, share, xp.full_like(share, xp.nan))
+
+
 @compiled()
 def dicker_sigma(norm: Array, quadratic: Array, traces: Traces, m: Array) -> Array:
-    """Dicker's (2014) estimate of sigma; NaN where its square is undefined or not positive.
-
-    With M = W'W and ``quadratic`` q = |W'z|^2 / |z|^2,
-    sigma^2 / |z|^2 = 1 / m + tr(M) (tr(M) / m - q) / ((m + 1) (tr(M^2) - tr(M)^2 / m)).
-    """
-    xp = namespace(norm)
-    spread = traces.second - traces.first**2 / m
-    share = 1 / m + (traces.first / spread) * (traces.first / m - quadratic) / (m + 1)
-    defined = (spread > FLAT_SPECTRUM * epsilon(spread.dtype) * traces.second) & (share > 0)
-    return xp.where(defined, norm * xp.sqrt(share), xp.full_like(share, xp.nan))
+    """Dicker's estimate of sigma; NaN where its square is undefined or not positive."""
+    xp, share = namespace(norm), dicker_share(quadratic, traces, m)
+    return xp.where(share > 0, norm * xp.sqrt(share), xp.full_like(share, xp.nan))
 
 
 @compiled()

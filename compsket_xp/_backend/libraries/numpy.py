@@ -15,6 +15,8 @@ from ..dispatch import standard
 # costs more than SciPy's routines save.
 BLAS_FROM = 1200
 _TILE = 128  # rows that are transposed at once, within the cache
+_FOLD = 16  # entries that are screened as one, in the search for the largest
+_FEW = 8  # largest entries: up to here, a pass for each is quicker than a partition
 _CACHE = 2**18  # bytes in a strip: it and its temporaries fit in a core's second-level cache
 
 
@@ -46,6 +48,10 @@ def by_rows(x: Host) -> Host:
 
 def matrices_held(x: Host) -> int:
     return 5  # LAPACK factorises in place
+
+
+def places(mask: Host) -> Host:
+    return np.flatnonzero(mask)
 
 
 def strips(x: Host) -> list[slice]:
@@ -118,6 +124,25 @@ def zero_at(scratch: Host, index: Host) -> Host:
 
 
 def largest(scratch: Host, count: int) -> tuple[Host, Host]:
+    folded = scratch.shape[-1] // _FOLD
+    if folded > 2 * count:
+        # The largest entries lie in the groups with the largest maxima, or in what is left over.
+        lead, even = scratch.shape[:-1], folded * _FOLD
+        maxima = scratch[..., :even].reshape(*lead, _FOLD, folded).max(axis=-2)
+        among = _largest(maxima, count)[0][..., None] + folded * np.arange(_FOLD)
+        rest = np.arange(even, scratch.shape[-1]) + np.zeros((*lead, 1), np.intp)
+        among = np.concatenate([among.reshape(*lead, -1), rest], axis=-1)
+        at, values = _largest(np.take_along_axis(scratch, among, axis=-1), count)
+        return np.take_along_axis(among, at, axis=-1), values
+    return _largest(scratch, count)
+
+
+def _largest(scratch: Host, count: int) -> tuple[Host, Host]:
+    if count > _FEW:
+        at = np.argpartition(scratch, -count, axis=-1)[..., -count:]
+        values = np.take_along_axis(scratch, at, axis=-1)
+        order = np.argsort(-values, axis=-1)
+        return np.take_along_axis(at, order, axis=-1), np.take_along_axis(values, order, axis=-1)
     at = np.empty((*scratch.shape[:-1], count), np.intp)
     values = np.empty(at.shape, scratch.dtype)
     for i in range(count):

@@ -30,6 +30,10 @@ def to_host(x: Array) -> Host:
     return np.asarray((x.float() if x.dtype == torch.bfloat16 else x).numpy())
 
 
+def by_rows(x: Array) -> Array:
+    return x.contiguous()
+
+
 def _ieee_products(undo: contextlib.ExitStack) -> None:
     for switch in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)):
         if switch is not None and hasattr(switch, "fp32_precision"):

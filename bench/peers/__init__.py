@@ -1,0 +1,1 @@
+"""Published tools for differential networks, run as their authors ship them."""

@@ -1,0 +1,271 @@
+"""Local sketches of a scan's nodes, or of a single test's responses. Nothing here is p x p."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, DType, Host
+from .._data.checks import TooFewRows
+from .._data.sample import Gram, Sample
+from .._memory import Budget
+from .._options import Options
+from .._progress import bar
+from ..core import _local
+from ..core._factor import Factor, inverse_lengths
+from ..core._sketches import Block
+from . import partners
+from .columns import EXACT, OK, Columns, describe
+from .factorise import Factorisation
+from .problem import Scores, Sketches
+from .rows import LARGE, Rows, Scaling
+
+MOST_NEIGHBORS = 20  # of "auto": a network that needs more is not sparse
+_ROWS_A_NEIGHBOR = 3  # at least, so that the neighbours leave most of the rows to the test
+# Each round costs one X'X. It offers the features most correlated with the last one's residual,
+# and three find what a search of all features at every step finds in a sparse network.
+_CANDIDATES, _ROUNDS = 32, 3
+_BLOCK = 2**24  # numbers in a block of tests, unless a memory limit says fewer
+_ROW_COPIES = 6  # of all rows that are alive at once
+
+
+def _unit_columns(
+    samples: Sequence[Sample], dtype: DType, scan: bool, stored: DType
+) -> tuple[Array, Columns]:
+    """The rows of both samples, with each column scaled to unit length."""
+    xp = arrays.namespace(samples[0].like)
+    adjusted = [sample.adjusted(dtype) for sample in samples]
+    parts = [rows.whole() for rows in adjusted]
+    sums = [
+        Gram(xp.sum(x * x, axis=0), rows.mean, rows.explained, rows.fitted)
+        for x, rows in zip(parts, adjusted, strict=True)
+    ]
+    columns = describe(samples, sums, scan)
+    scale = arrays.to_device(columns.scale, parts[0])
+    return arrays.by_rows(xp.concat([xp.astype(x * scale, stored) for x in parts])), columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalFit(Factorisation):
+    """In place of a factorisation, it keeps the scaled rows, and chooses neighbours when asked."""
+
+    features: Array  # X', with the base sample's rows first
+    responses: Array  # y' in the same way; in a scan, the features themselves
+    lengths: Host  # of the responses, in the data's units
+    base_count: int
+    steps: int
+    rule: Array  # as forward selection takes it
+
+    rows_a_test = MOST_NEIGHBORS
+
+    def H_for(self, rows: int) -> None:
+        return None
+
+    def _improved(
+        self, fit: _local.Neighbors, tests: Array, with_basis: bool = False
+    ) -> _local.Neighbors:
+        """One round of selection, among the neighbours so far and those their residual offers."""
+        xp, count = (
+            arrays.namespace(tests),
+            min(max(_CANDIDATES, self.steps), self.budget.width - 1),
+        )
+        own = tests if self.responses is self.features else xp.full_like(tests, -1)
+        offered = _local.most_correlated(fit.residual, self.features, own, count=count)
+        y, among = xp.take(self.responses, tests, axis=0), xp.concat([fit.index, offered], axis=-1)
+        return _local.forward_selection(
+            y, self.features, among, self.rule, steps=self.steps, with_basis=with_basis
+        )
+
+    def neighbors(self, tests: Host, with_basis: bool = False) -> _local.Neighbors:
+        xp, index = arrays.namespace(self.features), arrays.indices(tests, self.features)
+        y, none = xp.take(self.responses, index, axis=0), xp.full_like(index[:, None], -1)
+        fit, rounds = (
+            _local.Neighbors(none, y, None),
+            _ROUNDS if self.budget.width > _CANDIDATES else 1,
+        )
+        for left in reversed(range(rounds)):
+            before, fit = fit.index, self._improved(fit, index, with_basis and not left)
+            # A test whose neighbours did not change would only repeat itself in the last round.
+            moved = arrays.places(xp.any(fit.index != before, axis=-1))
+            if left == 1 and moved is not None and not with_basis:
+                if len(moved):
+                    part = _local.Neighbors(fit.index[moved], fit.residual[moved], None)
+                    fit.index[moved], fit.residual[moved], _ = self._improved(part, index[moved])
+                break
+        return fit
+
+    def block(self, nodes: Host) -> Block:
+        xp, fit = arrays.namespace(self.features), self.neighbors(nodes, with_basis=True)
+        norm = xp.sqrt(linalg.dot(fit.residual, fit.residual))
+        norm = norm * arrays.to_device(self.lengths[nodes], norm)
+        own = arrays.indices(nodes, norm) if self.responses is self.features else None
+        return _local.sketches(fit, self.factor, norm, own)
+
+    def cross_products(self, first: Host, second: Host) -> Host:
+        xp, n, parts = arrays.namespace(self.features), self.base_count, []
+        step = max(_BLOCK // self.features.shape[1], 1)
+        for start in range(0, len(first), step):
+            index = (
+                arrays.indices(x[start : start + step], self.features) for x in (first, second)
+            )
+            a, b = (xp.take(self.features, i, axis=0) for i in index)
+            parts.append(xp.stack([linalg.dot(a[:, :n], b[:, :n]), linalg.dot(a[:, n:], b[:, n:])]))
+        return arrays.fetch(xp.concat(parts, axis=-1))[0]
+
+
+def _rule(neighbors: Any, columns: Columns, scan: bool) -> tuple[int, float, float]:
+    """The most steps, the t^2 that each must reach, and the degrees of freedom before them."""
+    free, p = (columns.free[0] + columns.free[1]).item(), int(columns.used.sum())
+    room = int(free // _ROWS_A_NEIGHBOR)
+    steps = min(min(MOST_NEIGHBORS, room) if neighbors == "auto" else neighbors, p - scan)
+    if steps > room or not room or min(columns.free) < 1:
+        way_out = f'Use neighbors={room} or fewer, or "auto".' if room else "Add rows."
+        raise TooFewRows(
+            f"Too few rows for these neighbours: each takes {_ROWS_A_NEIGHBOR}. {way_out}"
+        )
+    return max(steps, 1), 2 * np.log(p) if neighbors == "auto" else 0 if steps else np.inf, free
+
+
+def _budget(like: Array, n: int, p: int, tests: int, dtype: DType, limit: int | None) -> Budget:
+    budget = replace(Budget.of(like, p, limit), matrices=_ROW_COPIES * n * (p + tests) / p**2)
+    budget.require(dtype)
+    usual = budget.with_block(_BLOCK // p, dtype)
+    return budget if limit is not None and limit < (usual.limit or 0) else usual
+
+
+def _factor(features: Array, base_count: int, columns: Columns) -> Factor:
+    xp, base = arrays.namespace(features), features[:, :base_count]
+    f = linalg.dot(base, base)[:, None]
+    testable = arrays.to_device(1.0 * (columns.status == OK), features)
+    L = xp.concat([base * (1 - f), -f * features[:, base_count:]], axis=-1) * (
+        2 * testable[:, None]
+    )
+    h, scale = linalg.dot(L, L) + (1 - testable), arrays.to_device(columns.scale, features)
+    return Factor(
+        None, L, None, scale, None, h, testable, xp.full_like(h[:1], arrays.epsilon(h.dtype))
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalSketches(Sketches):
+    """Those of a single test."""
+
+    tests: Host  # rows of the fit's responses
+    in_play: Host  # for each test that was asked for: whether it is among those
+    X: Array
+    R: Array  # unit residuals, one column a test
+    norm: Host
+    spent: Host  # neighbours
+    exact: Host
+
+    nodewise = False
+
+    @property
+    def m(self) -> Host:
+        return self.placed(np.sum(self.factorisation.columns.free) - self.spent)
+
+    def blocks(self) -> Iterator[tuple[Block, Host | None]]:
+        return ((block, None) for block in self.kept()())
+
+    def kept(self) -> Callable[[], Iterable[Block]]:
+        """What gives the blocks again, for partners."""
+        return partial(partners.blocks, self.factorisation, self.tests)
+
+    def placed(self, values: Host) -> Host:
+        out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
+        out[..., self.in_play] = np.where(self.exact, np.nan, values)
+        return out
+
+    def sizes(self) -> Scores:
+        p = np.sum(self.factorisation.columns.status == OK) - self.nodewise
+        f2, norm, columns = (
+            self.placed(np.where(p > 0, x + 0 * self.norm, np.nan)) for x in (np.nan, self.norm, p)
+        )
+        return Scores(f2, norm, columns, self.m, None, arrays.epsilon(self.R.dtype))
+
+    def rows(self) -> Rows:
+        n, fit = self.samples[0].count, self.factorisation
+        X, R = ([x[:n, :], x[n:, :]] for x in (self.X, self.R))
+        scaling = Scaling(fit.factor.scale, None, fit.dtype, None)
+        nodes = self.tests if self.nodewise else None
+        return Rows(self.samples, fit, scaling, len(self.tests), nodes, given=R, local=X)
+
+    def settings(self) -> dict[str, Any]:
+        return {"mean_neighbors": round(float(self.spent.mean()), 2)}
+
+    def statuses(self) -> Host:
+        status = self.factorisation.columns.status.copy()
+        if self.nodewise:
+            status[self.tests[self.exact & (status[self.tests] == OK)]] = EXACT
+        return status
+
+
+class LocalNodeSketches(LocalSketches):
+    nodewise = True
+
+
+def _residuals(fit: LocalFit, tests: Host, progress: bool | None) -> tuple[Array, Host, Host]:
+    """The unit residuals as columns; their squared lengths before that; the neighbours."""
+    xp, (p, n) = arrays.namespace(fit.features), fit.features.shape
+    gathered = n * (max(_CANDIDATES, fit.steps) + fit.steps)
+    size, parts = max((fit.budget.block(fit.dtype) or 1) * p // max(p, gathered), 1), []
+    with bar(len(tests), "neighbours", progress, unit="node") as shown:
+        for start in range(0, len(tests), size):
+            parts.append(fit.neighbors(tests[start : start + size]))
+            shown.update(parts[-1].index.shape[0])
+    r, index = (xp.concat([getattr(x, name) for x in parts]) for name in ("residual", "index"))
+    squares = linalg.dot(r, r)
+    R = arrays.by_rows((r * inverse_lengths(squares)[:, None]).mT)
+    return R, arrays.fetch(squares)[0], arrays.to_host(index)
+
+
+def sketch(
+    samples: Sequence[Sample], dtype: DType, options: Options, in_play: Host, tests: Host
+) -> LocalSketches:
+    """``samples`` are X1 and X2, and for a single test y1 and y2."""
+    swapped, scan = samples[1].count < samples[0].count, len(samples) == 2
+    designs, responses = (pair[:: -1 if swapped else 1] for pair in (samples[:2], samples[2:]))
+    like, n, p = designs[0].like, designs[0].count + designs[1].count, designs[0].width
+    # A few neighbours are never as ill-conditioned as all features, so float32 serves for speed.
+    stored = arrays.namespace(like).float32 if n * p * len(tests) >= LARGE else dtype
+    budget = _budget(like, n, p, len(tests), stored, options.memory_limit)
+    X, columns = _unit_columns(designs, dtype, scan, stored)
+    Y, of_y = (X, columns) if scan else _unit_columns(responses, dtype, False, stored)
+    features, (steps, *rule) = arrays.by_rows(X.mT), _rule(options.neighbors, columns, scan)
+    kept = 1 - steps / rule[1]  # of each sample's free rows, if all steps are taken
+    fit = LocalFit(
+        factor=_factor(features, designs[0].count, columns),
+        columns=columns,
+        budget=budget,
+        swapped=swapped,
+        route=f"local, {arrays.dtype_name(stored)}",
+        error_in_t=0,
+        condition=1,
+        residual_dof=(columns.free[0] * kept, columns.free[1] * kept),
+        features=features,
+        responses=features if scan else arrays.by_rows(Y.mT),
+        lengths=of_y.length,
+        base_count=designs[0].count,
+        steps=steps,
+        rule=arrays.to_device(np.array(rule), X),
+    )
+    R, squares, index = _residuals(fit, tests, options.progress)
+    noise = of_y.noise[tests] ** 2 + np.sum(columns.noise[index] ** 2 * (index >= 0), axis=-1)
+    floor = np.maximum(noise, _local.NOTHING_LEFT * arrays.epsilon(stored))
+    return (LocalNodeSketches if scan else LocalSketches)(
+        fit,
+        None,
+        designs,
+        tests=tests,
+        in_play=in_play,
+        X=X,
+        R=R,
+        norm=np.sqrt(squares) * of_y.length[tests],
+        spent=np.sum(index >= 0, axis=-1),
+        exact=~of_y.used[tests] | ~(squares > floor),
+    )

@@ -1,0 +1,95 @@
+"""Local sketches: a test is sketched against its own few neighbours, rather than all features.
+
+Forward selection chooses them on the pooled rows, so it does not see the labels. Vectors over the
+rows of both samples are stored as rows here: ``features`` is X', with rows of unit length.
+"""
+
+from typing import NamedTuple
+
+from .._backend import linalg
+from .._backend.arrays import Array, compiled, epsilon, namespace, places
+from ._factor import Factor, inverse_lengths, rounding_floor
+from ._sketches import Block
+
+# A share of a unit length below this many roundings is what cancellation leaves of nothing.
+NOTHING_LEFT = 256
+
+
+class Neighbors(NamedTuple):
+    """One row a test."""
+
+    index: Array  # (tests, steps): the features in the order chosen, then -1
+    residual: Array  # (tests, n)
+    basis: Array | None  # orthonormal rows that span them, then perhaps zeros
+
+
+@compiled("count")
+def most_correlated(residual: Array, features: Array, own: Array, *, count: int) -> Array:
+    """The features most correlated with each residual. A test's ``own`` is not among them."""
+    xp = namespace(residual)
+    at = linalg.largest(xp.abs(residual @ features.mT), count + 1)[0]
+    return xp.where(at == own[:, None], xp.full_like(own[:, None], -1), xp.astype(at, own.dtype))
+
+
+@compiled("steps", "with_basis")
+def forward_selection(
+    y: Array, features: Array, candidates: Array, rule: Array, *, steps: int, with_basis: bool
+) -> Neighbors:
+    """Add the best of each unit y's ``candidates`` (-1 for none) while its t^2 reaches a bar.
+
+    ``rule`` holds that bar, and the degrees of freedom before the first step. This is a pivoted
+    Cholesky factorisation of the candidates' Gram matrix. Each of its rows is kept beside the
+    weights that make the matching orthonormal vector out of the candidates.
+    """
+    xp, (tests, count) = namespace(y), candidates.shape
+    flat = xp.reshape(xp.maximum(candidates, xp.zeros_like(candidates)), (-1,))
+    Z = xp.reshape(xp.take(features, flat, axis=0), (tests, count, -1))
+    gram, Zy = Z @ Z.mT, (Z @ y[..., None])[..., 0]
+    zero, floor = xp.zeros_like(Zy), NOTHING_LEFT * epsilon(y.dtype)
+    left = xp.where(candidates >= 0, xp.linalg.diagonal(gram), zero)
+    rss, coef, done = zero[:, :1] + 1, zero, xp.concat([zero, zero], axis=-1)[:, None, :]
+    going, chosen = rss > 0, []
+    for step in range(steps):
+        gains = xp.where(left > floor, Zy * Zy / left, zero)
+        at = xp.argmax(gains, axis=-1, keepdims=True)
+        gain, length, along = (xp.take_along_axis(x, at, axis=-1) for x in (gains, left, Zy))
+        significant = (rule[1] - (step + 1)) * gain >= rule[0] * (rss - gain)
+        going = going & significant & (gain > 0) & (rss > floor)
+        own = xp.take_along_axis(gram, at[..., None], axis=-2)[:, 0, :]
+        row = xp.concat([own, xp.astype(linalg.one_hot(at[:, 0], zero), y.dtype)], axis=-1)
+        row = row - (xp.take_along_axis(done, at[..., None], axis=-1).mT @ done)[:, 0, :]
+        weight = xp.where(going, 1 / xp.sqrt(length), zero[:, :1])
+        row, along = row * weight, along * weight
+        done = xp.concat([done, row[:, None, :]], axis=-2)
+        Zy, left = Zy - along * row[:, :count], left - row[:, :count] ** 2
+        rss, coef = rss - along**2, coef + along * row[:, count:]
+        feature = xp.take_along_axis(candidates, at, axis=-1)
+        chosen.append(xp.where(going, feature, xp.full_like(feature, -1)))
+        if (unfinished := places(going)) is not None and not len(unfinished):
+            break
+    chosen += [xp.full_like(chosen[0], -1)] * (steps - len(chosen))
+    residual = y - (coef[:, None, :] @ Z)[:, 0, :]
+    basis = done[:, 1:, count:] @ Z if with_basis else None
+    return Neighbors(xp.concat(chosen, axis=-1), residual, basis)
+
+
+@compiled()
+def sketches(neighbors: Neighbors, factor: Factor, norm: Array, nodes: Array | None) -> Block:
+    """W is D, and z the response, once the neighbours are projected out of both.
+
+    D = L' is 2 (1 - f) x in the base sample and -2 f x in the other, with f the base's share of
+    |x|^2. As in a full scan, a node's row of W that lies along z is kept apart.
+    """
+    xp, r = namespace(norm), neighbors.residual
+    r = r * inverse_lengths(linalg.dot(r, r))[:, None]
+    assert neighbors.basis is not None
+    basis = (
+        neighbors.basis if nodes is None else xp.concat([neighbors.basis, r[:, None, :]], axis=1)
+    )
+    fitted = xp.reshape(xp.reshape(basis, (-1, r.shape[-1])) @ factor.L.mT, (*basis.shape[:2], -1))
+    h = factor.h - xp.sum(fitted * fitted, axis=-2)
+    h, Wz = xp.maximum(h, rounding_floor(factor.error, factor.h)), r @ factor.L.mT
+    p = xp.zeros_like(norm) + xp.sum(factor.testable) - float(nodes is not None)
+    return Block(
+        Wz if nodes is None else linalg.zero_at(Wz, nodes), h, norm, p, nodes, None, fitted
+    )

@@ -1,0 +1,150 @@
+"""Local sketches."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import compsket_xp as cs
+from bench import networks, nulls
+from compsket_xp._sketching import local
+
+from . import oracles
+from .conftest import shared_file
+from .oracles import close
+
+LOCAL = {"neighbors": "auto"}
+WIDE = cs.simulate.network(150, 130, 400, n_edges=2, change=0.9, rng=0)
+
+
+def pairs(edges):
+    return sorted(tuple(sorted(pair)) for pair in edges[["node", "partner"]].to_numpy())
+
+
+@pytest.mark.parametrize("neighbors", ["auto", 3])
+def test_scan(xp, neighbors):
+    X = oracles.samples()
+    truth, scan = oracles.local_scan(*X, neighbors), cs.nodewise_scan(*xp(*X), neighbors=neighbors)
+    close(scan.statistic, [node.top for node in truth])
+    order = oracles.lasso_order(truth[0].W, truth[0].z)[0]
+    assert scan.partners(4, nodes=[0]) == {0: [k + 1 for k in order[:4]]}
+    assert scan.settings["mean_neighbors"] == round(np.mean([len(t.neighbors) for t in truth]), 2)
+    assert "assume a sparse shared network" in repr(scan)
+
+
+@pytest.mark.parametrize("neighbors", ["auto", 0, 2])
+def test_responses_with_more_features_than_rows(neighbors):
+    rng = np.random.default_rng(0)
+    X1, X2 = rng.standard_normal((50, 150)), rng.standard_normal((60, 150))
+    Y1, Y2 = (X[:, [5]] * 2 + X[:, [9]] + rng.standard_normal((len(X), 2)) for X in (X1, X2))
+    Y2[:, 1] += 3 * X2[:, 70]
+    result = cs.sparse_test(X1, X2, Y1, Y2, neighbors=neighbors)
+    truth = [oracles.local(X1, X2, Y1[:, i], Y2[:, i], neighbors) for i in (0, 1)]
+    close(result.statistic, [test.top for test in truth])
+    assert result.reject.tolist() == [False, True]
+    assert result.partners(3)[1] == oracles.lasso_order(truth[1].W, truth[1].z)[0][:3]
+
+
+def test_edges_effects_and_plots():
+    scan = cs.nodewise_scan(WIDE.X1, WIDE.X2, **LOCAL)
+    edges = scan.edges()
+    assert (scan.rejected, pairs(edges)) == (WIDE.rewired, WIDE.edges)
+    assert (edges["sign"] == 1).all()
+    close(edges["difference"], 0.9, 0.2)
+    for row in edges.itertuples():
+        own = [np.corrcoef(X[:, row.node], X[:, row.partner])[0, 1] for X in (WIDE.X1, WIDE.X2)]
+        close([row.correlation_1, row.correlation_2], own)
+    assert sorted(np.argsort(-scan.effect)[:4]) == WIDE.rewired
+    assert np.median(scan.effect) == 0
+    assert len(cs.plots.network(scan).lines) >= 2
+
+
+@pytest.mark.parametrize("how", ["sparse", "limit", "nodes", "float32 for speed"])
+def test_the_same_however_it_is_run(how, monkeypatch):
+    X, nodes = (WIDE.X1, WIDE.X2), [300, 7] if how == "nodes" else slice(None)
+    truth = cs.nodewise_scan(*X, **LOCAL)
+    monkeypatch.setattr(local, "LARGE", 0 if "float32" in how else local.LARGE)
+    options = {"limit": {"memory_limit": "12MB"}, "nodes": {"nodes": nodes}}.get(how, {})
+    scan = cs.nodewise_scan(*map(sparse.csr_array, X) if how == "sparse" else X, **LOCAL, **options)
+    close(scan.log_pvalue, truth.log_pvalue[nodes], 1e-3 if "float32" in how else 1e-9)
+
+
+def test_memory_is_not_quadratic(monkeypatch):
+    monkeypatch.setattr(local, "_BLOCK", 2**17)
+    data = cs.simulate.network(20, 20, 2000, rng=0)
+    tracemalloc.start()
+    cs.nodewise_scan(data.X1, data.X2, **LOCAL)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 2000**2
+
+
+def test_covariates():
+    X, rng = oracles.samples(), np.random.default_rng(1)
+    Z = [rng.standard_normal((len(x), 1)) for x in X]
+    mixed = [x + z * rng.standard_normal(12) for x, z in zip(X, Z, strict=True)]
+    both = [cs.nodewise_scan(*rows, covariates=Z, **LOCAL).pvalue for rows in (X, mixed)]
+    close(*both, 1e-7)
+
+
+def test_subjects():
+    X, ids = nulls.donors((5, 5), np.random.default_rng(0), change=0.5)
+    scan = cs.nodewise_scan(*X, subjects=ids, rng=0, **LOCAL)
+    assert (scan.rejected, pairs(scan.edges())) == ([0, 1], [(0, 1)])
+
+
+def test_columns_that_cannot_be_tested():
+    X = [np.column_stack([x, x[:, 3], np.ones(len(x))]) for x in oracles.samples()]
+    with pytest.warns(cs.CompsketWarning, match="3, 12 .its neighbours fit it exactly"):
+        scan = cs.nodewise_scan(*X, **LOCAL)
+    assert scan.status[[3, 12, 13]].tolist() == ["exact_fit", "exact_fit", "constant"]
+    assert np.isnan(scan.pvalue).sum() == np.isnan(scan.effect).sum() == 3
+
+
+def test_it_is_named_where_it_would_help():
+    with pytest.raises(ValueError, match='neighbors="auto"'):
+        cs.nodewise_scan(WIDE.X1, WIDE.X2)
+    assert 'neighbors="auto"' in repr(cs.nodewise_scan(WIDE.X1[:, :150], WIDE.X2[:, :150]))
+    assert "neighbors" not in repr(cs.nodewise_scan(WIDE.X1[:, :130], WIDE.X2[:, :130]))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"neighbors": "few"}, '"auto" or a whole number'),
+        ({"neighbors": 200}, "neighbors=92 or fewer"),
+        ({"neighbors": 2, "test": "dense"}, "serves the sparse test"),
+        ({"neighbors": 2, "method": "analytic"}, "robust p-values"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        cs.nodewise_scan(WIDE.X1, WIDE.X2, **options)
+
+
+@pytest.mark.slow
+def test_recall_and_level():
+    """bench/levels.py measures both more finely."""
+    rng, draw = np.random.default_rng(0), networks.chain(150, 200)
+    runs = [draw(rng) for _ in range(20)]
+    scores = [networks.score(set(cs.nodewise_scan(*X, **LOCAL).rejected), true) for X, true in runs]
+    recall, false = np.mean(scores, axis=0)
+    assert recall >= 0.8 and false <= 0.2
+    rows = np.vstack(nulls.real(shared_file(oracles.TCGA)))[::3]
+    scans = (cs.nodewise_scan(*nulls.split(rows, 0.3, rng), **LOCAL) for _ in range(60))
+    assert sum(scan.reject.any() for scan in scans) <= 7
+
+
+def test_command_line(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("wide.npz", X1=WIDE.X1, X2=WIDE.X2)
+    assert "--neighbors auto" in cli("scan", "wide.npz")[2]
+    line = "scan wide.npz --neighbors auto --effect --out o.csv --report r.html --edges e.csv"
+    status, out, _ = cli(*line.split(), "--edges-correction", "bh")
+    assert status == 0 and "4 of 400 nodes" in out and "Overall: p = " in out
+    assert pairs(pd.read_csv("e.csv")) == WIDE.edges
+    assert sorted(pd.read_csv("o.csv").nlargest(4, "effect")["node"]) == WIDE.rewired
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "<th>effect</th>" in page and "sparse shared network" in page
