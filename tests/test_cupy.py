@@ -129,9 +129,12 @@ def seen(monkeypatch):
     seen = set()
     Checked.namespace = Checked(array_api_compat.cupy, np, seen)
     triangular = from_source("scipy/linalg/_solve_triangular.py", "solve_triangular")
-    solver = SimpleNamespace(
-        solve_triangular=checked(triangular, scipy.linalg.solve_triangular, seen)
-    )
+    assert triangular.parameters["check_finite"].default is False
+
+    def solve_triangular(*args, **kwargs):
+        return scipy.linalg.solve_triangular(*args, **kwargs, check_finite=False)
+
+    solver = SimpleNamespace(solve_triangular=checked(triangular, solve_triangular, seen))
     monkeypatch.setitem(sys.modules, "cupyx.scipy.linalg", solver)
     monkeypatch.setattr(dispatch.overrides("cupy"), "cupy", Checked(cupy, np, seen))
     monkeypatch.setattr(arrays.compat, "is_cupy_array", lambda x: isinstance(x, Array))
