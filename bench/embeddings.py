@@ -11,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+import compsket_xp as cs
+
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 KEPT = Path(__file__).parent / "results"
 _DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
@@ -34,13 +36,11 @@ def minilm(count: int = 2000, dtype: str = "float32") -> np.ndarray:
         import torch
         from transformers import AutoModel, AutoTokenizer
 
-        tokenizer, texts, parts = AutoTokenizer.from_pretrained(MODEL), sentences(count), []
+        tokenizer, texts = AutoTokenizer.from_pretrained(MODEL), sentences(count)
         model = AutoModel.from_pretrained(MODEL).to(getattr(torch, dtype))
-        for start in range(0, len(texts), _BATCH):
-            batch = tokenizer(texts[start : start + _BATCH], padding=True, return_tensors="pt")
-            with torch.no_grad():
-                tokens, mask = model(**batch).last_hidden_state, batch["attention_mask"][..., None]
-            parts.append(((tokens * mask).sum(dim=1) / mask.sum(dim=1)).float().numpy())
+        with cs.watch(model, pool="mean") as seen, torch.no_grad():
+            for start in range(0, len(texts), _BATCH):
+                model(**tokenizer(texts[start : start + _BATCH], padding=True, return_tensors="pt"))
         KEPT.mkdir(exist_ok=True)
-        np.save(path, np.concatenate(parts))
+        np.save(path, seen.rows.float().numpy())
     return np.load(path)

@@ -9,6 +9,7 @@ from ._api.chow import chow_test
 from ._api.scan import nodewise_scan, scan_groups
 from ._api.single import adaptive_test, dense_test, sparse_test
 from ._api.sketch import sketch
+from ._api.watch import watch
 from ._data.moments import Moments
 from ._results.scan import ScanResult
 from ._results.single import TestResult
@@ -32,6 +33,7 @@ __all__ = [
     "shuffle_check",
     "sketch",
     "sparse_test",
+    "watch",
 ]
 
 

@@ -36,11 +36,11 @@ def correction(name: str, value: Any, allowed: tuple[str, ...] = CORRECTIONS) ->
     return str(choice(name, _ALIASES.get(str(value).lower(), str(value).lower()), allowed))
 
 
-def _noise_level(name: str, value: Any) -> arrays.Host:
+def _noise_level(name: str, value: Any) -> Any:
     sigma = np.asarray(arrays.to_host(value) if arrays.is_array(value) else value)
     if sigma.dtype.kind not in "iuf" or not np.all((sigma > 0) & (sigma < np.inf)):
         raise ValueError(f"{name} must be positive and finite, or None to do without it.")
-    return sigma.astype(float)
+    return value if hasattr(value, "iloc") or hasattr(value, "coords") else sigma.astype(float)
 
 
 def _neighbors(name: str, value: Any) -> int | str:
@@ -112,8 +112,9 @@ class Options:
     groupby: Any = _scan_option()
     groups: Any = _scan_option()
     reference: Any = _scan_option()
-    layer: str | None = _scan_option()
-    use_raw: bool | None = _scan_option()
+    layer: str | None = _option()
+    use_raw: bool | None = _option()
+    gene_symbols: str | None = _option()
     log_normalize: bool = _feature_option(False, flag, "take log(1 + counts per 10,000)")
     min_variance: float | None = _feature_option(
         None, _from_zero, "the least variance to keep", type=float, metavar="V"

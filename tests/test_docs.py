@@ -29,6 +29,9 @@ def write_files(text):
         frame["group"] = name
     pd.concat(frames).to_csv("data.csv", index=False)
     pd.concat(frames).to_parquet("rows.parquet", index=False)
+    both = pd.concat(frames, ignore_index=True).rename(index="s{}".format)
+    both.pop("group").to_frame("condition").to_csv("samples.csv")
+    both.T.to_csv("genes.csv")
     if "pbmc.h5ad" in text:
         counts = pd.read_csv(shared_file(f"{oracles.PBMC}_counts")).rename(index=str)
         obs = counts.pop("group").to_frame("cell_type")

@@ -94,7 +94,11 @@ def with_cell(value, row=4):
         (with_cell("1,5"), "--decimal"),
         (with_cell("inf"), "infinity in column 'C'"),
         (TEXT.replace(",D", ",C", 1), "duplicate column names: 'C'"),
-        (TEXT.replace("\nb,", "\nB,", 1), "3 group(s), not two: 'NA' (40), 'B' (1), 'b' (29)"),
+        (
+            TEXT.replace("\nb,", "\nB,", 1).replace("NA", "a"),
+            "3 group(s), not two: 'a' (40), 'B' (1), 'b' (29)",
+        ),
+        (TEXT.replace("\nb,", "\nB,", 1), "is a group, name it in --groups"),
         (TEXT.replace("\nb,", "\n,", 1), "missing values, in column 'group'"),
         (TEXT.replace("group", "groups"), "Did you mean 'groups'"),
         (TEXT + "b,1,2,3,4,5\n", "line 72 has 6 cells"),

@@ -67,6 +67,8 @@ def chow_test(
     alpha: float = 0.05,
     covariates: Any = None,
     dtype: Any = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
 ) -> TestResult:
     """Chow's F test, which needs more rows than features in each sample.
 
@@ -78,6 +80,7 @@ def chow_test(
     >>> chow_test(*simulate.regressions(40, 30, 5, rng=0).data).settings["dof"]
     [5, 58]
     """
-    result = run((X1, X2, y1, y2), center=center, alpha=alpha, covariates=covariates, dtype=dtype)
+    options = {"center": center, "alpha": alpha, "covariates": covariates, "dtype": dtype}
+    result = run((X1, X2, y1, y2), **options, layer=layer, use_raw=use_raw)
     emit(result.warnings)
     return result

@@ -1,9 +1,10 @@
 """The nodewise scan."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from .._data import groups as grouping
+from .._data.checks import TooFewRows
+from .._data.groups import ALL, REST, Groups, column
 from .._options import Options
 from .._results.scan import ScanResult
 from .._validate import emit
@@ -42,8 +43,8 @@ def nodewise_scan(
     ----------
     X1, X2
         Rows by features: arrays of one library and device, frames (matched by name), sparse
-        matrices, AnnData, Dask collections, arrays on disk, or two ``Moments``. With
-        ``groupby``, ``X1`` alone: a frame or AnnData.
+        matrices, AnnData, Dask collections, arrays on disk, or two ``Moments``. Or batches of
+        rows, in a list or a DataLoader. With ``groupby``, ``X1`` alone.
     test
         "sparse" (a few coefficients differ), "dense" (many do, a little) or "adaptive".
     method
@@ -60,14 +61,17 @@ def nodewise_scan(
         "rank" replaces each column by its normal scores within each sample.
     n_permutations, rng
         The number of shuffles, and a seed or NumPy generator.
-    groupby, groups, reference, layer, use_raw
-        As in scanpy, for one comparison. ``scan_groups`` makes several.
+    groupby, groups, reference
+        As in scanpy, for one comparison; ``scan_groups`` makes several. ``groupby`` is a column's
+        name, or a label for each row.
     log_normalize, min_variance, top
         Take log(1 + counts per 10,000); keep the features of at least this variance; keep this
         many of the largest variance.
     mann_whitney
         Also test each feature for a shift in level.
-    sigma, omega, tau, eta, covariates, strata, subjects, dtype, memory_limit, progress, client
+    neighbors, subjects, covariates, strata, sigma, omega, tau, eta, layer, use_raw, gene_symbols
+        As in ``sparse_test``.
+    dtype, memory_limit, progress, client
         As in ``sparse_test``.
 
     Examples
@@ -85,16 +89,25 @@ def nodewise_scan(
 
 
 def scan_groups(
-    data: Any, groupby: Hashable, *, groups: Any = "all", reference: Any = "rest", **options: Any
+    data: Any, groupby: Any, *, groups: Any = ALL, reference: Any = REST, **options: Any
 ) -> dict[Any, ScanResult]:
-    """Scan each group of a frame or AnnData against a reference group, or against the rest.
+    """Scan each group against a reference group, or against the rest.
 
     Other options are those of ``nodewise_scan``. Each scan is corrected as a family of its own.
+    A group with too few rows is skipped, with a warning.
     """
     parsed = Options.parse(options | {"groupby": groupby}, scan=True)
-    table, results = scan_input.table(data, "data", parsed), {}
-    for group, other in grouping.each(grouping.labels_of(table, groupby), groups, reference):
+    table, results, skipped = scan_input.table(data, "data", parsed), {}, {}
+    every = Groups.of(column(table, groupby), groups, reference)
+    for group, other in every.each(groups, reference):
         chosen = {"groupby": groupby, "groups": [group], "reference": other}
-        results[group] = scan(table, None, options | chosen)
-        emit(f"{group}: {note}" for note in results[group].warnings)
+        try:
+            results[group] = scan(table, None, options | chosen)
+        except TooFewRows as error:
+            skipped[group] = error
+        else:
+            emit(f"{group}: {note}" for note in results[group].warnings)
+    if skipped and not results:
+        raise next(iter(skipped.values()))
+    emit(f"{group}: This group was skipped. {error}" for group, error in skipped.items())
     return results

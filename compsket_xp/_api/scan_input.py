@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import DType
-from .._data import checks, chunks, groups, nuisance, selection, stream, tables, transforms
+from .._data import batches, checks, chunks, groups, nuisance, selection, stream, tables, transforms
 from .._data.moments import Moments
 from .._data.sample import Sample
 from .._data.sample_moments import SampleMoments
@@ -21,19 +21,12 @@ from .._sketching.scan import Scan
 
 
 def table(x: Any, label: str, options: Options) -> Table:
-    extra = [options.groupby, *nuisance.beside(options)]
-    return tables.unpack(x, label, extra, options.layer, options.use_raw)
-
-
-def _matrix(x: Any, label: str, options: Options) -> Table:
-    matrix = table(x, label, options)
-    shape = tuple(matrix.values.shape)
-    if len(shape) != 2 or shape[1] < 2:
-        raise ValueError(
-            f"{label} must have shape (rows, features), with at least two features; got "
-            f"{shape}. For a batch of scans use compsket_xp.core.scan_statistics."
-        )
-    return matrix
+    if batches.is_batches(x):
+        return batches.matrix(batches.joined(x, label), least=2)
+    matrix = tables.Matrix(options.layer, options.use_raw, options.gene_symbols)
+    matrix.refuse_unless_any([x])
+    extra = [options.groupby] * groups.is_name(options.groupby) + nuisance.beside(options)
+    return batches.matrix(tables.unpack(x, label, extra, matrix), least=2)
 
 
 def _refuse(options: list[str], what: str) -> None:
@@ -60,7 +53,9 @@ def _scan_of(samples: Sequence[Any], names: Any, options: Options, **more: Any) 
 
 def _of_moments(pair: Sequence[SampleMoments], options: Options) -> Scan:
     aligned = pair[0], pair[0].aligned(pair[1], ("X1", "X2"))
-    return _scan_of([replace(s, center=options.center) for s in aligned], pair[0].names, options)
+    notes = list(dict.fromkeys(pair[0].notes + pair[1].notes))
+    samples = [replace(s, center=options.center) for s in aligned]
+    return _scan_of(samples, pair[0].names, options, notes=notes)
 
 
 def _of_streams(parts: list[tuple[Table, Any]], options: Options) -> Scan:
@@ -87,10 +82,27 @@ def _of_rows(pair: Sequence[Table], options: Options) -> Scan:
     return _scan_of(samples, first.names, options, called=(first.label, second.label), **units)
 
 
+def _of_groups(whole: Table, options: Options) -> Scan:
+    every = groups.Groups.of(
+        groups.column(whole, options.groupby), options.groups, options.reference
+    )
+    pair = every.one(options.groups, options.reference)
+    named = options.groups is not None and pair[1] is not groups.REST
+    notes = every.notes + every.unlabelled(options.groupby, named)
+    member, titles = every.membership(*pair), (every.title(pair[0]), every.title(pair[1]))
+    if tables.is_lazy(whole.values):
+        scan = _of_streams([(whole, member)], options)
+    else:
+        vectors = options.settings("strata", "subjects", "covariates")
+        ordered = {k: nuisance.in_sample_order(v, member, whole, k) for k, v in vectors.items()}
+        scan = _of_rows(groups.split(whole, member, titles), replace(options, **ordered))
+    return replace(scan, labels=titles, notes=notes + scan.notes)
+
+
 def gather(X1: Any, X2: Any, options: Options) -> Scan:
     """The two samples as they are, but that those on disk are normalised and selected as read."""
-    given = (x._filled() if isinstance(x, Moments) else x for x in (X1, X2))
-    summaries = [x for x in given if isinstance(x, SampleMoments)]
+    states = (x._filled() if isinstance(x, Moments) else x for x in (X1, X2))
+    summaries = [x for x in states if isinstance(x, SampleMoments)]
     if summaries:
         if len(summaries) == 1 or options.groupby is not None:
             raise TypeError("Pass two Moments, one for each sample: Moments().update(rows).")
@@ -101,26 +113,19 @@ def gather(X1: Any, X2: Any, options: Options) -> Scan:
             _refuse(options.needing_rows() + more, "Moments keep only their sums")
         return _of_moments(summaries, options)
     if (X2 is None) == (options.groupby is None):
-        raise TypeError("Pass two samples, or one frame or AnnData together with groupby=.")
-    first = _matrix(X1, "X1", options)
+        raise TypeError("Pass two samples, or one together with groupby=.")
     if X2 is None:
-        column = groups.labels_of(first, options.groupby)
-        labels = groups.one(column, options.groups, options.reference)
-        member = groups.membership(column, *labels)
-        if tables.is_lazy(first.values):
-            return replace(_of_streams([(first, member)], options), labels=labels)
-        vectors = options.settings("strata", "subjects", "covariates")
-        options = replace(
-            options,
-            **{k: nuisance.in_sample_order(v, member, first, k) for k, v in vectors.items()},
-        )
-        return replace(_of_rows(groups.split(first, member, labels), options), labels=labels)
-    if options.groups is not None or options.reference is not None:
+        given = [table(X1, "X1", options)]
+        scan = _of_groups(given[0], options)
+    elif options.groups is not None or options.reference is not None:
         raise ValueError("groups= and reference= go with groupby=.")
-    both = [first, _matrix(X2, "X2", options)]
-    if any(tables.is_lazy(t.values) for t in both):
-        return _of_streams([(t, side) for side, t in enumerate(both)], options)
-    return _of_rows(both, options)
+    else:
+        given = [table(X1, "X1", options), table(X2, "X2", options)]
+        lazy = any(tables.is_lazy(t.values) for t in given)
+        parts = [(t, side) for side, t in enumerate(given)]
+        scan = _of_streams(parts, options) if lazy else _of_rows(given, options)
+    notes = list(dict.fromkeys(note for t in given for note in t.notes))
+    return replace(scan, notes=notes + scan.notes, raw=any(t.raw for t in given))
 
 
 def _result_dtype(scan: Scan) -> DType:
@@ -135,38 +140,33 @@ def _result_dtype(scan: Scan) -> DType:
 def _screened(scan: Scan) -> Scan:
     """Check the values, normalise, select features, and set aside those that never vary."""
     options, samples, dtype = scan.options, scan.samples, _result_dtype(scan)
-    extents, notes = [], []
+    extents, notes = [], list(scan.notes)
     for sample, label in zip(samples, scan.called, strict=True):
         checks.two_rows(sample.count, label, options.center)
         extents.append(checks.finite(sample.extent(), label, scan.names))
+    if scan.has_rows:
+        notes += transforms.scale_notes(samples[0], options, extents[0])
     if scan.has_rows and options.log_normalize:
         samples = [transforms.log_normalized(sample) for sample in samples]
         extents = [sample.extent() for sample in samples]
-    elif (
-        scan.has_rows
-        and not options.transform
-        and transforms.looks_like_counts(samples[0], extents[0])
-    ):
-        notes.append(
-            "These look like raw counts, in which sequencing depth links every feature to every "
-            "other. Use log_normalize=True, or a layer that is normalised."
-        )
     asked = None if options.nodes is None else tables.positions(options.nodes, scan.names)
     if asked == []:
         raise ValueError("nodes is empty. Leave it out to scan every feature.")
     scan = replace(scan, samples=samples, dtype=dtype, notes=notes)
     if options.filters and (scan.has_rows or samples[0].reader is None):
         spreads = [(sample.count, *sample.spread()) for sample in samples]
-        scan = scan.keep(selection.by_variance(spreads, asked or [], options))
+        kept, doubts = selection.by_variance(spreads, asked or [], options)
+        scan = replace(scan.keep(kept), notes=notes + doubts)
     nodes = scan.columns if asked is None else np.array(asked)
     extents = [(low[scan.columns], high[scan.columns]) for low, high in extents]
     work_dtype = checks.safe_dtype(dtype, scan.like, extents)
-    scan = replace(scan, extents=extents).set_aside(
-        flat_status(*(checks.constant(e, options.center) for e in extents))
-    )
+    scan = replace(
+        scan, extents=extents, selected=scan if options.mann_whitney else None
+    ).set_aside(flat_status(*(checks.constant(e, options.center) for e in extents)))
     if options.neighbors is None:
         checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
-    return replace(scan, nodes=nodes, work_dtype=work_dtype, sigma=sigma_for(options, nodes.shape))
+    sigma = sigma_for(options, nodes.shape, [scan.names[j] for j in nodes])
+    return replace(scan, nodes=nodes, work_dtype=work_dtype, sigma=sigma)
 
 
 def prepare(X1: Any, X2: Any, options: Options) -> Scan:

@@ -67,6 +67,11 @@ def sparse_test(
     subjects
         Each row's donor, patient or text, as a pair of vectors or a column name. Whole subjects
         are then relabelled.
+    neighbors
+        "auto" or a number: sketch against only that many features, chosen by forward selection.
+        It assumes that few coefficients are large, and allows more features than rows.
+    layer, use_raw, gene_symbols
+        For AnnData, as in scanpy.
     dtype
         "float32" or "float64", for the work and the results.
     memory_limit

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from .._backend import arrays
 from .._data import checks, nuisance, tables
+from .._data.labels import same_rows
 from .._data.moments import Moments
 from .._data.sample import Sample
 from .._data.tables import Table
@@ -32,7 +33,7 @@ def _as_columns(X: Table, y: Table) -> tuple[Table, bool]:
             "rows disagree. For X of shape (..., n, p), y is (..., n), "
             "or (..., n, q) for q responses."
         )
-    tables.same_rows(X, y)
+    same_rows(X.index, y.index, (X.label, y.label))
     values = y.values.toarray() if sparse.issparse(y.values) else y.values
     return replace(y, values=values[..., None] if vector else values), vector
 
@@ -51,11 +52,15 @@ def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regr
     least = 2 if uses_t and options.sigma is None else 1  # t takes a row for its sigma
     extra = nuisance.beside(options)
     labels = "X1", "X2", "y1", "y2"
-    if any(isinstance(x, Moments) or tables.is_lazy(x) for x in given):
+    matrix = tables.Matrix(options.layer, options.use_raw, options.gene_symbols)
+    matrix.refuse_unless_any(given)
+    rows = [
+        (x, label) for x, label in zip(given, labels, strict=True) if not isinstance(x, Moments)
+    ]
+    parts = [tables.unpack(x, label, extra, matrix) for x, label in rows]
+    if len(parts) < len(given) or any(tables.is_lazy(table.values) for table in parts):
         raise TypeError("A single test needs the rows in memory. Moments and Dask serve the scan.")
-    X1, X2, y1, y2 = tables.together(
-        [tables.unpack(x, label, extra) for x, label in zip(given, labels, strict=True)]
-    )
+    X1, X2, y1, y2 = tables.together(parts)
     (y1, vector), (y2, also_vector) = _as_columns(X1, y1), _as_columns(X2, y2)
     X2, y2 = tables.aligned(X1, X2), tables.aligned(y1, y2)
     parts = [X1, X2, y1, y2]
@@ -92,7 +97,7 @@ def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regr
     dtype = tables.natural_dtype(*(table.values for table in parts))
     dtype = dtype if options.dtype is None else tables.requested_dtype(options.dtype, like)
     shape = batch if vector and also_vector else (*batch, samples[2].width)
-    sigma = sigma_for(options, shape)
+    sigma = sigma_for(options, shape, y1.names)
     return Regression(
         samples=samples,
         names=X1.features,
@@ -100,6 +105,8 @@ def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regr
         sigma=None if sigma is None else sigma.reshape(*batch, samples[2].width),
         dtype=dtype,
         work_dtype=checks.safe_dtype(dtype, like, extents),
+        notes=[note for table in parts for note in table.notes],
+        raw=any(table.raw for table in parts),
         responses=y1.names,
         shape=shape,
         least=least,

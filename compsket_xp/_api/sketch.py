@@ -21,6 +21,8 @@ def sketch(
     center: bool = True,
     covariates: Any = None,
     dtype: Any = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
 ) -> Sketch:
     """Reduce two regressions to the one regression z = W theta + noise, for any one-sample test.
 
@@ -33,9 +35,8 @@ def sketch(
     >>> sketch(*simulate.regressions(30, 30, 40, rng=0).data).W.shape
     (18, 40)
     """
-    options = Options.parse(
-        {"center": center, "covariates": covariates, "dtype": dtype}, scan=False
-    )
+    given = {"center": center, "covariates": covariates, "dtype": dtype}
+    options = Options.parse(given | {"layer": layer, "use_raw": use_raw}, scan=False)
     problem = single_input.prepare((X1, X2, y1, y2), options, uses_t=False)
     xp = arrays.namespace(problem.like)
     with arrays.full_precision(problem.like):
@@ -62,5 +63,5 @@ def sketch(
         W = A.mT @ xp.concat([top, -bottom], axis=-2)
         z = A.mT @ xp.concat(responses, axis=-2)
         z = z[..., 0] if len(problem.shape) < z.ndim - 1 else z
-    emit(set_aside_note(factorisation.columns.status, problem.names))
+    emit(problem.notes + set_aside_note(factorisation.columns.status, problem.names))
     return Sketch(xp.astype(W, problem.dtype), xp.astype(z, problem.dtype), problem.names)

@@ -8,6 +8,7 @@ from typing import Any
 from .. import __version__
 from .._backend.devices import BACKENDS
 from .._bench.cases import CASES
+from .._io.duplicates import WAYS
 from .._options import EDGE_CORRECTIONS, flagged
 
 _CASES = ["scan", "paper-scan"]
@@ -15,7 +16,8 @@ _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
 3 not enough memory, or a missing device, package or scheduler; 130 interrupted"""
 _FILES = """one file with --group, or one for each sample:
-CSV, TSV (gzipped too), xlsx, Parquet, h5ad, Zarr, npy or npz"""
+CSV, TSV (gzipped too), GCT, GEO series matrix, featureCounts, xlsx, Parquet, h5ad, Zarr,
+10x folder or h5, npy or npz"""
 _EXAMPLES = {
     "": """compsket-xp demo
   compsket-xp scan cells.csv --group cell_type --out result.csv --report report.html""",
@@ -45,9 +47,24 @@ def _input(parser: argparse.ArgumentParser) -> Any:
     add("files", nargs="+", type=Path, metavar="FILE", help=_FILES)
     add("--group", "--groupby", metavar="COLUMN", help="the column that tells the samples apart")
     add("--groups", nargs=2, metavar=("A", "B"), help="the two groups to compare; B may be 'rest'")
-    add("--ignore", nargs="+", default=[], metavar="COLUMN", help="columns to leave out")
-    add("--keep", nargs="+", default=[], metavar="COLUMN", help="features that look like ids")
+    add(
+        "--sample-sheet",
+        type=Path,
+        metavar="FILE",
+        help="the samples' groups, covariates or subjects",
+    )
+    add("--ignore", nargs="+", default=[], metavar="NAME", help="features or columns to leave out")
+    add(
+        "--keep",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="columns that only look like annotation",
+    )
     add("--drop-missing", action="store_true", help="drop rows with missing values")
+    add("--drop-missing-features", action="store_true", help="drop features with missing values")
+    add("--gene-symbols", metavar="COLUMN", help="the annotation that names the features")
+    add("--duplicates", choices=WAYS, help="what to do with features of the same name")
     add("--features-in-rows", action="store_true", help="the file has one row a feature")
     add("--delimiter", metavar="CHAR", help="default: detected")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; default: detected")

@@ -13,6 +13,8 @@ _FLAGGED = "|".join(option.name for option in flagged(scan=True))
 _OPTION = re.compile(rf'\b({_FLAGGED})=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?')
 _NAMES = {
     "shuffle_check": "--check",
+    "transpose the data": "add --features-in-rows",
+    "layer=": "--layer",
     "memory_limit": "--memory-limit",
     "sparse_test or dense_test": "--test sparse or --test dense",
 }

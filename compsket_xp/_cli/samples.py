@@ -8,13 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from .._backend.arrays import Host
-from .._data import groups, tables
+from .._data import groups, labels, tables
+from .._data.labels import key
 from .._data.stream import Stream
 from .._data.tables import Table
-from .._io import read
-from .._io.dataset import Dataset, ReadOptions, find, fold
+from .._io import read, sample_sheet
+from .._io.dataset import Dataset, ReadOptions, find, fold, matches
 from .._validate import listing
 
+_AS_GIVEN = "features_in_rows gene_symbols duplicates decimal encoding sheet layer use_raw".split()
 _MOST_GROUPS = 12  # named in a message
 
 
@@ -63,34 +65,42 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
         keep=tuple(args.keep),
         delimiter=delimiter,
         stream=stream,
-        **{
-            name: getattr(args, name)
-            for name in ("features_in_rows", "decimal", "encoding", "sheet", "layer", "use_raw")
-        },
+        **{name: getattr(args, name) for name in _AS_GIVEN},
     )
 
 
-def _split(data: Dataset, args: Namespace) -> tuple[Host, tuple[str, str]]:
+def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Host, tuple[str, str]]:
     """Rows without a label are put in sample 1 here, to be found as missing values."""
-    column = data.extra[args.group]
-    counts = column.value_counts(sort=False)
-    present = column.dropna().unique().tolist()
-    sizes = ", ".join(f"{label!r} ({counts[label]})" for label in present[:_MOST_GROUPS])
-    sizes += ", ..." * (len(present) > _MOST_GROUPS)
+    column, what = data.extra[args.group].where(eligible), f"Column {args.group!r}"
+    every = groups.Groups.of(column, args.groups)
+    present, counts = every.present, np.bincount(every.codes + 1)[1:]
     if args.groups:
-        first = present[find(args.groups[0], present, f"Column {args.group!r}", "group")]
-        if (second := args.groups[1]) != groups.REST:
-            second = present[find(second, present, f"Column {args.group!r}", "group")]
+        first, second = (
+            every.known(name)
+            if name == groups.REST or key(name) in map(key, present)
+            else present[find(name, present, what, "group")]
+            for name in args.groups
+        )
     elif len(present) == 2:
         first, second = present
     else:
+        sizes = [f"{label!r} ({count})" for label, count in zip(present, counts, strict=True)]
+        shown = ", ".join(sizes[:_MOST_GROUPS]) + ", ..." * (len(sizes) > _MOST_GROUPS)
         way_out = "Pick two with --groups A B." if len(present) > 2 else "Is it the right column?"
         raise ValueError(
-            f"Column {args.group!r} has {len(present)} group(s), not two: "
-            f"{sizes or 'it is empty'}. {way_out}"
+            f"{what} has {len(present)} group(s), not two: {shown or 'it is empty'}. {way_out}"
         )
-    member = np.where(column.isna(), 0, groups.membership(column, first, second))
-    return member, (first, second)
+    member, unlabelled = every.membership(first, second), eligible & (every.codes < 0)
+    others, notes = int(np.sum(eligible & ~unlabelled & (member < 0))), list(every.notes)
+    notes += [f"left out {others} row(s) of other groups"] * bool(others)
+    if args.groups and second is not groups.REST:
+        notes += [f"left out {unlabelled.sum()} row(s) with no {args.group!r}"] * bool(
+            unlabelled.any()
+        )
+    else:
+        member = np.where(unlabelled, 0, member)
+    data = replace(data, extra=data.extra.assign(**{args.group: column.where(every.codes >= 0)}))
+    return data.noting(*notes), member, (first, every.title(second))
 
 
 def _gaps(block: Any) -> tuple[Host, Host]:
@@ -102,17 +112,46 @@ def _gaps(block: Any) -> tuple[Host, Host]:
     return rows, columns
 
 
-def _without_missing(data: Dataset, member: Host, drop: bool) -> tuple[Host, list[str]]:
-    lacking = data.extra.isna().to_numpy(dtype=bool) & (member >= 0)[:, None]
-    bad, names = lacking.any(axis=1), list(data.extra.columns[lacking.any(axis=0)])
-    start, columns = 0, set()
-    # On disk, the search costs a reading; without it a missing value stops the scan where it is.
-    for block in data.blocks(0, len(member)) if drop or data.values is not None else ():
+def _missing(data: Dataset, member: Host) -> tuple[Host, set[int]]:
+    """The rows in use that lack a feature's value, and those features."""
+    bad, start, columns = np.zeros(len(member), bool), 0, set()
+    for block in data.blocks(0, len(member)):
         rows, where = _gaps(block)
         wanted = member[start + rows] >= 0
         bad[start + rows[wanted]] = True
         columns.update(where[wanted].tolist())
         start += block.shape[0]
+    return bad, columns
+
+
+def _complete_features(datasets: list[Dataset], members: list[Host]) -> list[Dataset]:
+    each = zip(datasets, members, strict=True)
+    gapped = {
+        data.names[j]: None for data, member in each for j in sorted(_missing(data, member)[1])
+    }
+    if not gapped:
+        return datasets
+    note = f"dropped {len(gapped)} feature(s) with missing values: {listing(gapped)}"
+    kept = [[j for j, name in enumerate(data.names) if name not in gapped] for data in datasets]
+    if not all(kept):
+        raise ValueError(
+            "Every feature has missing values. Drop rows instead, with --drop-missing."
+        )
+    first, *rest = (data.columns(own) for data, own in zip(datasets, kept, strict=True))
+    return [first.noting(note), *rest]
+
+
+def _without_missing(data: Dataset, member: Host, args: Namespace) -> tuple[Host, list[str]]:
+    lacking = data.extra.isna()
+    for name in {args.strata, args.subjects} - {None, args.group}:
+        lacking[name] = labels.coded(data.extra[name])[0] < 0
+    lacking = lacking.to_numpy(dtype=bool) & (member >= 0)[:, None]
+    bad, names = lacking.any(axis=1), list(data.extra.columns[lacking.any(axis=0)])
+    columns: set[int] = set()
+    # On disk, the search costs a reading; without it a missing value stops the scan where it is.
+    if args.drop_missing or data.values is not None:
+        gapped, columns = _missing(data, member)
+        bad |= gapped
     if not bad.any():
         return member, []
     names += [data.names[j] for j in sorted(columns)]
@@ -120,10 +159,13 @@ def _without_missing(data: Dataset, member: Host, drop: bool) -> tuple[Host, lis
     what = (
         f"{bad.sum()} row(s) with missing values, in column {listing(names)}, the first at {first}"
     )
-    if not drop:
+    if not args.drop_missing:
+        features = f", or drop the {len(columns)} feature(s) with --drop-missing-features"
         raise ValueError(
-            f"{data.label} has {what}. Fill them in, drop those rows with --drop-missing, or leave "
-            "the columns out with --ignore."
+            f"{data.label} has {what}. Fill them in, drop those rows with --drop-missing"
+            f"{features * bool(columns)}."
+            + " If NA or None is a group, name it in --groups."
+            * (args.group in names)
         )
     return np.where(bad, -1, member), [f"{data.label}: dropped {what}"]
 
@@ -136,6 +178,27 @@ def _same_spelling(first: Dataset, second: Dataset) -> Dataset:
     return replace(second, names=names)
 
 
+def _read(args: Namespace, options: ReadOptions) -> tuple[list[Dataset], list[Host], list[str]]:
+    """The files, which of their rows may be used, and notes on the others."""
+    sheet = args.sample_sheet and sample_sheet.load(args.sample_sheet, options)
+    try:
+        own = sample_sheet.without(options, sheet) if sheet else options
+        datasets = [read.read(path, own) for path in args.files]
+    except ValueError as error:
+        if sheet and own.special and f"{own.special[0]!r}" in str(error):
+            raise ValueError(
+                f"{error} {sheet.label} has: {listing(sheet.extra.columns)}."
+            ) from None
+        raise
+    known = [name for data in datasets for name in data.known] + ([*sheet.extra] if sheet else [])
+    for name in (*options.ignore, *options.keep):
+        if not matches(name, known):
+            find(name, known, " or ".join(data.label for data in datasets))
+    if sheet:
+        return sample_sheet.join(datasets, sheet, options)
+    return datasets, [np.ones(len(data.extra), bool) for data in datasets], []
+
+
 def load(args: Namespace, stream: bool | None = False) -> Loaded:
     files = args.files
     if len(files) == 1 and args.group is None and files[0].suffix == ".npz":
@@ -144,21 +207,18 @@ def load(args: Namespace, stream: bool | None = False) -> Loaded:
         raise ValueError("Give one file and --group COLUMN, or two files, one for each sample.")
     if len(files) == 2 and all(f.exists() for f in files) and files[0].samefile(files[1]):
         raise ValueError("Both samples are the same file. Give two different ones.")
-    options = _options(args, stream)
-    datasets = [read.read(path, options) for path in files]
-    notes = [f"{data.label}: {note}" for data in datasets for note in data.notes]
+    datasets, eligible, notes = _read(args, _options(args, stream))
     if len(files) == 1:
-        member, labels = _split(datasets[0], args)
-        if left := int(np.sum(member < 0)):
-            notes.append(f"{datasets[0].label}: left out {left} row(s) of other groups")
+        datasets[0], member, titles = _split(datasets[0], eligible[0], args)
         members = [member]
     else:
         datasets[1] = _same_spelling(*datasets)
-        members = [np.full(len(data.extra), side) for side, data in enumerate(datasets)]
+        members = [np.where(rows, side, -1) for side, rows in enumerate(eligible)]
         same = files[0].name == files[1].name
-        labels = (str(files[0]), str(files[1])) if same else (files[0].name, files[1].name)
-    kept = [
-        _without_missing(d, m, args.drop_missing) for d, m in zip(datasets, members, strict=True)
-    ]
+        titles = (str(files[0]), str(files[1])) if same else (files[0].name, files[1].name)
+    if args.drop_missing_features:
+        datasets = _complete_features(datasets, members)
+    notes[:0] = [f"{data.label}: {note}" for data in datasets for note in data.notes]
+    kept = [_without_missing(d, m, args) for d, m in zip(datasets, members, strict=True)]
     notes += [note for _, dropped in kept for note in dropped]
-    return Loaded(datasets, [member for member, _ in kept], labels, notes)
+    return Loaded(datasets, [member for member, _ in kept], titles, notes)

@@ -33,18 +33,23 @@ _FEWEST_SHUFFLES, _MOST_SHUFFLES = 20, 60  # enough to tell a rate of 0.3, and o
 def _selected(pair: list[Table], options: Options) -> list[Table]:
     """Normalise and select while the rows are still sparse; other libraries need them dense."""
     rows, names = [Sample(table.values) for table in pair], list(pair[0].names or ())
+    notes = transforms.scale_notes(rows[0], options) * options.log_normalize
     if options.log_normalize:
         rows = [transforms.log_normalized(sample) for sample in rows]
     if options.filters:
         needed = tables.positions(options.nodes or [], names)
-        keep = selection.by_variance([(s.count, *s.spread()) for s in rows], needed, options)
+        keep, doubts = selection.by_variance(
+            [(s.count, *s.spread()) for s in rows], needed, options
+        )
+        notes += doubts
         rows, names = [sample.columns(keep) for sample in rows], [names[j] for j in keep]
     size = 8 * len(names) * sum(sample.count for sample in rows)
     must_fit(
         "the sparse matrix into this back end", size, "Use --top, --stream or --backend numpy."
     )
     return [
-        dataclasses.replace(t, values=s.rows, names=names) for t, s in zip(pair, rows, strict=True)
+        dataclasses.replace(t, values=s.rows, names=names, notes=notes)
+        for t, s in zip(pair, rows, strict=True)
     ]
 
 
@@ -108,7 +113,7 @@ def _check(
 
 def run(args: Namespace) -> None:
     outputs = {"--out": (args.out, write.TABLES), "--edges": (args.edges, write.TABLES)}
-    write.check({**outputs, "--report": (args.report, (".html", ".htm"))}, args.files)
+    write.check({**outputs, "--report": (args.report, (".html", ".htm"))}, session.inputs(args))
     if args.report:
         report.check_packages()
     whole("--show", args.show)
@@ -160,7 +165,7 @@ def run(args: Namespace) -> None:
             )
             writers[args.report] = lambda path: path.write_text(page, "utf-8")
         write.all_or_none(writers)
-        print(result._text(args.show, args.partners, args.effect, as_flags))
+        print(result._text(result._shown(args.show, args.partners, args.effect), as_flags))
         if args.effect:
             print(f"Overall: {report.overall(result)}")
         if check != "Not run.":

@@ -4,6 +4,7 @@ import contextlib
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from .._backend.devices import Target
@@ -12,6 +13,10 @@ from .._options import flagged
 from .._validate import whole
 from . import samples
 from .messages import say
+
+
+def inputs(args: Namespace) -> list[Path]:
+    return [*args.files, *filter(None, [args.sample_sheet])]
 
 
 def library_options(args: Namespace) -> dict[str, Any]:

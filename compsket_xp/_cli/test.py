@@ -12,7 +12,7 @@ from .messages import as_flags, say
 
 
 def run(args: Namespace) -> None:
-    write.check({"--out": (args.out, write.TABLES)}, args.files)
+    write.check({"--out": (args.out, write.TABLES)}, session.inputs(args))
     options = session.library_options(args)
     if args.test == "chow" and (
         others := sorted(set(options) - {"test", "progress", *chow.OPTIONS})
@@ -48,7 +48,7 @@ def run(args: Namespace) -> None:
             write.all_or_none({args.out: write.table(result.to_frame(), args.out.suffix, about)})
             now.step(f"wrote {args.out}")
         print(f"{loaded.labels[0]} against {loaded.labels[1]}")
-        print(result._text(len(args.response), as_flags))
+        print(result._text(result._shown(len(args.response)), as_flags))
         rejected = result.to_frame()["reject"]
         if args.partners and rejected.any():
             for name, hit, partners in zip(

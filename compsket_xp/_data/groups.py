@@ -1,85 +1,147 @@
 """Which rows of one table are compared with which."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._backend.arrays import Host
 from .._validate import listing
-from . import tables
+from . import frames, labels, tables
+from .labels import key
 from .tables import Table
 
-REST = "rest"
+
+class _Default(str):
+    """A word that keeps its special meaning even if a group has that name."""
 
 
-def labels_of(table: Table, groupby: Hashable) -> Any:
-    if table.extra is None or groupby not in table.extra.columns:
-        have = table.names if table.extra is None or table.extra.empty else table.extra.columns
+REST, ALL = _Default("rest"), _Default("all")
+
+
+def is_name(groupby: Any) -> bool:
+    """Whether it names a column, rather than holding a label for each row."""
+    return isinstance(groupby, str | tuple) or not np.iterable(groupby)
+
+
+def column(table: Table, groupby: Any) -> Any:
+    """Each row's label, as a pandas series."""
+    count = table.values.shape[0]
+    if is_name(groupby):
+        if table.extra is not None and groupby in table.extra.columns:
+            return table.extra[groupby]
+        if not (isinstance(groupby, tuple) and isinstance(count, int) and len(groupby) == count):
+            have = table.names if table.extra is None or table.extra.empty else table.extra.columns
+            raise ValueError(
+                f"groupby={groupby!r} must name a column of a frame or of .obs, or hold a label "
+                f"for each row. Columns: {listing(have if have is not None else []) or 'none'}."
+            )
+    if not isinstance(count, int):
+        raise ValueError("groupby needs the number of rows. Pass a Dask array of known chunks.")
+    given, index = frames.vector(groupby, "groupby")
+    if given.shape not in ((count,), (count, 1)):
         raise ValueError(
-            f"groupby={groupby!r} must name a column of a frame or of .obs. "
-            f"Columns: {listing(have if have is not None else []) or 'none'}."
+            f"groupby has shape {given.shape}, and must have one label for each of {count} rows."
         )
-    labels = table.extra[groupby]
-    if labels.isna().any():
-        raise ValueError(
-            f"{int(labels.isna().sum())} rows have no {groupby!r}. Drop them, or give them a label."
-        )
-    return labels
-
-
-def _known(wanted: Sequence[Any], present: list[Any]) -> list[Any]:
-    by_text = {str(label): label for label in present}
-    if unknown := [label for label in wanted if str(label) not in by_text]:
-        raise ValueError(f"There is no group {listing(unknown)}. Groups: {listing(present, 20)}.")
-    return [by_text[str(label)] for label in wanted]
+    labels.same_rows(table.index, index, (table.label, "groupby"))
+    return given if given.ndim == 1 else given.iloc[:, 0]
 
 
 def _listed(groups: Any) -> list[Any]:
+    groups = groups.tolist() if hasattr(groups, "tolist") else groups
     return [groups] if isinstance(groups, str) or not np.iterable(groups) else list(groups)
 
 
-def membership(labels: Any, group: Any, reference: Any) -> Host:
-    """0 for the group's rows, 1 for the reference's, -1 for the others."""
-    inside = np.asarray(labels == group)
-    outside = ~inside if reference == REST else np.asarray(labels == reference)
-    if np.any(inside & outside) or not outside.any():
+@dataclass(frozen=True)
+class Groups:
+    codes: Host  # each row's place in ``present``, or -1 if its label is missing
+    present: list[Any]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, given: Any, *named: Any) -> "Groups":
+        """A label such as "NA" is a group if it is ``named``, or is one of only two."""
+        real = {key(label) for some in named if some is not None for label in _listed(some)} - {""}
+        codes, present = labels.coded(given, real)
+        both = labels.coded(given, labels.MAY_BE_REAL)
+        if len(present) != 1 or len(both[1]) != 2:
+            return cls(codes, present, [])
+        (other,) = (label for label in both[1] if label != present[0])
+        return cls(*both, [f"The label {other!r} was taken as a group, not as a missing label."])
+
+    def known(self, wanted: Any) -> Any:
+        """The group of that name, however it is typed. "rest" is all others, unless it is one."""
+        same = [label for label in self.present if key(label) == key(wanted)]
+        same = same or [label for label in self.present if label == wanted]
+        if wanted is REST or (not same and isinstance(wanted, str) and wanted == REST):
+            return REST
+        if not same:
+            raise ValueError(
+                f"There is no group {listing([wanted])}. Groups: {listing(self.present, 20)}."
+            )
+        return same[0]
+
+    def each(self, groups: Any, reference: Any) -> list[tuple[Any, Any]]:
+        """Every (group, reference) asked for, as scanpy reads these two arguments."""
+        reference = self.known(reference)
+        word = isinstance(groups, str) and groups == ALL and ALL not in self.present
+        chosen = self.present if groups is None or groups is ALL or word else _listed(groups)
+        chosen = [self.known(group) for group in chosen]
+        return [
+            (group, reference) for group in chosen if group is not reference or len(chosen) == 1
+        ]
+
+    def one(self, groups: Any, reference: Any) -> tuple[Any, Any]:
+        """The single comparison meant. Two groups and no reference are compared with each other."""
+        comparisons = self.each(groups, REST if reference is None else reference)
+        if reference is None and len(comparisons) == 2:
+            return comparisons[0][0], comparisons[1][0]
+        if len(comparisons) != 1:
+            raise ValueError(
+                f"There are {len(comparisons)} groups to compare: "
+                f"{listing(group for group, _ in comparisons)}. Pick two with groups= and "
+                "reference=, or use scan_groups to scan each in turn."
+            )
+        return comparisons[0]
+
+    def membership(self, group: Any, reference: Any) -> Host:
+        """0 for the group's rows, 1 for the reference's, -1 for the others."""
+        if group is REST:
+            raise ValueError(f"There is no group 'rest'. Groups: {listing(self.present, 20)}.")
+        inside = self.codes == self.present.index(group)
+        outside = ~inside if reference is REST else self.codes == self.present.index(reference)
+        outside &= self.codes >= 0
+        if np.any(inside & outside) or not outside.any():
+            raise ValueError(
+                f"Group {group!r} has nothing to be compared with. Choose another reference."
+            )
+        return np.where(inside, 0, np.where(outside, 1, -1))
+
+    def title(self, group: Any) -> Any:
+        return group if group is not REST else "all others" if REST in self.present else "rest"
+
+    def unlabelled(self, groupby: Any, both_named: bool) -> list[str]:
+        """Rows without a label may belong to either side, unless both groups were named."""
+        if not (count := int(np.sum(self.codes < 0))):
+            return []
+        what = f"{count} rows have no {repr(groupby) if isinstance(groupby, str) else 'label'}"
+        if both_named:
+            return [f"{what}, and were left out."]
         raise ValueError(
-            f"Group {group!r} has nothing to be compared with. Choose another reference."
+            f"{what}: it is empty, or spelt as NaN, NA or None are. Drop them, give them a label, "
+            "or name both groups with groups= and reference=."
         )
-    return np.where(inside, 0, np.where(outside, 1, -1))
 
 
-def each(labels: Any, groups: Any, reference: Any) -> list[tuple[Any, Any]]:
-    """Every (group, reference) asked for, as scanpy reads these two arguments."""
-    present = labels.drop_duplicates().tolist()
-    reference = REST if reference == REST else _known([reference], present)[0]
-    if groups is None or (isinstance(groups, str) and groups == "all"):
-        return [(group, reference) for group in present if group != reference]
-    chosen = _known(_listed(groups), present)
-    return [(group, reference) for group in chosen if group != reference or len(chosen) == 1]
-
-
-def one(labels: Any, groups: Any, reference: Any) -> tuple[Any, Any]:
-    """The single comparison meant. Two groups and no reference are compared with each other."""
-    comparisons = each(labels, groups, REST if reference is None else reference)
-    if reference is None and len(comparisons) == 2:
-        return comparisons[0][0], comparisons[1][0]
-    if len(comparisons) != 1:
-        raise ValueError(
-            f"There are {len(comparisons)} groups to compare: "
-            f"{listing(group for group, _ in comparisons)}. Pick two with groups= and reference=, "
-            "or use scan_groups to scan each in turn."
-        )
-    return comparisons[0]
-
-
-def split(table: Table, member: Host, labels: tuple[Any, Any]) -> tuple[Table, Table]:
+def split(table: Table, member: Host, titles: tuple[Any, Any]) -> tuple[Table, Table]:
     def part(side: int) -> Table:
         rows = np.flatnonzero(member == side)
-        values, extra = tables.take(table.values, rows, -2), table.extra.iloc[rows]
-        label = f"group {labels[side]!r}"
-        return replace(table, label=label, values=values, extra=extra, index=extra.index)
+        return replace(
+            table,
+            label=f"group {titles[side]!r}",
+            values=tables.take(table.values, rows, -2),
+            extra=None if table.extra is None else table.extra.iloc[rows],
+            index=None if table.index is None else table.index[rows],
+        )
 
     return part(0), part(1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from . import chunks, moments_file, partitions, tables
+from . import batches, chunks, moments_file, partitions, tables
 from .sample_moments import SampleMoments
 
 
@@ -66,6 +66,9 @@ class Moments:
         ``rows`` is a 2-D array, frame or sparse matrix; an array on disk (memory-mapped, HDF5,
         Zarr) or a Dask collection; a DataLoader's batch ``[x]`` or ``[x, labels]``; or an
         iterable of any of these, such as the DataLoader itself.
+
+        It returns these Moments, so as a forward hook it would replace the layer's output. Use
+        ``watch(layer, into=moments)``.
         """
         if arrays.is_dask(rows):
             import dask
@@ -113,31 +116,13 @@ class Moments:
 
 
 def _tables(rows: Any) -> Iterator[tables.Table]:
-    if isinstance(rows, list | tuple) and rows and len(getattr(rows[0], "shape", ())) == 2:
-        if any(len(getattr(item, "shape", ())) > 1 for item in rows[1:]):
-            raise TypeError(
-                "A list of several matrices could be chunks or one batch (x, y). "
-                "Pass iter(chunks), or the batch's features alone."
-            )
-        rows = rows[0]
-    if isinstance(rows, dict | str | os.PathLike):
-        raise TypeError(f"update takes rows of numbers, not a {type(rows).__name__}.")
-    if (
-        isinstance(rows, Iterable)
-        and not isinstance(rows, list | tuple)
-        and not hasattr(rows, "shape")
-    ):
-        for batch in rows:
-            yield from _tables(batch)
-        return
-    table = tables.unpack(rows, "rows")
-    if len(table.values.shape) != 2 or not table.values.shape[1]:
-        raise ValueError(f"rows must have shape (n, p); got {tuple(table.values.shape)}.")
-    if tables.is_lazy(table.values) or isinstance(rows, np.memmap):
-        for block in chunks.of(rows if isinstance(rows, np.memmap) else table.values):
-            yield replace(tables.unpack(block, "rows"), names=table.names)
-    else:
-        yield table
+    for batch in batches.each(rows):
+        table = batches.matrix(tables.unpack(batch, "rows"))
+        if tables.is_lazy(table.values) or isinstance(batch, np.memmap):
+            for block in chunks.of(batch if isinstance(batch, np.memmap) else table.values):
+                yield replace(table, values=tables.unpack(block, "rows").values)
+        else:
+            yield table
 
 
 def _of_block(dtype: str | None, block: Any) -> Moments:

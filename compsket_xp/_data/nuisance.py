@@ -10,21 +10,32 @@ from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._options import Options
 from .._validate import listing
-from . import checks, subjects, tables
+from . import checks, frames, labels, subjects, tables
 from .sample import Sample
 from .tables import Table
 
 
-def column_names(*options: Any) -> list[Hashable]:
-    """The columns that these options name; none for an option given as arrays."""
+def column_names(*options: Any, rows: int | None = None) -> list[Hashable]:
+    """The columns that these options name; none for arrays, or for a label for each of ``rows``."""
     lists = [[option] if isinstance(option, str) else option for option in options]
     named = [x for x in lists if isinstance(x, list | tuple) and all(isinstance(n, str) for n in x)]
-    return [name for names in named for name in names]
+    return [name for names in named if len(names) != rows for name in names]
+
+
+def _is_pair(given: Any) -> bool:
+    two = isinstance(given, list | tuple) and len(given) == 2
+    return two and np.iterable(given[0]) and not isinstance(given[0], str)
+
+
+def _counts(index: Any) -> bool:
+    """Whether an index only counts from 0."""
+    return index is not None and np.array_equal(index, np.arange(len(index)))
 
 
 def beside(options: Options) -> list[Hashable]:
     """The columns of a frame that are not features."""
-    return column_names(options.covariates, options.strata, options.subjects)
+    names = [x for x in (options.strata, options.subjects) if isinstance(x, str)]
+    return column_names(options.covariates, *names)
 
 
 def named(table: Table, names: list[Hashable], option: str) -> Any:
@@ -48,20 +59,23 @@ def _host_frames(parts: Any, designs: tuple[Table, Table], option: str) -> Any:
     """Both samples' columns in one pandas frame."""
     import pandas as pd
 
-    frames = []
+    each = []
     for part, design in zip(parts, designs, strict=True):
-        if tables.origin(part) == "pandas":
-            tables.same_rows(design, Table(option, part, index=part.index))
-        part = arrays.to_host(part) if arrays.is_array(part) else tables.as_pandas(part)
-        frame = pd.DataFrame(part.rename(0) if isinstance(part, pd.Series) else part)
-        _check_rows(len(frame), design, option)
-        frames.append(frame.reset_index(drop=True))
-    both = pd.concat(frames, ignore_index=True)
-    if both.shape[1] > min(frame.shape[1] for frame in frames):
+        part, index = frames.vector(part, option)
+        _check_rows(len(part), design, option)
+        labels.same_rows(design.index, index, (design.label, option))
+        each.append(pd.DataFrame(part.rename(0) if part.ndim == 1 else part).reset_index(drop=True))
+    both = pd.concat(each, ignore_index=True)
+    if both.shape[1] > min(frame.shape[1] for frame in each):
         raise ValueError(f"{option} must have the same columns in both samples.")
-    if both.isna().to_numpy().any():
-        gaps = both.columns[both.isna().any()]
-        raise ValueError(f"{option} has missing values (NaN) in {listing(gaps)}. Drop those rows.")
+    real = labels.MAY_BE_REAL if option == "covariates" else ()  # there it is only one more dummy
+    text = both.select_dtypes(exclude="number").items()
+    gaps = {*both.columns[both.isna().any()]}
+    gaps |= {name for name, column in text if np.any(labels.coded(column, real)[0] < 0)}
+    if gaps:
+        raise ValueError(
+            f"{option} has missing values (NaN, or spelt so) in {listing(gaps)}. Drop those rows."
+        )
     return both
 
 
@@ -107,16 +121,19 @@ def _labels(given: Any, designs: tuple[Table, Table], option: str) -> tuple[Host
     counts = [design.values.shape[-2] for design in designs]
     if isinstance(given, str):
         given = [named(design, [given], option) for design in designs]
-    elif not (isinstance(given, list | tuple) and len(given) == 2 and np.iterable(given[0])):
-        labels = arrays.to_host(given) if arrays.is_array(given) else np.asarray(given)
-        if labels.shape[:1] != (sum(counts),):
+    elif not _is_pair(given):
+        every, index = frames.vector(given, option)
+        if len(every) != sum(counts):
             raise ValueError(
                 f"{option} must be a pair of label vectors, one vector of {sum(counts)} labels "
                 "(sample 1 first), or a column name."
             )
-        given = np.split(labels, [counts[0]])
+        if designs[0].index is not None and designs[1].index is not None and not _counts(index):
+            labels.same_rows(designs[0].index.append(designs[1].index), index, ("X", option))
+        given = np.split(every.to_numpy(), [counts[0]])
     both = _host_frames(given, designs, option)
-    codes = np.asarray(both.groupby(list(both.columns), observed=True, sort=False).ngroup())
+    each = [labels.coded(column) for _, column in both.items()]
+    codes = labels.coded(np.ravel_multi_index([c for c, _ in each], [len(n) for _, n in each]))[0]
     return codes, both.iloc[np.unique(codes, return_index=True)[1], 0].tolist()
 
 
@@ -131,10 +148,12 @@ def units(options: Options, designs: tuple[Table, Table]) -> dict[str, Any]:
 
 def in_sample_order(given: Any, member: Host, table: Table, option: str) -> Any:
     """One vector for all rows of a table that ``member`` splits, as a pair. Else as it was."""
-    if given is None or column_names(given) or len(given) != len(member) or len(member) == 2:
+    if given is None or column_names(given, rows=len(member)) or _is_pair(given):
         return given
-    if tables.origin(given) == "pandas":
-        tables.same_rows(table, Table(option, given, index=given.index))
-        return [given.iloc[member == side] for side in (0, 1)]
-    given = arrays.to_host(given) if arrays.is_array(given) else np.asarray(given)
-    return [given[member == side] for side in (0, 1)]
+    if isinstance(given, list | tuple) and not given:
+        return None
+    every, index = frames.vector(given.toarray() if sparse.issparse(given) else given, option)
+    _check_rows(len(every), table, option)
+    labels.same_rows(table.index, index, (table.label, option))
+    own = every.index if table.index is None else table.index
+    return [every.iloc[member == side].set_axis(own[member == side]) for side in (0, 1)]

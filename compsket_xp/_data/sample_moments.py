@@ -12,6 +12,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, DType, Host, full_precision
 from . import checks, tables
+from .labels import name_order
 from .sample import CHUNK, Gram, Sample
 
 _EXCERPT_ROWS = 512, 4096  # at least and at most; between them, as many as make a chunk
@@ -58,6 +59,7 @@ class SampleMoments:
     # For rows on disk, which have been normalised and selected as they were read:
     reader: Any = None  # reads them again
     excerpt: Excerpt | None = None
+    notes: tuple[str, ...] = ()  # on the rows as they were read
     spent = 0  # as in Sample
 
     @classmethod
@@ -70,7 +72,15 @@ class SampleMoments:
             rows = sample.adjusted(checks.safe_dtype(work, like, [extent]))
             narrow = arrays.dtype_name(tables.natural_dtype(table.values)) == "float32"
             parts = rows.origin, rows.offset, rows.gram()
-            return cls(sample.count, *parts, *extent, sample.spacing, narrow, table.names)
+            return cls(
+                sample.count,
+                *parts,
+                *extent,
+                sample.spacing,
+                narrow,
+                table.names,
+                notes=tuple(table.notes),
+            )
 
     @property
     def width(self) -> int:
@@ -99,7 +109,7 @@ class SampleMoments:
         theirs = tables.Table(labels[1], other.origin, other.names)
         tables.together([mine, theirs])
         tables.aligned(mine, theirs)
-        order = tables.name_order(self.names, other.names, labels, self.width)
+        order = name_order(self.names, other.names, labels, self.width)
         return other if order is None else other.columns(order)
 
     def plus(self, other: SampleMoments) -> SampleMoments:
@@ -117,7 +127,8 @@ class SampleMoments:
         spacing, narrow = max(self.spacing, other.spacing), self.narrow and other.narrow
         excerpt = self.excerpt and other.excerpt and self.excerpt.plus(other.excerpt)
         sums = count, origin, offset, cross, low, high
-        return SampleMoments(*sums, spacing, narrow, self.names, excerpt=excerpt)
+        notes = tuple(dict.fromkeys(self.notes + other.notes))
+        return SampleMoments(*sums, spacing, narrow, self.names, excerpt=excerpt, notes=notes)
 
     def extent(self) -> tuple[Host, Host]:
         return self.low, self.high

@@ -15,6 +15,7 @@ from .._memory import Budget
 from .._options import Options
 from .._progress import bar
 from . import checks, partitions, tables, transforms
+from .labels import name_order
 from .sample import Sample
 from .sample_moments import Excerpt, SampleMoments
 from .selection import Spread, by_variance, combine
@@ -40,19 +41,20 @@ class _Task:
     label: str
     names: list[Hashable]
     columns: Host
-    log_normalize: bool
+    options: Options
     function: Callable[[int, Table], Any]
     join: Join
 
     def _table(self, rows: Any) -> Table:
         sample = Sample(rows)
-        if self.log_normalize:
+        notes = transforms.scale_notes(sample, self.options)
+        if self.options.log_normalize:
             checks.finite(sample.extent(), self.label, self.names)
             sample = transforms.log_normalized(sample)
         if np.array_equal(self.columns, np.arange(sample.width)):
-            return Table(self.label, sample.rows, self.names)
+            return Table(self.label, sample.rows, self.names, notes=notes)
         names = [self.names[j] for j in self.columns]
-        return Table(self.label, sample.columns(self.columns).rows, names)
+        return Table(self.label, sample.columns(self.columns).rows, names, notes=notes)
 
     def on_block(self, block: Any, member: Any) -> list[Any]:
         rows = tables.unpack(block, self.label).values
@@ -91,9 +93,8 @@ class Reader:
 
     streams: Sequence[Stream]
     orders: Sequence[Host]  # each stream's columns, in the order that they are wanted in
-    log_normalize: bool
+    options: Options  # only those that apply to a chunk, so that they can go to workers
     client: Any
-    progress: bool | None
 
     def columns(self, index: Any) -> Reader:
         return replace(self, orders=[order[index] for order in self.orders])
@@ -101,7 +102,7 @@ class Reader:
     def _of_file(self, task: _Task, stream: Stream) -> Iterator[list[Any]]:
         count = len(stream.member)
         if self.client is None:
-            with bar(count, "reading", self.progress, unit="row", unit_scale=True) as shown:
+            with bar(count, "reading", self.options.progress, unit="row", unit_scale=True) as shown:
                 yield task.on_range(stream, 0, count, shown.update)
             return
         pieces = max(2 * len(self.client.nthreads()), 2)
@@ -113,7 +114,7 @@ class Reader:
         """For each sample, ``function(side, table)`` of all its chunks, joined."""
         sides, delayed = [None, None], []
         for stream, order in zip(self.streams, self.orders, strict=True):
-            task = _Task(stream.label, stream.names, order, self.log_normalize, function, join)
+            task = _Task(stream.label, stream.names, order, self.options, function, join)
             if arrays.is_dask(stream.read):
                 delayed += _on_workers(task, stream)
             else:
@@ -165,17 +166,21 @@ def summarise(
         _check_counts((n1, n2), options.center)
     names, orders = streams[0].names, []
     for stream in streams:
-        order = tables.name_order(names, stream.names, (streams[0].label, stream.label), len(names))
+        order = name_order(names, stream.names, (streams[0].label, stream.label), len(names))
         orders.append(np.arange(len(names)) if order is None else np.array(order))
-    reader = Reader(streams, orders, options.log_normalize, client, options.progress)
+    notes: list[str] = []
+    reader = Reader(
+        streams, orders, Options(**options.settings("log_normalize", "progress")), client
+    )
     if options.filters:
         spreads = reader.reduce(_spread, lambda a, b: combine([a, b]))
         needed = [] if options.nodes is None else tables.positions(options.nodes, names)
-        reader = reader.columns(by_variance([s for s in spreads if s], needed, options))
+        kept, notes = by_variance([s for s in spreads if s], needed, options)
+        reader = reader.columns(kept)
     width = len(reader.orders[0])
     if counted:
         checks.enough_rows((n1, n2), 2 * options.center, width, 2, scan=True)
     Budget.of(np.empty(0), width, options.memory_limit).require(np.float64)
     pair = reader.reduce(functools.partial(_moments, put), SampleMoments.plus)
     _check_counts([sample.count if sample else 0 for sample in pair], options.center)
-    return [replace(sample, reader=reader) for sample in pair]
+    return [replace(sample, reader=reader, notes=(*sample.notes, *notes)) for sample in pair]

@@ -1,9 +1,8 @@
 """Arrays, frames, sparse matrices and AnnData, reduced to values with optional names."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +11,9 @@ from .._backend import arrays
 from .._backend.arrays import Array, DType
 from .._backend.dispatch import library
 from .._validate import listing
+from . import frames, labels
+from .frames import origin
+from .labels import name_order, unique
 
 
 @dataclass(frozen=True)
@@ -22,16 +24,12 @@ class Table:
     index: Any = None  # pandas' row labels
     extra: Any = None  # a pandas frame of columns that are not features
     homeless: bool = False  # came as a list, so it may join any library
+    raw: bool = False  # is an AnnData's .raw
+    notes: list[str] = field(default_factory=list)
 
     @property
     def features(self) -> list[Hashable]:
         return list(self.names or range(self.values.shape[-1]))
-
-
-def origin(x: Any) -> str:
-    """The package that defines the object's class or, for a subclass, a frame's base class."""
-    packages = [kind.__module__.partition(".")[0] for kind in type(x).__mro__]
-    return next((name for name in packages if name in ("pandas", "polars")), packages[0])
 
 
 def is_anndata(x: Any) -> bool:
@@ -44,44 +42,22 @@ def is_lazy(x: Any) -> bool:
     return arrays.is_dask(x) or (on_disk and not sparse.issparse(x) and not is_anndata(x))
 
 
-def as_pandas(frame: Any) -> Any:
-    """A pandas frame or series. Polars' own conversion would need pyarrow."""
+def _from_frame(frame: Any, index: Any, label: str, extra: Sequence[Hashable]) -> Table:
     import pandas as pd
 
-    if origin(frame) != "polars":
-        return frame
-    if not hasattr(frame, "columns"):
-        return pd.Series(frame.to_numpy(), name=frame.name)
-    if not hasattr(frame, "to_numpy"):
-        raise TypeError("A polars LazyFrame has no rows yet. Call .collect() first.")
-    return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
-
-
-def unique(names: Sequence[Hashable], label: str) -> list[Hashable]:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
-        raise ValueError(
-            f"{label} has duplicate column names: {listing(repeated)}. Rename or drop the copies."
-        )
-    return list(names)
-
-
-def _from_frame(x: Any, label: str, extra: Sequence[Hashable]) -> Table:
-    import pandas as pd
-
-    frame = as_pandas(x)
-    index = frame.index if origin(x) == "pandas" else None
     vector = frame.ndim == 1
     frame = frame.to_frame() if vector else frame
     unique(frame.columns, label)
     aside = frame[[name for name in dict.fromkeys(extra) if name in frame.columns]]
     frame = frame.drop(columns=aside.columns) if len(aside.columns) else frame
+    if any(kind.kind == "O" for kind in set(frame.dtypes)):  # numbers become objects on transposing
+        frame = frame.infer_objects()
     kinds = frame.dtypes
     text = [name for name, kind in kinds.items() if not pd.api.types.is_numeric_dtype(kind)]
     if text:
         raise TypeError(
-            f"{label} has columns that are not numbers: {listing(text)}. "
-            "Drop them, or name them in covariates= or groupby=."
+            f"{label} has columns that are not numbers: {listing(text)}. Drop them, convert them "
+            "with .astype(float), or name them in covariates= or groupby=."
         )
     if any(kind.kind == "c" for kind in kinds):
         raise TypeError(f"{label} is complex. Pass real numbers.")
@@ -93,39 +69,67 @@ def _from_frame(x: Any, label: str, extra: Sequence[Hashable]) -> Table:
     return Table(label, values, list(frame.columns), index, aside)
 
 
-def _from_anndata(x: Any, label: str, layer: str | None, use_raw: bool | None) -> Table:
+class Matrix(NamedTuple):
+    """Which matrix of an AnnData is read, and the column of .var that names its features."""
+
+    layer: str | None = None
+    use_raw: bool | None = None
+    gene_symbols: str | None = None
+
+    def refuse_unless_any(self, inputs: Sequence[Any]) -> None:
+        used = self.layer is not None or self.use_raw or self.gene_symbols is not None
+        if used and not any(is_anndata(x) or isinstance(x, Table) for x in inputs):
+            raise ValueError("layer=, use_raw= and gene_symbols= apply to AnnData only.")
+
+
+def _in_memory(annotation: Any) -> Any:
+    """``read_lazy`` leaves .obs and .var on disk."""
+    return annotation.to_memory() if hasattr(annotation, "to_memory") else annotation
+
+
+def _from_anndata(x: Any, label: str, matrix: Matrix) -> Table:
+    layer, use_raw, symbols = matrix
     if use_raw and layer is not None:
         raise ValueError("Give layer= or use_raw=True, not both.")
     if use_raw and x.raw is None:
         raise ValueError("use_raw=True, but the AnnData has no .raw.")
     if layer is not None and layer not in x.layers:
         raise ValueError(f"There is no layer {layer!r}. Layers: {listing(x.layers) or 'none'}.")
-    source = x.raw if layer is None and use_raw is not False and x.raw is not None else x
+    raw = layer is None and use_raw is not False and x.raw is not None
+    source, where = (x.raw, f"{label}.raw") if raw else (x, label)
     values = source.X if layer is None else x.layers[layer]
     if values is None:
         raise ValueError(f"The AnnData has no .X. Choose a layer=: {listing(x.layers) or 'none'}.")
-    names = unique(source.var_names, label)
-    return replace(unpack(values, label), names=names, index=x.obs_names, extra=x.obs)
+    if symbols is not None and symbols not in source.var.columns:
+        raise ValueError(
+            f"{where}.var has no column {symbols!r}. It has: {listing(source.var.columns)}."
+        )
+    names = source.var_names if symbols is None else _in_memory(source.var)[symbols]
+    way_out = "Make them unique" + ", or pass use_raw=False" * raw + "."
+    notes = []
+    if raw and use_raw is None and set(x.raw.var_names) != set(x.var_names):
+        notes.append(
+            f"{where} was read, as in scanpy: its {x.raw.n_vars} genes rather than the {x.n_vars} "
+            "of .X. Pass use_raw=False to keep to those."
+        )
+    names, obs = unique(list(names), where, way_out), _in_memory(x.obs)
+    return Table(label, unpack(values, label).values, names, obs.index, obs, raw=raw, notes=notes)
 
 
-def unpack(
-    x: Any,
-    label: str,
-    extra: Sequence[Hashable] = (),
-    layer: str | None = None,
-    use_raw: bool | None = None,
-) -> Table:
+_DEFAULT = Matrix()
+
+
+def unpack(x: Any, label: str, extra: Sequence[Hashable] = (), matrix: Matrix = _DEFAULT) -> Table:
     """Read one argument. A frame's columns named in ``extra`` are not features."""
     if isinstance(x, Table):
         return x
     if is_anndata(x):
-        return _from_anndata(x, label, layer, use_raw)
-    if layer is not None or use_raw:
-        raise ValueError("layer= and use_raw= apply to AnnData only.")
+        return _from_anndata(x, label, matrix)
     if is_lazy(x):
         return Table(label, x, unique(x.columns, label) if hasattr(x, "columns") else None)
-    if origin(x) in ("pandas", "polars"):
-        return _from_frame(x, label, extra)
+    given, x = x, frames.as_pandas(x, label)
+    if origin(x) == "pandas" and hasattr(x, "iloc"):
+        return _from_frame(x, frames.row_labels(given, x), label, extra)
     if sparse.issparse(x):
         values, homeless = sparse.csr_array(x), False
         if not values.has_canonical_format:
@@ -193,25 +197,6 @@ def together(tables: Sequence[Table]) -> list[Table]:
     ]
 
 
-def name_order(first: Any, second: Any, labels: tuple[str, str], width: int) -> list[int] | None:
-    """Where the second's columns stand in the order of the first's names; None if they do."""
-    if first == second:
-        return None
-    if first is None or second is None:
-        if (first or second) == list(range(width)):
-            return None
-        raise ValueError(
-            f"Only one of {labels[0]} and {labels[1]} has column names, so they cannot be matched. "
-            "Name both, or pass both as plain arrays to match by position."
-        )
-    position, known = {name: i for i, name in enumerate(second)}, set(first)
-    if known != set(second):
-        only = [n for n in first if n not in position], [n for n in second if n not in known]
-        sides = [f"only {a} has {listing(b)}" for a, b in zip(labels, only, strict=True) if b]
-        raise ValueError(f"The columns differ: {'; '.join(sides)}. Keep the shared columns.")
-    return [position[name] for name in first]
-
-
 def take(values: Any, index: Any, axis: int) -> Any:
     """Rows (axis -2) or columns (axis -1) at host indices."""
     index = np.asarray(index, dtype=np.intp)
@@ -234,20 +219,11 @@ def aligned(first: Table, second: Table) -> Table:
     return replace(second, values=take(second.values, order, -1), names=first.names)
 
 
-def same_rows(design: Table, other: Table) -> None:
-    """Rows are paired by position, so two pandas objects must not say otherwise."""
-    a, b = design.index, other.index
-    if a is None or b is None or len(a) != len(b) or a.equals(b):
-        return
-    if set(a) == set(b):
-        raise ValueError(
-            f"{design.label} and {other.label} have the same row labels in another order. "
-            f"Reorder with .loc[{design.label}.index], or pass .to_numpy() to pair by position."
-        )
-
-
 def positions(wanted: Any, names: Sequence[Hashable], what: str = "nodes") -> list[int]:
     """Indices for names, positions or a boolean mask. A name wins over a position."""
+    wanted = frames.as_pandas(wanted, what)
+    if hasattr(wanted, "iloc") and wanted.ndim == 1 and wanted.dtype.kind == "b":
+        wanted = labels.by_name(wanted, names, what)
     if arrays.is_array(wanted):
         wanted = arrays.to_host(wanted).tolist()
     wanted = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)

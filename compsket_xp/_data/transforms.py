@@ -10,13 +10,16 @@ from scipy import sparse, special
 from .._backend import arrays
 from .._backend.arrays import Array, DType, Host
 from .._backend.ranks import doubled_ranks
+from .._options import Options
 from . import tables
+from .checks import Extent
 from .resolution import PEEK
 from .sample import CHUNK, SPARSE_PIECES, Sample, pooled
 
 TARGET_SUM = 1e4  # counts per 10,000, as scanpy's tutorials and the paper's data have it
 # Counts are skewed: the largest is at least this, and this many times the mean.
 _LARGE_COUNT, _SKEW = 10, 4
+_LARGEST_LOG = 30  # no count has a larger logarithm, even to base 2
 
 
 def log_normalized(sample: Sample) -> Sample:
@@ -35,13 +38,23 @@ def log_normalized(sample: Sample) -> Sample:
     return replace(sample, rows=rows)
 
 
-def looks_like_counts(sample: Sample, extent: tuple[Host, Host]) -> bool:
-    """Whole numbers from zero up, most of them small and a few large."""
-    low, high = extent
-    if low.min() != 0 or high.max() < _LARGE_COUNT or np.any(high % 1):
-        return False
+def scale_notes(sample: Sample, options: Options, extent: Extent | None = None) -> list[str]:
+    """Say so if raw counts are scanned as they are, or logarithms are logged again."""
     first = arrays.to_host(sample.block(slice(0, min(sample.count, PEEK))))
-    return bool(np.all(first % 1 == 0) and high.max() > _SKEW * first.mean())
+    whole = bool(np.all(first % 1 == 0))
+    if first.min() < 0 or whole == options.log_normalize or (whole and options.transform):
+        return []
+    low, high = extent or sample.extent()
+    if options.log_normalize:
+        return [
+            "These are not counts, and look as if they were already logged. If they were, leave "
+            "log_normalize=True out, or read the counts with layer=."
+        ] * bool(1 < high.max() < _LARGEST_LOG)
+    skewed = high.max() >= _LARGE_COUNT and high.max() > _SKEW * first.mean()
+    return [
+        "These look like raw counts, in which sequencing depth links every feature to every "
+        "other. Use log_normalize=True, or a layer that is normalised."
+    ] * bool(skewed and low.min() == 0 and not np.any(high % 1))
 
 
 def _column_blocks(sample: Sample) -> Iterator[Array]:
@@ -84,4 +97,4 @@ def mann_whitney(first: Sample, second: Sample) -> Host:
         sums.append(xp.stack([xp.sum(ranks[:n1, :], axis=0), xp.sum(ranks**2, axis=0)]))
     shift, squares = arrays.fetch(xp.concat(sums, axis=1))[0]
     sd = np.sqrt(n1 * n2 / ((n1 + n2) * (n1 + n2 - 1)) * squares)
-    return np.asarray(np.minimum(2 * special.ndtr((0.5 - np.abs(shift)) / sd), 1))
+    return np.where(sd > 0, np.minimum(2 * special.ndtr((0.5 - np.abs(shift)) / sd), 1), np.nan)

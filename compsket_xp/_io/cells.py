@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._backend.arrays import Host
+from .._data.labels import MISSING
 
-MISSING = ["", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "None", "#N/A", "<NA>"]
 _NUMBER = re.compile(r"[-+\u2212]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?:[{decimal}]\d*)?"
 _TRUTH = {"true": "1", "false": "0"}
@@ -64,3 +64,21 @@ def parse(column: pd.Series, decimal: str) -> tuple[Host, Host]:
         odd = odd.where(~odd.str.contains(other, regex=False), "text").str.replace(decimal, ".")
         values[rest] = pd.to_numeric(odd, errors="coerce")
     return values, np.isnan(values) & ~missing
+
+
+def parse_all(frame: pd.DataFrame, decimal: str) -> tuple[Host, Host]:
+    """``parse`` for all columns at once."""
+    plain = np.array([isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes])
+    narrow = plain.all() and all(kind == np.float32 for kind in frame.dtypes)
+    values, text = (
+        np.empty(frame.shape, np.float32 if narrow else float),
+        np.zeros(frame.shape, bool),
+    )
+    values[:, plain] = frame.iloc[:, plain].to_numpy()
+    others = frame.iloc[:, ~plain].to_numpy(dtype=object)
+    typed = np.frompyfunc(lambda cell: isinstance(cell, int | float), 1, 1)(others).astype(bool)
+    numbers, words = np.empty(others.shape), np.zeros(others.shape, bool)
+    numbers[typed] = others[typed]
+    numbers[~typed], words[~typed] = parse(pd.Series(others[~typed], dtype=object), decimal)
+    values[:, ~plain], text[:, ~plain] = numbers, words
+    return values, text

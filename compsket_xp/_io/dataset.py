@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import difflib
-import unicodedata
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from .. import _memory as memory
-from .._data import chunks
+from .._data import chunks, tables
+from .._data.labels import clean as clean
 from .._validate import listing
 
 MOST_CELLS = 500_000_000  # in a text file or a workbook
@@ -29,6 +30,10 @@ class ReadOptions:
     ignore: tuple[str, ...] = ()
     keep: tuple[str, ...] = ()
     features_in_rows: bool = False
+    gene_symbols: str | None = None  # the annotation column that names the features
+    duplicates: str | None = None
+    joined: bool = False  # with a sample sheet, so the rows' names are needed
+    as_sheet: bool = False  # a sample sheet: every column is text, and none is a feature
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -58,9 +63,22 @@ class Dataset:
     values: Any = None
     read: Callable[[int, int], Iterator[Any]] | None = None
     notes: list[str] = field(default_factory=list)
+    ids: list[list[str]] = field(default_factory=list)  # each names the rows, for a sample sheet
+    known: Sequence[Any] = ()  # all else that --ignore and --keep may name
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         return chunks.of(self.values, start, stop) if self.read is None else self.read(start, stop)
+
+    def mapped(self, function: Callable[[Any], Any], names: list[Hashable]) -> Dataset:
+        """With a picklable ``function`` applied to each block of rows."""
+        if self.read is None:
+            return replace(self, values=function(self.values), names=names)
+        return replace(self, read=partial(_mapped, function, self.read), names=names)
+
+    def columns(self, index: Sequence[int]) -> Dataset:
+        return self.mapped(
+            partial(tables.take, index=index, axis=-1), [self.names[j] for j in index]
+        )
 
     def noting(self, *notes: str) -> Dataset:
         return replace(self, notes=[*self.notes, *notes])
@@ -69,13 +87,8 @@ class Dataset:
         return f"{self.extra.index.name or 'row'} {self.extra.index[row]}"
 
 
-def clean(text: Any) -> str:
-    """A name or label without stray or invisible spaces. A whole float loses its ".0"."""
-    if isinstance(text, float) and text.is_integer():
-        text = int(text)
-    text = "" if text is None or text is pd.NA or text != text else str(text)
-    text = unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(text.split())
+def _mapped(function: Callable[[Any], Any], read: Any, start: int, stop: int) -> Iterator[Any]:
+    return map(function, read(start, stop))
 
 
 def fold(text: Any) -> str:
@@ -84,8 +97,13 @@ def fold(text: Any) -> str:
 
 def matches(wanted: str, names: Sequence[Any]) -> list[int]:
     """Where the name stands: exactly if it does, else in any letter case."""
-    exact = [i for i, name in enumerate(names) if clean(name) == clean(wanted)]
-    return exact or [i for i, name in enumerate(names) if fold(name) == fold(wanted)]
+    wanted, texts = clean(wanted), [clean(name) for name in names]
+    exact = [i for i, text in enumerate(texts) if text == wanted]
+    return exact or [i for i, text in enumerate(texts) if text.casefold() == wanted.casefold()]
+
+
+def all_matches(wanted: Sequence[str], names: Sequence[Any]) -> set[int]:
+    return {i for name in wanted for i in matches(name, names)}
 
 
 def find(wanted: str, names: Sequence[Any], label: str, what: str = "column") -> int:

@@ -16,11 +16,11 @@ from .._data import chunks, tables
 from .._extras import require
 from .._validate import listing
 from . import tidy
-from .dataset import COPIES, Dataset, ReadOptions, clean, find, matches, must_fit
+from .dataset import COPIES, Dataset, ReadOptions, all_matches, clean, find, matches, must_fit
 
 _Opener = Callable[[], contextlib.AbstractContextManager[Any]]
 _NAME_KEYS = ("names", "features", "feature_names", "columns", "var_names", "genes")
-_SPARSE_BYTES = 12  # for each stored entry: its value and its column
+SPARSE_BYTES = 12  # for each stored entry: its value and its column
 _WAY_OUT = "It can be read in pieces unless an option needs the rows."
 
 
@@ -32,13 +32,13 @@ def _blocks(opener: _Opener, columns: list[int] | None, start: int, stop: int) -
 
 def _stored_bytes(matrix: Any) -> int:
     if hasattr(matrix, "group"):  # a sparse matrix on disk
-        return int(_SPARSE_BYTES * matrix.group["data"].shape[0])
+        return int(SPARSE_BYTES * matrix.group["data"].shape[0])
     if sparse.issparse(matrix):
-        return int(_SPARSE_BYTES * matrix.nnz)
+        return int(SPARSE_BYTES * matrix.nnz)
     return int(math.prod(matrix.shape) * matrix.dtype.itemsize)
 
 
-def _assemble(
+def assemble(
     label: str,
     opener: _Opener,
     names: Any,
@@ -62,12 +62,11 @@ def _assemble(
     names = [str(j) for j in range(width)] if names is None else [clean(name) for name in names]
     if len(names) != width or (len(beside.columns) and len(beside) != count):
         raise ValueError(f"{label}: its names or labels do not fit its {count} x {width} matrix.")
-    known = [*beside.columns, *tables.unique(names, label)]
+    known = [*beside.columns, *names]
     extra = pd.DataFrame(index=pd.RangeIndex(1, count + 1, name="row"))
-    inside = {
-        name for name in (*options.special, *options.ignore) if not matches(name, beside.columns)
-    }
+    inside = {name for name in options.special if not matches(name, beside.columns)}
     taken = {name: find(name, known, label) - len(beside.columns) for name in inside}
+    ignored = all_matches([n for n in options.ignore if not matches(n, beside.columns)], names)
     for name in options.special:
         if name not in taken:
             column = beside.iloc[:, find(name, beside.columns, label)].set_axis(extra.index)
@@ -77,11 +76,15 @@ def _assemble(
             dense = [x.toarray() if sparse.issparse(x) else x for x in parts]
             column = pd.Series(np.concatenate(dense)[:, 0], extra.index)
         extra[name] = tidy.special_column(column, name, options, label)
-    kept = sorted(set(range(width)) - set(taken.values())) if taken else None
+    kept = sorted(set(range(width)) - {*taken.values(), *ignored}) if taken or ignored else None
     features: list[Any] = names if kept is None else [names[j] for j in kept]
+    ids = tidy.row_names(beside.reset_index(allow_duplicates=True), ()) if options.joined else []
     if values is None:
-        return Dataset(label, features, extra, read=functools.partial(_blocks, opener, kept))
-    return Dataset(label, features, extra, values if kept is None else values[:, kept])
+        reader = functools.partial(_blocks, opener, kept)
+        return Dataset(label, features, extra, None, reader, [], ids, known)
+    return Dataset(
+        label, features, extra, values if kept is None else values[:, kept], None, [], ids, known
+    )
 
 
 def _memory_mapped(path: Path) -> contextlib.AbstractContextManager[Any]:
@@ -98,7 +101,7 @@ def read_npy(path: Path, options: ReadOptions) -> Dataset:
             return tidy.tidy(
                 pd.DataFrame(np.array(matrix)), list(matrix.dtype.names), options, path.name
             )
-    return _assemble(path.name, opener, None, pd.DataFrame(), options)
+    return assemble(path.name, opener, None, pd.DataFrame(), options)
 
 
 def _parts(label: str, held: dict[str, Any], options: ReadOptions) -> tuple[str, Any, pd.DataFrame]:
@@ -138,7 +141,7 @@ def read_npz(path: Path, options: ReadOptions) -> Dataset:
                 [held.pop(f"{stem}1"), held.pop(f"{stem}2")], axis * (stem == "X")
             )
     key, names, beside = _parts(path.name, held, options)
-    return _assemble(
+    return assemble(
         path.name, lambda: contextlib.nullcontext(held[key]), names, beside, options, on_disk=False
     )
 
@@ -155,6 +158,16 @@ def _element(path: Path, key: str | None) -> Iterator[Any]:
         element = store if key is None else store[key]
         dense = hasattr(element, "shape")
         yield element if dense else require("anndata.io", "files").sparse_dataset(element)
+
+
+def feature_names(var: pd.DataFrame, options: ReadOptions, label: str) -> list[str]:
+    """The index, or the column asked for wherever that is filled."""
+    if options.gene_symbols is None:
+        return list(var.index)
+    symbols = var.iloc[
+        :, find(options.gene_symbols, list(var.columns), label, "feature annotation")
+    ]
+    return [clean(symbol) or own for own, symbol in symbols.items()]
 
 
 def _matrix_key(store: Any, options: ReadOptions, label: str) -> str:
@@ -174,7 +187,8 @@ def _matrix_key(store: Any, options: ReadOptions, label: str) -> str:
 def read_store(path: Path, options: ReadOptions) -> Dataset:
     """AnnData as h5ad or Zarr, a Zarr array, or a Zarr group laid out like an npz file."""
     key: str | None = None
-    notes, names, beside = [], None, pd.DataFrame()
+    names: Any = None
+    notes, beside = [], pd.DataFrame()
     with _store(path) as store:
         if not hasattr(store, "shape") and "obs" in store:
             if options.features_in_rows:
@@ -183,12 +197,15 @@ def read_store(path: Path, options: ReadOptions) -> Dataset:
                 )
             read_elem = require("anndata.io", "files").read_elem
             key, beside = _matrix_key(store, options, path.name), read_elem(store["obs"])
-            names = read_elem(store["raw/var" if key == "raw/X" else "var"]).index
-            notes = ["read .raw.X, as scanpy does; --no-use-raw reads .X"] * (key == "raw/X")
+            var = read_elem(store["var"])
+            own = read_elem(store["raw/var"]) if key == "raw/X" else var
+            names = feature_names(own, options, path.name)
+            raw = f"read the {len(own)} genes of .raw.X, as scanpy does"
+            notes = [f"{raw}; --no-use-raw reads the {len(var)} of .X"] * (key == "raw/X")
         elif not hasattr(store, "shape"):
             held = {name: store[name] for name in store if hasattr(store[name], "shape")}
             key, names, beside = _parts(path.name, held, options)
-    data = _assemble(
+    data = assemble(
         path.name, functools.partial(_element, path.resolve(), key), names, beside, options
     )
     return data.noting(*notes)

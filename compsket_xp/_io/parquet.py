@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._data import chunks
 from .._extras import require
-from . import tidy
+from . import tidy, turned
 from .dataset import COPIES, Dataset, ReadOptions, clean, find, must_fit
 
 
@@ -48,7 +48,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     with _open(path) as file:
         stored, label = file.schema_arrow.names, path.name
         names, size = [clean(name) for name in stored], file.metadata.num_rows * len(stored) * 8
-        if options.features_in_rows or not options.streams(size) or not size:
+        if options.features_in_rows or options.as_sheet or not options.streams(size) or not size:
             must_fit(
                 label, COPIES * size, "It can be read in pieces unless an option needs the rows."
             )
@@ -57,12 +57,14 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             stored.sort(key=lambda name: name not in index)
             frame = _frame(file.read())
             frame = frame[stored] if index else frame
-            return tidy.tidy(frame, [clean(name) for name in stored], options, label)
+            return turned.tidy_either_way(frame, [clean(name) for name in stored], options, label)
         head = _frame(next(file.iter_batches(chunks.height(len(names)))))
         features, notes = tidy.feature_columns(head, names, options, label, ".")
         extra = pd.DataFrame(index=pd.RangeIndex(1, file.metadata.num_rows + 1, name="row"))
         for name in options.special:
             column = _frame(file.read([stored[find(name, names, label)]])).iloc[:, 0]
             extra[name] = tidy.special_column(column, name, options, label)
+        others = [name for j, name in enumerate(stored) if j not in features and options.joined]
+        ids = tidy.row_names(_frame(file.read(others)), ())
     reader = functools.partial(_blocks, path.resolve(), [stored[j] for j in features])
-    return Dataset(label, [names[j] for j in features], extra, read=reader, notes=notes)
+    return Dataset(label, [names[j] for j in features], extra, None, reader, notes, ids, names)

@@ -10,14 +10,17 @@ import lzma
 import re
 import warnings
 import zlib
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from . import cells, header, tidy
-from .dataset import Dataset, ReadOptions, matches, table_must_fit
+from . import cells, expression, header, tidy, turned
+from .dataset import Dataset, ReadOptions, all_matches, clean, table_must_fit
+from .expression import Layout
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -28,6 +31,7 @@ _MARKS = {
 }
 _PROBE = 2**22  # bytes read to tell the layout and to estimate the size
 _SNIFFED_LINES, _SNIFFED_BYTES, _SNIFFED_CELLS = 60, 4000, 400  # ample for a guess, and quick
+_LONGEST_PREAMBLE = 10_000  # lines: GEO's have a few hundred
 _FEWEST_LINES = 20  # read however long they are, to get below any title
 
 
@@ -55,7 +59,7 @@ def _encoding(start: bytes, label: str) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\0" in start.rstrip(b"\0"):
         raise ValueError(
-            f"{label} is not text. Readable files: CSV, TSV, xlsx, Parquet, h5ad, Zarr, "
+            f"{label} is not text. Readable files: CSV, TSV, xlsx, Parquet, h5ad, h5, Zarr, "
             "npy and npz, each with its usual ending."
         )
     return "utf-8-sig"
@@ -65,7 +69,12 @@ def _reader(lines: list[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
 
 
-def _delimiter(lines: list[str]) -> str:
+def _even_rows(lines: list[str], delimiter: str) -> int:
+    widths = Counter(len(row) for row in _reader(lines, delimiter) if len(row) > 1)
+    return max(widths.values(), default=0)
+
+
+def _delimiter(lines: list[str], mostly_text: bool) -> str:
     """The one that cuts out the most numbers, unless Excel's "sep=" line names it."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "", re.IGNORECASE):
         return declared[1]
@@ -79,56 +88,119 @@ def _delimiter(lines: list[str]) -> str:
             return 0, 0
         return sum(cells.is_number(cell) for row in rows for cell in row), len(rows)
 
+    if mostly_text:  # the one that cuts every line alike
+        return max("\t;,| ", key=lambda mark: _even_rows(starts, mark))
     best = max("\t;,|", key=numbers)
     return best if numbers(best)[0] or not numbers(" ")[0] else " "
+
+
+def _head(file: Any, options: ReadOptions) -> tuple[str, list[list[str]], list[int]]:
+    """The delimiter, the first rows, and the line on which each of them ends."""
+    lines = []
+    for line in file:
+        lines.append(line)
+        if not expression.is_preamble(line) or len(lines) > _LONGEST_PREAMBLE:
+            break
+    table = max(len(lines) - 1, 0) * any(line.strip() for line in lines[:-1])
+    lines += itertools.islice(file, _FEWEST_LINES - 1)
+    lines += itertools.islice(file, min(header.HEAD, _PROBE // max(map(len, [".", *lines]))))
+    delimiter = options.delimiter or _delimiter(lines[table:] or lines, options.as_sheet)
+    reader, ends, rows = _reader(lines, delimiter), [], []
+    for row in reader:
+        ends.append(reader.line_num)
+        rows.append(row)
+    return delimiter, rows, ends
+
+
+def _body(file: Any, skipped: int, also: list[int], width: int, **style: Any) -> pd.DataFrame:
+    """All but the first lines, and ``also`` these, counted from 0."""
+    file.seek(0)
+    for _ in range(skipped):
+        file.readline()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        frame = pd.read_csv(
+            _Padded(skipped, file),
+            header=None,
+            names=range(width),
+            index_col=False,
+            skiprows=[*range(skipped), *also],
+            skip_blank_lines=False,
+            skipinitialspace=style["sep"] != "\t",
+            keep_default_na=False,
+            **style,
+        )
+    lines = np.setdiff1d(np.arange(skipped, skipped + len(frame) + len(also)), also)
+    return frame.set_axis(pd.Index(lines + 1, name="line"))
+
+
+def _known_format(
+    frame: pd.DataFrame,
+    names: list[str],
+    layout: Layout,
+    options: ReadOptions,
+    label: str,
+    decimal: str,
+) -> Dataset:
+    frame = frame[frame[0].map(clean) != expression.GEO_END]
+    options = replace(options, ignore=(*options.ignore, *names[1 : 1 + layout.annotation]))
+    data = turned.read(frame, names, options, label, decimal, layout.labels)
+    shape = int(frame[0].notna().sum()), len([*filter(None, names[1 + layout.annotation :])])
+    if layout.shape not in (None, shape):
+        raise ValueError(
+            f"{label} states {layout.shape} features and samples, but holds {shape}. "
+            "If it was cut short, copy it again; otherwise mend its second line."
+        )
+    return data.noting(f"read as {layout.format}, with features in rows")
 
 
 def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: float) -> Dataset:
     label = path.name
     with _opener(path)(path, "rt", encoding=encoding, newline=None) as file:
-        lines = list(itertools.islice(file, _FEWEST_LINES))
-        lines += itertools.islice(file, min(header.HEAD, _PROBE // max(map(len, [".", *lines]))))
-        delimiter = options.delimiter or _delimiter(lines)
-        reader, ends, rows = _reader(lines, delimiter), [], []
-        for row in reader:
-            ends.append(reader.line_num)
-            rows.append(row)
-        head = header.locate(rows, options, label)
-        count = len(head.names)
+        delimiter, rows, ends = _head(file, options)
+        if layout := None if options.as_sheet else expression.layout(rows, label):
+            options = replace(options, features_in_rows=True)
+            head = header.Header([clean(cell) for cell in rows[layout.header]], layout.body, [])
+        else:
+            head = header.locate(rows, options, label)
+        count, by_row = len(head.names), options.features_in_rows
         cell_count = size * max(start.count(delimiter.encode()), 1) / len(start)
-        table_must_fit(label, cell_count, as_objects=options.features_in_rows)
-        as_text = {j for name in options.labels for j in matches(name, head.names)}
-        body = (row[:_SNIFFED_CELLS] for row in rows[head.body :])
-        sample = (cell for row in body for j, cell in enumerate(row) if j not in as_text)
-        decimal = options.decimal or cells.decimal_mark(sample, delimiter, label)
-        skipped = ends[head.body - 1] if head.body else 0
-        for end, row in zip(ends[head.body :], rows[head.body :], strict=True):
+        table_must_fit(label, cell_count, as_objects=options.as_sheet)
+        below = dict(enumerate(rows[head.body :], head.body))
+        for i, row in below.items():
             if any(cell.strip() for cell in row[count:]):
                 raise pd.errors.ParserError(
-                    f"line {end} has {len(row)} cells, and the header {count}"
+                    f"line {ends[i]} has {len(row)} cells, and the header {count}"
                 )
-        file.seek(0)
-        for _ in range(skipped):
-            file.readline()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(
-                _Padded(skipped, file),
-                sep=delimiter,
-                decimal=decimal,
-                header=None,
-                names=range(count),
-                index_col=False,
-                skiprows=skipped,
-                skip_blank_lines=False,
-                skipinitialspace=delimiter != "\t",
-                dtype=str if options.features_in_rows else dict.fromkeys(as_text, str),
-                keep_default_na=False,
-                na_values=[""],
-            )
-    frame.index = pd.RangeIndex(skipped + 1, skipped + 1 + len(frame), name="line")
-    return tidy.tidy(frame, head.names, options, label, decimal).noting(*head.notes)
+        # Labels are kept as they are typed: as columns of text, or as rows that are read apart.
+        as_text = {0} if by_row else all_matches(options.labels, head.names)
+        firsts = [row[0] if row else "" for row in below.values()]
+        apart = [head.body + i for i in sorted(all_matches(options.labels, firsts))] * by_row
+        apart = apart * (layout is None and ends[-1] == len(rows))  # no cell spans lines
+        body = (row[:_SNIFFED_CELLS] for i, row in below.items() if i not in apart)
+        sample = (cell for row in body for j, cell in enumerate(row) if j not in as_text)
+        decimal = options.decimal or (
+            "."
+            if options.as_sheet and delimiter == ","
+            else cells.decimal_mark(sample, delimiter, label)
+        )
+        frame = _body(
+            file,
+            ends[head.body - 1] if head.body else 0,
+            apart,
+            count,
+            sep=delimiter,
+            decimal=decimal,
+            dtype=str if options.as_sheet else dict.fromkeys(as_text, str),
+            na_values=[""],
+        )
+    if layout:
+        return _known_format(frame, head.names, layout, options, label, decimal)
+    if not by_row:
+        return tidy.tidy(frame, head.names, options, label, decimal).noting(*head.notes)
+    labels = [(clean(rows[i][0]), rows[i]) for i in apart]
+    return turned.read(frame, head.names, options, label, decimal, labels).noting(*head.notes)
 
 
 class _Padded(io.TextIOBase):

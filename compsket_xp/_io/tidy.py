@@ -1,22 +1,30 @@
 """Telling a table's features from its labels, identifiers and mistakes."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._backend.arrays import Host
-from .._data.tables import unique
 from .._validate import listing
 from . import cells
-from .dataset import Dataset, ReadOptions, clean, find
+from .dataset import Dataset, ReadOptions, all_matches, clean, find, matches
 
 _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
 _IDENTIFIER = re.compile(
-    r"(.*[ _.-])?(id|idx|index|no|nr|num|number|barcode|name)s?\.?|#|x|level_0|obs|"
-    r"(row|cell|sample|patient|subject|case|record)s?(id|name|names)?",
+    r"id|idx|barcode|level_0|#|.+[ _.-](id|idx|index|no|nr|num|number|barcode|name)s?\.?|"
+    r"(row|cell|sample|patient|subject|case|record)s?(id|name|names)",
     re.IGNORECASE,
+)
+# These also name genes and measurements, so the numbers themselves must look like an identifier's.
+_PERHAPS_IDENTIFIER = re.compile(
+    r"(id|index|no|nr|num|number|barcode|name|row|cell|sample|patient|subject|case|record)s?\.?|x|obs",
+    re.IGNORECASE,
+)
+_FEATURE_NAMES = re.compile(
+    r"(gene|probe|feature|protein|transcript|otu|hugo)s?([ _.]?\w+)?|id_ref|symbol", re.IGNORECASE
 )
 _PATTERN = 10  # rows: fewer could count upwards by chance
 
@@ -30,19 +38,6 @@ def _empty_rows(frame: pd.DataFrame) -> Host:
     return empty
 
 
-def _turned(
-    frame: pd.DataFrame, names: list[str], options: ReadOptions
-) -> tuple[pd.DataFrame, list[str]]:
-    """Features in rows become columns. The header is one more row, which may hold the groups."""
-    filled = [j for j, name in enumerate(names) if name or frame.iloc[:, j].notna().any()]
-    grid = np.vstack([np.array(names, dtype=object), frame.to_numpy(dtype=object)])[:, filled]
-    heads = [clean(name) for name in grid[:, 0]]
-    if heads[0].casefold() not in {name.casefold() for name in options.special}:
-        heads[0] = "(header)"
-    index = pd.Index(np.array(filled[1:]) + 1, name="column")
-    return pd.DataFrame(grid[:, 1:].T, index=index), heads
-
-
 def labels(column: pd.Series) -> pd.Series:
     """Clean text, with None for an empty cell."""
     codes, labels = pd.factorize(column)
@@ -50,7 +45,7 @@ def labels(column: pd.Series) -> pd.Series:
     return pd.Series(texts[codes], index=column.index, dtype=object)
 
 
-def _refuse_text(column: pd.Series, text: Host, name: str, label: str, decimal: str) -> None:
+def refuse_text(column: pd.Series, text: Host, name: str, label: str, decimal: str) -> None:
     row = int(np.argmax(text))
     cell, where = column.iloc[row], f"{column.index.name or 'row'} {column.index[row]}"
     mark = (
@@ -75,7 +70,7 @@ def special_column(
     if name not in options.numbers and text.sum() > np.isfinite(values).sum():
         return labels(column.where(text | ~np.isnan(values)))
     if text.any():
-        _refuse_text(column, text, name, label, decimal)
+        refuse_text(column, text, name, label, decimal)
     return values
 
 
@@ -93,22 +88,27 @@ def _counts_rows(values: Host, name: str) -> bool:
         return len(values) >= _PATTERN // 2
     if len(np.unique(values)) < len(values):
         return False
+    if _PERHAPS_IDENTIFIER.fullmatch(name) and np.all(np.diff(values) > 0):
+        return True
     return bool(_IDENTIFIER.fullmatch(name)) or (
         values.min() in (0, 1) and np.ptp(values) == len(values) - 1 >= _PATTERN - 1
     )
 
 
+def _may_number_rows(values: Host, name: str) -> bool:
+    named = _PERHAPS_IDENTIFIER.fullmatch(name) and not (name.isupper() and len(name) > 1)
+    return bool(named) and not np.any(values % 1) and len(np.unique(values)) == len(values)
+
+
 def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -> str | None:
     """Why a column is no feature, if it is none."""
-    if name == "(header)":
-        return "identifies the rows"
     if np.all(np.isnan(values) & ~text):
         return "is empty"
     if 2 * text.sum() > len(text):
         distinct = column.nunique()
         if distinct == 1:
             return "holds one label throughout"
-        named = _UNNAMED.fullmatch(name) or _IDENTIFIER.fullmatch(name)
+        named = any(kind.fullmatch(name) for kind in (_UNNAMED, _IDENTIFIER, _PERHAPS_IDENTIFIER))
         many = distinct >= 0.9 * len(text) or ((first or named) and 2 * distinct >= len(text))
         return "identifies the rows" if many else None
     return "numbers the rows" if _counts_rows(values, name) else None
@@ -118,9 +118,10 @@ def feature_columns(
     frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str, decimal: str
 ) -> tuple[dict[int, Host], list[str]]:
     """Each feature's numbers, by position, and notes that account for every other column."""
-    unique([name for name in names if name], label)
-    taken = {find(name, names, label) for name in (*options.special, *options.ignore)}
-    kept = {find(name, names, label) for name in options.keep}
+    taken = {find(name, names, label) for name in options.special} | all_matches(
+        options.ignore, names
+    )
+    kept = all_matches(options.keep, names)
     features, words, notes = {}, [], []
     for j, name in enumerate(names):
         if j in taken:
@@ -128,11 +129,12 @@ def feature_columns(
         column, shown = frame.iloc[:, j], repr(name) if name else f"{j + 1} (no name)"
         values, text = cells.parse(column, decimal)
         if j not in kept and (role := _role(column, values, text, name, j == 0)):
-            notes.append(f"column {shown} {role}, so it is not a feature")
+            undo = "; --keep keeps it" * (role == "numbers the rows")
+            notes.append(f"column {shown} {role}, so it is not a feature{undo}")
         elif 2 * text.sum() > len(text):
             words.append(name)
         elif text.any():
-            _refuse_text(column, text, name, label, decimal)
+            refuse_text(column, text, name, label, decimal)
         elif not name:
             raise ValueError(
                 f"{label}: column {j + 1} has numbers but no name. Name it, or remove it."
@@ -144,6 +146,14 @@ def feature_columns(
                 notes.append(
                     f"column {shown} only counts upwards but is used as a feature; see --ignore"
                 )
+    doubtful = [j for j in features if j not in kept and _may_number_rows(features[j], names[j])]
+    if doubtful and any(np.any(np.nan_to_num(x) % 1) for x in features.values()):
+        # Among counts such a column is a gene. Among fractions, it is the odd one out.
+        for j in doubtful:
+            notes.append(
+                f"column {names[j]!r} numbers the rows, so it is not a feature; --keep keeps it"
+            )
+            del features[j]
     if words:
         raise ValueError(
             f"{label}: column {listing(words)} holds text, not numbers. "
@@ -154,21 +164,56 @@ def feature_columns(
     return features, notes
 
 
+def without_empty_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    empty = _empty_rows(frame)
+    return (frame[~empty], [f"skipped {empty.sum()} empty row(s)"]) if empty.any() else (frame, [])
+
+
+def row_names(frame: pd.DataFrame, features: Collection[int]) -> list[list[str]]:
+    """The columns that are no features, and tell all rows apart."""
+    others = (frame.iloc[:, j] for j in range(frame.shape[1]) if j not in features)
+    return [[clean(cell) for cell in column] for column in others if column.is_unique]
+
+
+def _with_points(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
+    """A sheet's text, with decimal points in place of decimal commas."""
+    return (
+        frame.replace(r"^\s*([-+]?\d*),(\d+)\s*$", r"\1.\2", regex=True)
+        if decimal == ","
+        else frame
+    )
+
+
 def tidy(
     frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str, decimal: str = "."
 ) -> Dataset:
-    empty = _empty_rows(frame)
-    skipped = [f"skipped {empty.sum()} empty row(s)"] if empty.any() else []
-    frame = frame[~empty] if skipped else frame
-    if options.features_in_rows:
-        frame, names = _turned(frame, names, options)
+    """A table with one row an observation."""
+    frame, skipped = without_empty_rows(frame)
     if frame.empty:
         raise ValueError(f"{label} has no rows.")
+    if options.as_sheet:
+        return Dataset(label, [], _with_points(frame, decimal).set_axis(names, axis=1))
+    absent = [name for name in options.special if not matches(name, names)]
+    if absent and matches(absent[0], frame.iloc[:, 0].tolist()):
+        raise ValueError(
+            f"{label} has {absent[0]!r} as a row, not a column. Add --features-in-rows."
+        )
+    if options.gene_symbols is not None:
+        raise ValueError(
+            f"--gene-symbols needs a column of them: for {label}, add --features-in-rows."
+        )
     features, notes = feature_columns(frame, names, options, label, decimal)
+    if 0 not in features and _FEATURE_NAMES.fullmatch(names[0]):
+        notes.append("its rows look like features; if they are, add --features-in-rows")
     extra = pd.DataFrame(index=frame.index)
     for name in options.special:
         extra[name] = special_column(
             frame.iloc[:, find(name, names, label)], name, options, label, decimal
         )
-    values = np.stack(list(features.values())).T
-    return Dataset(label, [names[j] for j in features], extra, values, notes=skipped + notes)
+    values, ids = (
+        np.stack(list(features.values())).T,
+        row_names(frame, features) if options.joined else [],
+    )
+    return Dataset(
+        label, [names[j] for j in features], extra, values, None, skipped + notes, ids, names
+    )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._extras import require
 from .._validate import listing
-from . import cells, header, tidy
+from . import cells, header, turned
 from .dataset import Dataset, ReadOptions, find, table_must_fit
 
 
@@ -26,7 +26,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             sheet.reset_dimensions()  # some programs store wrong ones
             rows = [list(row) for row in sheet.iter_rows(values_only=True)]
             numeric = sum(sum(map(cells.is_number, row)) > 1 for row in rows[: header.HEAD])
-            if numeric > 1 or len(sheets) == 1:
+            if numeric > 1 or len(sheets) == 1 or (options.as_sheet and len(rows) > 2):
                 tables.append((sheet.title, rows))
     if len(tables) != 1:
         names = listing(sheet.title for sheet in sheets)
@@ -46,4 +46,4 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         ]
     frame = pd.DataFrame(body, index=pd.RangeIndex(head.body + 1, len(rows) + 1, name="row"))
     notes = [f"read sheet {title!r}"] * (len(book.worksheets) > 1) + head.notes
-    return tidy.tidy(frame, head.names, options, path.name, decimal).noting(*notes)
+    return turned.tidy_either_way(frame, head.names, options, path.name, decimal).noting(*notes)

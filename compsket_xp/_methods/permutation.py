@@ -53,7 +53,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     splits = shuffles.Shuffles(problem.counts, problem.strata, options.rng)
     notes = splits.notes(options, int(scores.tested.sum()))
     # Workers get neither the client that sends them the problem, nor the labels as given.
-    portable = replace(options, client=None, covariates=None, strata=None)
+    portable = replace(options, client=None, covariates=None, strata=None, groupby=None)
     tested = replace(problem.as_tested(sketches), options=portable)
     build = functools.partial(ShuffledTest, tested, sketches.factorisation.dtype)
     tally = westfall_young.Tally(observed, options.correction, scores.eps)

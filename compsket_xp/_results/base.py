@@ -1,7 +1,8 @@
 """What the results of a scan and of a single test have in common."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from .._sketching.problem import Problem, Sketches
 _PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"
 _UNDERFLOW = 1e-300  # below this a p-value is shown from its logarithm
+
+
+class Shown(NamedTuple):
+    """The top of a result, as it is printed or put in a notebook."""
+
+    headline: str
+    table: Mapping[str, Iterable[Any]]
+    left: Sequence[str]  # the columns of text
+    more: list[str]
 
 
 class Result:
@@ -44,6 +54,9 @@ class Result:
         self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= decision.settings
         self._notes = _on_neighbors(problem, self.settings, int(factorisation.columns.rank.max()))
+        if problem.raw:
+            self.settings["matrix"] = ".raw"
+            self._notes.append("The AnnData's .raw was read. use_raw=False reads .X.")
 
     def _placed(self, values: Host | None) -> Array:
         if values is None:
@@ -70,10 +83,30 @@ class Result:
         return text | {"pvalue": map(show_p, columns["pvalue"], columns["log_pvalue"])}
 
     def __repr__(self) -> str:
-        return self._text(_PRINTED)
+        return self._text(self._shown(_PRINTED))
 
-    def _text(self, most: int) -> str:
+    def _text(self, shown: Shown, spell: Callable[[str], str] = str) -> str:
+        """``spell`` rewrites the options that the closing lines name."""
+        table = text_table(shown.table, shown.left)
+        return "\n".join([shown.headline, table, *shown.more, *map(spell, self._why())])
+
+    def _shown(self, most: int) -> Shown:
         raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        """For a notebook. All text is escaped, and kept from MathJax."""
+        headline, table, _, more = self._shown(_PRINTED)
+
+        def tagged(tag: str, cells: Iterable[Any]) -> str:
+            return "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells)
+
+        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in zip(*table.values(), strict=True))
+        notes = [*more, *self._why(), *(f"Warning: {text}" for text in self.warnings)]
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{tagged("p", headline.splitlines())}'
+            f"<table><thead><tr>{tagged('th', table)}</tr></thead><tbody>{rows}</tbody></table>"
+            f"{tagged('p', notes)}</div>"
+        )
 
     def _why(self) -> list[str]:
         """A line on the choice of method, if it was not the user's, and any on neighbours."""

@@ -1,6 +1,6 @@
 """The result of a scan."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from .._sketching.columns import OK, STATUS, UNTESTABLE, set_aside_note
 from .._sketching.problem import Sketches
 from .._sketching.scan import Scan
 from .._validate import emit, listing, probability, whole
-from .base import FALLBACK, Result, show_p, text_table
+from .base import FALLBACK, Result, Shown, show_p
 from .sketch import Sketch
 
 _ONLY_FAMILY_WISE = (
@@ -72,9 +72,10 @@ class ScanResult(Result):
         }
         self._shifts = None
         if options.mann_whitney:
-            self._shifts = np.full(len(self._names), np.nan)
+            self._shifts, whole_set = np.full(len(self._names), np.nan), problem.selected or problem
             with full_precision(self._like):
-                self._shifts[self._used] = transforms.mann_whitney(*problem.independent_rows())
+                rows = whole_set.independent_rows()
+                self._shifts[whole_set.columns] = transforms.mann_whitney(*rows)
 
     def _ranking(self) -> Host:
         """The nodes' order from the most evidence to the least."""
@@ -219,9 +220,7 @@ class ScanResult(Result):
             f"{len(self.rejected)} of {tested} nodes rewired ({self._title()}{level}){aside}"
         )
 
-    def _text(
-        self, most: int, k: int = 0, effect: bool = False, spell: Callable[[str], str] = str
-    ) -> str:
+    def _shown(self, most: int, k: int = 0, effect: bool = False) -> Shown:
         """The top of the ranking, with k partners for each rejected node."""
         columns, hits = self._columns(), len(self.rejected)
         rows = [i for i in self._ranking()[: min(hits or 3, most)] if self.status[i] == "ok"]
@@ -240,7 +239,6 @@ class ScanResult(Result):
         if k and hits:
             lists = self.partners(k, nodes=nodes).values()
             table["partners"] = [", ".join(map(str, own)) for own in lists]
-        lines = [self._headline()] + ["The nearest, none significant:"] * (not hits)
-        lines.append(text_table(table, left=("node", "partners")))
-        lines += [f"... and {hits - most} more"] * (hits > most)
-        return "\n".join([*lines, *map(spell, self._why())])
+        headline = self._headline() + "\nThe nearest, none significant:" * (not hits)
+        more = [f"... and {hits - most} more"] * (hits > most)
+        return Shown(headline, table, ("node", "partners"), more)

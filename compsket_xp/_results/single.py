@@ -1,6 +1,5 @@
 """The result of a single test."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._sketching.partners import entry_order
 from .._sketching.problem import Sketches
 from .._sketching.regression import Regression, ResponseSketches
 from .._validate import whole
-from .base import FALLBACK, Result, text_table
+from .base import FALLBACK, Result, Shown
 
 _UNTESTED = {
     EXACT: "is constant or fitted exactly, so only rounding noise is left",
@@ -89,15 +88,13 @@ class TestResult(Result):
             {"response": self._labels(), **columns, "status": np.ravel(self.status)}
         )
 
-    def _text(self, most: int, spell: Callable[[str], str] = str) -> str:
+    def _shown(self, most: int) -> Shown:
         labels, columns = self._labels(), self._columns()
         rows = list(range(min(most, len(labels))))
         status = np.where(columns.get("fallback", False), FALLBACK, np.ravel(self.status))
         table = ({"response": labels[:most]} if self._shape else {}) | self._printed(rows)
         table |= {"reject": columns["reject"][rows], "status": status[rows]}
         sizes = " and ".join(map(str, self.settings["rows"]))
-        lines = [f"{self._title()}: {sizes} rows, {len(self._names)} features"]
-        lines.append(text_table(table, left=list(table)[:1]))
-        if len(labels) > most:
-            lines.append(f"... {columns['reject'].sum()} of {len(labels)} rejected; see to_frame()")
-        return "\n".join([*lines, *map(spell, self._why())])
+        headline = f"{self._title()}: {sizes} rows, {len(self._names)} features"
+        more = f"... {columns['reject'].sum()} of {len(labels)} rejected; see to_frame()"
+        return Shown(headline, table, list(table)[:1], [more] * (len(labels) > most))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, DType, Host
-from .._data import subjects, transforms
+from .._data import frames, labels, subjects, transforms
 from .._data.sample import Sample, pooled
 from .._data.subjects import Subjects
 from .._options import Options
@@ -165,6 +166,7 @@ class Problem(ABC):
     dtype: DType = None  # of the results
     work_dtype: DType = None  # to start computing in
     notes: list[str] = field(default_factory=list)
+    raw: bool = False  # an AnnData's .raw was read
 
     @abstractmethod
     def sketch(self) -> Sketches: ...
@@ -223,11 +225,20 @@ class Problem(ABC):
         return None
 
 
-def sigma_for(options: Options, shape: tuple[int, ...]) -> Host | None:
-    """The given sigma, with one entry a test."""
+def sigma_for(
+    options: Options, shape: tuple[int, ...], names: Sequence[Hashable] | None
+) -> Host | None:
+    """The given sigma, with one entry a test. A labelled one is matched to the tests' names."""
+    if options.sigma is None:
+        return None
+    sigma = frames.as_pandas(options.sigma, "sigma")
+    if hasattr(sigma, "iloc"):
+        if sigma.ndim > 1:
+            raise ValueError("sigma cannot be a frame. Pass a series, or an array.")
+        sigma = labels.by_name(sigma, names or range(math.prod(shape[-1:])), "sigma")
     try:
-        return None if options.sigma is None else np.broadcast_to(options.sigma, shape)
+        return np.broadcast_to(np.asarray(sigma, dtype=float), shape)
     except ValueError:
         raise ValueError(
-            f"sigma must be one number or have shape {shape}; got {options.sigma.shape}."
+            f"sigma must be one number or have shape {shape}; got {sigma.shape}."
         ) from None

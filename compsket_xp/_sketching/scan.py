@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
-from .._data.checks import Extent
+from .._data.checks import Extent, TooFewRows
 from .._data.sample import Sample
 from .._memory import Budget
 from ..core import _sketches
@@ -38,6 +38,7 @@ class Scan(Problem):
     extents: Sequence[Extent] = ()  # of the samples as they are
     labels: tuple[Any, Any] = ("sample 1", "sample 2")  # of the samples, in results
     called: tuple[str, str] = ("X1", "X2")  # and in errors
+    selected: Scan | None = None  # before any column was set aside, for the test of shifts
 
     def keep(self, index: Host) -> Self:
         if len(index) == len(self.columns):
@@ -56,7 +57,7 @@ class Scan(Problem):
 
     def set_aside(self, status: Host) -> Self:
         if np.sum(status == OK) < 2:
-            raise ValueError(
+            raise TooFewRows(
                 "A scan needs at least two features that vary in both samples. "
                 + "".join(set_aside_note(self.status_with(status), self.names))
             )

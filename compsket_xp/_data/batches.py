@@ -1,0 +1,86 @@
+"""Rows that come in batches: a list of matrices, a generator, or a torch DataLoader."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from scipy import sparse
+
+from .._backend import arrays
+from . import tables
+from .tables import Table
+
+TOKENS = (
+    "For activations of shape (batch, tokens, hidden), pool over the tokens, as in x.mean(1) or "
+    "compsket_xp.watch(layer, pool=...); or pass x.flatten(0, 1) to the scan, with each token's "
+    "text in subjects=."
+)
+
+
+def _axes(x: Any) -> int:
+    return len(getattr(x, "shape", ()))
+
+
+def is_stream(x: Any) -> bool:
+    plain = (
+        isinstance(x, list | tuple | Mapping | str) or hasattr(x, "shape") or hasattr(x, "columns")
+    )
+    return isinstance(x, Iterable) and not plain
+
+
+def is_batches(x: Any) -> bool:
+    if isinstance(x, list | tuple):
+        return bool(x) and (
+            _axes(x[0]) >= 2 or (isinstance(x[0], list | tuple) and is_batches(x[0]))
+        )
+    return is_stream(x)
+
+
+def each(rows: Any) -> Iterator[Any]:
+    """The matrices. Of a DataLoader's batch ``[x, labels]``, that is x."""
+    if isinstance(rows, list | tuple) and is_batches(rows):
+        if any(_axes(item) > 1 for item in rows[1:]):
+            raise TypeError(
+                "A list of several matrices could be chunks or one batch (x, y). "
+                "Pass iter(chunks), or the batch's features alone."
+            )
+        rows = rows[0]
+    if isinstance(rows, Mapping | str | os.PathLike) and not hasattr(rows, "shape"):
+        raise TypeError(
+            f"Rows of numbers are needed, not a {type(rows).__name__}. If the batches are a "
+            "model's inputs, gather its activations with compsket_xp.watch."
+        )
+    if is_stream(rows):
+        for batch in rows:
+            yield from each(batch)
+    else:
+        yield rows
+
+
+def matrix(table: Table, least: int = 1) -> Table:
+    shape = tuple(table.values.shape)
+    if len(shape) == 2 and shape[1] >= least:
+        return table
+    advice = f" {TOKENS} For a batch of separate scans use compsket_xp.core.scan_statistics."
+    raise ValueError(
+        f"{table.label} must have shape (rows, features)"
+        + ", with at least two features" * (least > 1)
+        + f"; got {shape}."
+        + advice * (len(shape) > 2)
+    )
+
+
+def joined(batches: Any, label: str) -> Table:
+    """All their rows in one table."""
+    if isinstance(batches, list | tuple) and _axes(batches[-1]) != 1:  # not (x, labels)
+        batches = iter(batches)
+    parts = [matrix(tables.unpack(x, label)) for x in each(batches)]
+    if not parts:
+        raise ValueError(f"{label} gave no batches. A generator can be read only once.")
+    values = [tables.aligned(parts[0], part).values for part in tables.together(parts)]
+    if any(map(sparse.issparse, values)):
+        rows = sparse.vstack([sparse.csr_array(x) for x in values], format="csr")
+    else:
+        rows = arrays.namespace(values[0]).concat(values)
+    return replace(parts[0], values=rows, index=None, extra=None)

@@ -1,0 +1,147 @@
+"""Tables with one row a feature: telling the samples from the annotation beside them."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._backend.arrays import Host
+from .._data.labels import MISSING
+from .._validate import listing
+from . import cells, tidy
+from .dataset import Dataset, ReadOptions, all_matches, clean, find, matches
+
+Labels = Sequence[tuple[str, Sequence[Any]]]  # rows that describe the samples, each with its name
+
+_ANNOTATION = re.compile(
+    r".*(entrez|ensembl|refseq|hgnc|ncbi|uniprot|symbol).*|(gene|probe|feature|tax)s?[ _.]?id"
+    r"|id|pid|description|chr|chrom|chromosome(.name)?|strand|pos|position|gc(.content)?|gweight"
+    r"|((gene|transcript|exon|effective|eff)[ _.]?)?(length|len|width)"
+    r"|(gene.)?(start|end|stop)(.pos(ition)?)?|(base)?mean|aveexpr|total|sum"
+    r"|log2?(fc|.?fold.?change)|[pq].?val(ue)?|padj|adj.p.val|fdr",
+    re.IGNORECASE,
+)
+_ODD_SIZE = 10  # times the typical value of every other column: more than depth explains
+_FEWEST = 5  # features, to judge a column by its numbers
+_OUTERMOST = 3  # columns at each side, where annotation stands
+
+
+def _unlike_the_rest(values: Host, names: Sequence[str]) -> list[int]:
+    """Outer columns of whole numbers, beside fractions or beside far smaller numbers."""
+    count, width = values.shape
+    if count < _FEWEST or width <= _OUTERMOST + 1:
+        return []
+    filled = np.abs(np.nan_to_num(values))
+    whole, size = (
+        ~np.any(filled % 1, axis=0) & filled.any(axis=0),
+        np.quantile(filled, 0.75, axis=0),
+    )
+    odd = (size > _ODD_SIZE * (np.quantile(size, 0.9, method="lower") + 1)) | (whole.mean() < 0.5)
+    stems = [re.sub(r"\d+", "", name) for name in names]  # a sample is named as others are
+    outer = {*range(_OUTERMOST), *range(width - _OUTERMOST, width)}
+    return [j for j in sorted(outer) if whole[j] and odd[j] and stems.count(stems[j]) == 1]
+
+
+def _samples(
+    values: Host, text: Host, names: Sequence[str], options: ReadOptions
+) -> tuple[list[int], list[str]]:
+    """The columns that are samples, and a note on the others."""
+    ignored, kept = all_matches(options.ignore, names), all_matches(options.keep, names)
+    numbers = np.sum(~np.isnan(values), axis=0)
+    annotation = {j for j, name in enumerate(names) if _ANNOTATION.fullmatch(name)} - kept
+    annotation |= set(np.flatnonzero(text.sum(axis=0) >= numbers).tolist())
+    rest = [j for j in range(len(names)) if j not in annotation | ignored]
+    annotation |= {
+        rest[j] for j in _unlike_the_rest(values[:, rest], [names[j] for j in rest])
+    } - kept
+    shown = [
+        names[j] or f"{j + 1} (no name)"
+        for j in sorted(annotation - ignored)
+        if names[j] or numbers[j]
+    ]
+    note = f"column {listing(shown, 20)} is annotation, not a sample; --keep keeps one of numbers"
+    return [j for j in rest if j not in annotation], [note] * bool(shown)
+
+
+def _feature_names(
+    frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str
+) -> list[str]:
+    ids = [clean(cell) for cell in frame.iloc[:, 0]]
+    if options.gene_symbols is None:
+        return ids
+    symbols = map(clean, frame.iloc[:, find(options.gene_symbols, names, label)])
+    return [
+        own if symbol in (*MISSING, "---") else symbol
+        for own, symbol in zip(ids, symbols, strict=True)
+    ]
+
+
+def read(
+    frame: pd.DataFrame,
+    names: list[str],
+    options: ReadOptions,
+    label: str,
+    decimal: str = ".",
+    labels: Labels = (),
+) -> Dataset:
+    """The first column names the features. The header, too, may hold the samples' groups."""
+    frame, notes = tidy.without_empty_rows(frame)
+    used = [j for j, name in enumerate(names) if name or frame.iloc[:, j].notna().any()]
+    if frame.empty or len(used) < 2:
+        raise ValueError(f"{label} has no rows of features.")
+    frame, names, skipped = frame.iloc[:, used[0] :], names[used[0] :], used[0]
+    ids, features = (
+        [clean(cell) for cell in frame.iloc[:, 0]],
+        _feature_names(frame, names, options, label),
+    )
+    special = sorted(all_matches(options.special, ids) | all_matches(options.special, features))
+    labels = [(name, row[skipped:]) for name, row in labels]
+    for i in special:
+        title = features[i] if matches(features[i], options.special) else ids[i]
+        labels.append((title, frame.iloc[i].tolist()))
+    labels.append((names[0], names))
+    left_out = {*special, *all_matches(options.ignore, ids), *all_matches(options.ignore, features)}
+    rows = np.array([i for i in range(len(ids)) if i not in left_out], dtype=int)
+
+    values, text = cells.parse_all(frame.iloc[rows, 1:], decimal)
+    samples, annotated = _samples(values, text, names[1:], options)
+    if not samples:
+        raise ValueError(f"{label} has no columns of numbers to use as samples.")
+    values, text = values[:, samples], text[:, samples]
+    index = pd.Index(np.array(samples) + skipped + 2, name="column")
+    idle = (2 * text.sum(axis=1) > len(samples)) | np.isnan(values).all(axis=1)
+    if idle.any():
+        notes.append(
+            f"row {listing(features[i] for i in rows[idle])} has no numbers, so it is not a feature"
+        )
+    for at in np.flatnonzero(text.any(axis=1) & ~idle)[:1]:
+        cells_of_row = frame.iloc[rows[at], 1:].iloc[samples].set_axis(index)
+        tidy.refuse_text(cells_of_row, text[at], features[rows[at]], label, decimal)
+    if nameless := [i for i in rows[~idle] if not features[i]]:
+        where = f"{frame.index.name or 'row'} {frame.index[nameless[0]]}"
+        raise ValueError(f"{label}, {where}: there are numbers but no name. Name it, or remove it.")
+
+    def of_samples(row: Sequence[Any]) -> pd.Series:
+        padded = [*row, *[None] * len(names)]
+        return pd.Series([padded[j + 1] for j in samples], index, dtype=object)
+
+    extra, titles = pd.DataFrame(index=index), [name for name, _ in labels]
+    for name in options.special:
+        if not matches(name, titles):
+            find(name, [*filter(None, titles), *features], label, "row")
+        row = labels[find(name, titles, label, "row")][1]
+        extra[name] = tidy.special_column(of_samples(row), name, options, label, decimal)
+    described = ([clean(cell) for cell in of_samples(row)] for _, row in reversed(labels))
+    kept: list[Any] = [features[i] for i in rows[~idle]]
+    known = [*names, *ids, *features, *titles]
+    return Dataset(
+        label, kept, extra, values[~idle].T, None, notes + annotated, list(described), known
+    )
+
+
+def tidy_either_way(
+    frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str, decimal: str = "."
+) -> Dataset:
+    return (read if options.features_in_rows else tidy.tidy)(frame, names, options, label, decimal)

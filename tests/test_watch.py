@@ -1,0 +1,73 @@
+"""Activations as they come from torch: from a watched layer, in batches, or with tokens."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import compsket_xp as cs
+
+from . import oracles
+from .oracles import close
+
+X1, X2 = map(torch.tensor, oracles.samples())
+
+
+class Model(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.GRU(3, 4, batch_first=True)  # its output is a tuple
+
+    def forward(self, x, attention_mask=None):
+        return self.layer(x)[0].relu_()
+
+
+@pytest.mark.parametrize("pool", ["mean", "first", "last"])
+def test_pooling_leaves_out_padding_and_changes_nothing(pool):
+    torch.manual_seed(0)
+    model, x, mask = Model(), torch.randn(2, 5, 3), torch.tensor([[1, 1, 1, 0, 0], [0, 1, 1, 1, 1]])
+    with torch.no_grad():
+        before, tokens = model(x), model.layer(x)[0]
+        with cs.watch(model.layer, pool=pool, model=model) as seen:
+            assert torch.equal(model(x, attention_mask=mask), before)
+            model(x, mask)
+        model(x)
+    pick = {"mean": lambda t: t.mean(0), "first": lambda t: t[0], "last": lambda t: t[-1]}[pool]
+    close(seen.rows, torch.stack([pick(tokens[0, :3]), pick(tokens[1, 1:])] * 2), 1e-6)
+
+
+def test_into_moments():
+    layer, moments = torch.nn.Identity(), cs.Moments()
+    with cs.watch(layer, into=moments) as seen:
+        assert all(layer(batch) is batch for batch in X1.split(7))
+    close(moments.cross_products, 39 * np.cov(X1.T))
+    with pytest.raises(ValueError, match="No rows were kept"):
+        print(seen.rows)
+    with pytest.raises(ValueError, match="give pool="), cs.watch(layer):
+        layer(X1[None])
+    assert not layer._forward_hooks
+
+
+@pytest.mark.parametrize(
+    "batched",
+    [
+        lambda x: list(x.split(10)),
+        lambda x: iter(x.split(16)),
+        lambda x: DataLoader(x, batch_size=16),
+        lambda x: DataLoader(TensorDataset(x, x[:, 0]), batch_size=16),
+        lambda x: list(DataLoader(TensorDataset(x, x[:, 0]), batch_size=16)),
+    ],
+)
+def test_batches_of_rows(batched):
+    scan = cs.nodewise_scan(batched(X1), batched(X2), method="analytic")
+    close(scan.statistic, oracles.scan(*oracles.samples()).top)
+
+
+def test_advice():
+    tokens = torch.zeros(8, 5, 4)
+    for call in (lambda: cs.nodewise_scan(tokens, tokens), lambda: cs.Moments().update(tokens)):
+        with pytest.raises(ValueError, match=r"pool over the tokens.*subjects="):
+            call()
+    loader = DataLoader([{"input_ids": row} for row in X1], batch_size=8)
+    with pytest.raises(TypeError, match=r"compsket_xp\.watch"):
+        cs.nodewise_scan(loader, loader)
