@@ -189,3 +189,10 @@ def test_duplicates_and_gaps(check, cli):
     TABLE.mask((np.arange(6) == 5)[:, None] & (np.arange(70) > 9)).to_csv("t.csv")
     assert "--drop-missing-features" in cli("scan", *turned)[2]
     assert "'EGFR'" in check(*turned, "--drop-missing-features", names=GENES[:5], rows=X[:, :5])
+
+
+def test_names_in_the_last_column_and_a_total(check):
+    TABLE.assign(name=GENES).to_csv("t.csv", index=False)
+    check("t.csv", "--features-in-rows", *BY_SHEET)
+    pd.concat([TABLE, TABLE.sum().to_frame("Total").T]).to_csv("t.csv")
+    assert "'Total' is a total" in check("t.csv", "--features-in-rows", *BY_SHEET)

@@ -13,6 +13,7 @@ from .turned import Labels
 
 Rows = Sequence[Sequence[str]]
 _COUNTS_HEADER = ["geneid", "chr", "start", "end", "strand", "length"]
+_TITLE_LINES = 10  # featureCounts writes one, and people add some
 GEO_END = "!series_matrix_table_end"
 
 
@@ -69,7 +70,7 @@ def layout(rows: Rows, label: str) -> Layout | None:
     starts = [clean(rows[i][0]) for i in filled]
     if starts and re.fullmatch(r"#1\.[23]", starts[0]):
         return _gct(rows, filled, label)
-    for i in filled[:3]:
+    for i in filled[:_TITLE_LINES]:
         if [fold(cell) for cell in rows[i][: len(_COUNTS_HEADER)]] == _COUNTS_HEADER:
             return Layout("featureCounts", i, i + 1, len(_COUNTS_HEADER) - 1)
     if starts and starts[0].lower().startswith(("!series_", "!sample_")):

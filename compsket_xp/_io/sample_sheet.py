@@ -92,7 +92,8 @@ def join(
         for name in options.special
         if name not in datasets[0].extra
     }
-    described, joined, has, notes = pd.DataFrame(columns, sheet.extra.index), [], [], []
+    described, joined, has = pd.DataFrame(columns, sheet.extra.index), [], []
+    notes = [f"{sheet.label}: {note}" for note in sheet.notes]
     for data, names in zip(datasets, ids, strict=True):
         at = np.array([line.get(spelling(name), -1) for name in names])
         own = described.reset_index(drop=True).reindex(at).set_axis(data.extra.index)

@@ -143,10 +143,11 @@ def _known_format(
     label: str,
     decimal: str,
 ) -> Dataset:
-    frame = frame[frame[0].map(clean) != expression.GEO_END]
+    ids = frame[0].map(clean)
+    frame = frame[ids != expression.GEO_END]
     options = replace(options, ignore=(*options.ignore, *names[1 : 1 + layout.annotation]))
     data = turned.read(frame, names, options, label, decimal, layout.labels)
-    shape = int(frame[0].notna().sum()), len([*filter(None, names[1 + layout.annotation :])])
+    shape = int(np.sum(ids != "")), len([*filter(None, names[1 + layout.annotation :])])
     if layout.shape not in (None, shape):
         raise ValueError(
             f"{label} states {layout.shape} features and samples, but holds {shape}. "

@@ -23,6 +23,10 @@ _ANNOTATION = re.compile(
     r"|log2?(fc|.?fold.?change)|[pq].?val(ue)?|padj|adj.p.val|fdr",
     re.IGNORECASE,
 )
+# A spreadsheet's, and those of reads without a gene in HTSeq and STAR.
+_TOTAL = re.compile(
+    r"(grand )?total|__\w+|N_(unmapped|multimapping|noFeature|ambiguous)", re.IGNORECASE
+)
 _ODD_SIZE = 10  # times the typical value of every other column: more than depth explains
 _FEWEST = 5  # features, to judge a column by its numbers
 _OUTERMOST = 3  # columns at each side, where annotation stands
@@ -65,6 +69,22 @@ def _samples(
     return [j for j in rest if j not in annotation], [note] * bool(shown)
 
 
+def _naming_column(
+    frame: pd.DataFrame, names: list[str], used: list[int], decimal: str, label: str
+) -> int:
+    """The first, unless that is clearly a sample."""
+    values, text = cells.parse(frame.iloc[:, used[0]], decimal)
+    stems = [re.sub(r"\d+", "", names[j]) for j in used]
+    if text.any() or not (
+        np.any(np.nan_to_num(values) % 1) or (stems[0] and stems[0] in stems[1:])
+    ):
+        return used[0]
+    for j in used:
+        if 2 * cells.parse(frame.iloc[:, j], decimal)[1].sum() > len(frame):
+            return j
+    raise ValueError(f"{label} has no column that names its features. Put one first.")
+
+
 def _feature_names(
     frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str
 ) -> list[str]:
@@ -91,18 +111,25 @@ def read(
     used = [j for j, name in enumerate(names) if name or frame.iloc[:, j].notna().any()]
     if frame.empty or len(used) < 2:
         raise ValueError(f"{label} has no rows of features.")
-    frame, names, skipped = frame.iloc[:, used[0] :], names[used[0] :], used[0]
+    first = _naming_column(frame, names, used, decimal, label)
+    order = [first, *(j for j in range(used[0], len(names)) if j != first)]
+    frame, names = frame.iloc[:, order], [names[j] for j in order]
     ids, features = (
         [clean(cell) for cell in frame.iloc[:, 0]],
         _feature_names(frame, names, options, label),
     )
     special = sorted(all_matches(options.special, ids) | all_matches(options.special, features))
-    labels = [(name, row[skipped:]) for name, row in labels]
+    labels = [(name, [row[j] if j < len(row) else None for j in order]) for name, row in labels]
     for i in special:
         title = features[i] if matches(features[i], options.special) else ids[i]
         labels.append((title, frame.iloc[i].tolist()))
     labels.append((names[0], names))
     left_out = {*special, *all_matches(options.ignore, ids), *all_matches(options.ignore, features)}
+    totals = {i for i, name in enumerate(ids) if _TOTAL.fullmatch(name)} - left_out
+    if totals := totals - all_matches(options.keep, ids):
+        shown = listing(ids[i] for i in sorted(totals))
+        notes.append(f"row {shown} is a total, not a feature; --keep keeps it")
+    left_out |= totals
     rows = np.array([i for i in range(len(ids)) if i not in left_out], dtype=int)
 
     values, text = cells.parse_all(frame.iloc[rows, 1:], decimal)
@@ -110,7 +137,7 @@ def read(
     if not samples:
         raise ValueError(f"{label} has no columns of numbers to use as samples.")
     values, text = values[:, samples], text[:, samples]
-    index = pd.Index(np.array(samples) + skipped + 2, name="column")
+    index = pd.Index(np.array(order[1:])[samples] + 1, name="column")
     idle = (2 * text.sum(axis=1) > len(samples)) | np.isnan(values).all(axis=1)
     if idle.any():
         notes.append(
@@ -124,8 +151,7 @@ def read(
         raise ValueError(f"{label}, {where}: there are numbers but no name. Name it, or remove it.")
 
     def of_samples(row: Sequence[Any]) -> pd.Series:
-        padded = [*row, *[None] * len(names)]
-        return pd.Series([padded[j + 1] for j in samples], index, dtype=object)
+        return pd.Series([row[j + 1] for j in samples], index, dtype=object)
 
     extra, titles = pd.DataFrame(index=index), [name for name, _ in labels]
     for name in options.special:
