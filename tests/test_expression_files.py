@@ -169,6 +169,9 @@ def test_sheet_gives_subjects_and_refuses_repeats(check, cli):
     TABLE.T.to_csv("t.csv")
     SHEET.assign(donor=np.arange(70) // 10).to_csv("sheet.csv")
     assert "in all 35 ways" in cli("scan", "t.csv", *BY_SHEET, "--subjects", "donor")[1]
+    for index_label in ("", False):  # as pandas and as R write row names
+        SHEET[["group"]].set_axis(SAMPLES).to_csv("sheet.csv", index_label=index_label)
+        check("t.csv", *BY_SHEET)
     pd.concat([SHEET, SHEET[:1]]).to_csv("sheet.csv", index=False)
     assert "'s-0' twice" in cli("scan", "t.csv", *BY_SHEET)[2]
 

@@ -31,7 +31,9 @@ def locate(rows: Sequence[Sequence[Any]], options: ReadOptions, label: str) -> H
             "If its separator is unusual, give --delimiter."
         )
     if options.as_sheet:
-        at = next(i for i in wide if len(filled[i]) >= widest - 1)
+        roles = {fold(name) for name in options.labels}
+        named = [i for i, row in enumerate(filled) if roles & set(map(fold, row))]
+        at = (named or [i for i in wide if len(filled[i]) >= widest - 1])[0]
         names = [clean(cell) for cell in rows[at]]
         short = all(len(rows[i]) == len(names) + 1 for i in wide if i > at)
         return Header([""] * short + names, at + 1, [])

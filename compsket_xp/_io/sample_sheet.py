@@ -23,7 +23,9 @@ Spelling = Callable[[Any], str]
 
 def load(path: Path, options: ReadOptions) -> Dataset:
     """Its columns, as text, are the ``extra`` of a dataset without features."""
-    sheet = read.read(path, ReadOptions(as_sheet=True, encoding=options.encoding))
+    sheet = read.read(
+        path, ReadOptions(tuple(options.special), as_sheet=True, encoding=options.encoding)
+    )
     if sheet.names:
         raise ValueError(f"The sample sheet {sheet.label} must be CSV, TSV, xlsx or Parquet.")
     return sheet
