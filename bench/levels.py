@@ -146,7 +146,7 @@ def local_power(data: dict[str, Pair], scans: int) -> Table:
 def edges(data: dict[str, Pair], scans: int) -> Table:
     """Twenty of a chain's edges change: recall, and the false discovery rate at 0.1."""
     yield ["sketches", "family-wise", "bh"]
-    for name, options in (("analytic", {}), ("robust", {"method": "robust"}), ("local", LOCAL)):
+    for name, options in (("default", {}), ("robust", {"method": "robust"}), ("local", LOCAL)):
         runs = []
         for seed in range(max(scans // 2, 1)):
             net = cs.simulate.network(250, 250, 100, n_edges=20, change=0.45, rng=seed)

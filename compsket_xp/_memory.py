@@ -8,6 +8,7 @@ from typing import Any
 
 from ._backend import arrays
 from ._backend.arrays import Array, DType
+from ._host_memory import free as free
 from ._validate import number
 
 _BLOCK_COPIES = 6  # arrays of one block's size that are alive at once
@@ -34,18 +35,6 @@ def show(size: float) -> str:
     return f"{size / 1e3:.3g} kB"
 
 
-def free() -> int:
-    """Bytes of host memory that can still be had, within a container's limit if there is one."""
-    import psutil
-
-    available = int(psutil.virtual_memory().available)
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:
-            return min(available, int(file.read()) - int(psutil.Process().memory_info().rss))
-    except (OSError, ValueError):
-        return available
-
-
 @dataclass(frozen=True)
 class Budget:
     """Working memory above the input: some p x p matrices, and a few blocks of rows of p."""
@@ -53,12 +42,12 @@ class Budget:
     width: int
     matrices: float
     limit: int | None
-    on_host: bool
+    like: Array  # says whose memory it is
 
     @classmethod
     def of(cls, like: Array, width: int, limit: int | None, batch: int = 1) -> Budget:
         matrices = arrays.matrices_held(like)
-        return cls(width, matrices * batch, limit, "cpu" in str(arrays.device(like)).lower())
+        return cls(width, matrices * batch, limit, arrays.token(like))
 
     def _row(self, dtype: DType) -> int:
         return self.width * (4 if arrays.is_narrow(dtype) else 8)
@@ -67,13 +56,18 @@ class Budget:
         return (self.matrices * self.width + _BLOCK_COPIES * _SMALLEST_BLOCK) * self._row(dtype)
 
     def _room(self, need: float) -> float:
-        own = free() if self.on_host and need > _NEGLIGIBLE else float("inf")
+        own = arrays.free_memory(self.like)
+        if own is None:
+            own = free() if need > _NEGLIGIBLE else float("inf")
         return own if self.limit is None else min(own, self.limit)
 
     def require(self, dtype: DType) -> None:
         need = self.least(dtype)
         if need > (room := self._room(need)):
-            bound = "memory_limit is" if room == self.limit else "free memory is"
+            where = (
+                "" if arrays.free_memory(self.like) is None else f" of {arrays.place(self.like)}"
+            )
+            bound = "memory_limit is" if room == self.limit else f"the free memory{where} is"
             raise MemoryError(
                 f"{self.width} features need about {show(need)} in {arrays.dtype_name(dtype)}, "
                 f"and {bound} {show(room)}. Keep fewer features (top=), or allow more memory."

@@ -14,6 +14,7 @@ import numpy as np
 
 from . import _memory, _methods
 from ._backend import arrays
+from ._backend.devices import BACKENDS
 from ._validate import choice, flag, number, probability, whole
 
 TESTS = ("sparse", "dense", "adaptive")
@@ -127,6 +128,8 @@ class Options:
         None, _later, "default: that of the data", choices=("float32", "float64")
     )
     memory_limit: Any = _machine_option(None, _memory.parse, "such as 8GB", metavar="SIZE")
+    backend: str | None = _option(check=partial(choice, allowed=BACKENDS))
+    device: Any = _option()
     client: Any = _option()
     progress: bool | None = _option()
 

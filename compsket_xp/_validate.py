@@ -1,9 +1,10 @@
 """Checks of scalar arguments, and the package's warning."""
 
+import contextlib
 import math
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 
@@ -15,6 +16,15 @@ def emit(notes: Iterable[str], stacklevel: int = 3) -> None:
     """Raise each note as a warning on the line that called the public function."""
     for note in notes:
         warnings.warn(note, CompsketWarning, stacklevel=stacklevel)
+
+
+@contextlib.contextmanager
+def optional(step: str, notes: list[str]) -> Iterator[None]:
+    """A step whose failure, as for want of memory, must not cost the result before it."""
+    try:
+        yield
+    except Exception as error:
+        notes.append(f"{step} failed, and is left out ({type(error).__name__}: {error}).")
 
 
 def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:

@@ -172,7 +172,8 @@ def pair(
     for sample, label, colour in zip(
         data.samples, labels or data.labels, (_FIRST, _SECOND), strict=True
     ):
-        sample = transforms.log_normalized(sample) if data.options.log_normalize else sample
+        with arrays.on_device(sample.like):
+            sample = transforms.log_normalized(sample) if data.options.log_normalize else sample
         rows = sample.columns(columns).rows
         x, y = (rows.toarray() if sparse.issparse(rows) else arrays.to_host(rows)).astype(float).T
         slope = np.cov(x, y)[0, 1] / x.var(ddof=1) if np.ptp(x) else np.nan

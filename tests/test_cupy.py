@@ -4,13 +4,13 @@ CuPy imports without a GPU. This shows that the calls are well formed, not that 
 """
 
 import ast
-import contextlib
 import inspect
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 
@@ -54,10 +54,25 @@ def wrapped(x):
     return Array(np.asarray(x)) if isinstance(x, np.ndarray | np.generic) else x
 
 
+class SecondCard:
+    """A device that is not the current one, until it is entered."""
+
+    depth, mem_info = 0, (2**40, 2**40)
+
+    def __enter__(self):
+        self.depth += 1
+
+    def __exit__(self, *_):
+        self.depth -= 1
+
+    def require(self):
+        assert self.depth, "Array device must be same as the current device"
+
+
 class Array:
     """Has only what cupy.ndarray has, and like it refuses to mix with NumPy's arrays."""
 
-    device = contextlib.nullcontext()
+    device = SecondCard()
     __array_ufunc__ = None
 
     def __init__(self, values):
@@ -78,6 +93,7 @@ class Array:
 def _operator(name):
     def method(self, *others):
         assert not any(isinstance(other, np.ndarray) for other in others)
+        Array.device.require()
         return wrapped(getattr(self.values, name)(*plain(others)))
 
     setattr(Array, name, method)
@@ -98,7 +114,7 @@ class Checked:
 
     def __getattr__(self, name):
         real = getattr(self._real, name)
-        if name in ("_core", "__name__", "__array_namespace_info__"):
+        if name in ("_core", "get_default_memory_pool", "__name__", "__array_namespace_info__"):
             return real
         stand_in = getattr(self._stand_in, name)
         if name == "linalg":
@@ -114,6 +130,8 @@ def checked(expected, function, seen):
     def call(*args, **kwargs):
         expected.bind(*args, **kwargs)
         seen.add(function.__name__)
+        if function.__name__ != "finfo":
+            Array.device.require()
         assert kwargs.pop("device", Array.device) is Array.device
         return wrapped(
             function(*plain(args), **{key: plain(value) for key, value in kwargs.items()})
@@ -138,6 +156,9 @@ def seen(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupyx.scipy.linalg", solver)
     monkeypatch.setattr(dispatch.overrides("cupy"), "cupy", Checked(cupy, np, seen))
     monkeypatch.setattr(arrays.compat, "is_cupy_array", lambda x: isinstance(x, Array))
+    pool = SimpleNamespace(free_bytes=int, get_limit=int)
+    assert all(hasattr(cupy.cuda.MemoryPool, name) for name in vars(pool))
+    monkeypatch.setattr(cupy, "get_default_memory_pool", lambda: pool)
     return seen
 
 
@@ -158,6 +179,25 @@ def test_every_call(seen):
     assert {"cholesky", "solve_triangular", "qr", "svd", "eigh", "solve", "nonzero"} <= seen
 
 
+@pytest.mark.usefixtures("quiet")
+def test_sparse_matrix_as_rapids_leaves_it(seen):
+    rows = scipy.sparse.csr_array(np.vstack([X1, X2]))
+    members = {"data": Array(rows.data), "get": rows.copy, "tocsr": None}
+    matrix = type("csr_matrix", (), members | {"__module__": "cupyx.scipy.sparse._csr"})()
+    obs = pd.DataFrame({"g": np.arange(70) < 40})
+    cells = SimpleNamespace(X=matrix, obs=obs, var_names=list("abcdefghijkl"), raw=None)
+    scan = cs.nodewise_scan(cells, groupby="g", method="robust")
+    assert isinstance(scan.pvalue, Array)
+    close(scan.pvalue, cs.nodewise_scan(X1, X2, method="robust").pvalue)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_device_memory_is_checked(seen, monkeypatch):
+    monkeypatch.setattr(SecondCard, "mem_info", (5000, 2**40))
+    with pytest.raises(MemoryError, match=r"free memory of cupy on .* is 5 kB"):
+        cs.nodewise_scan(Array(X1), Array(X2))
+
+
 def test_tf32_is_turned_off_and_back_on(seen):
     routines = cupy._core._routines_linalg
     before = routines.get_compute_type(np.float32)
@@ -174,6 +214,7 @@ def test_names_that_the_command_line_uses():
         "cuda.runtime.getDeviceProperties",
         "cuda.Device.synchronize",
         "cuda.Device.__enter__",
+        "cuda.Device.mem_info.__get__",
         "cuda.MemoryPool.used_bytes",
         "get_default_memory_pool",
     ):

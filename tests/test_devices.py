@@ -41,6 +41,7 @@ def everything(put):
         cs.nodewise_scan(*X, method="robust"),
         cs.nodewise_scan(*X, subjects=np.arange(70) // 5, n_permutations=19, rng=0),
         cs.nodewise_scan(*(put(x - x.mean(axis=1, keepdims=True)) for x in (X1, X2))),
+        cs.nodewise_scan(put(np.vstack([X1, X2])), groupby=np.arange(70) < 40),
         cs.nodewise_scan(*X, neighbors=2),
         cs.nodewise_scan(*moments),
     ]
@@ -54,9 +55,10 @@ def everything(put):
     fields = "statistic pvalue log_pvalue pvalue_adjusted reject sigma threshold fallback".split()
     found = [getattr(result, name, None) for result in scans + tests for name in fields]
     found += [scan.effect for scan in scans[-2:]]
-    found += [moments[0].mean, core.scan_statistics(*X).sparse]
+    found += [moments[0].mean, moments[0].cross_products, core.scan_statistics(*X).sparse]
     for sketch in (cs.sketch(*data), scans[0].sketch(0)):
-        found.append(sketch.W.mT @ sketch.z)
+        with arrays.on_device(sketch.W):
+            found.append(sketch.W.mT @ sketch.z)
     named = scans[-1].partners(3), tests[0].partners(3), scans[-1].edges()["node"].tolist()
     return [x for x in found if x is not None], (*named, cs.shuffle_check(*X, n_shuffles=2, rng=0))
 

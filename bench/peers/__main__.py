@@ -46,7 +46,7 @@ def theirs(worker: subprocess.Popen, peer: str, X: nulls.Pair) -> tuple[list[int
 
 def cases(folder: Path | None) -> dict[str, networks.Draw]:
     draws = {
-        f"chain, {n}, {p}": networks.chain(n, p) for n, p in ((300, 60), (150, 200), (80, 200))
+        f"chain, {n}, {p}": networks.chain(n, p) for n, p in ((300, 60), (150, 200), (40, 100))
     }
     draws |= {f"Wishart, {n}, {p}": networks.wishart(n, p) for n, p in ((400, 100), (80, 100))}
     for path in sorted(folder.glob("[st][pc]*.csv*")) if folder else ():  # S&P 500 and TCGA
@@ -67,7 +67,7 @@ def cell(tool: Tool, draw: networks.Draw, draws: int, patience: float) -> str:
         runs.append([*networks.score(set(nodes), rewired), seconds])
     recall, false, seconds = np.mean(runs, axis=0)
     count = f" ({len(runs)})" * (len(runs) < draws)
-    return f"{recall:.2f}, {false:.1f}, {seconds:.2g} s{count}".replace("nan", "-")
+    return f"{recall:.2f}, {false:.1f}, {float(f'{seconds:.2g}'):g} s{count}".replace("nan", "-")
 
 
 def table(tools: dict[str, Tool], args: argparse.Namespace) -> Iterator[list[str]]:

@@ -1,7 +1,7 @@
 """Runs one peer on one pair of samples for each line read. It lives in the peers' environment."""
 
-import contextlib
 import json
+import os
 import sys
 import time
 import warnings
@@ -40,15 +40,17 @@ def dci(X1: np.ndarray, X2: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     warnings.simplefilter("ignore")
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # the peers print, and so does LAPACK
     for line in sys.stdin:
         peer, path = json.loads(line)
-        with np.load(path) as file, contextlib.redirect_stdout(sys.stderr):
+        with np.load(path) as file:
             X, start = [file[name] - file[name].mean(axis=0) for name in ("X1", "X2")], time.time()
             try:
                 nodes = np.unique(globals()[peer](*X)).tolist()
             except (AssertionError, ValueError, np.linalg.LinAlgError):
                 nodes = None
-        print(json.dumps([nodes, time.time() - start]), flush=True)
+        print(json.dumps([nodes, time.time() - start]), file=answers, flush=True)
 
 
 if __name__ == "__main__":

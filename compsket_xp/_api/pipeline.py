@@ -8,6 +8,7 @@ from .._backend.arrays import full_precision
 from .._calibration import gaussian
 from .._calibration.decision import Decision
 from .._sketching.problem import Problem, Sketches
+from .._validate import optional
 
 
 def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
@@ -17,6 +18,8 @@ def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
         sketches = problem.sketch()
         decision = method.decide(problem, sketches)
         if examine and decision.assumes_gaussian:
-            warning = gaussian.warning(sketches, decision.scores, problem.can_read_rows)
-            decision = replace(decision, notes=decision.notes + warning)
+            notes = list(decision.notes)
+            with optional("The check of Gaussian noise", notes):
+                notes += gaussian.warning(sketches, decision.scores, problem.can_read_rows)
+            decision = replace(decision, notes=notes)
     return sketches, decision

@@ -71,7 +71,7 @@ def nodewise_scan(
         Also test each feature for a shift in level.
     neighbors, subjects, covariates, strata, sigma, omega, tau, eta, layer, use_raw, gene_symbols
         As in ``sparse_test``.
-    dtype, memory_limit, progress, client
+    backend, device, dtype, memory_limit, progress, client
         As in ``sparse_test``.
 
     Examples

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
+from .._backend import arrays, devices
 from .._backend.arrays import DType
 from .._data import batches, checks, chunks, groups, nuisance, selection, stream, tables, transforms
 from .._data.moments import Moments
@@ -69,7 +69,8 @@ def _of_streams(parts: list[tuple[Table, Any]], options: Options) -> Scan:
         streams.append(stream.Stream(own.label, read, own.features, member))
     on_dask = any(arrays.is_dask(own.values) for own, _ in parts)
     return _of_moments(
-        stream.summarise(streams, options, options.client if on_dask else None), options
+        stream.summarise(streams, options, options.client if on_dask else None, parts[0][0].home),
+        options,
     )
 
 
@@ -111,21 +112,31 @@ def gather(X1: Any, X2: Any, options: Options) -> Scan:
                 options.method == "robust"
             )
             _refuse(options.needing_rows() + more, "Moments keep only their sums")
-        return _of_moments(summaries, options)
+        like = devices.asked(options.backend, options.device, summaries[0].like)
+        return _of_moments(
+            [sample.moved(like) for sample in summaries]
+            if like is not summaries[0].like
+            else summaries,
+            options,
+        )
     if (X2 is None) == (options.groupby is None):
         raise TypeError("Pass two samples, or one together with groupby=.")
     if X2 is None:
         given = [table(X1, "X1", options)]
-        scan = _of_groups(given[0], options)
     elif options.groups is not None or options.reference is not None:
         raise ValueError("groups= and reference= go with groupby=.")
     else:
         given = [table(X1, "X1", options), table(X2, "X2", options)]
-        lazy = any(tables.is_lazy(t.values) for t in given)
-        parts = [(t, side) for side, t in enumerate(given)]
-        scan = _of_streams(parts, options) if lazy else _of_rows(given, options)
+    given, home = tables.destined(given, options.backend, options.device)
+    with arrays.on_device(tables.home(given[0].values)):
+        if X2 is None:
+            scan = _of_groups(given[0], options)
+        elif any(tables.is_lazy(t.values) for t in given):
+            scan = _of_streams([(t, side) for side, t in enumerate(given)], options)
+        else:
+            scan = _of_rows(given, options)
     notes = list(dict.fromkeys(note for t in given for note in t.notes))
-    return replace(scan, notes=notes + scan.notes, raw=any(t.raw for t in given))
+    return replace(scan, notes=notes + scan.notes, raw=any(t.raw for t in given), home=home)
 
 
 def _result_dtype(scan: Scan) -> DType:
@@ -173,6 +184,9 @@ def prepare(X1: Any, X2: Any, options: Options) -> Scan:
     scan = gather(X1, X2, options)
     with arrays.full_precision(scan.like):
         scan = _screened(scan)
+    if scan.home is not None and scan.has_rows:
+        scan = scan.moved(scan.home)
+    with arrays.full_precision(scan.like):
         if options.transform and options.neighbors is None:
             # Ranks would hide an exact dependence, and turn it into a difference between samples.
             raw = scan.factorise(scan.samples)

@@ -74,6 +74,8 @@ def sparse_test(
         For AnnData, as in scanpy.
     dtype
         "float32" or "float64", for the work and the results.
+    backend, device
+        Where to work, such as "torch" and "cuda". By default, where the data are.
     memory_limit
         Working memory above the input, in bytes or as text such as "8GB".
     progress

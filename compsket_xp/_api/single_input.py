@@ -49,7 +49,6 @@ def _broadcast(values: Any, batch: tuple[int, ...], axes: int) -> Any:
 
 def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regression:
     """Without ``uses_t``, for what depends on the columns only through their span."""
-    least = 2 if uses_t and options.sigma is None else 1  # t takes a row for its sigma
     extra = nuisance.beside(options)
     labels = "X1", "X2", "y1", "y2"
     matrix = tables.Matrix(options.layer, options.use_raw, options.gene_symbols)
@@ -60,6 +59,14 @@ def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regr
     parts = [tables.unpack(x, label, extra, matrix) for x, label in rows]
     if len(parts) < len(given) or any(tables.is_lazy(table.values) for table in parts):
         raise TypeError("A single test needs the rows in memory. Moments and Dask serve the scan.")
+    parts, home = tables.destined(parts, options.backend, options.device)
+    with arrays.on_device(tables.home(parts[0].values)):
+        problem = _checked(parts, options, uses_t)
+    return problem if home is None else problem.moved(home)
+
+
+def _checked(parts: list[Table], options: Options, uses_t: bool) -> Regression:
+    least = 2 if uses_t and options.sigma is None else 1  # t takes a row for its sigma
     X1, X2, y1, y2 = tables.together(parts)
     (y1, vector), (y2, also_vector) = _as_columns(X1, y1), _as_columns(X2, y2)
     X2, y2 = tables.aligned(X1, X2), tables.aligned(y1, y2)

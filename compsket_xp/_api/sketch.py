@@ -63,5 +63,6 @@ def sketch(
         W = A.mT @ xp.concat([top, -bottom], axis=-2)
         z = A.mT @ xp.concat(responses, axis=-2)
         z = z[..., 0] if len(problem.shape) < z.ndim - 1 else z
+        W, z = xp.astype(W, problem.dtype), xp.astype(z, problem.dtype)
     emit(problem.notes + set_aside_note(factorisation.columns.status, problem.names))
-    return Sketch(xp.astype(W, problem.dtype), xp.astype(z, problem.dtype), problem.names)
+    return Sketch(W, z, problem.names)

@@ -48,6 +48,18 @@ def adopt(x: Array) -> Array:
 
 
 @primitive
+def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
+    """If ``x`` is sparse: a SciPy copy of it, and a small dense array on its device."""
+    return None
+
+
+@primitive
+def free_memory(x: Array) -> float | None:
+    """Bytes that arrays can still take on the device; None if that is the host."""
+    return None
+
+
+@primitive
 def has_float64(x: Array) -> bool:
     return "float64" in namespace(x).__array_namespace_info__().dtypes(device=device(x))
 
@@ -100,13 +112,19 @@ def to_device(values: Any, like: Array, dtype: DType | None = None) -> Array:
     host = np.asarray(values)
     if dtype is None and host.dtype.kind == "f":
         dtype = like.dtype
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"), on_device(like):
         return upload(like, host.astype(host.dtype if dtype is None else dtype_name(dtype), "C"))
 
 
 def indices(index: Any, like: Array) -> Array:
     """Host indices on the device of ``like``."""
     return to_device(np.asarray(index, dtype=index_dtype(like)), like)
+
+
+def token(x: Array) -> Array:
+    """An array that stands for the library and device of ``x``, and keeps nothing of it alive."""
+    with on_device(x):
+        return namespace(x).zeros(1, dtype=x.dtype, device=device(x))
 
 
 @primitive
@@ -161,6 +179,12 @@ def compiled(*static: str, uses_up: tuple[str, ...] = ()) -> Callable[[Function]
 
 
 @primitive
+def on_device(x: Array) -> Any:
+    """A context in which the library works on the device of ``x``."""
+    return contextlib.nullcontext()
+
+
+@primitive
 def exact_settings(x: Array) -> list[Any]:
     """The context managers that make this library compute in the dtype it is given."""
     return []
@@ -171,6 +195,6 @@ def full_precision(x: Array) -> Iterator[None]:
     """Turn off TF32, autocast and autograd for the library of ``x``, and select its device."""
     # Failed factorisations and untestable columns travel as NaN and are dealt with by name.
     with np.errstate(all="ignore"), contextlib.ExitStack() as stack:
-        for setting in exact_settings(x):
+        for setting in (on_device(x), *exact_settings(x)):
             stack.enter_context(setting)
         yield

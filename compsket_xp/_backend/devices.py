@@ -1,4 +1,4 @@
-"""Finding a library and device by name, for the command line and the benchmark."""
+"""Finding a library and device by name, for backend=, the command line and the benchmark."""
 
 from __future__ import annotations
 
@@ -51,11 +51,15 @@ class Target:
         raise DeviceMissing(
             f"No {what} {device!r} is available to {backend or 'torch, JAX or CuPy'}. "
             "Check the driver and that the library is a build for it, "
-            "or run with --backend numpy --device cpu."
+            'or run with backend="numpy" and device="cpu".'
         )
 
+    @property
+    def device(self) -> str:
+        return f"{self.kind}:{self.index}" if self.kind == "cuda" else self.kind
+
     def __str__(self) -> str:
-        return f"{self.backend}:{self.kind}" + (f":{self.index}" if self.kind == "cuda" else "")
+        return f"{self.backend}:{self.device}"
 
     @staticmethod
     def usual_kind() -> str:
@@ -74,6 +78,10 @@ class Target:
         """Copy host values to the device, and wait until they are there."""
         return values
 
+    def token(self) -> Array:
+        """An array that stands for this device."""
+        return self.put(np.zeros(1, np.float32))
+
     def wait(self, x: Array) -> Array:
         """Return ``x`` once the device has finished with it."""
         return x
@@ -85,6 +93,15 @@ class Target:
     def name(self) -> str:
         """What the hardware calls itself."""
         return self.kind
+
+
+def asked(backend: str | None, device: Any, held: Array) -> Array:
+    """A token for what the user asked for. What they left out is as the data are ``held``."""
+    own = dispatch.library(held)
+    if device is None and backend in (None, own):
+        return held
+    backend = backend or (own if own in BACKENDS[1:] else None)
+    return Target.open(backend, None if device is None else str(device)).token()
 
 
 def dense_floats(values: Any) -> Host:

@@ -13,6 +13,7 @@ from . import libraries
 
 LIBRARIES = tuple(module.name for module in pkgutil.iter_modules(libraries.__path__))
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PART_OF = {"cupyx": "cupy"}
 _LIBRARY_OF: dict[type, str] = {}
 
 
@@ -20,7 +21,8 @@ def library(x: Any) -> str:
     """The library's name: as array-api-compat knows it, or else the package of the array's type."""
     if type(x) not in _LIBRARY_OF:
         known = (name for name in LIBRARIES if getattr(compat, f"is_{name}_array", lambda _: 0)(x))
-        _LIBRARY_OF[type(x)] = next(known, type(x).__module__.partition(".")[0])
+        package = type(x).__module__.partition(".")[0]
+        _LIBRARY_OF[type(x)] = next(known, _PART_OF.get(package, package))
     return _LIBRARY_OF[type(x)]
 
 

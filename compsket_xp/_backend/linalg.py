@@ -4,6 +4,7 @@ An argument named ``scratch`` belongs to the caller, and may be overwritten.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -222,9 +223,14 @@ def solve(matrix: Array, right: Array) -> Array:
     return namespace(matrix).linalg.solve(matrix, right)
 
 
-def qr(x: Array, mode: str = "reduced") -> tuple[Array, Array]:
-    q, r = namespace(x).linalg.qr(x, mode=mode)
-    return q, r
+@primitive
+def decompose(x: Array, name: str, **options: Any) -> tuple[Array, ...]:
+    """The standard's qr, eigh or svd. A device that lacks one borrows the host's."""
+    return tuple(getattr(namespace(x).linalg, name)(x, **options))
+
+
+def qr(x: Array, mode: str = "reduced") -> tuple[Array, ...]:
+    return decompose(x, "qr", mode=mode)
 
 
 @primitive

@@ -14,7 +14,8 @@ from .._options import EDGE_CORRECTIONS, flagged
 _CASES = ["scan", "paper-scan"]
 _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
-3 not enough memory, or a missing device, package or scheduler; 130 interrupted"""
+3 not enough memory, a missing device, package or scheduler, or a step after the scan failed;
+130 interrupted"""
 _FILES = """one file with --group, or one for each sample:
 CSV, TSV (gzipped too), GCT, GEO series matrix, featureCounts, xlsx, Parquet, h5ad, Zarr,
 10x folder or h5, npy or npz"""

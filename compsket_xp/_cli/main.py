@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._backend.devices import DeviceMissing
 from . import arguments
-from .messages import say
+from .messages import Incomplete, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("", "interrupted")
         return 130
-    except (MemoryError, ImportError, DeviceMissing, ConnectionError) as error:
+    except (MemoryError, ImportError, DeviceMissing, ConnectionError, Incomplete) as error:
         say("error", str(error) or "Out of memory. Keep fewer features with --top.")
         return 3
     except (ValueError, TypeError, OSError) as error:

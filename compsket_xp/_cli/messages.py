@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from .._options import flagged
 from .._validate import CompsketWarning
 
-_FLAGGED = "|".join(option.name for option in flagged(scan=True))
+_FLAGGED = "|".join(
+    ["backend", "device", "use_raw", *(option.name for option in flagged(scan=True))]
+)
 _OPTION = re.compile(rf'\b({_FLAGGED})=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?')
 _NAMES = {
     "shuffle_check": "--check",
@@ -18,6 +20,10 @@ _NAMES = {
     "memory_limit": "--memory-limit",
     "sparse_test or dense_test": "--test sparse or --test dense",
 }
+
+
+class Incomplete(RuntimeError):
+    """The result was given, but a step after it failed."""
 
 
 def as_flags(text: str) -> str:

@@ -82,5 +82,6 @@ def joined(batches: Any, label: str) -> Table:
     if any(map(sparse.issparse, values)):
         rows = sparse.vstack([sparse.csr_array(x) for x in values], format="csr")
     else:
-        rows = arrays.namespace(values[0]).concat(values)
+        with arrays.on_device(values[0]):
+            rows = arrays.namespace(values[0]).concat(values)
     return replace(parts[0], values=rows, index=None, extra=None)

@@ -42,12 +42,14 @@ class Moments:
     @property
     def mean(self) -> Array:
         """The mean of each column."""
-        return self._filled().origin + self._filled().offset
+        with arrays.on_device(self._filled().like):
+            return self._filled().origin + self._filled().offset
 
     @property
     def cross_products(self) -> Array:
         """A copy of the p x p sums of products about the means."""
-        return self._filled().cross * 1
+        with arrays.on_device(self._filled().like):
+            return self._filled().cross * 1
 
     @property
     def names(self) -> list[Hashable] | None:

@@ -89,6 +89,8 @@ def covariates(given: Any, designs: tuple[Table, Table]) -> list[Array | None]:
         raise TypeError("covariates must be a pair (Z1, Z2), one for each sample, or column names.")
     like = tables.home(designs[0].values)
     given = [z.toarray() if sparse.issparse(z) else z for z in given]
+    if designs[0].home is not None:
+        given = [arrays.to_host(z) if arrays.is_array(z) else z for z in given]
     on_host = not all(
         arrays.is_array(z) and (not isinstance(z, np.ndarray) or z.dtype.kind in "biufc")
         for z in given

@@ -11,6 +11,7 @@ _SINGLE_ARITHMETIC = 32 * SINGLE  # what a layer norm or the like adds in single
 _DOUBLE_ARITHMETIC = 1e-11  # the same in double precision, where room costs nothing
 _FLAT_DOUBLE, _FLAT_SINGLE = 64, 2  # spacings by which a computed constant may vary
 _COARSEST_PRINT = 1e-4  # fewer digits than this are a measurement's, not a format's
+_HARMLESS_OFFSET = 100  # times a column's range: float32 then still keeps five digits of that
 _EXACT_FRACTIONS = 16  # whole numbers, halves and so on down to this are data, not rounding
 _HALF_BITS = (8, 11)  # significant bits of bfloat16 and float16
 _PRINTED_DIGITS = 9  # enough to print any float32
@@ -21,6 +22,12 @@ def is_flat(left: Host, raw: Host, spacing: float) -> Host:
     """Whether the sum of squares ``left`` by centring is only rounding in the ``raw`` one."""
     steps = _FLAT_DOUBLE if spacing < SINGLE else _FLAT_SINGLE if spacing == SINGLE else _STORING
     return np.asarray(left <= (steps * spacing) ** 2 * raw)
+
+
+def far_from_zero(rows: Host) -> bool:
+    """Whether rounding a column to float32 before centring it would cost it too many digits."""
+    spread = np.ptp(rows, axis=-2)
+    return bool(np.any((spread > 0) & (np.abs(rows).max(axis=-2) > _HARMLESS_OFFSET * spread)))
 
 
 def noise(left: Host, centred: Host, raw: Host, spacing: float) -> Host:

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from ..core._factor import inverse_lengths
-from . import tables
+from . import resolution, tables
 
 CHUNK = 2**22  # numbers: small beside any memory, and large enough for a fast product
 _LEAST_SPARSE_ROWS = 256  # in a chunk, so that its product outweighs adding up p x p matrices
@@ -41,6 +41,7 @@ class Sample:
     spent: int = 0  # degrees of freedom that the rows have already lost, to subjects' means
     step: int | None = None  # rows in a chunk
     retain: bool = False  # keep the adjusted rows between passes
+    home: Array | None = None  # rows on the host go to its device a block at a time, in its dtype
     _kept: dict[str, AdjustedRows] = field(default_factory=dict, init=False)
 
     @property
@@ -53,7 +54,7 @@ class Sample:
 
     @property
     def like(self) -> Array:
-        return tables.home(self.rows)
+        return tables.home(self.rows) if self.home is None else self.home
 
     @property
     def spacing(self) -> float:
@@ -75,6 +76,8 @@ class Sample:
         else:
             block = self.rows if cut == slice(0, self.count) else self.rows[..., cut, :]
         wide = dtype is not None and arrays.dtype_name(dtype) == "float64"
+        if self.home is not None:
+            return arrays.to_device(block, self.home, dtype if wide else self.home.dtype)
         return xp.astype(block, dtype if wide else tables.natural_dtype(block), copy=False)
 
     def extent(self) -> tuple[Host, Host]:
@@ -82,7 +85,8 @@ class Sample:
         if sparse.issparse(self.rows):
             ends = self.rows.min(axis=0), self.rows.max(axis=0)
             return ends[0].toarray().ravel().astype(float), ends[1].toarray().ravel().astype(float)
-        extents = np.stack(arrays.fetch(*(_ends(self.block(cut)) for cut in self.cuts())))
+        held = self if self.home is None else Sample(self.rows)
+        extents = np.stack(arrays.fetch(*(_ends(held.block(cut)) for cut in held.cuts())))
         return extents[:, 0].min(axis=0), extents[:, 1].max(axis=0)
 
     def spread(self) -> tuple[Host, Host]:
@@ -93,9 +97,8 @@ class Sample:
             zeros = self.count - np.bincount(columns, minlength=self.width)
             stored = np.bincount(columns, (data - mean[columns]) ** 2, self.width)
             return mean, stored + zeros * mean**2
-        xp = arrays.namespace(self.like)
         plain = Sample(self.rows, step=max(1, CHUNK // self.width))
-        rows = plain.adjusted(arrays.widest(self.like))
+        xp, rows = arrays.namespace(plain.like), plain.adjusted(arrays.widest(plain.like))
         mean, squares = arrays.fetch(rows.mean, sum(xp.sum(x * x, axis=-2) for x in rows))
         return mean, squares
 
@@ -103,6 +106,21 @@ class Sample:
         """Evenly spaced rows, at most this many."""
         stride = -(-self.count // most)
         return self if stride == 1 else self.subset(np.arange(0, self.count, stride))
+
+    def moved(self, like: Array, dtype: DType, whole: bool) -> Sample:
+        """These rows of the host, for work on a device. Unless ``whole``, they go as needed."""
+        head = Sample(self.rows).block(slice(0, min(self.count, resolution.PEEK)))
+        if arrays.epsilon(dtype) > self.spacing and resolution.far_from_zero(head):
+            dtype = arrays.widest(like)  # they are narrowed there, after centring
+        Z, home = self.covariates, arrays.to_device(np.zeros(1), like, dtype)
+        if Z is not None:
+            Z = arrays.to_device(Z, like, tables.dtype_on(like, tables.natural_dtype(Z)))
+        moved = replace(self, covariates=Z, eps=max(self.spacing, arrays.epsilon(dtype)), home=home)
+        if not whole or sparse.issparse(self.rows):
+            return moved
+        blocks = [moved.block(cut) for cut in self.cuts()]
+        rows = blocks[0] if len(blocks) == 1 else arrays.namespace(like).concat(blocks, axis=-2)
+        return replace(moved, rows=rows, home=None)
 
     def columns(self, index: Sequence[int] | Host) -> Sample:
         return replace(self, rows=tables.take(self.rows, index, -1))
@@ -138,12 +156,11 @@ def _ends(block: Array) -> Array:
 
 def pooled(first: Sample, second: Sample) -> Sample:
     """The rows of both. Their covariates must have the same columns."""
-    xp = arrays.namespace(first.like)
 
     def stack(a: Any, b: Any) -> Any:
         if sparse.issparse(a) or sparse.issparse(b):
             return sparse.vstack([sparse.csr_array(a), sparse.csr_array(b)], format="csr")
-        dtype = tables.natural_dtype(a, b)
+        xp, dtype = arrays.namespace(a), tables.natural_dtype(a, b)
         return xp.concat([xp.astype(x, dtype, copy=False) for x in (a, b)], axis=-2)
 
     nuisance = None if first.covariates is None else stack(first.covariates, second.covariates)
@@ -156,7 +173,7 @@ def _nuisance_basis(sample: Sample, dtype: DType) -> tuple[Array, Array]:
     xp, plain = arrays.namespace(sample.like), Sample(sample.covariates, sample.center)
     columns = plain.adjusted(arrays.widest(sample.like)).whole()
     columns = columns * inverse_lengths(xp.sum(columns**2, axis=-2, keepdims=True))
-    basis, singular, _ = xp.linalg.svd(columns, full_matrices=False)
+    basis, singular, _ = linalg.decompose(columns, "svd", full_matrices=False)
     spacing = max(plain.spacing, arrays.epsilon(columns.dtype))
     tolerance = float(np.clip(_RANK_ROUNDINGS * spacing, *_RANK_BOUNDS))
     kept = xp.astype(singular > tolerance, dtype)

@@ -34,7 +34,8 @@ class Excerpt:
         count, width = values.shape
         stride = 2 ** max(math.ceil(math.log2(count / cls._most(width))), 0)
         sample = Sample(values).subset(np.arange(0, count, stride))
-        return cls(arrays.to_host(sample.block(slice(0, sample.count))), stride)
+        with arrays.on_device(sample.like):
+            return cls(arrays.to_host(sample.block(slice(0, sample.count))), stride)
 
     def plus(self, other: Excerpt) -> Excerpt:
         stride = max(self.stride, other.stride)
@@ -65,12 +66,15 @@ class SampleMoments:
     @classmethod
     def of(cls, table: tables.Table, dtype: str | None) -> SampleMoments:
         sample = Sample(table.values)
+        narrow = arrays.is_narrow(tables.natural_dtype(table.values))
+        if table.home is not None:
+            sent = tables.dtype_on(table.home, np.dtype(dtype or ("f4" if narrow else "f8")))
+            sample = sample.moved(table.home, sent, whole=False)
         like = sample.like
         with full_precision(like):
             extent = checks.finite(sample.extent(), table.label, table.names)
             work = arrays.widest(like) if dtype is None else tables.requested_dtype(dtype, like)
             rows = sample.adjusted(checks.safe_dtype(work, like, [extent]))
-            narrow = arrays.dtype_name(tables.natural_dtype(table.values)) == "float32"
             parts = rows.origin, rows.offset, rows.gram()
             return cls(
                 sample.count,
@@ -96,12 +100,25 @@ class SampleMoments:
         return (self.origin + self.offset) * float(self.center)
 
     def moved(self, like: Array) -> SampleMoments:
-        """These host moments in the library and on the device of ``like``."""
-        dtype = np.float32 if self.cross.dtype == np.float32 else arrays.widest(like)
-        parts = [arrays.to_device(x, like, dtype) for x in (self.origin, self.offset, self.cross)]
-        lost = self.origin - self.origin.astype(arrays.dtype_name(dtype))
-        offset = parts[1] + arrays.to_device(lost, like, dtype)
-        return replace(self, origin=parts[0], offset=offset, cross=parts[2])
+        """These moments in the library and on the device of ``like``."""
+        if arrays.place(like) == arrays.place(self.like):
+            return self
+        origin, offset, cross = map(arrays.to_host, (self.origin, self.offset, self.cross))
+        dtype = tables.dtype_on(like, cross.dtype)
+        offset = offset + (origin - origin.astype(arrays.dtype_name(dtype)))
+        origin, offset, cross = (arrays.to_device(x, like, dtype) for x in (origin, offset, cross))
+        return replace(self, origin=origin, offset=offset, cross=cross)
+
+    def widened(self) -> SampleMoments:
+        """To be added up without further rounding."""
+        xp, dtype = arrays.namespace(self.like), arrays.widest(self.like)
+        if self.cross.dtype == dtype:
+            return self
+        with arrays.on_device(self.like):
+            origin, offset, cross = (
+                xp.astype(x, dtype) for x in (self.origin, self.offset, self.cross)
+            )
+        return replace(self, origin=origin, offset=offset, cross=cross)
 
     def aligned(self, other: SampleMoments, labels: tuple[str, str]) -> SampleMoments:
         """``other``, checked to be in the same place, with its columns in this order."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import Host
+from .._backend.arrays import Array, Host
 from .._memory import Budget
 from .._options import Options
 from .._progress import bar
@@ -57,7 +57,8 @@ class _Task:
         return Table(self.label, sample.columns(self.columns).rows, names, notes=notes)
 
     def on_block(self, block: Any, member: Any) -> list[Any]:
-        rows = tables.unpack(block, self.label).values
+        unpacked = tables.unpack(block, self.label)
+        rows = unpacked.values
         member, sides = np.broadcast_to(member, rows.shape[:1]), [None, None]
         for side in np.unique(member[member >= 0]).tolist():
             own = (
@@ -65,7 +66,8 @@ class _Task:
                 if np.all(member == side)
                 else tables.take(rows, np.flatnonzero(member == side), -2)
             )
-            sides[side] = self.function(side, self._table(own))
+            with arrays.on_device(tables.home(own)):
+                sides[side] = self.function(side, replace(self._table(own), home=unpacked.home))
         return sides
 
     def on_range(self, stream: Stream, start: int, stop: int, done: Any = None) -> list[Any]:
@@ -95,9 +97,23 @@ class Reader:
     orders: Sequence[Host]  # each stream's columns, in the order that they are wanted in
     options: Options  # only those that apply to a chunk, so that they can go to workers
     client: Any
+    home: Array | None = None
+    coarse: bool = False  # the products of the last ``moments`` were made in float32
 
     def columns(self, index: Any) -> Reader:
         return replace(self, orders=[order[index] for order in self.orders])
+
+    def moments(self, dtype: str | None, center: bool) -> list[SampleMoments]:
+        """Each chunk's products are made in ``dtype``, and added up as finely as can be."""
+        # Workers use their own processors. Further passes need the device, which is here.
+        remote = self.client is not None and self.home is not None
+        pair = self.reduce(
+            functools.partial(_moments, None if remote else self.home, dtype), SampleMoments.plus
+        )
+        _check_counts([sample.count if sample else 0 for sample in pair], center)
+        reader = replace(self, client=None if remote else self.client, coarse=dtype == "float32")
+        pair = [sample.moved(self.home) for sample in pair] if remote else pair
+        return [replace(sample, reader=reader, center=center) for sample in pair]
 
     def _of_file(self, task: _Task, stream: Stream) -> Iterator[list[Any]]:
         count = len(stream.member)
@@ -144,9 +160,9 @@ def _spread(side: int, table: Table) -> Spread:
     return sample.count, *sample.spread()
 
 
-def _moments(put: Any, side: int, table: Table) -> SampleMoments:
-    placed = table if put is None else replace(table, values=put(table.values))
-    return replace(SampleMoments.of(placed, None), excerpt=Excerpt.of(table.values))
+def _moments(home: Array | None, dtype: str | None, side: int, table: Table) -> SampleMoments:
+    placed = table if home is None else replace(table, home=home)
+    return replace(SampleMoments.of(placed, dtype).widened(), excerpt=Excerpt.of(table.values))
 
 
 def _check_counts(counts: Sequence[int], center: bool) -> None:
@@ -155,11 +171,11 @@ def _check_counts(counts: Sequence[int], center: bool) -> None:
 
 
 def summarise(
-    streams: Sequence[Stream], options: Options, client: Any = None, put: Any = None
+    streams: Sequence[Stream], options: Options, client: Any = None, home: Array | None = None
 ) -> list[SampleMoments]:
     """Both samples' moments, unless there are too many features for the rows or the memory.
 
-    Choosing features costs a second reading. ``put`` takes a chunk to its device.
+    Choosing features costs a second reading. The chunks go to the device of ``home``.
     """
     n1, n2 = (sum(int(np.sum(one.member == side)) for one in streams) for side in (0, 1))
     if counted := all(np.ndim(stream.member) for stream in streams):
@@ -180,7 +196,12 @@ def summarise(
     width = len(reader.orders[0])
     if counted:
         checks.enough_rows((n1, n2), 2 * options.center, width, 2, scan=True)
-    Budget.of(np.empty(0), width, options.memory_limit).require(np.float64)
-    pair = reader.reduce(functools.partial(_moments, put), SampleMoments.plus)
-    _check_counts([sample.count if sample else 0 for sample in pair], options.center)
-    return [replace(sample, reader=reader, notes=(*sample.notes, *notes)) for sample in pair]
+    like = np.empty(0) if home is None else home
+    dtype = (
+        None
+        if options.dtype is None
+        else arrays.dtype_name(tables.requested_dtype(options.dtype, like))
+    )
+    Budget.of(like, width, options.memory_limit).require(np.dtype(dtype or float))
+    pair = replace(reader, home=home).moments(dtype, options.center)
+    return [replace(sample, notes=(*sample.notes, *notes)) for sample in pair]

@@ -67,28 +67,28 @@ def of(codes: Host, names: list[Any], first_count: int, strata: Host | None) -> 
     return Subjects((first, second), False, strata[[rows[0] for rows in parts]])
 
 
-def _each(rows: Any, parts: list[Host]) -> list[Sample]:
-    return [Sample(tables.take(rows, index, -2)) for index in parts]
+def _each(rows: Any, parts: list[Host], home: Array | None) -> list[Sample]:
+    return [Sample(tables.take(rows, index, -2), home=home) for index in parts]
 
 
 def centred(sample: Sample, parts: list[Host], ranks: bool, dtype: DType) -> Sample:
     """The rows in the order of their parts, with each part ranked and centred by itself."""
     xp = arrays.namespace(sample.like)
 
-    def joined(rows: Any, ranks: bool, dtype: DType) -> Array:
-        each = (replace(part, center=sample.center) for part in _each(rows, parts))
+    def joined(rows: Any, ranks: bool, dtype: DType, home: Array | None = None) -> Array:
+        each = (replace(part, center=sample.center) for part in _each(rows, parts, home))
         each = (transforms.normal_scores(part, dtype) if ranks else part for part in each)
         return xp.concat([part.adjusted(dtype).whole() for part in each], axis=-2)
 
     Z = sample.covariates
     covariates = None if Z is None else joined(Z, False, tables.natural_dtype(Z))
     spacing, spent = 0.0 if ranks else sample.spacing, (len(parts) - 1) * sample.center
-    rows = joined(sample.rows, ranks, dtype)
-    return replace(sample, rows=rows, covariates=covariates, eps=spacing, spent=spent)
+    rows = joined(sample.rows, ranks, dtype, sample.home)
+    return replace(sample, rows=rows, covariates=covariates, eps=spacing, spent=spent, home=None)
 
 
 def means(sample: Sample, parts: list[Host]) -> Sample:
     """One row a part."""
     dtype = arrays.widest(sample.like)
-    rows = [part.adjusted(dtype).mean for part in _each(sample.rows, parts)]
+    rows = [part.adjusted(dtype).mean for part in _each(sample.rows, parts, sample.home)]
     return Sample(arrays.namespace(sample.like).stack(rows))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays
+from .._backend import arrays, devices
 from .._backend.arrays import Array, DType
 from .._backend.dispatch import library
 from .._validate import listing
@@ -24,6 +24,7 @@ class Table:
     index: Any = None  # pandas' row labels
     extra: Any = None  # a pandas frame of columns that are not features
     homeless: bool = False  # came as a list, so it may join any library
+    home: Array | None = None  # the device that values on the host came from, or are to go to
     raw: bool = False  # is an AnnData's .raw
     notes: list[str] = field(default_factory=list)
 
@@ -113,7 +114,9 @@ def _from_anndata(x: Any, label: str, matrix: Matrix) -> Table:
             "of .X. Pass use_raw=False to keep to those."
         )
     names, obs = unique(list(names), where, way_out), _in_memory(x.obs)
-    return Table(label, unpack(values, label).values, names, obs.index, obs, raw=raw, notes=notes)
+    return replace(
+        unpack(values, label), names=names, index=obs.index, extra=obs, raw=raw, notes=notes
+    )
 
 
 _DEFAULT = Matrix()
@@ -127,6 +130,8 @@ def unpack(x: Any, label: str, extra: Sequence[Hashable] = (), matrix: Matrix = 
         return _from_anndata(x, label, matrix)
     if is_lazy(x):
         return Table(label, x, unique(x.columns, label) if hasattr(x, "columns") else None)
+    if copied := arrays.sparse_on_host(x):
+        return replace(unpack(copied[0], label), home=copied[1])
     given, x = x, frames.as_pandas(x, label)
     if origin(x) == "pandas" and hasattr(x, "iloc"):
         return _from_frame(x, frames.row_labels(given, x), label, extra)
@@ -166,6 +171,11 @@ def natural_dtype(*values: Any) -> DType:
     return arrays.namespace(like).float32 if narrow and all(narrow) else arrays.widest(like)
 
 
+def dtype_on(like: Array, dtype: DType) -> DType:
+    """The device's nearest to a dtype of the host."""
+    return arrays.namespace(like).float32 if arrays.is_narrow(dtype) else arrays.widest(like)
+
+
 def requested_dtype(dtype: Any, like: Array) -> DType:
     name = "float64" if dtype is float else arrays.dtype_name(dtype)
     if name not in ("float32", "float64"):
@@ -176,6 +186,27 @@ def requested_dtype(dtype: Any, like: Array) -> DType:
             "or for JAX turn on jax_enable_x64."
         )
     return getattr(arrays.namespace(like), name)
+
+
+def destined(
+    given: Sequence[Table], backend: str | None, device: Any
+) -> tuple[list[Table], Array | None]:
+    """The device to work on, if the tables are not simply there; and then all of them on the host.
+
+    They are checked, normalised and selected on the host, so that only what is needed is sent.
+    """
+    came_from = next((table.home for table in given if table.home is not None), None)
+    held = [np.empty(0) if is_lazy(table.values) else home(table.values) for table in given]
+    if backend is None and device is None and came_from is None:
+        return list(given), None
+    like = devices.asked(backend, device, held[0] if came_from is None else came_from)
+    if all(arrays.place(x) == arrays.place(like) for x in held):
+        return list(given), None
+    on_host = [
+        table if isinstance(x, np.ndarray) else replace(table, values=arrays.to_host(x))
+        for table, x in zip(given, held, strict=True)
+    ]
+    return [replace(table, home=like) for table in on_host], like
 
 
 def together(tables: Sequence[Table]) -> list[Table]:
@@ -202,7 +233,8 @@ def take(values: Any, index: Any, axis: int) -> Any:
     index = np.asarray(index, dtype=np.intp)
     if sparse.issparse(values):
         return values[index] if axis == -2 else values[:, index]
-    return arrays.namespace(values).take(values, arrays.indices(index, values), axis=axis)
+    with arrays.on_device(values):
+        return arrays.namespace(values).take(values, arrays.indices(index, values), axis=axis)
 
 
 def aligned(first: Table, second: Table) -> Table:

@@ -58,8 +58,8 @@ def scale_notes(sample: Sample, options: Options, extent: Extent | None = None) 
 
 
 def _column_blocks(sample: Sample) -> Iterator[Array]:
-    xp, width = arrays.namespace(sample.like), max(1, CHUNK // sample.count)
-    rows = sample.rows
+    rows, width = sample.rows, max(1, CHUNK // sample.count)
+    xp = arrays.namespace(tables.home(rows))
     if sparse.issparse(rows):
         rows, width = rows.tocsc(), min(width, -(-sample.width // SPARSE_PIECES))
     for start in range(0, sample.width, width):
@@ -70,9 +70,10 @@ def _column_blocks(sample: Sample) -> Iterator[Array]:
 
 def normal_scores(sample: Sample, dtype: DType) -> Sample:
     """Replace each column by the normal quantiles of rank / (n + 1)."""
-    xp, n = arrays.namespace(sample.like), sample.count
+    like, n = tables.home(sample.rows), sample.count
+    xp = arrays.namespace(like)
     quantiles = special.ndtri(np.maximum(np.arange(2 * n + 1), 2) / (2 * n + 2))
-    table = arrays.to_device(quantiles, sample.like, dtype)
+    table = arrays.to_device(quantiles, like, dtype)
     stays_sparse = sparse.issparse(sample.rows)
     if stays_sparse and not sample.center:
         raise ValueError('transform="rank" on a sparse matrix needs center=True.')
@@ -90,7 +91,8 @@ def normal_scores(sample: Sample, dtype: DType) -> Sample:
 
 def mann_whitney(first: Sample, second: Sample) -> Host:
     """Two-sided p-values for each column, with the corrections for ties and for continuity."""
-    xp, dtype = arrays.namespace(first.like), arrays.widest(first.like)
+    like = tables.home(first.rows)
+    xp, dtype = arrays.namespace(like), arrays.widest(like)
     n1, n2, sums = first.count, second.count, []
     for block in _column_blocks(pooled(first, second)):
         ranks = (xp.astype(doubled_ranks(block), dtype) - (n1 + n2 + 1)) / 2

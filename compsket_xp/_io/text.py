@@ -175,7 +175,9 @@ def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: 
                     f"line {ends[i]} has {len(row)} cells, and the header {count}"
                 )
         # Labels are kept as they are typed: as columns of text, or as rows that are read apart.
-        as_text = {0} if by_row else all_matches(options.labels * (not options.as_sheet), head.names)
+        as_text = (
+            {0} if by_row else all_matches(options.labels * (not options.as_sheet), head.names)
+        )
         firsts = [row[0] if row else "" for row in below.values()]
         apart = [head.body + i for i in sorted(all_matches(options.labels, firsts))] * by_row
         apart = apart * (layout is None and ends[-1] == len(rows))  # no cell spans lines

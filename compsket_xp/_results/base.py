@@ -13,6 +13,10 @@ from .._sketching.problem import Problem, Sketches
 
 _PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"
+_WIDENED = (
+    "float32 would not have kept the answer, so the work was done in float64, which most GPUs do "
+    "far more slowly. The cause is nearly dependent columns, a nearly exact fit, or extreme values."
+)
 _UNDERFLOW = 1e-300  # below this a p-value is shown from its logarithm
 
 
@@ -45,6 +49,8 @@ class Result:
         self.threshold: Array = self._placed(decision.threshold)
         self.fallback: Array = self._placed(decision.fallback)
         self.warnings = problem.notes + factorisation.notes() + decision.notes
+        if arrays.is_narrow(problem.dtype) and not arrays.is_narrow(factorisation.dtype):
+            self.warnings.append(_WIDENED)
         self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
         self.settings |= {"rows": list(problem.counts), "route": factorisation.route}
         if problem.sigma is not None:

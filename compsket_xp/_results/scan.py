@@ -17,7 +17,7 @@ from .._sketching import effects, partners
 from .._sketching.columns import OK, STATUS, UNTESTABLE, set_aside_note
 from .._sketching.problem import Sketches
 from .._sketching.scan import Scan
-from .._validate import emit, listing, probability, whole
+from .._validate import emit, listing, optional, probability, whole
 from .base import FALLBACK, Result, Shown, show_p
 from .sketch import Sketch
 
@@ -73,7 +73,7 @@ class ScanResult(Result):
         self._shifts = None
         if options.mann_whitney:
             self._shifts, whole_set = np.full(len(self._names), np.nan), problem.selected or problem
-            with full_precision(self._like):
+            with full_precision(whole_set.like), optional("The test of shifts", self.warnings):
                 rows = whole_set.independent_rows()
                 self._shifts[whole_set.columns] = transforms.mann_whitney(*rows)
 
@@ -183,8 +183,8 @@ class ScanResult(Result):
         xp = arrays.namespace(self._like)
         with full_precision(self._like):
             W, z, kept = partners.explicit(self._factorisation, int(self._inside([node])[0]))
-        features = [self._names[j] for j in self._used[kept]]
-        return Sketch(xp.astype(W, self._dtype), xp.astype(z, self._dtype), features)
+            features = [self._names[j] for j in self._used[kept]]
+            return Sketch(xp.astype(W, self._dtype), xp.astype(z, self._dtype), features)
 
     @property
     def shifted(self) -> list[Hashable]:

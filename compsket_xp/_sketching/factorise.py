@@ -64,7 +64,7 @@ class Factorisation:
     def root_of_H(self) -> Array:
         """Rows whose Gram matrix is H, from the shortest to the longest."""
         xp = arrays.namespace(self.H)
-        values, vectors = xp.linalg.eigh(self.H)
+        values, vectors = linalg.decompose(self.H, "eigh")
         return (vectors * xp.sqrt(xp.maximum(values, xp.zeros_like(values)))).mT
 
     def H_for(self, rows: int) -> Array | None:
@@ -151,7 +151,19 @@ class Factoriser:
         last = route == "qr" or np.all(error < _FINEST_ERROR)
         counted = tested & (testable > 0) if last else tested
         kept = np.min(h / diagonal, axis=-1, keepdims=True, where=counted, initial=4)  # H <= 4 Ga
-        error_in_t = np.max(error * (np.sqrt(np.maximum(columns.m, 1) / kept) + _LARGE_T / kept))
+        of_score, of_length = (
+            error * np.sqrt(np.maximum(columns.m, 1) / kept),
+            error * _LARGE_T / kept,
+        )
+        error_in_t, root = np.max(of_score + of_length), np.sqrt(condition)
+        if (
+            route == "cholesky"
+            and dtype == "float32"
+            and np.max(of_score / root + of_length) < TOLERANCE[dtype] < error_in_t
+        ):
+            # A few correlated columns do far less harm than a factor that all of them share.
+            growth = arrays.fetch(_factor.amplification(factor))[0]
+            error_in_t = np.max(of_score * np.minimum(growth / root, 1) + of_length)
         error_in_t = float(np.nan_to_num(error_in_t, nan=np.inf))
         if np.any(columns.used & ~tested):
             factor = factor._replace(

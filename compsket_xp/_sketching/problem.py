@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, DType, Host
-from .._data import frames, labels, subjects, transforms
+from .._data import frames, labels, subjects, tables, transforms
 from .._data.sample import Sample, pooled
 from .._data.subjects import Subjects
 from .._options import Options
@@ -21,6 +21,8 @@ from ..core import _sketches, _statistics
 from ..core._sketches import Block, Traces
 from .factorise import Factorisation
 from .rows import Rows
+
+_ROWS_SHARE = 0.25  # of a device's free memory: larger rows stay on the host between passes
 
 
 @dataclass(frozen=True)
@@ -208,6 +210,25 @@ class Problem(ABC):
     def pooled(self) -> list[Sample]:
         """X, and any y, with the rows of both samples."""
         return [pooled(*pair) for pair in zip(self.samples[::2], self.samples[1::2], strict=True)]
+
+    def moved(self, like: Array) -> Self:
+        """This problem of the host, for work on a device."""
+        asked = self.options.dtype
+        dtype = (
+            tables.dtype_on(like, self.dtype)
+            if asked is None
+            else tables.requested_dtype(asked, like)
+        )
+        work_dtype = tables.dtype_on(like, self.work_dtype)
+        size = sum(math.prod(sample.rows.shape) for sample in self.samples) * (
+            4 if arrays.is_narrow(work_dtype) else 8
+        )
+        whole = self.options.memory_limit is None and size < _ROWS_SHARE * (
+            arrays.free_memory(like) or np.inf
+        )
+        with arrays.on_device(like):
+            samples = [sample.moved(like, work_dtype, whole) for sample in self.samples]
+        return replace(self, samples=samples, dtype=dtype, work_dtype=work_dtype)
 
     def relabelled(self, first: Host, second: Host) -> Self:
         """The same problem, with these of the pooled rows as its samples."""

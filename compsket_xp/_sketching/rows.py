@@ -63,9 +63,9 @@ def _on_chunk(
 ) -> Any:
     like, sample, side = scaling.scale, Sample(table.values), int(side != swapped)
     with arrays.full_precision(like):
+        if arrays.place(sample.like) != arrays.place(like):
+            sample = sample.moved(like, like.dtype, whole=False)
         rows = sample.block(slice(0, sample.count))
-        if isinstance(rows, np.ndarray):
-            rows = arrays.to_device(rows, like, means[side].dtype)
         X = scaling(arrays.namespace(like).astype(rows - means[side], like.dtype, copy=False))
         return function(side, X, scaling.residuals(X, tests))
 

@@ -38,6 +38,7 @@ class Scan(Problem):
     extents: Sequence[Extent] = ()  # of the samples as they are
     labels: tuple[Any, Any] = ("sample 1", "sample 2")  # of the samples, in results
     called: tuple[str, str] = ("X1", "X2")  # and in errors
+    home: Array | None = None  # the device that samples on the host are to go to
     selected: Scan | None = None  # before any column was set aside, for the test of shifts
 
     def keep(self, index: Host) -> Self:
@@ -82,6 +83,11 @@ class Scan(Problem):
         if self.options.neighbors is not None:
             return local.sketch(samples, self.work_dtype, self.options, in_play, nodes)
         factorisation = self.factorise(samples)
+        reader = getattr(samples[0], "reader", None)
+        if reader is not None and reader.coarse and not arrays.is_narrow(factorisation.dtype):
+            del factorisation  # widening cannot bring back what the products lost
+            samples = reader.moments(None, self.options.center)
+            factorisation = self.factorise(samples)
         order = slice(None, None, -1 if factorisation.swapped else 1)
         samples, extents = samples[order], self.extents[order] if samples is self.samples else ()
         return NodeSketches(factorisation, self.sigma, samples, in_play, nodes, extents)
@@ -189,7 +195,9 @@ class NodeSketches(Sketches):
             else:
                 continue
             blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in sample.cuts())
-            fitted = replace(sample, rows=xp.concat([block @ weights for block in blocks]))
+            fitted = replace(
+                sample, rows=xp.concat([block @ weights for block in blocks]), home=None
+            )
             both = fitted.adjusted(Wz.dtype).whole()
             rows.append(both[:, : len(top)])
             partners.append(both[:, len(top) :])

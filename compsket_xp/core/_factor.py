@@ -146,6 +146,19 @@ def coefficients(factor: Factor, yXa: Array, yXb: Array) -> Array:
 
 
 @compiled()
+def amplification(factor: Factor) -> Array:
+    """How much a rounding error in the Gram matrices can grow on its way into W'z, beyond |U|.
+
+    It is the longest row of Ga, over its diagonal, times the longest row of Ga U U'.
+    """
+    xp, Ga, product = namespace(factor.L), factor.Ga, factor.L @ factor.U.mT
+    diagonal = xp.linalg.diagonal(Ga)
+    spread = xp.max(linalg.dot(Ga, Ga) * inverse_lengths(diagonal) ** 4, axis=-1, keepdims=True)
+    longest = xp.max(linalg.dot(product, product), axis=-1, keepdims=True)
+    return xp.sqrt(spread * xp.maximum(longest, xp.ones_like(longest)))
+
+
+@compiled()
 def leverage(factor: Factor) -> Array:
     """tr(Ga U U'): the base sample's part of the degrees of freedom that the fit spends."""
     return namespace(factor.L).sum(linalg.dot(factor.L, factor.U), axis=-1, keepdims=True)

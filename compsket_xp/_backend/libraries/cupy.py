@@ -8,7 +8,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from .. import linalg
+from .. import arrays, linalg
 from ..arrays import Array, Host
 from ..devices import Target, dense_floats
 from ..dispatch import standard
@@ -33,7 +33,25 @@ _NO_TF32 = ProcessWide(_no_tf32)
 
 
 def exact_settings(x: Array) -> list[Any]:
-    return [_NO_TF32, x.device]
+    return [_NO_TF32]
+
+
+def on_device(x: Array) -> Any:
+    return (x.data if hasattr(x, "tocsr") else x).device
+
+
+def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
+    if not hasattr(x, "tocsr"):
+        return None
+    with on_device(x):
+        return x.get(), arrays.token(x.data)
+
+
+def free_memory(x: Array) -> float | None:
+    with x.device:
+        pool = cupy.get_default_memory_pool()
+        free = x.device.mem_info[0] + pool.free_bytes()
+        return float(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
 
 
 def cholesky(matrix: Array) -> Array:

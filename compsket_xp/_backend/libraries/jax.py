@@ -27,6 +27,14 @@ def has_float64(x: Array) -> bool:
     return bool(jax.config.jax_enable_x64)
 
 
+def free_memory(x: Array) -> float | None:
+    (own,) = x.devices()
+    stats = own.platform != "cpu" and own.memory_stats()
+    return (
+        stats["bytes_limit"] - stats["bytes_in_use"] if stats and "bytes_limit" in stats else None
+    )
+
+
 def fetch(*arrays: Array) -> list[Host]:
     """``device_get`` starts all the copies before it waits."""
     return [np.array(x, dtype=np.float64) for x in jax.device_get(arrays)]

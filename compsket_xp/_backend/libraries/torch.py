@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 
 from .. import linalg
 from ..arrays import Array, Host
@@ -16,9 +17,27 @@ _CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share am
 
 
 def adopt(x: Array) -> Array:
-    if x.layout != torch.strided:
-        raise TypeError("Sparse tensors are not supported. Pass x.to_dense() or a SciPy matrix.")
     return x.detach()
+
+
+def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
+    if x.layout == torch.strided:
+        return None
+    entries = x.detach().to_sparse_coo().coalesce()
+    if x.ndim != 2 or entries.dense_dim():
+        raise TypeError("A sparse tensor must be a matrix, sparse in both axes. Pass x.to_dense().")
+    values, at = to_host(entries.values()), to_host(entries.indices())
+    values = values.astype(np.float32) if values.dtype == np.float16 else values  # SciPy lacks it
+    return sparse.csr_array((values, tuple(at)), shape=x.shape), torch.zeros(1, device=x.device)
+
+
+def free_memory(x: Array) -> float | None:
+    if x.device.type == "cuda":  # torch keeps what it has freed, for its own use
+        kept = torch.cuda.memory_reserved(x.device) - torch.cuda.memory_allocated(x.device)
+        return float(torch.cuda.mem_get_info(x.device)[0] + kept)
+    if x.device.type == "mps":
+        return float(torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
+    return None if x.device.type == "cpu" else float("inf")
 
 
 def has_float64(x: Array) -> bool:
@@ -92,8 +111,19 @@ def solve(matrix: Array, right: Array) -> Array:
     return torch.linalg.solve_ex(matrix, right)[0]
 
 
+def _lacks_decompositions(x: Array) -> bool:
+    return bool(x.device.type == "mps")
+
+
+def decompose(x: Array, name: str, **options: Any) -> tuple[Array, ...]:
+    function = getattr(torch.linalg, name)
+    if not _lacks_decompositions(x):
+        return tuple(function(x, **options))
+    return tuple(part.to(x.device) for part in function(x.cpu(), **options))
+
+
 def qr_triangle(x: Array) -> Array:
-    return torch.linalg.qr(x, mode="r")[1]
+    return decompose(x, "qr", mode="r")[1]
 
 
 class Device(Target):
@@ -103,27 +133,23 @@ class Device(Target):
             return int(torch.cuda.device_count())
         return int(kind == "cpu" or torch.backends.mps.is_available())
 
-    @property
-    def _device(self) -> str:
-        return f"cuda:{self.index}" if self.kind == "cuda" else self.kind
-
     def put(self, values: Any) -> Array:
         dtype = torch.float32 if self.kind == "mps" else None
-        return self.wait(torch.tensor(dense_floats(values), dtype=dtype, device=self._device))
+        return self.wait(torch.tensor(dense_floats(values), dtype=dtype, device=self.device))
 
     def wait(self, x: Array) -> Array:
         if self.kind == "cuda":
-            torch.cuda.synchronize(self._device)
+            torch.cuda.synchronize(self.device)
         elif self.kind == "mps":
             torch.mps.synchronize()
         return x
 
     def bytes_in_use(self) -> int:
         if self.kind == "cuda":
-            return int(torch.cuda.memory_allocated(self._device))
+            return int(torch.cuda.memory_allocated(self.device))
         return (
             torch.mps.current_allocated_memory() if self.kind == "mps" else super().bytes_in_use()
         )
 
     def name(self) -> str:
-        return str(torch.cuda.get_device_name(self._device)) if self.kind == "cuda" else self.kind
+        return str(torch.cuda.get_device_name(self.device)) if self.kind == "cuda" else self.kind
