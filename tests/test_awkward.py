@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import compsket_xp as cs
+from compsket_xp._sketching import factorise
 
 from . import oracles
 from .oracles import close, host
@@ -139,10 +140,11 @@ def test_exact_fit_is_no_discovery(dtype, method):
         np.column_stack([x @ np.arange(12.0), np.ones(len(x)), y])
         for x, y in zip(DATA[:2], DATA[2:], strict=True)
     ]
-    with pytest.warns(cs.CompsketWarning, match="only rounding noise"):
+    with pytest.warns(cs.CompsketWarning, match="only rounding noise|done in float64"):
         found = cs.adaptive_test(
             *(x.astype(dtype) for x in (X1, X2, *Y)), method=method, n_permutations=19, rng=0
         )
+    assert "only rounding noise" in found.warnings[-1]
     assert found.status.tolist() == ["exact_fit", "exact_fit", "ok"]
     assert found.reject.tolist() == [False, False, True]
 
@@ -167,3 +169,15 @@ def test_covariates(xp):
     close(host(sketch.W).T @ host(sketch.z), W.T @ z)
     absorbed = [np.column_stack([x, 3 * z[:, 3] + 1]) for x, z in zip(X, Z, strict=True)]
     assert cs.nodewise_scan(*xp(*absorbed), covariates=xp(*Z)).status[-1] == "constant"
+
+
+def test_the_quick_search_for_dependence_before_ranking(monkeypatch):
+    X = oracles.samples()
+    truth = cs.nodewise_scan(*X, transform="rank").pvalue
+    monkeypatch.setattr(factorise, "LARGE", 0)
+    close(cs.nodewise_scan(*X, transform="rank").pvalue, truth)
+    with pytest.warns(cs.CompsketWarning, match="12 .a linear combination"):
+        scan = cs.nodewise_scan(
+            *(np.column_stack([x, x[:, 0] + x[:, 1]]) for x in X), transform="rank"
+        )
+    close(scan.pvalue[:12], truth)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import weakref
 
 import array_api_strict as strict
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import torch
+import zarr
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -17,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import compsket_xp as cs
 from compsket_xp import core
 from compsket_xp._backend import arrays, devices
+from compsket_xp._data import chunks
 
 from . import oracles
 from .conftest import ROOT
@@ -204,6 +207,123 @@ def test_waits_do_not_grow(options):
     assert many == few <= 20
     assert largest <= 12 * 750
     assert traffic(lambda: single(2))[0] == traffic(lambda: single(30))[0]
+
+
+class Uploads(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += func.__name__ == "asarray" and isinstance(args[0], np.ndarray)
+        return func(*args, **(kwargs or {}))
+
+
+class Work(TorchDispatchMode):
+    """Counts operations, and the most bytes that their results hold at once."""
+
+    def __init__(self, *inputs):
+        super().__init__()
+        self.count, self.peak, self.alive = 0, 0, {x.data_ptr(): 0 for x in inputs}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for x in result if isinstance(result, tuple | list) else [result]:
+            if (
+                isinstance(x, torch.Tensor)
+                and (held := x.untyped_storage()).data_ptr() not in self.alive
+            ):
+                self.alive[held.data_ptr()] = held.nbytes()
+                weakref.finalize(held, self.alive.pop, held.data_ptr())
+        self.count, self.peak = self.count + 1, max(self.peak, sum(self.alive.values()))
+        return result
+
+
+def tensors(p, dtype=torch.float64):
+    data = cs.simulate.network(p + p // 6, p - p // 4, p, rng=0)
+    return [torch.tensor(x, dtype=dtype) for x in (data.X1, data.X2)]
+
+
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ({}, 6),
+        ({"method": "paper", "sigma": 1}, 8),
+        ({"test": "dense"}, 6),
+        ({"method": "robust"}, 20),
+        ({"neighbors": "auto"}, 24),
+    ],
+)
+@pytest.mark.parametrize(("p", "limit"), [(40, None), (500, None), (500, "13MB")])
+def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, limit):
+    """The saddlepoint takes two uploads and one wait for each of its few Newton steps."""
+    X, limit = tensors(p), "50MB" if limit and "neighbors" in options else limit
+    with Uploads() as uploads:
+        waits, largest = traffic(lambda: cs.nodewise_scan(*X, memory_limit=limit, **options))
+    assert 0 < uploads.count <= most and waits <= most + 2
+    assert largest <= 100 * p
+
+
+def test_subjects_stay_on_the_device():
+    def waits(p):
+        X = tensors(p)
+        ids = [np.arange(len(x)) % 6 + 6 * i for i, x in enumerate(X)]
+        with Uploads() as uploads:
+            return traffic(lambda: cs.nodewise_scan(*X, subjects=ids, rng=0))[0], uploads.count
+
+    assert waits(100) == waits(600)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"test": "adaptive"}, {"transform": "rank"}, {"single": True}]
+)
+def test_shuffles_go_in_batches(options):
+    X, options = tensors(60), options | {"method": "permutation", "rng": 0}
+    with Work() as work:
+        if options.pop("single", False):
+            cs.sparse_test(*(x[:, 1:] for x in X), *(x[:, 0] for x in X), **options)
+        else:
+            cs.nodewise_scan(*X, **options)
+    assert work.count <= 5 * 199
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "most"),
+    [
+        ("analytic", 5),
+        ("paper", 5),
+        ("fallback", 8),
+        ("dependent", 6),
+        ("robust", 10),
+        ("permutation", 11),
+    ],
+)
+def test_peak_memory_is_what_the_docs_say(case, most):
+    """In p^2 numbers of the input's dtype, as in docs/scale.md."""
+    p, X = 2000, tensors(2000, torch.float64 if case == "dependent" else torch.float32)
+    for x in X if case in ("fallback", "dependent") else ():
+        x[:, 1] = x[:, 0] + 1e-3 * x[:, 1] * (case == "fallback")
+    with Work(*X) as work:
+        method = case if case in ("paper", "robust", "permutation") else "analytic"
+        cs.nodewise_scan(*X, method=method, n_permutations=2)
+    assert work.peak <= most * p**2 * X[0].element_size()
+
+
+def test_jax_compiles_no_more_for_more_chunks(caplog, monkeypatch):
+    monkeypatch.setattr(chunks, "height", lambda width: 50)
+
+    def compilations(count, p):
+        rng = np.random.default_rng(0)
+        rows, labels = (
+            zarr.array(rng.standard_normal((count, p)), chunks=(50, p)),
+            rng.random(count) < 0.5,
+        )
+        caplog.clear()
+        with jax.log_compiles():
+            scan = cs.nodewise_scan(rows, groupby=labels, backend="jax", method="analytic")
+        close(scan.pvalue, cs.nodewise_scan(rows[:], groupby=labels, method="analytic").pvalue)
+        return caplog.text.count("Compiling")
+
+    assert compilations(1600, 7) <= compilations(400, 9) + 5
 
 
 def test_jax_does_not_recompile(caplog):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from compsket_xp._calibration.shuffles import Shuffles
+from compsket_xp._sketching import shuffled_scan
 
 from . import oracles
 from .conftest import shared
@@ -148,12 +149,12 @@ def test_too_few_shuffles():
 
 def test_memory_is_flat_in_the_shuffles():
     X, peaks = oracles.samples(150, 150, 200), []
-    for count in (20, 20, 200):
+    for count in (24, 24, 200):  # whole batches of 8
         tracemalloc.start()
         cs.nodewise_scan(*X, method="permutation", n_permutations=count)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 180 * 200 * 8 / 4
+    assert peaks[2] - peaks[1] < 176 * 200 * 8 / 4
 
 
 def test_family_wise_error_on_stock_returns():
@@ -164,3 +165,33 @@ def test_family_wise_error_on_stock_returns():
             rows[:628], rows[628:], method="permutation", n_permutations=19, rng=rng
         ).reject.any()
     assert 1 <= hits <= 10
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"correction": "bonferroni", "center": False}, {"sigma": 1, "nodes": [5, 0]}]
+)
+@pytest.mark.parametrize("shape", [(90, 70, 30), (50, 35, 45)])
+def test_screening_in_float32_changes_no_count(xp, shape, options, monkeypatch):
+    """The screen's errors are made far larger than they are, so that they would show."""
+    X = xp(*oracles.samples(*shape))
+    truth, screen = cs.nodewise_scan(*X, **SEEDED, **options), shuffled_scan._shuffle.largest_f2
+
+    def rough(pooled, *rest):
+        assert "32" in str(pooled.inverse.dtype)
+        top, *others = screen(pooled, *rest)
+        return top * 1.02, *others
+
+    monkeypatch.setattr(shuffled_scan, "LARGE", 0)
+    monkeypatch.setattr(shuffled_scan, "_SAFETY", 3000)
+    monkeypatch.setattr(shuffled_scan._shuffle, "largest_f2", rough)
+    found = cs.nodewise_scan(*X, **SEEDED, **options)
+    close(found.pvalue, truth.pvalue)
+    close(found.pvalue_adjusted, truth.pvalue_adjusted)
+    close(found._decision.null_maxima, truth._decision.null_maxima)
+
+
+def test_long_sparse_matrices_stay_sparse(monkeypatch):
+    X = oracles.samples()
+    truth = cs.nodewise_scan(*X, **SEEDED)
+    monkeypatch.setattr(shuffled_scan, "CHUNK", 0)
+    close(cs.nodewise_scan(*map(sparse.csr_array, X), **SEEDED).pvalue, truth.pvalue)

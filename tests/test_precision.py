@@ -6,6 +6,7 @@ import pytest
 
 import compsket_xp as cs
 from compsket_xp._backend.arrays import dtype_name, indices
+from compsket_xp._sketching import factorise
 from compsket_xp.core._sketches import of_nodes
 
 from . import oracles
@@ -136,3 +137,14 @@ def test_far_tails_against_mpmath():
             close(
                 tails.log_gamma_sf(a, x), float(mpmath.log(mpmath.gammainc(a, x, regularized=True)))
             )
+
+
+@pytest.mark.parametrize("test", ["sparse", "dense"])
+def test_float32_products_within_a_large_scan(xp, test, monkeypatch):
+    X = xp(*oracles.samples(500, 400, 300))
+    truth = cs.nodewise_scan(*X, test=test, method="analytic")
+    monkeypatch.setattr(factorise, "LARGE", 0)
+    found = cs.nodewise_scan(*X, test=test, method="analytic")
+    assert found._factorisation.allows_float32
+    close(found.statistic, truth.statistic, 1e-12)
+    close(found.log_pvalue, truth.log_pvalue, 1e-11 if test == "sparse" else 1e-6)

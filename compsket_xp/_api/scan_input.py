@@ -188,7 +188,5 @@ def prepare(X1: Any, X2: Any, options: Options) -> Scan:
         scan = scan.moved(scan.home)
     with arrays.full_precision(scan.like):
         if options.transform and options.neighbors is None:
-            # Ranks would hide an exact dependence, and turn it into a difference between samples.
-            raw = scan.factorise(scan.samples)
-            scan = replace(scan, constraints=raw.constraints).set_aside(raw.columns.status)
+            scan = scan.with_dependence_found()
     return scan

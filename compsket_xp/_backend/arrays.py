@@ -69,6 +69,7 @@ def widest(x: Array) -> DType:
     return namespace(x).float64 if has_float64(x) else namespace(x).float32
 
 
+@functools.lru_cache(typed=True)
 def dtype_name(dtype: DType) -> str:
     """The name that all libraries share, such as "float32"."""
     if isinstance(dtype, np.dtype):
@@ -76,6 +77,7 @@ def dtype_name(dtype: DType) -> str:
     return str(getattr(dtype, "__name__", dtype)).rpartition(".")[2]
 
 
+@functools.lru_cache(typed=True)
 def epsilon(dtype: DType) -> float:
     """The spacing of the dtype's numbers near 1. Integers count as float64."""
     return 2.0 ** -_MANTISSA_BITS.get(dtype_name(dtype), _MANTISSA_BITS["float64"])
@@ -145,9 +147,14 @@ def matrices_held(x: Array) -> int:
 
 
 @primitive
+def compiles(x: Array) -> bool:
+    """Whether each new shape costs a compilation."""
+    return False
+
+
 def batch_size(x: Array, needed: int, usual: int) -> int:
-    """How many items to work on at once. A library that compiles each shape keeps to one size."""
-    return needed
+    """How many items to work on at once. A library that compiles keeps to one size."""
+    return usual if compiles(x) else needed
 
 
 @primitive

@@ -35,13 +35,13 @@ def overrides(name: str) -> ModuleType | None:
 def primitive(default: Function) -> Function:
     """Let the library of the first argument override this function."""
 
-    @functools.cache
-    def version(name: str) -> Any:
-        return getattr(overrides(name), default.__name__, default)
+    versions: dict[type, Any] = {}
 
     @functools.wraps(default)
     def call(x: Any, *args: Any, **options: Any) -> Any:
-        return version(library(x))(x, *args, **options)
+        if (version := versions.get(type(x))) is None:
+            version = versions[type(x)] = getattr(overrides(library(x)), default.__name__, default)
+        return version(x, *args, **options)
 
     return cast(Function, call)
 

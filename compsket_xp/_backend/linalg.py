@@ -16,11 +16,15 @@ _NARROWEST_PANEL = 240  # below this width a matrix product runs well under its 
 _ALIGNMENT = 8  # panels start on a whole vector register of float64
 
 
+def pieces(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def panels(size: int, most: int = _PANELS) -> list[slice]:
     """Cut a range into pieces wide enough for an efficient matrix product."""
     count = max(1, min(most, size // _NARROWEST_PANEL))
     width = -(-size // count // _ALIGNMENT) * _ALIGNMENT or 1
-    return [slice(start, min(start + width, size)) for start in range(0, size, width)]
+    return pieces(size, width)
 
 
 @primitive
@@ -135,6 +139,12 @@ def product_tile(x: Array) -> int:
 
 
 @primitive
+def batch_numbers(x: Array) -> int:
+    """The numbers in the rows of a batch of shuffles. A few times as many are alive at once."""
+    return 2**23
+
+
+@primitive
 def syrk(a: Array) -> Array:
     """``a @ a.mT``, for little more than half the arithmetic."""
     xp, size = namespace(a), a.shape[-2]
@@ -195,26 +205,29 @@ def small_triangle(x: Array) -> int:
 
 
 @primitive
-def join_upper(upper: Array, first: Array, corner: Array, last: Array) -> Array:
-    """[[first, corner], [0, last]], which has the shape of ``upper``."""
-    out, half = namespace(upper).zeros_like(upper), first.shape[-1]
-    out[..., :half, :half], out[..., :half, half:], out[..., half:, half:] = first, corner, last
-    return out
+def invert_in_place(scratch: Array) -> Array:
+    """The inverse of an upper triangular matrix, by halves, so that products do the work."""
+    half = scratch.shape[-1] // 2
+    if scratch.shape[-1] <= small_triangle(scratch):
+        return invert_small_upper(scratch)
+    for cut in (slice(half), slice(half, None)):
+        scratch[..., cut, cut] = invert_in_place(scratch[..., cut, cut])
+    first, corner = scratch[..., :half, :half], scratch[..., :half, half:]
+    corner = times_upper(corner, scratch[..., half:, half:])
+    for cut in panels(half):
+        scratch[..., cut, half:] = -(first[..., cut, cut.start :] @ corner[..., cut.start :, :])
+    return scratch
 
 
 def invert_upper(upper: Array) -> Array:
-    """The inverse of an upper triangular matrix, by halves, so that products do the work."""
-    if upper.shape[-1] <= small_triangle(upper):
-        return invert_small_upper(upper)
-    half = upper.shape[-1] // 2
-    first, last = invert_upper(upper[..., :half, :half]), invert_upper(upper[..., half:, half:])
-    return join_upper(upper, first, -(first @ upper[..., :half, half:]) @ last, last)
+    return invert_in_place(upper * 1)
 
 
 @primitive
 def inverse_root(scratch: Array) -> Array:
     """Upper triangular U with ``U @ U.mT`` the inverse of a positive definite matrix; else NaN."""
-    return invert_upper(transposed(cholesky(scratch)))
+    scratch[...] = cholesky(scratch).mT
+    return invert_in_place(scratch)
 
 
 @primitive

@@ -10,6 +10,7 @@ import numpy as np
 from .._api import scan, scan_input, single
 from .._backend.arrays import Array, Host, full_precision
 from .._calibration.shuffles import Shuffles
+from .._calibration.westfall_young import Tally
 from .._methods.permutation import ShuffledTest
 from .._options import Options
 
@@ -36,10 +37,10 @@ def _regressions(p: int, count: int) -> Sequence[Host]:
     return simulate.regressions(*_rows(p), p, k=5, rho=np.linspace(0.5, 1, count), rng=0).data
 
 
-def _scan(method: str) -> Callable[..., Job]:
+def _scan(**options: str) -> Callable[..., Job]:
     # The paper's statistic jumps at its threshold, so its accuracy is read from sigma.
-    field = "sigma" if method == "paper" else "statistic"
-    return lambda X1, X2: lambda: getattr(scan.scan(X1, X2, {"method": method}), field)
+    field = "sigma" if options.get("method") == "paper" else "statistic"
+    return lambda X1, X2: lambda: getattr(scan.scan(X1, X2, options), field)
 
 
 def _subjects(X1: Array, X2: Array) -> Job:
@@ -59,12 +60,14 @@ def _partners(X1: Array, X2: Array) -> Job:
 
 def _shuffle(X1: Array, X2: Array) -> Job:
     problem = scan_input.prepare(X1, X2, Options(method="permutation"))
-    test = ShuffledTest(problem, problem.work_dtype)
+    with full_precision(X1):
+        scores = problem.sketch().scores()
+    test = ShuffledTest(problem, problem.work_dtype, Tally(scores.largest, "holm", scores.eps))
     splits, numbers = Shuffles(problem.counts, None, 0), itertools.count()
 
     def job() -> Host:
         with full_precision(X1):
-            return test(*splits.split(next(numbers)))[0]
+            return test(*(rows[None] for rows in splits.split(next(numbers))))[0]
 
     return job
 
@@ -77,10 +80,13 @@ class Case:
 
 
 CASES = {
-    "scan": Case(_network, _scan("auto"), int),
-    "robust-scan": Case(_network, _scan("robust"), int),
+    "scan": Case(_network, _scan(), int),
+    "robust-scan": Case(_network, _scan(method="robust"), int),
+    "local-scan": Case(_network, _scan(neighbors="auto"), int),
+    "dense-scan": Case(_network, _scan(test="dense"), int),
+    "rank-scan": Case(_network, _scan(transform="rank"), int),
     "subjects": Case(_network, _subjects, int),
-    "paper-scan": Case(_network, _scan("paper"), int),
+    "paper-scan": Case(_network, _scan(method="paper"), int),
     "partners": Case(_network, _partners, lambda p: min(p, _MANY)),
     "permutation": Case(_network, _shuffle, int),
     "single": Case(lambda p: _regressions(p, 1), _test, lambda p: 1),

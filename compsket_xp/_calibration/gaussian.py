@@ -1,5 +1,7 @@
 """Whether the data look like the Gaussian noise of one variance that analytic p-values assume."""
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -8,7 +10,6 @@ from .._backend.arrays import Array, Host
 from .._sketching.problem import Residuals, Scores, Sketches
 from ..core import _residuals
 from ..core._factor import Factor
-from . import tails
 from .multiple import smallest
 
 _CHECKS = 5  # that share the chance of a false alarm
@@ -28,15 +29,15 @@ def _explained(factor: Factor, Wz: Array, cut: Array) -> Array:
     return xp.sum(xp.where(cosines > cut, cosines, xp.zeros_like(cosines)), axis=-1)
 
 
-def _kurtosis_tail(kurtosis: Host, n: int) -> Host:
+def _kurtosis_tail(kurtosis: float, n: int) -> float:
     """Anscombe and Glynn's (1983) upper tail for n Gaussian rows, as in scipy's kurtosistest."""
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
-    skew *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
-    shape = 6 + 8 / skew * (2 / skew + np.sqrt(1 + 4 / skew**2))
-    score = np.maximum(kurtosis - 3 * (n - 1) / (n + 1), 0) / np.sqrt(variance)
-    root = np.cbrt((1 - 2 / shape) / (1 + score * np.sqrt(2 / (shape - 4))))
-    return special.ndtr((root - 1 + 2 / (9 * shape)) / np.sqrt(2 / (9 * shape)))
+    skew *= math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    shape = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
+    score = max(kurtosis - 3 * (n - 1) / (n + 1), 0) / math.sqrt(variance)
+    root = math.cbrt((1 - 2 / shape) / (1 + score * math.sqrt(2 / (shape - 4))))
+    return special.ndtr((root - 1 + 2 / (9 * shape)) / math.sqrt(2 / (9 * shape)))
 
 
 def _leverage_tail(spread: Host, n: int, q: int) -> Host:
@@ -49,6 +50,11 @@ def _leverage_tail(spread: Host, n: int, q: int) -> Host:
     return special.gammaincc(shape, np.maximum(shape + score * np.sqrt(shape), 0))
 
 
+def _corrected(least: list[tuple[float, int]]) -> float:
+    """Bonferroni's p-value, from the least of each set of p-values and the size of that set."""
+    return min((chance for chance, _ in least), default=1) * max(sum(size for _, size in least), 1)
+
+
 def _unequal_variances(
     sketches: Sketches, scores: Scores, residuals: Residuals, squares: list[Host], explained: Host
 ) -> tuple[float, float]:
@@ -59,16 +65,18 @@ def _unequal_variances(
     """
     dof, free = sketches.factorisation.residual_dof, sketches.factorisation.columns.free
     tests, allowance = residuals.tests, explained * (squares[0] + squares[1])
-    chances, worst = [], 1.0
+    tail = _BEYOND_DOUBT / np.fmax.reduce(scores.p, axis=-1, keepdims=True) / 2
+    beyond_doubt = -(
+        special.ndtri(tail) if scores.dof is None else special.stdtrit(scores.dof, tail)
+    )
+    chances, worst, largest = [], 1.0, scores.largest[tests]
     for high, low in ((0, 1), (1, 0)):
         ratio = ((squares[high] - allowance) / dof[high]) / (squares[low] / dof[low])
         # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
         chance = special.fdtrc(free[high], free[low], np.maximum(ratio, 0))
         # A node that has been rewired has another noise level too, which casts no doubt on it.
-        deflated = scores.largest[tests] / np.sqrt(np.maximum(ratio, 1))
-        certain = tails.log_two_sided(deflated, scores.dof) < np.log(
-            _BEYOND_DOUBT / scores.p[tests]
-        )
+        deflated = largest / np.sqrt(np.maximum(ratio, 1))
+        certain = deflated > beyond_doubt
         least = np.where(certain, np.inf if sketches.nodewise else _GROSS_RATIO, _SLIGHT_RATIO)
         chances.append(np.where(scores.tested[tests], np.where(ratio > least, chance, 1), np.nan))
         worst = np.max(ratio, where=chances[-1] < 1, initial=worst)
@@ -91,24 +99,25 @@ def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[s
     fetched = iter(arrays.fetch(*wanted))
     squares, explained = [next(fetched), next(fetched)], next(fetched)
 
-    features = [np.exp(tails.log_two_sided(t, n - 2)) * n for t, n in residuals.outliers]
-    heavy, mixed, uneven, worst = [], [], [], 0.0
+    features = [(2 * n * special.stdtr(n - 2, -t.max()), len(t)) for t, n in residuals.outliers]
+    heavy, mixed, uneven, worst, count = [], [], [], 0.0, int(tested.sum())
     for n, q in sizes:
-        shape = _residuals.Shape(*(np.where(tested, next(fetched), np.nan) for _ in range(4)))
-        heavy.append(_kurtosis_tail(shape.kurtosis, n))
-        worst = np.max(np.nan_to_num(shape.kurtosis), initial=worst)
+        shape = _residuals.Shape(*(next(fetched)[tested] for _ in range(4)))
+        own, partners = (float(np.fmax.reduce(x, initial=0)) for x in shape[:2])
+        heavy.append((_kurtosis_tail(own, n), count))
+        worst = max(worst, own)
         # A single test's design is fixed, and may be anything. A scan's features are responses.
-        features += [_kurtosis_tail(shape.partner_kurtosis, n)] if sketches.nodewise else []
+        features += [(_kurtosis_tail(partners, n), count)] if sketches.nodewise else []
         # Goldfeld and Quandt's test.
         uneven.append(special.betaincc(shape.far / 2, (n - shape.far) / 2, shape.far_share))
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
     chance, ratio = _unequal_variances(sketches, scores, residuals, squares, explained)
     level, against = false_alarm / _CHECKS, {}
-    if smallest(heavy) < level:
+    if _corrected(heavy) < level:
         against["tails"] = (
             f"the residuals have heavy tails (kurtosis up to {worst:.0f}; Gaussian noise has 3)"
         )
-    elif smallest(features) < level:
+    elif _corrected(features) < level:
         against["tails"] = "some features have heavy tails or outliers"
     elif min(smallest(mixed), smallest(uneven)) < level:
         against["tails"] = "the size of the noise varies from row to row"

@@ -24,5 +24,6 @@ def adjust(pvalue: Host, correction: str) -> Host:
 
 def smallest(pvalues: list[Host]) -> float:
     """The least of these p-values after Bonferroni's correction, or 1 if there is none."""
-    known = np.concatenate([np.empty(0), *(x[~np.isnan(x)] for x in map(np.ravel, pvalues))])
+    known = np.concatenate([(), *pvalues], axis=None)
+    known = known[~np.isnan(known)]
     return min(float(known.min(initial=1) * max(len(known), 1)), 1.0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._backend.arrays import Host, full_precision
+from .._backend.arrays import Host, batch_size, full_precision
 from .._options import Options
 from .._progress import bar
 from .westfall_young import Tally
@@ -73,14 +73,24 @@ def too_few(count: int, exhaustive: bool, options: Options, tests: int) -> list[
     ]
 
 
-def _run(
+def _batches(
     test: Any, shuffles: Shuffles, tally: Tally, start: int, stop: int
-) -> tuple[Host, list[float]]:
-    with full_precision(test.like):
-        statistics, maxima = zip(
-            *(test(*shuffles.split(i)) for i in range(start, stop)), strict=True
-        )
-        return np.sum([tally.exceedances(x) for x in statistics], axis=0), list(maxima)
+) -> Iterator[tuple[Host, list[float]]]:
+    """All of one size, so that nothing is compiled twice. The last is filled with repeats."""
+    size = -(-(stop - start) // -(-(stop - start) // test.batch))
+    for begin in range(start, stop, size):
+        count = min(size, stop - begin)
+        splits = [shuffles.split(i) for i in range(begin, begin + count)]
+        splits += splits[-1:] * (batch_size(test.like, count, size) - count)
+        with full_precision(test.like):
+            statistics, maxima = test(*map(np.stack, zip(*splits, strict=True)))
+            counts = tally.exceedances(statistics[:count])
+        yield counts, maxima[:count].tolist()
+
+
+def _run(*task: Any) -> tuple[Host, list[float]]:
+    counts, maxima = zip(*_batches(*task), strict=True)
+    return np.sum(counts, axis=0), [largest for batch in maxima for largest in batch]
 
 
 def _on_cluster(
@@ -111,8 +121,7 @@ def run(
     """
     total, parts = options.n_permutations, None
     if options.client is None:
-        test = build()
-        parts = (_run(test, shuffles, tally, i, i + 1) for i in range(total))
+        parts = _batches(build(), shuffles, tally, 0, total)
     counts: Any = 0
     maxima: list[float] = []
     with bar(total, "shuffles", options.progress) as shown:

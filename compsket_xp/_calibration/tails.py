@@ -17,11 +17,10 @@ _TERMS = 40  # so far out in a tail, the continued fractions settle within a few
 
 def log_beta_cdf(a: Any, b: Any, x: Any) -> Host:
     """log I_x(a, b)."""
-    a, b, x = np.broadcast_arrays(a, b, x)
     value = special.betainc(a, b, x)
     out, far = np.array(np.log(value)), value < _TINY
     if far.any():
-        a, b, x = a[far], b[far], x[far]
+        a, b, x = (v[far] for v in np.broadcast_arrays(a, b, x))
         fraction = np.ones_like(x)
         for i in range(_TERMS, 0, -1):  # DLMF 8.17.22
             j = i // 2

@@ -12,6 +12,7 @@ from .decision import Decision
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
 # A shuffle that only reorders the data must count, whatever rounding does to its statistic.
 _TIE_SINGLE, _TIE_DOUBLE = 1e-4, 1e-8
+_LARGE_SCORE = 10  # above this, rounding errors grow in proportion to the score
 
 
 @dataclass(frozen=True)
@@ -23,15 +24,28 @@ class Tally:
     eps: float
 
     def exceedances(self, shuffled: Host) -> Host:
-        """Where one shuffle reaches each statistic: alone, and by the correction's maximum."""
+        """How many shuffles (rows) reach each statistic: alone, and by the correction's maximum."""
         observed, tie = self.observed, _TIE_SINGLE if self.eps >= SINGLE else _TIE_DOUBLE
         bar = observed - tie * np.maximum(np.abs(observed), 1)
         shuffled = np.where(np.isnan(shuffled) | np.isnan(observed), -np.inf, shuffled)
-        maxima = np.full_like(shuffled, shuffled.max())
-        if self.correction == "holm":  # among the tests that the data rank no higher
-            order = np.argsort(observed)
-            maxima[order] = np.maximum.accumulate(shuffled[order])
-        return np.stack([shuffled >= bar, maxima >= bar]).astype(int)
+        return np.stack([np.sum(x >= bar, axis=0) for x in (shuffled, self._maxima(shuffled))])
+
+    def _maxima(self, shuffled: Host) -> Host:
+        if self.correction != "holm":
+            return shuffled.max(axis=tuple(range(1, shuffled.ndim)), keepdims=True)
+        order, maxima = np.argsort(self.observed), np.empty_like(shuffled)
+        # Among the tests that the data rank no higher.
+        maxima[:, order] = np.maximum.accumulate(shuffled[:, order], axis=1)
+        return maxima
+
+    def doubtful(self, shuffled: Host, error: float) -> Host:
+        """The tests of one shuffle in which such an error could change a count or a maximum."""
+        shuffled = np.where(np.isnan(shuffled), -np.inf, shuffled)
+        margin = 2 * error * np.maximum(shuffled / _LARGE_SCORE, 1)
+        near_own = np.abs(shuffled - self.observed) < margin
+        return np.isfinite(shuffled) & (
+            near_own | (shuffled > self._maxima(shuffled[None])[0] - margin)
+        )
 
     def decision(
         self, scores: Scores, statistic: Host, counts: Host, null_maxima: Host, alpha: float

@@ -17,12 +17,17 @@ from .._validate import whole
 
 _MATRICES = 15  # of p x p: the rows, their copy, the scan and the product that measures g
 _SMALLEST = 12  # features: room for the planted edges and for eight partners
-_LINE = "{:<13}{:<13}{:<8}{:>6}{:>9}{:>9}{:>7}{:>9}{:>7}{:>8}{:>9}{:>8}"
-_HEAD = "case on dtype p seconds nodes/s g peak speed error transfer compile"
+_LINE = "{:<13}{:<13}{:<8}{:>7}{:>6}{:>9}{:>9}{:>7}{:>9}{:>7}{:>8}{:>9}{:>8}"
+_HEAD = "case on dtype rows p seconds nodes/s g peak speed error transfer compile"
 _KEY = """
-g: seconds over those of one p x p x p product there. peak: memory above the input.
-speed: over NumPy in the same dtype. error: largest difference from NumPy in float64.
-transfer, compile: seconds to copy the data over, and that the first call took more."""
+rows      in both samples together, in the proportions of the paper's scan
+g         the time, in units of one product of two p x p matrices on the same device. It says how
+          well the device is used: about 3 is the least for a scan, and small p gives far more
+peak      the most memory in use, above the input
+speed     how many times as fast as NumPy in the same dtype
+error     the largest difference from NumPy's answer in float64
+transfer  seconds to copy the data to the device
+compile   seconds that the first call took more"""
 
 
 def _line(row: dict[str, Any]) -> str:
@@ -30,6 +35,7 @@ def _line(row: dict[str, Any]) -> str:
         row["case"],
         row["on"],
         row["dtype"],
+        row["n1"] + row["n2"],
         row["p"],
         f"{row['seconds']:.3g}",
         f"{row['nodes_per_second']:.0f}",
@@ -42,13 +48,20 @@ def _line(row: dict[str, Any]) -> str:
     )
 
 
-def _plot(rows: list[dict[str, Any]], ending: str) -> Callable[[Path], Any]:
+def _is_narrow(ax: Any) -> bool:
+    """Whether the axis spans too little for powers of ten to mark it."""
+    low, high = ax.get_ylim()
+    return bool(high < 10 * low)
+
+
+def _plot(rows: list[dict[str, Any]], hardware: str, ending: str) -> Callable[[Path], Any]:
     names, places = (list(dict.fromkeys(row[key] for row in rows)) for key in ("case", "on"))
     across = min(len(names), 3)
     down = -(-len(names) // across)
     figure = require("matplotlib.figure", "plot").Figure(
         (4 * across + 2, 3.6 * down), layout="constrained"
     )
+    ticker = require("matplotlib.ticker", "plot")
     for i, name in enumerate(names):
         ax = figure.add_subplot(down, across, i + 1)
         for on, dtype in dict.fromkeys((row["on"], row["dtype"]) for row in rows):
@@ -57,7 +70,15 @@ def _plot(rows: list[dict[str, Any]], ending: str) -> Callable[[Path], Any]:
             style = {"color": f"C{places.index(on)}", "label": f"{on} {dtype}" if i == 0 else None}
             ax.loglog(*points, "o-" if dtype == "float64" else "s--", **style)
         ax.set(title=name, xlabel="features p", ylabel="nodes or responses a second")
-    figure.legend(loc="outside right upper", frameon=False)
+        sizes = sorted({row["p"] for row in rows})
+        ax.set_xticks(sizes, [f"{p:,}" for p in sizes])
+        ax.yaxis.set_major_locator(
+            ticker.MaxNLocator(5) if _is_narrow(ax) else ticker.LogLocator(subs=(1, 3))
+        )
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+        ax.minorticks_off()
+    figure.suptitle(hardware, fontsize=10, wrap=True)
+    figure.legend(loc="outside right center", frameon=False)
     return lambda path: figure.savefig(path, format=ending.lstrip(".").lower(), dpi=120)
 
 
@@ -73,9 +94,10 @@ def run(args: Namespace) -> None:
     targets = list(dict.fromkeys([Target("numpy", "cpu"), *(asked or devices.present())]))
     machine = measure.machine(targets)
     rows: list[dict[str, Any]] = []
-    print(f"{machine['hardware']['cpu']}, {machine['hardware']['cores']} cores")
+    processor = f"{machine['hardware']['cpu']}, {machine['hardware']['cores']} cores"
     gpus = [f"{target} is {target.name()}" for target in targets if target.kind != "cpu"]
-    print("; ".join(gpus) or "No GPU takes part in this run.", end="\n\n")
+    hardware = f"{processor}\n{'; '.join(gpus) or 'No GPU takes part in this run.'}"
+    print(hardware, end="\n\n")
     print(_LINE.format(*_HEAD.split()))
     for name in CASES if "all" in args.cases else args.cases:
         for p in sorted(args.sizes):
@@ -91,4 +113,6 @@ def run(args: Namespace) -> None:
     writers = (
         {args.json: write.document(write.about("bench", **machine, rows=rows))} if args.json else {}
     )
-    write.all_or_none(writers | ({args.plot: _plot(rows, args.plot.suffix)} if args.plot else {}))
+    if args.plot:
+        writers[args.plot] = _plot(rows, hardware, args.plot.suffix)
+    write.all_or_none(writers)

@@ -66,19 +66,19 @@ class Sample:
             step = min(
                 step, max(_LEAST_SPARSE_ROWS, CHUNK // self.width), -(-self.count // SPARSE_PIECES)
             )
-        return [slice(i, min(i + step, self.count)) for i in range(0, self.count, step)]
+        return linalg.pieces(self.count, step)
 
     def block(self, cut: slice, dtype: DType | None = None) -> Array:
-        """Dense floating rows, in a dtype no narrower than ``dtype`` or their own."""
+        """Dense floating rows. Those that are sent to a device are no narrower than ``dtype``."""
         xp = arrays.namespace(self.like)
         if sparse.issparse(self.rows):
             block = self.rows[cut].toarray()
         else:
             block = self.rows if cut == slice(0, self.count) else self.rows[..., cut, :]
-        wide = dtype is not None and arrays.dtype_name(dtype) == "float64"
         if self.home is not None:
+            wide = dtype is not None and not arrays.is_narrow(dtype)
             return arrays.to_device(block, self.home, dtype if wide else self.home.dtype)
-        return xp.astype(block, dtype if wide else tables.natural_dtype(block), copy=False)
+        return xp.astype(block, tables.natural_dtype(block), copy=False)
 
     def extent(self) -> tuple[Host, Host]:
         """The least and the greatest entry of each column. NaN spreads to both."""
@@ -126,8 +126,19 @@ class Sample:
         return replace(self, rows=tables.take(self.rows, index, -1))
 
     def subset(self, index: Host) -> Sample:
-        nuisance = None if self.covariates is None else tables.take(self.covariates, index, -2)
-        return replace(self, rows=tables.take(self.rows, index, -2), covariates=nuisance)
+        """These rows. An index with one row a subset gives a batch, on a new first axis."""
+
+        def of(values: Any) -> Any:
+            taken = tables.take(values, index.ravel(), -2)
+            if index.ndim == 1:
+                return taken
+            taken = taken.toarray() if sparse.issparse(taken) else taken
+            xp, lead = arrays.namespace(taken), (1,) * (len(self.rows.shape) - taken.ndim)
+            shape = (*lead, *taken.shape[:-2], *index.shape, taken.shape[-1])
+            return xp.moveaxis(xp.reshape(taken, shape), -3, 0)
+
+        nuisance = None if self.covariates is None else of(self.covariates)
+        return replace(self, rows=of(self.rows), covariates=nuisance)
 
     def adjusted(self, dtype: DType) -> AdjustedRows:
         rows = self._kept.get(arrays.dtype_name(dtype)) or AdjustedRows(self, dtype)
@@ -185,7 +196,12 @@ def _less(block: Array, first: Array, dtype: DType) -> Array:
 
     That keeps a mean of 1e6 from costing digits, and makes a constant column exactly zero.
     """
-    return arrays.namespace(block).astype(block - first, dtype, copy=False)
+    xp = arrays.namespace(block)
+    if arrays.epsilon(block.dtype) <= arrays.epsilon(dtype):
+        return xp.astype(block - first, dtype, copy=False)
+    block = xp.astype(block, dtype)
+    block -= first
+    return block
 
 
 @arrays.compiled("dtype", "center")

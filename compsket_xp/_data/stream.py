@@ -16,7 +16,7 @@ from .._options import Options
 from .._progress import bar
 from . import checks, partitions, tables, transforms
 from .labels import name_order
-from .sample import Sample
+from .sample import Sample, pooled
 from .sample_moments import Excerpt, SampleMoments
 from .selection import Spread, by_variance, combine
 from .tables import Table
@@ -44,6 +44,7 @@ class _Task:
     options: Options
     function: Callable[[int, Table], Any]
     join: Join
+    evenly: bool  # each sample's rows are gathered into blocks of one height
 
     def _table(self, rows: Any) -> Table:
         sample = Sample(rows)
@@ -71,16 +72,34 @@ class _Task:
         return sides
 
     def on_range(self, stream: Stream, start: int, stop: int, done: Any = None) -> list[Any]:
-        sides = [None, None]
-        for block in stream.read(start, stop):
-            member = stream.member[start : start + block.shape[0]]
-            sides, start = (
-                _both(self.join, sides, self.on_block(block, member)),
-                start + len(member),
-            )
-            if done is not None:
-                done(len(member))
+        sides, blocks = [None, None], _with_members(stream, start, stop, done)
+        for block, member in _evened(blocks, stream.label) if self.evenly else blocks:
+            sides = _both(self.join, sides, self.on_block(block, member))
         return sides
+
+
+def _with_members(stream: Stream, start: int, stop: int, done: Any) -> Iterator[tuple[Any, Any]]:
+    for block in stream.read(start, stop):
+        yield block, stream.member[start : start + block.shape[0]]
+        start += block.shape[0]
+        if done is not None:
+            done(block.shape[0])
+
+
+def _evened(blocks: Iterator[tuple[Any, Any]], label: str) -> Iterator[tuple[Any, Any]]:
+    """Blocks of one sample each, as high as the first that was read, but for each sample's last."""
+    waiting: list[Any] = [None, None]
+    height = 0
+    for block, member in blocks:
+        rows, height = tables.unpack(block, label).values, height or len(member)
+        for side, earlier in enumerate(waiting):
+            own = rows[np.flatnonzero(member == side)]
+            own = own if earlier is None else pooled(Sample(earlier), Sample(own)).rows
+            while own.shape[0] >= height:
+                yield own[:height], side
+                own = own[height:]
+            waiting[side] = own
+    yield from ((own, side) for side, own in enumerate(waiting) if own is not None)
 
 
 def _both(join: Join, *parts: list[Any]) -> list[Any]:
@@ -129,8 +148,9 @@ class Reader:
     def reduce(self, function: Callable[[int, Table], Any], join: Join) -> list[Any]:
         """For each sample, ``function(side, table)`` of all its chunks, joined."""
         sides, delayed = [None, None], []
+        evenly = self.home is not None and arrays.compiles(self.home)
         for stream, order in zip(self.streams, self.orders, strict=True):
-            task = _Task(stream.label, stream.names, order, self.options, function, join)
+            task = _Task(stream.label, stream.names, order, self.options, function, join, evenly)
             if arrays.is_dask(stream.read):
                 delayed += _on_workers(task, stream)
             else:

@@ -177,7 +177,7 @@ def dtype_on(like: Array, dtype: DType) -> DType:
 
 
 def requested_dtype(dtype: Any, like: Array) -> DType:
-    name = "float64" if dtype is float else arrays.dtype_name(dtype)
+    name = "float64" if dtype is float else isinstance(dtype, Hashable) and arrays.dtype_name(dtype)
     if name not in ("float32", "float64"):
         raise ValueError(f"dtype must be float32 or float64; got {dtype!r}.")
     if name == "float64" and arrays.dtype_name(arrays.widest(like)) != name:
@@ -185,7 +185,7 @@ def requested_dtype(dtype: Any, like: Array) -> DType:
             f"{arrays.place(like)} has no float64. Leave dtype= out, move the data, "
             "or for JAX turn on jax_enable_x64."
         )
-    return getattr(arrays.namespace(like), name)
+    return getattr(arrays.namespace(like), str(name))
 
 
 def destined(

@@ -80,7 +80,7 @@ def normal_scores(sample: Sample, dtype: DType) -> Sample:
     blocks: list[Any] = []
     for block in _column_blocks(sample):
         ranks = doubled_ranks(block)
-        scores = xp.reshape(xp.take(table, xp.reshape(ranks, (-1,))), ranks.shape)
+        scores = xp.reshape(xp.take(table, xp.reshape(ranks.mT, (-1,))), ranks.mT.shape).mT
         if stays_sparse:  # centring undoes this shift, which keeps zeros at zero
             at_zero = np.take_along_axis(scores, np.abs(block).argmin(axis=0)[None], axis=0)
             scores = sparse.csc_array(scores - at_zero)

@@ -67,7 +67,7 @@ def decide(problem: Problem, sketches: Sketches, subjects: Subjects) -> Decision
     with bar(total, "relabellings", options.progress) as shown:
         for start in range(0, total + 1, _BATCH):
             values = statistics(start)[0] if start else leading[:, 1:]
-            counts += sum(map(tally.exceedances, compared(values)))
+            counts += tally.exceedances(compared(values))
             maxima += [np.max(np.nan_to_num(largest)) for largest in values[0]]
             shown.update(values.shape[1])
 

@@ -16,11 +16,11 @@ _THRESHOLDS = {"sparse": ("omega", "tau"), "dense": ("eta",), "adaptive": ("omeg
 def decide(problem: Problem, sketches: Sketches) -> Decision:
     options, factor = problem.options, sketches.factorisation.factor
     omega = None if options.omega is None else arrays.to_device(options.omega, factor.h)
+    rows = arrays.to_device(sketches.m, factor.h)
 
     def thresholded(block: Block, sigma: Array | None) -> tuple[Array, Array]:
         if sigma is None:
-            m = arrays.to_device(sketches.m, factor.h)
-            sigma = dicker_sigma(block.norm, *sketches.quadratic_form(block, own_units=True), m)
+            sigma = dicker_sigma(block.norm, *sketches.quadratic_form(block, own_units=True), rows)
         return algorithm_1(block, sigma, omega), sigma
 
     scores, (T, sigma) = sketches.scores_with(thresholded)

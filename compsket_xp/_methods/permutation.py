@@ -1,14 +1,16 @@
 """P-values from shuffled labels, which hold whenever the rows are exchangeable."""
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from .._backend import arrays
+from .._backend import arrays, linalg
 from .._backend.arrays import Host
-from .._calibration import shuffles, westfall_young
+from .._calibration import shuffles
 from .._calibration.decision import Decision
+from .._calibration.westfall_young import Tally
 from .._data import tables
 from .._data.checks import TooFewRows
 from .._sketching.problem import Problem, Sketches
@@ -21,27 +23,43 @@ def _compared(test: str, statistic: Host, log_p: Host) -> Host:
 
 
 class ShuffledTest:
-    """The test of any split of the rows. All that is made within a sample is made again."""
+    """The test of any splits of the rows. All that is made within a sample is made again."""
 
-    def __init__(self, problem: Problem, dtype: arrays.DType) -> None:
+    def __init__(self, problem: Problem, dtype: arrays.DType, tally: Tally) -> None:
         tables.requested_dtype(dtype, problem.like)  # a worker's JAX may lack float64
-        self.problem, self.like = problem, problem.like
+        self.problem, self.like, self.tally = problem, problem.like, tally
         with arrays.full_precision(self.like):
             self.shortcut = problem.shortcut(dtype)
+        rows = sum(math.prod(sample.rows.shape) for sample in problem.samples)
+        alone = problem.constraints is not None or problem.options.memory_limit is not None
+        alone = alone or (self.shortcut and not self.shortcut.takes_batches)
+        self.batch = 1 if alone else max(linalg.batch_numbers(self.like) // rows, 1)
 
-    def __call__(self, first: Host, second: Host) -> tuple[Host, float]:
-        """Each test's statistic, and the largest score of any pair."""
-        test = self.problem.options.test
-        if self.shortcut and (scores := self.shortcut(first, second)):
-            compared = scores.largest
+    def _anew(self, first: Host, second: Host) -> tuple[Host, Host]:
+        test, count = self.problem.options.test, len(first)
+        try:
+            problem = self.problem.relabelled(*(x if count > 1 else x[0] for x in (first, second)))
+            scores, statistic, log_p = analytic.evaluate(problem.sketch(), test)
+        except TooFewRows:  # covariates took more of a split; it counts against a discovery
+            if count == 1:
+                return (np.full((1, *self.tally.observed.shape), np.inf),) * 2
+            each = [self._anew(a[None], b[None]) for a, b in zip(first, second, strict=True)]
+            return np.concatenate([x for x, _ in each]), np.concatenate([x for _, x in each])
+        shape = (count, *self.tally.observed.shape)
+        return _compared(test, statistic, log_p).reshape(shape), scores.largest.reshape(shape)
+
+    def __call__(self, first: Host, second: Host) -> tuple[Host, Host]:
+        """For each split (a row of both): each test's statistic, and any pair's largest score."""
+        count = len(first)
+        if self.shortcut:
+            rows = (x if count > 1 else x[0] for x in (first, second))
+            scores, trusted = self.shortcut(*rows, self.tally.doubtful)
+            compared = largest = scores.largest.reshape(count, -1)
+            if len(again := np.flatnonzero(~trusted)):
+                compared[again] = self._anew(first[again], second[again])[0]
         else:
-            try:
-                sketches = self.problem.relabelled(first, second).sketch()
-            except TooFewRows:  # covariates took more of this split; it counts against a discovery
-                return np.array(np.inf), np.inf
-            scores, statistic, log_p = analytic.evaluate(sketches, test)
-            compared = _compared(test, statistic, log_p)
-        return compared, float(np.max(np.nan_to_num(scores.largest)))
+            compared, largest = self._anew(first, second)
+        return compared, np.nan_to_num(largest, posinf=np.inf).reshape(count, -1).max(axis=1)
 
 
 def decide(problem: Problem, sketches: Sketches) -> Decision:
@@ -55,8 +73,8 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     # Workers get neither the client that sends them the problem, nor the labels as given.
     portable = replace(options, client=None, covariates=None, strata=None, groupby=None)
     tested = replace(problem.as_tested(sketches), options=portable)
-    build = functools.partial(ShuffledTest, tested, sketches.factorisation.dtype)
-    tally = westfall_young.Tally(observed, options.correction, scores.eps)
+    tally = Tally(observed, options.correction, scores.eps)
+    build = functools.partial(ShuffledTest, tested, sketches.factorisation.dtype, tally)
     counts, null_maxima = shuffles.run(build, splits, tally, options)
     decision = tally.decision(scores, statistic, counts, null_maxima, options.alpha)
     settings = decision.settings | options.settings("n_permutations", "rng")

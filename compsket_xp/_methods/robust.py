@@ -42,6 +42,8 @@ def _log_pvalues(rows: Rows, test: Host, feature: Host, a: Sums, b: Sums, shares
     n, views = shares.n_a + shares.n_b, (label_view(a, b, shares), scale_view(a, b, shares))
     z = np.stack([ratio(np.abs(S), np.sqrt(V)) for S, V in views])
     z[1] = _welch_score(a, b, shares, z[1])
+    if rows.local:  # these serve very few rows, where the two that centring takes begin to matter
+        z *= np.sqrt(1 - 2 / n)
     # The label view's terms are x r, and the scale view's x r / sqrt(E). Each are centred, scaled
     # to give their sum a variance of 1, and signed so that the upper tail is the one wanted.
     one = np.ones(len(test))

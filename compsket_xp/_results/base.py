@@ -41,13 +41,18 @@ class Result:
         factorisation = sketches.factorisation
         self._decision, self._names, self._shape = decision, problem.names, shape
         self._like, self._dtype = factorisation.factor.h, problem.dtype
-        self.statistic: Array = self._placed(decision.statistic)
-        self.pvalue: Array = self._placed(decision.pvalue)
-        self.log_pvalue: Array = self._placed(decision.log_pvalue)
-        self.reject: Array = self._placed(decision.reject)
-        self.sigma: Array = self._placed(decision.sigma)
-        self.threshold: Array = self._placed(decision.threshold)
-        self.fallback: Array = self._placed(decision.fallback)
+        numbers = self._all_placed(
+            decision, "statistic pvalue log_pvalue sigma threshold pvalue_adjusted"
+        )
+        self.statistic: Array = numbers[0]
+        self.pvalue: Array = numbers[1]
+        self.log_pvalue: Array = numbers[2]
+        self.sigma: Array = numbers[3]
+        self.threshold: Array = numbers[4]
+        self._adjusted: Array = numbers[5]
+        self.reject: Array
+        self.fallback: Array
+        self.reject, self.fallback = self._all_placed(decision, "reject fallback")
         self.warnings = problem.notes + factorisation.notes() + decision.notes
         if arrays.is_narrow(problem.dtype) and not arrays.is_narrow(factorisation.dtype):
             self.warnings.append(_WIDENED)
@@ -64,12 +69,19 @@ class Result:
             self.settings["matrix"] = ".raw"
             self._notes.append("The AnnData's .raw was read. use_raw=False reads .X.")
 
-    def _placed(self, values: Host | None) -> Array:
-        if values is None:
-            return None
-        dtype = None if values.dtype == bool else self._dtype
-        placed = arrays.to_device(values.reshape(self._shape), self._like, dtype)
-        return placed[()] if isinstance(placed, np.ndarray) and not self._shape else placed
+    def _placed(self, *values: Host) -> list[Array]:
+        """On the device, in one upload."""
+        dtype = None if values[0].dtype == bool else self._dtype
+        stacked = arrays.to_device(
+            np.reshape(values, (len(values), *self._shape)), self._like, dtype
+        )
+        with arrays.on_device(stacked):
+            return list(arrays.namespace(stacked).unstack(stacked))
+
+    def _all_placed(self, decision: Decision, names: str) -> list[Array]:
+        values = [getattr(decision, name) for name in names.split()]
+        placed = iter(self._placed(*(x for x in values if x is not None)))
+        return [None if x is None else next(placed) for x in values]
 
     def _columns(self) -> dict[str, Host]:
         """The float64 originals, flat, for a table."""

@@ -57,7 +57,7 @@ class ScanResult(Result):
         self._factorisation, options = sketches.factorisation, problem.options
         self._used, self._nodes = problem.columns, problem.nodes
         super().__init__(problem, sketches, decision, problem.nodes.shape)
-        self.pvalue_adjusted: Array = self._placed(decision.pvalue_adjusted)
+        self.pvalue_adjusted: Array = self._adjusted
         self.nodes = [self._names[j] for j in self._nodes]
         status = problem.status_with(sketches.statuses())
         status[self._nodes[~decision.scores.tested & (status[self._nodes] == OK)]] = UNTESTABLE
@@ -145,7 +145,7 @@ class ScanResult(Result):
         Like an adjusted R^2, it scatters about 0 where nothing differs, and can be negative. It
         is worked out when first asked for, at about the cost of the scan.
         """
-        return self._placed(self._effect)
+        return self._placed(self._effect)[0]
 
     @property
     def overall(self) -> Overall:

@@ -26,6 +26,7 @@ from .columns import DEPENDENT, OK, Columns, describe
 # The error in t that a Cholesky route may be estimated to make: in float32 it moves a p-value
 # near 1e-6 by under 2%, and in float64 it keeps the six digits that results are compared to.
 TOLERANCE = {"float32": 3e-3, "float64": 1e-7}
+LARGE = 2**33  # multiplications in a pass, from which float32's speed is worth its rounding
 HARMFUL = 0.5  # an error in t that could change a decision
 _FINEST_ERROR = 1e-13  # a Cholesky factor this good would gain nothing from QR
 _LARGE_T = 10  # the error in H's diagonal is judged by what it does to a t of this size
@@ -67,14 +68,22 @@ class Factorisation:
         values, vectors = linalg.decompose(self.H, "eigh")
         return (vectors * xp.sqrt(xp.maximum(values, xp.zeros_like(values)))).mT
 
+    @property
+    def allows_float32(self) -> bool:
+        """Whether a large product that need not be exact is worth making in float32."""
+        error = self.error_in_t * arrays.SINGLE / arrays.epsilon(self.dtype)
+        large = self.factor.h.ndim == 1 and self.budget.width**3 >= LARGE
+        plain = self.constraints is None and self.budget.allows_one_block(self.dtype)
+        return large and plain and not arrays.is_narrow(self.dtype) and error < TOLERANCE["float32"]
+
     def H_for(self, rows: int) -> Array | None:
         """H, if it is there, or constraints need it, or it is cheaper than this many rows of it."""
         needed = self.constraints is not None or 2 * rows > self.budget.width
         return self.H if needed or "H" in vars(self) else None
 
-    def block(self, nodes: Host) -> _sketches.Block:
+    def block(self, nodes: Array) -> _sketches.Block:
         """The sketches of these nodes."""
-        return _sketches.of_nodes(self.factor, arrays.indices(nodes, self.factor.h), self.H_for(0))
+        return _sketches.of_nodes(self.factor, nodes, self.H_for(0))
 
     def cross_products(self, first: Host, second: Host) -> Host:
         """Of these pairs of scaled columns: in the base sample, and in the other."""
@@ -245,6 +254,18 @@ class Factoriser:
         )
         return bool(np.all((low == 0) & (high == 1)))
 
+    def plainly_independent(self, dtype: DType) -> Columns | None:
+        """The columns, if half of a float32 factorisation shows no dependence and no constraint."""
+        narrow = arrays.namespace(self.samples[0].like).float32
+        if sum(self.counts) * self.budget.width**2 < LARGE or arrays.is_narrow(dtype):
+            return None
+        grams, columns = self._grams(narrow)
+        scale = arrays.to_device(columns.scale, grams[0])
+        U = linalg.inverse_root(_factor.equilibrate(grams.pop(0), grams.pop(), scale)[1])
+        condition = arrays.fetch(_factor.condition(U)[1])[0].item()
+        clear = condition * max(arrays.SINGLE / _INVERTIBLE, np.max(columns.noise) ** 2) < 1
+        return columns if clear and not constraints.suspected(condition, columns) else None
+
     def __call__(
         self, dtype: DType, known: Host | None = None, search: bool = True
     ) -> Factorisation:
@@ -280,9 +301,9 @@ class Factoriser:
         resolved = _GRAM_RESOLUTION["float64"] * np.sqrt(arrays.epsilon(widest))
         too_fine = np.any(columns.noise[columns.used] < resolved)
         triangles = [sample.triangle(widest) for sample in rows] if qr and too_fine else []
-        grams = self._grams(widest)[0]
+        grams = [] if triangles else self._grams(widest)[0]
         columns = _independent(triangles or grams, columns, bool(triangles))
-        factorisation, good = self._cholesky(grams, columns)
+        factorisation, good = self._cholesky(grams or self._grams(widest)[0], columns)
         if not good and qr:
             del factorisation
             Ra, Rb = triangles or [sample.triangle(widest) for sample in rows]

@@ -1,4 +1,4 @@
-"""Local sketches of a scan's nodes, or of a single test's responses. Nothing here is p x p."""
+"""Local sketches of a scan's nodes, or of a single test's responses. Nothing here needs n > p."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from ..core._factor import Factor, inverse_lengths
 from ..core._sketches import Block
 from . import partners
 from .columns import EXACT, OK, Columns, describe
-from .factorise import Factorisation
+from .factorise import LARGE, Factorisation
 from .problem import Scores, Sketches
-from .rows import LARGE, Rows, Scaling
+from .rows import Rows, Scaling
 
 MOST_NEIGHBORS = 20  # of "auto": a network that needs more is not sparse
 _ROWS_A_NEIGHBOR = 3  # at least, so that the neighbours leave most of the rows to the test
@@ -56,7 +56,8 @@ class LocalFit(Factorisation):
 
     features: Array  # X', with the base sample's rows first
     responses: Array  # y' in the same way; in a scan, the features themselves
-    lengths: Host  # of the responses, in the data's units
+    G: Array | None  # X'X, if it is small beside X
+    lengths: Array  # of the responses, in the data's units
     base_count: int
     steps: int
     rule: Array  # as forward selection takes it
@@ -78,11 +79,11 @@ class LocalFit(Factorisation):
         offered = _local.most_correlated(fit.residual, self.features, own, count=count)
         y, among = xp.take(self.responses, tests, axis=0), xp.concat([fit.index, offered], axis=-1)
         return _local.forward_selection(
-            y, self.features, among, self.rule, steps=self.steps, with_basis=with_basis
+            y, self.features, self.G, among, self.rule, steps=self.steps, with_basis=with_basis
         )
 
-    def neighbors(self, tests: Host, with_basis: bool = False) -> _local.Neighbors:
-        xp, index = arrays.namespace(self.features), arrays.indices(tests, self.features)
+    def neighbors(self, index: Array, with_basis: bool = False) -> _local.Neighbors:
+        xp = arrays.namespace(self.features)
         y, none = xp.take(self.responses, index, axis=0), xp.full_like(index[:, None], -1)
         fit, rounds = (
             _local.Neighbors(none, y, None),
@@ -99,11 +100,11 @@ class LocalFit(Factorisation):
                 break
         return fit
 
-    def block(self, nodes: Host) -> Block:
+    def block(self, nodes: Array) -> Block:
         xp, fit = arrays.namespace(self.features), self.neighbors(nodes, with_basis=True)
         norm = xp.sqrt(linalg.dot(fit.residual, fit.residual))
-        norm = norm * arrays.to_device(self.lengths[nodes], norm)
-        own = arrays.indices(nodes, norm) if self.responses is self.features else None
+        norm = norm * xp.take(self.lengths, nodes)
+        own = nodes if self.responses is self.features else None
         return _local.sketches(fit, self.factor, norm, own)
 
     def cross_products(self, first: Host, second: Host) -> Host:
@@ -169,7 +170,7 @@ class LocalSketches(Sketches):
     def m(self) -> Host:
         return self.placed(np.sum(self.factorisation.columns.free) - self.spent)
 
-    def blocks(self) -> Iterator[tuple[Block, Host | None]]:
+    def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         return ((block, None) for block in self.kept()())
 
     def kept(self) -> Callable[[], Iterable[Block]]:
@@ -212,12 +213,13 @@ class LocalNodeSketches(LocalSketches):
 def _residuals(fit: LocalFit, tests: Host, progress: bool | None) -> tuple[Array, Host, Host]:
     """The unit residuals as columns; their squared lengths before that; the neighbours."""
     xp, (p, n) = arrays.namespace(fit.features), fit.features.shape
-    gathered = n * (max(_CANDIDATES, fit.steps) + fit.steps)
-    size, parts = max((fit.budget.block(fit.dtype) or 1) * p // max(p, gathered), 1), []
+    gathered = (n if fit.G is None else p) * (max(_CANDIDATES, fit.steps) + fit.steps)
+    size, parts = max((fit.budget.block(fit.dtype) or 1) * p // max(p, n, gathered), 1), []
     with bar(len(tests), "neighbours", progress, unit="node") as shown:
-        for start in range(0, len(tests), size):
-            parts.append(fit.neighbors(tests[start : start + size]))
-            shown.update(parts[-1].index.shape[0])
+        placed = arrays.indices(tests, fit.features)
+        for cut in linalg.pieces(len(tests), size):
+            parts.append(fit.neighbors(placed[cut]))
+            shown.update(cut.stop - cut.start)
     r, index = (xp.concat([getattr(x, name) for x in parts]) for name in ("residual", "index"))
     squares = linalg.dot(r, r)
     R = arrays.by_rows((r * inverse_lengths(squares)[:, None]).mT)
@@ -248,8 +250,9 @@ def sketch(
         condition=1,
         residual_dof=(columns.free[0] * kept, columns.free[1] * kept),
         features=features,
+        G=linalg.gram(X) if scan and 2 * p < n else None,
         responses=features if scan else arrays.by_rows(Y.mT),
-        lengths=of_y.length,
+        lengths=arrays.to_device(of_y.length, X),
         base_count=designs[0].count,
         steps=steps,
         rule=arrays.to_device(np.array(rule), X),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays
+from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
 from ..core import _edges, _lasso
 from ..core._factor import Factor
@@ -48,8 +48,9 @@ def node_blocks(
     budget, copies = factorisation.budget, copies + factorisation.rows_a_test - 1
     most = min(budget.block(factorisation.dtype) or _BLOCK, _BLOCK // budget.width)
     size = max(most // copies, 1)
-    for cut in (slice(i, i + size) for i in range(0, len(nodes), size)):
-        yield cut, factorisation.block(nodes[cut])
+    index = arrays.indices(nodes, factorisation.factor.h)
+    for cut in linalg.pieces(len(nodes), size):
+        yield cut, factorisation.block(index[cut])
 
 
 def blocks(factorisation: Factorisation, nodes: Host, copies: int = 1) -> Iterator[Block]:
@@ -96,7 +97,7 @@ def explicit(factorisation: Factorisation, node: int) -> tuple[Array, Array, Hos
     xp, width, m = arrays.namespace(like), len(columns.used), int(columns.m[0]) + 1
     shared = factorisation.root_of_H[max(width - (m - 1), 0) :, :]
     blank = xp.zeros((m - 1 - shared.shape[0], width), dtype=like.dtype, device=arrays.device(like))
-    own = factorisation.block(np.array([node]))
+    own = factorisation.block(arrays.indices([node], like))
     if own.contrasts is not None:
         shared = shared - shared[:, node : node + 1] * own.contrasts.gamma
     b = -own.Wz if factorisation.swapped else own.Wz

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -92,7 +92,7 @@ class Sketches(ABC):
     nodewise: ClassVar[bool]
 
     @abstractmethod
-    def blocks(self) -> Iterator[tuple[Block, Host | None]]:
+    def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         """The tests in order, a block at a time, each with its part of sigma."""
 
     @abstractmethod
@@ -119,8 +119,7 @@ class Sketches(ABC):
         factor, parts = self.factorisation.factor, []
         xp = arrays.namespace(factor.h)
         for block, sigma in self.blocks():
-            known = None if sigma is None else arrays.to_device(sigma, factor.h)
-            further = statistics(block, known) if statistics else ()
+            further = statistics(block, sigma) if statistics else ()
             parts.append([_sketches.largest_f2(block), block.norm, block.p, *further])
         joined = (x[0] if len(x) == 1 else xp.concat(x, axis=-1) for x in zip(*parts, strict=True))
         fetched = arrays.fetch(*joined)
@@ -143,15 +142,25 @@ class Sketches(ABC):
         return self.scores()
 
     @cached_property
-    def _shared_traces(self) -> Callable[..., Traces]:
+    def _quick_H(self) -> Array | None:
+        H = self.factorisation.H
+        xp = arrays.namespace(H)
+        return xp.astype(H, xp.float32) if self.factorisation.allows_float32 else None
+
+    @cached_property
+    def _shared_traces(self) -> dict[bool, Traces]:
         """Worked out once, for all blocks."""
-        factor, H = self.factorisation.factor, self.factorisation.H
-        return cache(partial(_sketches.shared_traces, factor, H, nodewise=self.nodewise))
+        return {}
 
     def quadratic_form(self, block: Block, own_units: bool) -> tuple[Array, Traces]:
         """|W'z|^2 / |z|^2 and the traces of W'W, with columns of unit length or as in the data."""
         factor, H = self.factorisation.factor, self.factorisation.H
-        return _sketches.quadratic_form(factor, block, H, self._shared_traces(own_units=own_units))
+        quick = None if own_units else self._quick_H
+        if own_units not in self._shared_traces:
+            self._shared_traces[own_units] = _sketches.shared_traces(
+                factor, H, quick, own_units=own_units, nodewise=self.nodewise
+            )
+        return _sketches.quadratic_form(factor, block, H, self._shared_traces[own_units], quick)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -231,7 +240,7 @@ class Problem(ABC):
         return replace(self, samples=samples, dtype=dtype, work_dtype=work_dtype)
 
     def relabelled(self, first: Host, second: Host) -> Self:
-        """The same problem, with these of the pooled rows as its samples."""
+        """The same problem, with these of the pooled rows as its samples. It may be a batch."""
         samples = [both.subset(rows) for both in self.pooled for rows in (first, second)]
         return replace(self, samples=samples)
 
@@ -241,8 +250,8 @@ class Problem(ABC):
         scale = sketches.factorisation.columns.scale
         return self if C is None else replace(self, constraints=C * scale[:, None])
 
-    def shortcut(self, dtype: DType) -> Callable[[Host, Host], Scores | None] | None:
-        """A quicker way to the scores of ``relabelled`` rows. It may decline a split."""
+    def shortcut(self, dtype: DType) -> Any:
+        """A quicker way to the scores of ``relabelled`` rows, if there is one."""
         return None
 
 

@@ -69,8 +69,11 @@ class ResponseSketches(Sketches):
     exact: Host  # nothing but rounding noise is left of the response
     nodewise = False
 
-    def blocks(self) -> Iterator[tuple[Block, Host | None]]:
-        yield self.block, self.sigma
+    def blocks(self) -> Iterator[tuple[Block, Array | None]]:
+        yield (
+            self.block,
+            None if self.sigma is None else arrays.to_device(self.sigma, self.block.norm),
+        )
 
     def kept(self) -> Callable[[], Iterable[Block]]:
         """What gives the blocks again, and holds no rows."""

@@ -16,13 +16,13 @@ from .rows import Rows
 _SHARES = 2**24  # numbers in the parts' shares for a block of tests, unless a limit says fewer
 
 
-def _shares(rows: Rows, parts: Sequence[tuple[Array, Array]], tests: slice) -> Array:
+def _shares(rows: Rows, parts: Sequence[tuple[Array, Array]], tests: slice, every: Array) -> Array:
     """(..., tests, parts, features), with zeros for a feature that a test does not have."""
     factor, xp = rows.factorisation.factor, arrays.namespace(rows.like)
     shares = xp.stack([linalg.transposed(R[..., tests]) @ X for X, R in parts], axis=-2)
     kept = xp.astype(factor.testable, shares.dtype)[..., None, :]
     if rows.nodes is not None:
-        nodes = arrays.indices(rows.nodes[tests], shares)
+        nodes = every[tests]
         kept = kept * xp.astype(~linalg.one_hot(nodes, shares), shares.dtype)
         if factor.constraints is not None:
             gamma = xp.astype(contrast_weights(factor.constraints, nodes), shares.dtype)
@@ -46,9 +46,9 @@ def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
     tests = shares.shape[-3]
     row = int(np.prod(shares.shape[:-3])) * shares.shape[-1]
     height = max(linalg.product_tile(shares) // row, 1)
-    across = [slice(i, min(i + height, count)) for i in range(0, count, height)]
+    across = linalg.pieces(count, height)
     step = max(height // count, 1)
-    return ((slice(i, min(i + step, tests)), across) for i in range(0, tests, step))
+    return ((cut, across) for cut in linalg.pieces(tests, step))
 
 
 class RelabelledScores:
@@ -57,11 +57,12 @@ class RelabelledScores:
     def __init__(self, rows: Rows, sizes: Host, listed: int) -> None:
         self.rows, self.listed, ends = rows, listed, np.cumsum(sizes).tolist()
         X, R = rows.whole()
+        self.nodes = None if rows.nodes is None else arrays.indices(rows.nodes, X)
         cuts = [slice(end - size, end) for end, size in zip(ends, sizes.tolist(), strict=True)]
         self.parts = [(X[..., cut, :], R[..., cut, :]) for cut in cuts]
         numbers = min(rows.factorisation.budget.block(X.dtype) or _SHARES, _SHARES // X.shape[-1])
         step = max(numbers // (len(sizes) * int(np.prod(X.shape[:-2]))), 1)
-        self.blocks = [slice(i, min(i + step, rows.tests)) for i in range(0, rows.tests, step)]
+        self.blocks = linalg.pieces(rows.tests, step)
 
     def __call__(self, weights: Host, dense: bool) -> tuple[Host, Host]:
         """The largest |score| and, if ``dense``, the sum of squares: (-1, labellings, ..., tests).
@@ -71,7 +72,7 @@ class RelabelledScores:
         W, xp = arrays.to_device(weights, self.rows.like), arrays.namespace(self.rows.like)
         largest, squares, pairs = [], [], []
         for block in self.blocks:
-            shares = _shares(self.rows, self.parts, block)
+            shares = _shares(self.rows, self.parts, block, self.nodes)
             for tests, across in _tiles(shares, len(weights)):
                 own = shares[..., tests, :, :]
                 largest.append(xp.concat([_largest(W[cut, :], own) for cut in across], axis=-1))

@@ -15,9 +15,8 @@ from .._data.sample import CHUNK, Sample
 from .._data.sample_moments import SampleMoments
 from .._data.tables import Table
 from ..core._constraints import project_rows
-from .factorise import TOLERANCE, Factorisation
+from .factorise import LARGE, TOLERANCE, Factorisation
 
-LARGE = 2**33  # multiplications in a pass, from which float32's speed is worth its rounding
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
 _STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
+from .._data import checks
 from .._data.checks import Extent, TooFewRows
 from .._data.sample import Sample
 from .._memory import Budget
@@ -64,9 +66,20 @@ class Scan(Problem):
             )
         return replace(self, status=self.status_with(status)).keep(np.flatnonzero(status == OK))
 
-    def factorise(self, samples: Sequence[Any]) -> Factorisation:
+    def _factoriser(self, samples: Sequence[Any]) -> Factoriser:
         budget = Budget.of(self.like, len(self.columns), self.options.memory_limit)
-        return Factoriser(samples, budget, scan=True)(self.work_dtype, self.constraints)
+        return Factoriser(samples, budget, scan=True)
+
+    def factorise(self, samples: Sequence[Any]) -> Factorisation:
+        return self._factoriser(samples)(self.work_dtype, self.constraints)
+
+    def with_dependence_found(self) -> Self:
+        """Ranks would hide an exact dependence, and turn it into a difference between samples."""
+        fits = arrays.is_narrow(checks.safe_dtype(np.dtype("f4"), np.empty(0), self.extents))
+        if columns := fits and self._factoriser(self.samples).plainly_independent(self.work_dtype):
+            return self.set_aside(columns.status)
+        raw = self.factorise(self.samples)
+        return replace(self, constraints=raw.constraints).set_aside(raw.columns.status)
 
     def nodes_in_play(self) -> tuple[Host, Host]:
         """Which of the nodes are in play, and where those stand in the samples."""
@@ -99,11 +112,15 @@ class Scan(Problem):
         return super().as_tested(sketches).keep(np.flatnonzero(sketches.factorisation.columns.used))
 
     def shortcut(self, dtype: DType) -> ShuffledScan | None:
-        options, (rows,) = self.options, self.pooled
-        plain = not options.transform and rows.covariates is None and not options.memory_limit
+        options = self.options
+        plain = (
+            not options.transform
+            and self.samples[0].covariates is None
+            and not options.memory_limit
+        )
         if not plain or self.constraints is not None or options.test != "sparse":
             return None
-        shuffled = ShuffledScan(rows, min(self.counts), *self.nodes_in_play(), self.sigma, dtype)
+        shuffled = ShuffledScan(self.samples, *self.nodes_in_play(), self.sigma, dtype)
         return shuffled if shuffled.accurate else None
 
 
@@ -146,30 +163,66 @@ class NodeSketches(Sketches):
         if count == width and linalg.has_triangular_product(U) and budget.allows_one_block(U.dtype):
             return [(slice(None), 0)]
         size = min(budget.block(U.dtype) or width, linalg.panels(width)[0].stop)
-        cuts = [slice(i, i + size) for i in range(0, count, size)]
+        cuts = linalg.pieces(count, size)
         if count <= width // 2 or np.any(np.diff(self.nodes) < 0):
             return [(cut, 0) for cut in cuts]  # each other start would be compiled anew
         starts = np.array([panel.start for panel in linalg.panels(width)])
         return [(cut, int(starts[starts <= self.nodes[cut][0]][-1])) for cut in cuts]
 
-    def blocks(self) -> Iterator[tuple[Block, Host | None]]:
+    @cached_property
+    def _index(self) -> Array:
+        return arrays.indices(self.nodes, self.factorisation.factor.h)
+
+    def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         factor = self.factorisation.factor
+        sigma = None if self.sigma is None else arrays.to_device(self.sigma[self.in_play], factor.h)
         for cut, start in self._cuts():
-            nodes = arrays.indices(self.nodes[cut], factor.h)
-            sigma = None if self.sigma is None else self.sigma[self.in_play][cut]
-            yield _sketches.of_nodes(factor, nodes, self.factorisation.H_for(0), start=start), sigma
+            H, nodes = self.factorisation.H_for(0), self._index[cut]
+            yield (
+                _sketches.of_nodes(factor, nodes, H, start=start),
+                None if sigma is None else sigma[cut],
+            )
 
     def placed(self, values: Host) -> Host:
-        made = (self.factorisation.columns.status[self.nodes] == OK) & (self.m > 1)
+        made = (self.factorisation.columns.status[..., self.nodes] == OK) & (self.m > 1)
         out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
         out[..., self.in_play] = np.where(made, values, np.nan)
         return out
 
-    def sizes(self) -> Scores:
+    def _scores_of(self, *f2: Array) -> Scores:
         factor = self.factorisation.factor
-        norm, p = arrays.fetch(*_sketches.node_sizes(factor, arrays.indices(self.nodes, factor.h)))
-        f2, norm, p = (self.placed(np.where(p > 0, x, np.nan)) for x in (np.nan, norm, p))
-        return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(factor.h.dtype))
+        norm, p, *known = arrays.fetch(*_sketches.node_sizes(factor, self._index), *f2)
+        each = (
+            self.placed(np.where(p > 0, x, np.nan)) for x in (*(known or [np.nan * p]), norm, p)
+        )
+        return Scores(
+            next(each), next(each), next(each), self.m, self.sigma, arrays.epsilon(factor.h.dtype)
+        )
+
+    def sizes(self) -> Scores:
+        return self._scores_of()
+
+    def scores(self) -> Scores:
+        """Only a node's largest entry counts, so float32 may find it and float64 work it out."""
+        factor = self.factorisation.factor
+        if (
+            len(self.nodes) < self.factorisation.budget.width
+            or not self.factorisation.allows_float32
+        ):
+            return super().scores()
+        xp = arrays.namespace(factor.h)
+        narrow = factor._replace(
+            Ga=None,
+            **{
+                name: xp.astype(getattr(factor, name), xp.float32)
+                for name in ("U", "L", "inflation", "h")
+            },
+        )
+        blocks = (
+            _sketches.of_nodes(narrow, self._index[cut], start=at) for cut, at in self._cuts()
+        )
+        features = xp.concat([_sketches.strongest_features(block) for block in blocks])
+        return self._scores_of(_sketches.largest_f2_among(factor, self._index, features))
 
     def _outliers(self) -> list[tuple[Host, int]]:
         """Grubbs's statistic of each column, as a t. It covers all rows, at no cost."""
@@ -195,10 +248,8 @@ class NodeSketches(Sketches):
             else:
                 continue
             blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in sample.cuts())
-            fitted = replace(
-                sample, rows=xp.concat([block @ weights for block in blocks]), home=None
-            )
-            both = fitted.adjusted(Wz.dtype).whole()
+            both = xp.concat([block @ weights for block in blocks])
+            both = Sample(both, sample.center, sample.covariates).adjusted(Wz.dtype).whole()
             rows.append(both[:, : len(top)])
             partners.append(both[:, len(top) :])
         if self.factorisation.route.startswith("qr") and rows:  # the shares have lost their digits
@@ -211,8 +262,6 @@ class NodeSketches(Sketches):
         factor = self.factorisation.factor
         dtype = terms_dtype(self.factorisation, sum(sample.count for sample in self.samples))
         every = np.array_equal(self.nodes, np.arange(self.factorisation.budget.width))
-        weights = _residual_weights(
-            factor, arrays.indices(self.nodes, factor.h), dtype=dtype, every=every
-        )
+        weights = _residual_weights(factor, self._index, dtype=dtype, every=every)
         scaling = Scaling(factor.scale, factor.constraints, dtype, weights)
         return Rows(self.samples, self.factorisation, scaling, len(self.nodes), self.nodes)

@@ -53,20 +53,20 @@ def strongest(rows: Rows, count: int, progress: bool | None) -> Strongest:
     on_device = arrays.to_device(np.stack(values)[..., None], like)
     shares, testable = Shares(*xp.unstack(on_device)), xp.astype(factor.testable, like.dtype)
     size, local = rows.tests if like.ndim > 2 else rows.block, rows.local is not None
-    parts = []
+    every = np.arange(rows.tests)
+    index, parts = arrays.indices([every, every if rows.nodes is None else rows.nodes], like), []
     with bar(rows.tests, "pairs", progress, unit="node") as shown:
-        for start in range(0, rows.tests, size):
-            index = np.arange(start, min(start + size, rows.tests))
-            nodes = None if rows.nodes is None else arrays.indices(rows.nodes[index], like)
+        for cut in linalg.pieces(rows.tests, size):
+            nodes = None if rows.nodes is None else index[1, cut]
             gamma = None
             if nodes is not None and factor.constraints is not None:
                 gamma = xp.astype(contrast_weights(factor.constraints, nodes), like.dtype)
-            tests = None if size >= rows.tests else arrays.indices(index, like)
+            tests = None if size >= rows.tests else index[0, cut]
             a, b = (Sums(*x) for x in rows.total(partial(_sums, nodes, gamma, local), tests))
             b = b if local else b._replace(xr=-a.xr)
             parts.append(_pick(a, b, shares, testable, nodes, count=count))
             del a, b
-            shown.update(len(index))
+            shown.update(cut.stop - cut.start)
     picked = arrays.fetch(xp.concat(parts, axis=-2))[0]
     each = [np.broadcast_to(x[..., None], (*picked.shape[1:-1], 1)).reshape(-1, 1) for x in values]
     feature, z2, *sums = picked.reshape(len(picked), -1, count)
@@ -102,10 +102,11 @@ def cumulants(rows: Rows, test: Host, feature: Host, factors: Host, centre: Host
     packed, parts = np.stack(np.broadcast_arrays(*numbers)), []
     size = arrays.batch_size(like, len(test), max(rows.tests, width))
     size = min(size, rows.factorisation.budget.block(rows.factorisation.dtype) or size)
-    for start in range(0, len(test), size):
-        part = np.minimum(np.arange(start, start + size), len(test) - 1)
-        columns = arrays.indices(np.stack(index)[:, part], like)
-        function = partial(_cumulants, columns, arrays.to_device(packed[..., part], like))
-        (a,), (b,) = rows.total(function, arrays.indices(test[part], like))
+    filled = np.minimum(np.arange(size * -(-len(test) // size)), len(test) - 1)
+    columns = arrays.indices(np.stack([test, *index])[:, filled], like)
+    packed = arrays.to_device(packed[..., filled], like)
+    for cut in linalg.pieces(len(filled), size):
+        function = partial(_cumulants, columns[1:, cut], packed[..., cut])
+        (a,), (b,) = rows.total(function, columns[0, cut])
         parts.append(a + b)
     return np.concatenate(arrays.fetch(*parts), axis=-1)[..., : len(test)]

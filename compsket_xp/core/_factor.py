@@ -87,20 +87,18 @@ def by_cholesky(Ga: Array, pooled: Array, scale: Array, C: Array | None = None) 
     return factor._replace(inflation=factor.inflation - linalg.dot(C, C), constraints=C)
 
 
-def _stacked(Ra: Array, Rb: Array, scale: Array, diagonal: Array) -> Array:
-    xp = namespace(Ra)
-    eye = xp.eye(scale.shape[-1], dtype=scale.dtype, device=device(scale))
-    scale = scale[..., None, :]
-    return xp.concat([Ra * scale, Rb * scale, eye * diagonal[..., None]], axis=-2)
+def _diagonal_matrix(values: Array) -> Array:
+    xp, shape = namespace(values), (*values.shape, values.shape[-1])
+    return linalg.add_diagonal(xp.zeros(shape, dtype=values.dtype, device=device(values)), values)
 
 
 @compiled()
 def by_qr(Ra: Array, Rb: Array, scale: Array) -> Factor:
     """Factorise from each sample's R, which does not square the condition number."""
-    q, r = linalg.qr(_stacked(Ra, Rb, scale, _dropped(scale)))
-    Ra = Ra * scale[..., None, :]
+    Ra, dropped = Ra * scale[..., None, :], _diagonal_matrix(_dropped(scale))
+    q, r = linalg.qr(namespace(Ra).concat([Ra, Rb * scale[..., None, :], dropped], axis=-2))
     L = linalg.transposed(Ra) @ q[..., : Ra.shape[-2], :]
-    return _finish(linalg.invert_upper(r), L, linalg.gram(Ra), scale, 0.5)
+    return _finish(linalg.invert_in_place(r), L, linalg.gram(Ra), scale, 0.5)
 
 
 @compiled()
@@ -124,8 +122,11 @@ def ridge_share(base: Array, other: Array, scale: Array, noise: Array, *, triang
     and near 0 for the rest, and one dependent column does not disturb the next.
     """
     if triangles:
-        stacked = _stacked(base, other, scale, noise + _dropped(scale))
-        return noise_share(linalg.invert_upper(linalg.qr_triangle(stacked)), noise)
+        xp = namespace(base)
+        R = linalg.qr_triangle(xp.concat([base, other], axis=-2))
+        R *= scale[..., None, :]
+        R = xp.concat([R, _diagonal_matrix(noise + _dropped(scale))], axis=-2)
+        return noise_share(linalg.invert_in_place(linalg.qr_triangle(R)), noise)
     return noise_share(ridge_root(base, other, scale, noise), noise)
 
 

@@ -33,18 +33,32 @@ def most_correlated(residual: Array, features: Array, own: Array, *, count: int)
 
 @compiled("steps", "with_basis")
 def forward_selection(
-    y: Array, features: Array, candidates: Array, rule: Array, *, steps: int, with_basis: bool
+    y: Array,
+    features: Array,
+    G: Array | None,
+    candidates: Array,
+    rule: Array,
+    *,
+    steps: int,
+    with_basis: bool,
 ) -> Neighbors:
     """Add the best of each unit y's ``candidates`` (-1 for none) while its t^2 reaches a bar.
 
     ``rule`` holds that bar, and the degrees of freedom before the first step. This is a pivoted
     Cholesky factorisation of the candidates' Gram matrix. Each of its rows is kept beside the
-    weights that make the matching orthonormal vector out of the candidates.
+    weights that make the matching orthonormal vector out of the candidates. ``G``, the Gram
+    matrix of all features, may be given to save reading their rows.
     """
     xp, (tests, count) = namespace(y), candidates.shape
-    flat = xp.reshape(xp.maximum(candidates, xp.zeros_like(candidates)), (-1,))
-    Z = xp.reshape(xp.take(features, flat, axis=0), (tests, count, -1))
-    gram, Zy = Z @ Z.mT, (Z @ y[..., None])[..., 0]
+    index = xp.maximum(candidates, xp.zeros_like(candidates))
+    if G is None:
+        Z = xp.reshape(xp.take(features, xp.reshape(index, (-1,)), axis=0), (tests, count, -1))
+        gram, Zy = Z @ Z.mT, (Z @ y[..., None])[..., 0]
+    else:  # Z then holds the candidates as weights of the features
+        pairs = xp.reshape(index[..., None] * G.shape[0] + index[:, None, :], (-1,))
+        gram = xp.reshape(xp.take(xp.reshape(G, (-1,)), pairs), (tests, count, count))
+        Z = xp.astype(linalg.one_hot(index, G), y.dtype)
+        Zy = xp.take_along_axis(y @ features.mT, index, axis=-1)
     zero, floor = xp.zeros_like(Zy), NOTHING_LEFT * epsilon(y.dtype)
     left = xp.where(candidates >= 0, xp.linalg.diagonal(gram), zero)
     rss, coef, done = zero[:, :1] + 1, zero, xp.concat([zero, zero], axis=-1)[:, None, :]
@@ -68,9 +82,11 @@ def forward_selection(
         if (unfinished := places(going)) is not None and not len(unfinished):
             break
     chosen += [xp.full_like(chosen[0], -1)] * (steps - len(chosen))
-    residual = y - (coef[:, None, :] @ Z)[:, 0, :]
+    fitted = (coef[:, None, :] @ Z)[:, 0, :]
     basis = done[:, 1:, count:] @ Z if with_basis else None
-    return Neighbors(xp.concat(chosen, axis=-1), residual, basis)
+    if G is not None:
+        fitted, basis = fitted @ features, None if basis is None else basis @ features
+    return Neighbors(xp.concat(chosen, axis=-1), y - fitted, basis)
 
 
 @compiled()

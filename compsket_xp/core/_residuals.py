@@ -23,18 +23,20 @@ class Shape(NamedTuple):
 
 
 def _unit(columns: Array) -> Array:
-    return columns * inverse_lengths(namespace(columns).sum(columns**2, axis=-2, keepdims=True))
+    return columns * inverse_lengths(linalg.dot(columns.mT, columns.mT))[..., None, :]
 
 
 @compiled()
 def shape(residuals: Array, partners: Array) -> Shape:
-    xp, n, r, x = namespace(residuals), residuals.shape[-2], _unit(residuals), _unit(partners)
-    kurtoses = [n * xp.sum((v * v) ** 2, axis=-2) for v in (r, x)]
-    r -= x * xp.sum(r * x, axis=-2, keepdims=True)
+    xp, n = namespace(residuals), residuals.shape[-2]
+    r, x = _unit(residuals).mT, _unit(partners).mT
+    kurtosis = linalg.dot(squares := r * r, squares)
+    squares = x * x
+    r -= x * linalg.dot(r, x)[..., None]
     r *= r
-    far = xp.astype(xp.abs(x) > n**-0.5, x.dtype)
-    share = xp.sum(far * r, axis=-2) / xp.sum(r, axis=-2)
-    return Shape(kurtoses[0], kurtoses[1], xp.sum(far, axis=-2), share)
+    far = xp.astype(squares > 1 / n, x.dtype)
+    share = linalg.dot(far, r) / xp.sum(r, axis=-1)
+    return Shape(n * kurtosis, n * linalg.dot(squares, squares), xp.sum(far, axis=-1), share)
 
 
 @compiled()
@@ -43,7 +45,8 @@ def leverage_spread(columns: Array) -> Array:
 
     NaN if the columns are so nearly dependent that rounding would show in it.
     """
-    xp, U = namespace(columns), linalg.inverse_root(linalg.gram(_unit(columns)))
-    white = _unit(columns) @ U
-    spread, error = xp.sum(linalg.dot(white, white) ** 2), xp.sum(U * U) * epsilon(U.dtype)
+    xp, unit = namespace(columns), _unit(columns)
+    U = linalg.inverse_root(linalg.gram(unit))
+    white, error = unit @ U, xp.sum(U * U) * epsilon(U.dtype)
+    spread = xp.sum(linalg.dot(white, white) ** 2)
     return xp.where(error < _HARMLESS, spread, xp.full_like(spread, xp.nan))

@@ -12,6 +12,8 @@ from .._backend.arrays import Array, compiled, epsilon, namespace
 from ._constraints import contrast_weights, project_rows
 from ._factor import Factor, rounding_floor
 
+_CONTENDERS = 2  # features of a node that a float32 screen keeps: three would not tie so closely
+
 
 class Contrasts(NamedTuple):
     """Under constraints, a node's shared rows have Gram matrix H - gamma u' - u gamma'."""
@@ -105,6 +107,29 @@ def largest_f2(block: Block) -> Array:
     )
 
 
+@compiled()
+def strongest_features(block: Block) -> Array:
+    """The features of each node's largest few f^2."""
+    xp, count = namespace(block.Wz), min(_CONTENDERS, block.Wz.shape[-1])
+    strips = (cohens_f2(block.Wz[cut, :], block.h, True) for cut in linalg.strips(block.Wz))
+    return xp.concat([linalg.largest(f2, count)[0] for f2 in strips])
+
+
+@compiled()
+def largest_f2_among(factor: Factor, nodes: Array, features: Array) -> Array:
+    """For all nodes: the largest f^2 among a row of ``features``, with no matrix product."""
+    xp, parts = namespace(nodes), []
+    for cut in linalg.strips(factor.U):
+        own, among = xp.take(factor.U, nodes[cut], axis=0), features[cut, :]
+        f2 = [
+            linalg.dot(own, xp.take(factor.L, k, axis=0)) ** 2 / xp.take(factor.h, k)
+            for k in xp.unstack(among, axis=1)
+        ]
+        others = xp.astype(among != nodes[cut][:, None], own.dtype)
+        parts.append(xp.max(xp.stack(f2, axis=1) * others, axis=1))
+    return 4 * xp.concat(parts) / xp.take(factor.inflation, nodes)
+
+
 def gram_rows(factor: Factor, H: Array | None, block: Block, at: Array) -> Array:
     """Row ``at`` (..., tests, 1) of each test's W'W, leaving out a node's own row of W."""
     xp = namespace(at)
@@ -137,11 +162,13 @@ def _column_weights(factor: Factor, own_units: bool) -> Array:
 
 
 @compiled("own_units", "nodewise")
-def shared_traces(factor: Factor, H: Array, *, own_units: bool, nodewise: bool) -> Traces:
+def shared_traces(
+    factor: Factor, H: Array, quick: Array | None = None, *, own_units: bool, nodewise: bool
+) -> Traces:
     """The traces of H; in a scan without constraints, those of H without each index in turn.
 
     Dicker's estimate needs two, with columns in their ``own_units``. The dense test needs three,
-    with unit columns.
+    with unit columns. ``quick`` is H in float32, for a product whose rounding averages out.
     """
     xp, weights = namespace(H), _column_weights(factor, own_units)
 
@@ -153,7 +180,8 @@ def shared_traces(factor: Factor, H: Array, *, own_units: bool, nodewise: bool) 
     rest = xp.astype(~linalg.one_hot(xp.argmax(own, axis=-1), own), own.dtype)
     sums = linalg.weighted_squares(xp.stack([weights, weights * rest], axis=-2), H)
     squares, squares_rest = weights * sums[..., 0, :], weights * rest * sums[..., 1, :]
-    cubes = None if own_units else linalg.dot(linalg.syrk(H), H)
+    quick = H if quick is None else quick
+    cubes = None if own_units else xp.astype(linalg.dot(linalg.syrk(quick), quick), H.dtype)
     if not nodewise or factor.constraints is not None:
         return Traces(total(own), total(squares), None if cubes is None else total(cubes))
     first = xp.where(rest > 0, total(own) - own, total(own * rest))
@@ -186,7 +214,9 @@ def _contrast_traces(
 
 
 @compiled()
-def quadratic_form(factor: Factor, block: Block, H: Array, shared: Traces) -> tuple[Array, Traces]:
+def quadratic_form(
+    factor: Factor, block: Block, H: Array, shared: Traces, quick: Array | None = None
+) -> tuple[Array, Traces]:
     """|W'z|^2 / |z|^2 and the traces of W'W for each test, in the units of ``shared``."""
     xp, b = namespace(H), block.Wz
     weights = _column_weights(factor, own_units=shared.third is None)
@@ -199,8 +229,9 @@ def quadratic_form(factor: Factor, block: Block, H: Array, shared: Traces) -> tu
     if shared.third is None:
         bHb, third = linalg.quadratic_form(b, weights, H), None
     else:
-        Hb = linalg.zero_at(b @ H, block.nodes)
-        bHb = linalg.dot(Hb, b)
-        third = xp.take(shared.third, block.nodes, axis=-1)
-        third = third + 3 * linalg.dot(Hb, Hb) + 3 * bb * bHb + bb**3
+        quick = H if quick is None else quick
+        b = xp.astype(b, quick.dtype, copy=False)
+        Hb = linalg.zero_at(b @ quick, block.nodes)
+        bHb, bHHb = (xp.astype(linalg.dot(Hb, x), H.dtype) for x in (b, Hb))
+        third = xp.take(shared.third, block.nodes, axis=-1) + 3 * bHHb + 3 * bb * bHb + bb**3
     return bb, Traces(first + bb, second + 2 * bHb + bb**2, third)

@@ -53,8 +53,8 @@ def matrices_held(x: Array) -> int:
     return 9  # nothing is overwritten
 
 
-def batch_size(x: Array, needed: int, usual: int) -> int:
-    return usual
+def compiles(x: Array) -> bool:
+    return True
 
 
 @functools.cache
@@ -111,9 +111,20 @@ def invert_small_upper(upper: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(upper, linalg.identity(upper), lower=False)
 
 
-def join_upper(upper: Array, first: Array, corner: Array, last: Array) -> Array:
+def invert_in_place(scratch: Array) -> Array:
+    half = scratch.shape[-1] // 2
+    if scratch.shape[-1] <= linalg.small_triangle(scratch):
+        return invert_small_upper(scratch)
+    first, last = (
+        invert_in_place(scratch[..., cut, cut]) for cut in (slice(half), slice(half, None))
+    )
+    corner = -(first @ scratch[..., :half, half:]) @ last
     rows = [first, corner], [jnp.zeros_like(corner.mT), last]
     return jnp.concat([jnp.concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def inverse_root(scratch: Array) -> Array:
+    return invert_in_place(transposed(cholesky(scratch)))
 
 
 def qr_triangle(x: Array) -> Array:

@@ -3,6 +3,7 @@
 Those see a C-ordered matrix as its transpose, so an upper triangle here is a lower one there.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..dispatch import standard
 # NumPy and SciPy each bring their own BLAS threads. Below this size, waking the second set
 # costs more than SciPy's routines save.
 BLAS_FROM = 1200
+_ONE_THREAD = 120  # up to this size, LAPACK's factorisations wake no threads
 _TILE = 128  # rows that are transposed at once, within the cache
 _FOLD = 16  # entries that are screened as one, in the search for the largest
 _FEW = 8  # largest entries: up to here, a pass for each is quicker than a partition
@@ -22,6 +24,10 @@ _CACHE = 2**18  # bytes in a strip: it and its temporaries fit in a core's secon
 
 def namespace(x: Host) -> Any:
     return np
+
+
+def dot(a: Host, b: Host) -> Host:
+    return np.vecdot(a, b)
 
 
 def device(x: Host) -> str:
@@ -66,9 +72,14 @@ def has_triangular_product(x: Host) -> bool:
 
 
 def _routine(name: str, like: Host) -> Any:
+    return _routine_for(name, like.dtype)
+
+
+@functools.cache
+def _routine_for(name: str, dtype: Any) -> Any:
     from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-    return (get_lapack_funcs if name in ("potrf", "trtri") else get_blas_funcs)(name, (like,))
+    return (get_lapack_funcs if name in ("potrf", "trtri") else get_blas_funcs)(name, dtype=dtype)
 
 
 def _tiles(size: int) -> list[slice]:
@@ -156,6 +167,10 @@ def product_tile(x: Host) -> int:
     return _CACHE  # one array alone, mostly of float32
 
 
+def batch_numbers(x: Host) -> int:
+    return 2**19  # enough to share out Python's own time; more would only leave the cache
+
+
 def syrk(a: Host) -> Host:
     if not has_triangular_product(a):
         return a @ a.mT  # NumPy sees that this is symmetric
@@ -178,18 +193,14 @@ def small_triangle(x: Host) -> int:
 
 
 def inverse_root(scratch: Host) -> Host:
-    if not has_triangular_product(scratch):
+    if scratch.ndim > 2 or _ONE_THREAD < len(scratch) < BLAS_FROM:
         return standard(linalg.inverse_root)(scratch)
-    factor, info = _routine("potrf", scratch)(scratch.T, lower=True, clean=False, overwrite_a=True)
+    factor, info = _routine("potrf", scratch)(scratch.T, lower=True, overwrite_a=True)
     if not info:
         factor, info = _routine("trtri", scratch)(factor, lower=True, overwrite_c=True)
     if info:
         return np.full_like(scratch, np.nan)
-    upper = factor.T
-    for tile in _tiles(len(upper)):
-        upper[tile, : tile.start] = 0
-        upper[tile, tile] = np.triu(upper[tile, tile])
-    return upper
+    return factor.T
 
 
 def qr_triangle(x: Host) -> Any:
@@ -197,6 +208,18 @@ def qr_triangle(x: Host) -> Any:
 
 
 def doubled_ranks(x: Host) -> Host:
-    from scipy.stats import rankdata
-
-    return (2 * rankdata(np.ascontiguousarray(x.mT), axis=-1)).astype(np.intp).mT
+    """The order of ties does not matter, so the quickest sort will do."""
+    n, columns = x.shape[-2], np.ascontiguousarray(x.mT)
+    flat = columns.reshape(-1, n)
+    ranks, position = np.empty(flat.shape, np.int32 if n < 2**30 else np.intp), np.arange(1, n + 1)
+    for cut in strips(flat):
+        order = np.argsort(flat[cut], axis=-1) + n * np.arange(len(flat[cut]))[:, None]
+        ordered, doubled = flat[cut].take(order), 2 * position
+        if (tied := ordered[:, 1:] == ordered[:, :-1]).any():
+            first = np.maximum.accumulate(
+                np.where(np.insert(tied, 0, False, axis=1), 0, position), axis=1
+            )
+            last = np.where(np.insert(tied, n - 1, False, axis=1), n, position)
+            doubled = first + np.minimum.accumulate(last[:, ::-1], axis=1)[:, ::-1]
+        ranks[cut].reshape(-1)[order] = doubled
+    return ranks.reshape(columns.shape).mT
