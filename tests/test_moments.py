@@ -88,7 +88,7 @@ def test_names_and_failed_updates():
         (iter([frame, frame.assign(g2=np.nan)]), "NaN in column 'g2'"),
         (frame.iloc[:, 1:], "columns differ"),
         (X1, "has column names"),
-        (X1[0], r"shape \(n, p\)"),
+        (X1[0], r"shape \(rows, features\)"),
         ([X1, X2], r"iter\(chunks\)"),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):

@@ -40,6 +40,8 @@ def log_normalized(sample: Sample) -> Sample:
 
 def scale_notes(sample: Sample, options: Options, extent: Extent | None = None) -> list[str]:
     """Say so if raw counts are scanned as they are, or logarithms are logged again."""
+    if extent and (extent[0].min() < 0 or (np.any(extent[1] % 1) and not options.log_normalize)):
+        return []  # without looking at any row
     first = arrays.to_host(sample.block(slice(0, min(sample.count, PEEK))))
     whole = bool(np.all(first % 1 == 0))
     if first.min() < 0 or whole == options.log_normalize or (whole and options.transform):
