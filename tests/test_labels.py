@@ -86,6 +86,11 @@ def test_vectors_over_the_features_go_by_name():
         cs.nodewise_scan(*pair, sigma=sigma.rename({"a": "z"}))
 
 
+def test_groupby_the_frames_own_column():
+    table = FRAME.assign(g=GROUP)
+    close(cs.nodewise_scan(table, groupby=table["g"], **EXACT).statistic, TRUTH)
+
+
 def test_groupby_a_tensor():
     y = torch.tensor(GROUP == "v").long()
     scan = cs.nodewise_scan(torch.tensor(X), groupby=y, **EXACT)

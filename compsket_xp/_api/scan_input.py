@@ -25,7 +25,13 @@ def table(x: Any, label: str, options: Options) -> Table:
         return batches.matrix(batches.joined(x, label), least=2)
     matrix = tables.Matrix(options.layer, options.use_raw, options.gene_symbols)
     matrix.refuse_unless_any([x])
-    extra = [options.groupby] * groups.is_name(options.groupby) + nuisance.beside(options)
+    # A frame's own column of labels is no feature, whether it is named or passed.
+    by = (
+        options.groupby
+        if groups.is_name(options.groupby)
+        else getattr(options.groupby, "name", None)
+    )
+    extra = [by] * (by is options.groupby or isinstance(by, str)) + nuisance.beside(options)
     return batches.matrix(tables.unpack(x, label, extra, matrix), least=2)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._backend import arrays
-from .._data import checks, nuisance, tables
+from .._data import batches, checks, nuisance, tables
 from .._data.labels import same_rows
 from .._data.moments import Moments
 from .._data.sample import Sample
@@ -31,7 +31,7 @@ def _as_columns(X: Table, y: Table) -> tuple[Table, bool]:
         raise ValueError(
             f"{X.label} has shape {tuple(X.values.shape)} and {y.label} has shape {shape}: their "
             "rows disagree. For X of shape (..., n, p), y is (..., n), "
-            "or (..., n, q) for q responses."
+            "or (..., n, q) for q responses." + f" {batches.TOKENS}" * (len(X.values.shape) == 3)
         )
     same_rows(X.index, y.index, (X.label, y.label))
     values = y.values.toarray() if sparse.issparse(y.values) else y.values
@@ -51,6 +51,11 @@ def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regr
     """Without ``uses_t``, for what depends on the columns only through their span."""
     extra = nuisance.beside(options)
     labels = "X1", "X2", "y1", "y2"
+    if any(map(batches.is_stream, given)):
+        raise TypeError(
+            "A single test needs whole arrays, so that rows and responses stay paired. Join the "
+            "batches first, as in X, y = map(torch.cat, zip(*loader))."
+        )
     matrix = tables.Matrix(options.layer, options.use_raw, options.gene_symbols)
     matrix.refuse_unless_any(given)
     rows = [

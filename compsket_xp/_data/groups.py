@@ -27,17 +27,20 @@ def is_name(groupby: Any) -> bool:
 def column(table: Table, groupby: Any) -> Any:
     """Each row's label, as a pandas series."""
     count = table.values.shape[0]
+    if not isinstance(count, int):
+        raise ValueError(
+            "groupby needs to know the number of rows. Split a Dask frame into two samples "
+            "yourself, or call .compute_chunk_sizes() on a Dask array."
+        )
     if is_name(groupby):
         if table.extra is not None and groupby in table.extra.columns:
             return table.extra[groupby]
-        if not (isinstance(groupby, tuple) and isinstance(count, int) and len(groupby) == count):
+        if not (isinstance(groupby, tuple) and len(groupby) == count):
             have = table.names if table.extra is None or table.extra.empty else table.extra.columns
             raise ValueError(
                 f"groupby={groupby!r} must name a column of a frame or of .obs, or hold a label "
                 f"for each row. Columns: {listing(have if have is not None else []) or 'none'}."
             )
-    if not isinstance(count, int):
-        raise ValueError("groupby needs the number of rows. Pass a Dask array of known chunks.")
     given, index = frames.vector(groupby, "groupby")
     if given.shape not in ((count,), (count, 1)):
         raise ValueError(

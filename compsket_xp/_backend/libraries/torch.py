@@ -21,7 +21,7 @@ def adopt(x: Array) -> Array:
 
 
 def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
-    if x.layout == torch.strided:
+    if not isinstance(x, torch.Tensor) or x.layout == torch.strided:
         return None
     entries = x.detach().to_sparse_coo().coalesce()
     if x.ndim != 2 or entries.dense_dim():
