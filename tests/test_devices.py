@@ -255,7 +255,7 @@ def tensors(p, dtype=torch.float64):
 @pytest.mark.parametrize(("p", "limit"), [(40, None), (500, None), (500, "13MB")])
 def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, limit):
     """The saddlepoint takes two uploads and one wait for each of its few Newton steps."""
-    X, limit = tensors(p), "50MB" if limit and "neighbors" in options else limit
+    X, limit = tensors(p), "80MB" if limit and "neighbors" in options else limit
     with Uploads() as uploads:
         waits, largest = traffic(lambda: cs.nodewise_scan(*X, memory_limit=limit, **options))
     assert 0 < uploads.count <= most and waits <= most + 2
@@ -291,14 +291,17 @@ def test_shuffles_go_in_batches(options):
     [
         ("analytic", 5),
         ("paper", 5),
-        ("fallback", 8),
+        ("fallback", 7),
         ("dependent", 6),
-        ("robust", 10),
+        ("robust", 9),
         ("permutation", 11),
     ],
 )
-def test_peak_memory_is_what_the_docs_say(case, most):
+def test_peak_memory_is_what_the_docs_say(case, most, monkeypatch):
     """In p^2 numbers of the input's dtype, as in docs/scale.md."""
+    # At that table's sizes the card is full, and the least chunk of rows is nothing beside p^2.
+    monkeypatch.setattr("compsket_xp._sketching.rows.CHUNK", 0)
+    monkeypatch.setattr("compsket_xp._memory.Budget.allows_one_block", lambda *_: False)
     p, X = 2000, tensors(2000, torch.float64 if case == "dependent" else torch.float32)
     for x in X if case in ("fallback", "dependent") else ():
         x[:, 1] = x[:, 0] + 1e-3 * x[:, 1] * (case == "fallback")

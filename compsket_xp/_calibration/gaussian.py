@@ -109,7 +109,7 @@ def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[s
         # A single test's design is fixed, and may be anything. A scan's features are responses.
         features += [(_kurtosis_tail(partners, n), count)] if sketches.nodewise else []
         # Goldfeld and Quandt's test.
-        uneven.append(special.betaincc(shape.far / 2, (n - shape.far) / 2, shape.far_share))
+        uneven.append(special.betainc((n - shape.far) / 2, shape.far / 2, 1 - shape.far_share))
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
     chance, ratio = _unequal_variances(sketches, scores, residuals, squares, explained)
     level, against = false_alarm / _CHECKS, {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,15 +40,15 @@ class Columns:
     squares: list[Host]  # about those
     constraints: int = 0  # each takes one from the rank
 
-    @property
+    @cached_property
     def scale(self) -> Host:
         return np.where(self.used, 1 / self.length, 0.0)
 
-    @property
+    @cached_property
     def rank(self) -> Host:
         return np.asarray(self.used.sum(axis=-1, keepdims=True) - self.constraints)
 
-    @property
+    @cached_property
     def m(self) -> Host:
         """The rows of the sketch of all these columns: n less everything fitted."""
         return np.asarray(self.free[0] + self.free[1] - self.rank)
@@ -92,9 +93,11 @@ def describe(
 
 def set_aside_note(status: Host, names: Sequence[Hashable]) -> list[str]:
     """One note for all the columns that were not tested."""
+    if not status.any():
+        return []
     parts = []
     for code, reason in _REASONS.items():
         columns = np.flatnonzero(np.any(status.reshape(-1, len(names)) == code, axis=0))
         if len(columns):
             parts.append(f"{listing(names[j] for j in columns.tolist())} ({reason})")
-    return [f"Columns set aside and not tested: {'; '.join(parts)}."] if parts else []
+    return [f"Columns set aside and not tested: {'; '.join(parts)}."]

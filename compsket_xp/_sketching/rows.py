@@ -20,6 +20,7 @@ from .factorise import LARGE, TOLERANCE, Factorisation
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
 _STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more
+_BLOCKS_WHEN_TIGHT = 8  # with little memory free: their sums then take under one matrix
 
 
 def terms_dtype(factorisation: Factorisation, n: int) -> DType:
@@ -91,7 +92,12 @@ class Rows:
         limited = self.factorisation.budget.block(self.factorisation.dtype)
         if not isinstance(self.samples[0], Sample):  # each pass reads the whole file
             return limited or self.tests
-        return limited or linalg.panels(self.tests, _STRONGEST_BLOCKS)[0].stop
+        blocks = _STRONGEST_BLOCKS if self._has_room else _BLOCKS_WHEN_TIGHT
+        return limited or linalg.panels(self.tests, blocks)[0].stop
+
+    @cached_property
+    def _has_room(self) -> bool:
+        return self.factorisation.budget.allows_one_block(self.like.dtype)
 
     def _chunks(self, side: int) -> Iterator[tuple[Array, Array | None]]:
         if self.local and self.given:
@@ -110,7 +116,7 @@ class Rows:
         budget, n = self.factorisation.budget, sum(sample.count for sample in self.samples)
         dense = all(isinstance(s, Sample) and not sparse.issparse(s.rows) for s in self.samples)
         small = n <= _KEPT_MATRICES * budget.width or n * budget.width <= _KEPT_NUMBERS
-        if not (dense and small and budget.limit is None):
+        if not (dense and small and self._has_room):
             return None
         return [
             [

@@ -83,7 +83,7 @@ class Scan(Problem):
 
     def nodes_in_play(self) -> tuple[Host, Host]:
         """Which of the nodes are in play, and where those stand in the samples."""
-        in_play = np.isin(self.nodes, self.columns)
+        in_play = np.bincount(self.columns, minlength=len(self.names))[self.nodes] > 0
         if not in_play.any():
             raise ValueError(
                 "None of the nodes asked for can be tested. "
@@ -247,9 +247,15 @@ class NodeSketches(Sketches):
                 sample = Sample(arrays.to_device(sample.excerpt.rows, Wz), sample.center)
             else:
                 continue
-            blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in sample.cuts())
+            cuts = sample.cuts()
+            if sample.home is None and sample.rows.dtype != Wz.dtype:  # each block is then a copy
+                cuts = max(cuts, linalg.panels(sample.count), key=len)
+            blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in cuts)
             both = xp.concat([block @ weights for block in blocks])
-            both = Sample(both, sample.center, sample.covariates).adjusted(Wz.dtype).whole()
+            if sample.covariates is not None:
+                both = Sample(both, sample.center, sample.covariates).adjusted(Wz.dtype).whole()
+            elif sample.center:
+                both -= xp.mean(both, axis=0)
             rows.append(both[:, : len(top)])
             partners.append(both[:, len(top) :])
         if self.factorisation.route.startswith("qr") and rows:  # the shares have lost their digits
