@@ -2,6 +2,7 @@
 
 python -m bench.scale rows [--rows N] [--formats npy parquet zarr h5ad]
 python -m bench.scale columns [--p P] [--memory-limit SIZE]
+python -m bench.scale local [--p P]
 """
 
 from __future__ import annotations

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import sparse, stats
 
 import compsket_xp as cs
 from compsket_xp._backend.libraries import numpy as numpy_backend
@@ -82,6 +82,16 @@ def test_blocked_products_and_lapack(xp, monkeypatch):
     truth = [oracles.algorithm_1(*oracles.node_sketch(*X, j)) for j in nodes]
     close(host(cs.nodewise_scan(*xp(*X)).statistic)[nodes], [t.top for t in truth])
     close(host(cs.nodewise_scan(*xp(*X), method="paper").sigma)[nodes], [t.sigma for t in truth])
+
+
+@pytest.mark.parametrize("layout", [np.asarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize("center", [True, False])
+def test_gram_matrices_are_summed_in_place(layout, center, monkeypatch):
+    monkeypatch.setattr(numpy_backend, "BLAS_FROM", 10)
+    monkeypatch.setattr(numpy_backend, "_GRAM_HEIGHT", 7)
+    X = oracles.samples(43, 36, 12)
+    truth = [oracles.algorithm_1(*oracles.node_sketch(*X, j, center)).top for j in range(12)]
+    close(cs.nodewise_scan(*map(layout, X), center=center, method="analytic").statistic, truth)
 
 
 @pytest.mark.parametrize("center", [True, False])

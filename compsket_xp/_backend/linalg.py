@@ -3,7 +3,7 @@
 An argument named ``scratch`` belongs to the caller, and may be overwritten.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,8 +76,10 @@ def times_upper(matrix: Array, upper: Array) -> Array:
 
 @primitive
 def upper_rows_times(upper: Array, index: Array, matrix: Array, start: int) -> Array:
-    """``upper[index] @ matrix.mT``. No index lies below ``start``."""
-    return namespace(index).take(upper, index, axis=-2)[..., start:] @ matrix[..., start:].mT
+    """``upper[index] @ matrix.mT``, in the dtype of ``upper``. No index lies below ``start``."""
+    xp = namespace(index)
+    matrix = xp.astype(matrix[..., start:], upper.dtype, copy=False)
+    return xp.take(upper, index, axis=-2)[..., start:] @ matrix.mT
 
 
 @primitive
@@ -161,6 +163,22 @@ def syrk(a: Array) -> Array:
 def gram(x: Array) -> Array:
     """``x.mT @ x``."""
     return syrk(transposed(x))
+
+
+@primitive
+def gram_of_chunks(first: Array, rest: Iterable[Array]) -> Array:
+    """The Gram matrix of the rows of all chunks."""
+    total = gram(first)
+    del first
+    for chunk in rest:
+        total += gram(chunk)
+    return total
+
+
+@primitive
+def gram_height(like: Array, width: int) -> int | None:
+    """The rows of a chunk for ``gram_of_chunks``, if small chunks are quicker than large ones."""
+    return None
 
 
 @compiled()

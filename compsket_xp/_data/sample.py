@@ -147,7 +147,9 @@ class Sample:
         return rows
 
     def gram(self, dtype: DType) -> Gram:
-        rows = self.adjusted(dtype)
+        height = None if self.retain else linalg.gram_height(self.like, self.width)
+        sample = replace(self, step=min(height, self.cuts()[0].stop)) if height else self
+        rows = sample.adjusted(dtype)
         return Gram(rows.gram(), rows.mean, rows.explained, rows.fitted)
 
     def triangle(self, dtype: DType) -> Array:
@@ -267,7 +269,4 @@ class AdjustedRows:
 
     def gram(self) -> Array:
         chunks = iter(self)
-        total = linalg.gram(next(chunks))
-        for chunk in chunks:
-            total += linalg.gram(chunk)
-        return total
+        return linalg.gram_of_chunks(next(chunks), chunks)

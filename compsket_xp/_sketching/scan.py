@@ -210,17 +210,10 @@ class NodeSketches(Sketches):
             or not self.factorisation.allows_float32
         ):
             return super().scores()
-        xp = arrays.namespace(factor.h)
-        narrow = factor._replace(
-            Ga=None,
-            **{
-                name: xp.astype(getattr(factor, name), xp.float32)
-                for name in ("U", "L", "inflation", "h")
-            },
-        )
-        blocks = (
-            _sketches.of_nodes(narrow, self._index[cut], start=at) for cut, at in self._cuts()
-        )
+        xp, cuts = arrays.namespace(factor.h), self._cuts()
+        names = ["U", "inflation", "h"] + ["L"] * (len(cuts) > 1)  # one block narrows L as it goes
+        narrow = factor._replace(**{x: xp.astype(getattr(factor, x), xp.float32) for x in names})
+        blocks = (_sketches.of_nodes(narrow, self._index[cut], start=at) for cut, at in cuts)
         features = xp.concat([_sketches.strongest_features(block) for block in blocks])
         return self._scores_of(_sketches.largest_f2_among(factor, self._index, features))
 

@@ -70,8 +70,9 @@ class ShuffledScan:
                 xp.astype(self.pooled.inverse, xp.float32),
                 xp.astype(self.pooled.error * (arrays.SINGLE / arrays.epsilon(dtype)), xp.float32),
             )
+        narrow = self.quick.inverse.dtype
+        self.quick_rows = xp.astype(self.rows, narrow, copy=False)
         if min(counts) < p:
-            narrow = self.quick.inverse.dtype
             cuts = linalg.panels(self.n)
             self.duals = xp.concat(
                 [
@@ -87,8 +88,7 @@ class ShuffledScan:
             own = self.sparse.subset(index).gram(self.dtype)
             return own.matrix * scale[:, None] * scale, (own.mean - self.mean) * scale, None, None
         at, shape = arrays.indices(index.ravel(), scale), (*index.shape, scale.shape[0])
-        rows = xp.astype(xp.take(self.rows, at, axis=0), self.quick.inverse.dtype, copy=False)
-        rows = xp.reshape(rows, shape)
+        rows = xp.reshape(xp.take(self.quick_rows, at, axis=0), shape)
         mean = xp.mean(rows, axis=-2) * float(self.center)
         rows -= mean[..., None, :]
         if self.duals is None:

@@ -4,6 +4,8 @@ Those see a C-ordered matrix as its transpose, so an upper triangle here is a lo
 """
 
 import functools
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..dispatch import standard
 BLAS_FROM = 1200
 _ONE_THREAD = 120  # up to this size, LAPACK's factorisations wake no threads
 _TILE = 128  # rows that are transposed at once, within the cache
+_GRAM_HEIGHT = 512  # rows: BLAS is at full speed, and each chunk reuses the last one's memory
 _FOLD = 16  # entries that are screened as one, in the search for the largest
 _FEW = 8  # largest entries: up to here, a pass for each is quicker than a partition
 _CACHE = 2**18  # bytes in a strip: it and its temporaries fit in a core's second-level cache
@@ -100,7 +103,7 @@ def times_upper(matrix: Host, upper: Host) -> Host:
 def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host:
     if not (has_triangular_product(upper) and np.array_equal(index, np.arange(len(upper)))):
         return standard(linalg.upper_rows_times)(upper, index, matrix, start)
-    out = np.empty(matrix.shape[::-1], matrix.dtype)
+    out = np.empty(matrix.shape[::-1], upper.dtype)
     for tile in _tiles(len(matrix)):
         out[:, tile] = matrix[tile].T
     return _routine("trmm", upper)(1.0, upper.T, out.T, side=1, lower=True, overwrite_b=True).T
@@ -171,16 +174,31 @@ def batch_numbers(x: Host) -> int:
     return 2**19  # enough to share out Python's own time; more would only leave the cache
 
 
-def syrk(a: Host) -> Host:
-    if not has_triangular_product(a):
-        return a @ a.mT  # NumPy sees that this is symmetric
-    turned = a.flags.c_contiguous
-    out = np.empty((len(a), len(a)), a.dtype)
-    out = _routine("syrk", a)(1.0, a.T if turned else a, c=out.T, trans=turned, overwrite_c=True).T
+def _summed_syrk(parts: Iterable[Host], like: Host) -> Host:
+    """The sum of a a' over ``parts``, added up in one triangle that is then mirrored."""
+    out = np.empty((len(like), len(like)), like.dtype)
+    for i, a in enumerate(parts):
+        turned, add = a.flags.c_contiguous, _routine("syrk", a)
+        out = add(1.0, a.T if turned else a, min(i, 1), out.T, turned, overwrite_c=True).T
     for tile in _tiles(len(out)):
         out[: tile.start, tile] = out[tile, : tile.start].T
         out[tile, tile] = np.tril(out[tile, tile]) + np.tril(out[tile, tile], -1).T
     return out
+
+
+def syrk(a: Host) -> Host:
+    # NumPy itself sees that a @ a.mT is symmetric.
+    return _summed_syrk([a], a) if has_triangular_product(a) else a @ a.mT
+
+
+def gram_of_chunks(first: Host, rest: Iterable[Host]) -> Host:
+    if not has_triangular_product(first.mT):
+        return standard(linalg.gram_of_chunks)(first, rest)
+    return _summed_syrk((chunk.T for chunk in itertools.chain([first], rest)), first.T)
+
+
+def gram_height(like: Host, width: int) -> int | None:
+    return _GRAM_HEIGHT if like.ndim <= 2 and width >= BLAS_FROM else None
 
 
 def add_diagonal(scratch: Host, values: Host) -> Host:
