@@ -10,6 +10,7 @@ from . import analytic, robust
 # Of leaving the exact t on Gaussian data. That costs only a little time and power, whereas
 # keeping it wrongly gives false hits, so this is far higher than the warning's.
 _FALSE_ALARM = 0.004
+_FEW_ROWS = 20  # in a sample: with fewer, even twice the standard deviation mostly goes unseen
 
 
 def _because(decision: Decision, method: str, reason: str) -> Decision:
@@ -27,4 +28,6 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     if against := gaussian.departures(sketches, decision.scores, _FALSE_ALARM):
         return _because(robust.decide(problem, sketches), "robust", ", and ".join(against.values()))
     reason = "nothing was found against Gaussian noise of equal variance"
+    if min(problem.counts) < _FEW_ROWS:
+        reason += ", though so few rows can show very little"
     return _because(replace(decision, assumes_gaussian=False), "analytic", reason)
