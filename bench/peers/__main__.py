@@ -88,7 +88,7 @@ def main() -> None:
     home = HERE.parent / "results" / "peers"
     if not (python := home / "bin" / "python").exists():
         venv.create(home, with_pip=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
+    subprocess.run([python, "-I", "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (
         open(f"{home}.log", "w") as log,
