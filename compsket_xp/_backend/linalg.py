@@ -76,10 +76,10 @@ def times_upper(matrix: Array, upper: Array) -> Array:
 
 @primitive
 def upper_rows_times(upper: Array, index: Array, matrix: Array, start: int) -> Array:
-    """``upper[index] @ matrix.mT``, in the dtype of ``upper``. No index lies below ``start``."""
+    """``upper[index] @ matrix.mT``, in the dtype of ``matrix``. No index lies below ``start``."""
     xp = namespace(index)
-    matrix = xp.astype(matrix[..., start:], upper.dtype, copy=False)
-    return xp.take(upper, index, axis=-2)[..., start:] @ matrix.mT
+    rows = xp.astype(xp.take(upper, index, axis=-2)[..., start:], matrix.dtype, copy=False)
+    return rows @ matrix[..., start:].mT
 
 
 @primitive

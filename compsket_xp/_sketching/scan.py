@@ -156,11 +156,12 @@ class NodeSketches(Sketches):
     extents: Sequence[Extent]  # of each sample's columns, or none
     nodewise = True
 
-    def _cuts(self) -> list[tuple[slice, int]]:
+    def _cuts(self, in_panels: bool = False) -> list[tuple[slice, int]]:
         """Slices of the nodes, each with a column below which its rows of U are zero."""
         U, budget = self.factorisation.factor.U, self.factorisation.budget
         count, width = len(self.nodes), budget.width
-        if count == width and linalg.has_triangular_product(U) and budget.allows_one_block(U.dtype):
+        at_once = count == width and not in_panels
+        if at_once and linalg.has_triangular_product(U) and budget.allows_one_block(U.dtype):
             return [(slice(None), 0)]
         size = min(budget.block(U.dtype) or width, linalg.panels(width)[0].stop)
         cuts = linalg.pieces(count, size)
@@ -210,9 +211,13 @@ class NodeSketches(Sketches):
             or not self.factorisation.allows_float32
         ):
             return super().scores()
-        xp, cuts = arrays.namespace(factor.h), self._cuts()
-        names = ["U", "inflation", "h"] + ["L"] * (len(cuts) > 1)  # one block narrows L as it goes
-        narrow = factor._replace(**{x: xp.astype(getattr(factor, x), xp.float32) for x in names})
+        xp, cuts = arrays.namespace(factor.h), self._cuts(in_panels=True)
+        narrow = factor._replace(
+            **{
+                name: xp.astype(getattr(factor, name), xp.float32)
+                for name in ("L", "inflation", "h")
+            }
+        )
         blocks = (_sketches.of_nodes(narrow, self._index[cut], start=at) for cut, at in cuts)
         features = xp.concat([_sketches.strongest_features(block) for block in blocks])
         return self._scores_of(_sketches.largest_f2_among(factor, self._index, features))

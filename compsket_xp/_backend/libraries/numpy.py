@@ -101,9 +101,10 @@ def times_upper(matrix: Host, upper: Host) -> Host:
 
 
 def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host:
-    if not (has_triangular_product(upper) and np.array_equal(index, np.arange(len(upper)))):
+    whole = upper.dtype == matrix.dtype and np.array_equal(index, np.arange(len(upper)))
+    if not (has_triangular_product(upper) and whole):
         return standard(linalg.upper_rows_times)(upper, index, matrix, start)
-    out = np.empty(matrix.shape[::-1], upper.dtype)
+    out = np.empty(matrix.shape[::-1], matrix.dtype)
     for tile in _tiles(len(matrix)):
         out[:, tile] = matrix[tile].T
     return _routine("trmm", upper)(1.0, upper.T, out.T, side=1, lower=True, overwrite_b=True).T
