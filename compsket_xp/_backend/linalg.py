@@ -3,7 +3,7 @@
 An argument named ``scratch`` belongs to the caller, and may be overwritten.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -166,11 +166,10 @@ def gram(x: Array) -> Array:
 
 
 @primitive
-def gram_of_chunks(first: Array, rest: Iterable[Array]) -> Array:
-    """The Gram matrix of the rows of all chunks."""
-    total = gram(first)
-    del first
-    for chunk in rest:
+def gram_of_chunks(row: Array, chunks: Iterator[Array]) -> Array:
+    """The Gram matrix of the rows of all chunks. ``row`` has the shape and dtype of one of them."""
+    total = gram(next(chunks))
+    for chunk in chunks:
         total += gram(chunk)
     return total
 

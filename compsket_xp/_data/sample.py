@@ -68,6 +68,10 @@ class Sample:
             )
         return linalg.pieces(self.count, step)
 
+    def in_chunks(self, most: int) -> Sample:
+        """The same rows, read at most this many at a time and not kept between passes."""
+        return replace(self, step=min(most, self.cuts()[0].stop), retain=False)
+
     def block(self, cut: slice, dtype: DType | None = None) -> Array:
         """Dense floating rows. Those that are sent to a device are no narrower than ``dtype``."""
         xp = arrays.namespace(self.like)
@@ -148,8 +152,7 @@ class Sample:
 
     def gram(self, dtype: DType) -> Gram:
         height = None if self.retain else linalg.gram_height(self.like, self.width)
-        sample = replace(self, step=min(height, self.cuts()[0].stop)) if height else self
-        rows = sample.adjusted(dtype)
+        rows = (self.in_chunks(height) if height else self).adjusted(dtype)
         return Gram(rows.gram(), rows.mean, rows.explained, rows.fitted)
 
     def triangle(self, dtype: DType) -> Array:
@@ -268,5 +271,4 @@ class AdjustedRows:
         return arrays.namespace(self.origin).concat(list(self), axis=-2)
 
     def gram(self) -> Array:
-        chunks = iter(self)
-        return linalg.gram_of_chunks(next(chunks), chunks)
+        return linalg.gram_of_chunks(self.origin, iter(self))

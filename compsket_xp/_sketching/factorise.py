@@ -116,12 +116,7 @@ class Factoriser:
     def _within_budget(self, dtype: DType) -> list[Sample | SampleMoments]:
         self.budget.require(dtype)
         step = self.budget.block(dtype)
-        return [
-            replace(s, step=min(step, s.cuts()[0].stop), retain=False)
-            if step and isinstance(s, Sample)
-            else s
-            for s in self.samples
-        ]
+        return [s.in_chunks(step) if step and isinstance(s, Sample) else s for s in self.samples]
 
     def _grams(self, dtype: DType) -> tuple[list[Array], Columns]:
         grams = [sample.gram(dtype) for sample in self._within_budget(dtype)]

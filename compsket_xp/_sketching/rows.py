@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -106,8 +106,7 @@ class Rows:
         sample, dtype = self.samples[side], self.factorisation.dtype
         assert isinstance(sample, Sample)
         limited = self.factorisation.budget.block(dtype)
-        step = min(limited or max(sample.width // 2, CHUNK // sample.width), sample.cuts()[0].stop)
-        sample = replace(sample, step=step, retain=False)
+        sample = sample.in_chunks(limited or max(sample.width // 2, CHUNK // sample.width))
         for cut, centred in zip(sample.cuts(), sample.adjusted(dtype), strict=True):
             yield self.scaling(centred), self.given[side][..., cut, :] if self.given else None
 

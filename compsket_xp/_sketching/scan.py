@@ -245,10 +245,9 @@ class NodeSketches(Sketches):
                 sample = Sample(arrays.to_device(sample.excerpt.rows, Wz), sample.center)
             else:
                 continue
-            cuts = sample.cuts()
             if sample.home is None and sample.rows.dtype != Wz.dtype:  # each block is then a copy
-                cuts = max(cuts, linalg.panels(sample.count), key=len)
-            blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in cuts)
+                sample = sample.in_chunks(linalg.panels(sample.count)[0].stop)
+            blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in sample.cuts())
             both = xp.concat([block @ weights for block in blocks])
             if sample.covariates is not None:
                 both = Sample(both, sample.center, sample.covariates).adjusted(Wz.dtype).whole()

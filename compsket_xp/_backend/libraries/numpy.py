@@ -4,8 +4,7 @@ Those see a C-ordered matrix as its transpose, so an upper triangle here is a lo
 """
 
 import functools
-import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -101,8 +100,8 @@ def times_upper(matrix: Host, upper: Host) -> Host:
 
 
 def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host:
-    whole = upper.dtype == matrix.dtype and np.array_equal(index, np.arange(len(upper)))
-    if not (has_triangular_product(upper) and whole):
+    served = has_triangular_product(upper) and upper.dtype == matrix.dtype
+    if not (served and np.array_equal(index, np.arange(len(upper)))):
         return standard(linalg.upper_rows_times)(upper, index, matrix, start)
     out = np.empty(matrix.shape[::-1], matrix.dtype)
     for tile in _tiles(len(matrix)):
@@ -192,10 +191,10 @@ def syrk(a: Host) -> Host:
     return _summed_syrk([a], a) if has_triangular_product(a) else a @ a.mT
 
 
-def gram_of_chunks(first: Host, rest: Iterable[Host]) -> Host:
-    if not has_triangular_product(first.mT):
-        return standard(linalg.gram_of_chunks)(first, rest)
-    return _summed_syrk((chunk.T for chunk in itertools.chain([first], rest)), first.T)
+def gram_of_chunks(row: Host, chunks: Iterator[Host]) -> Host:
+    if not has_triangular_product(row[..., None]):
+        return standard(linalg.gram_of_chunks)(row, chunks)
+    return _summed_syrk((chunk.T for chunk in chunks), row)
 
 
 def gram_height(like: Host, width: int) -> int | None:
