@@ -311,6 +311,15 @@ def test_peak_memory_is_what_the_docs_say(case, most, monkeypatch):
     assert work.peak <= most * p**2 * X[0].element_size()
 
 
+@pytest.mark.slow
+def test_robust_peak_memory_with_room_to_spare():
+    """The "up to 12" matrices of docs/scale.md."""
+    p, X = 2000, tensors(2000, torch.float32)
+    with Work(*X) as work:
+        cs.nodewise_scan(*X, method="robust")
+    assert work.peak <= 12 * p**2 * X[0].element_size()
+
+
 def test_jax_compiles_no_more_for_more_chunks(caplog, monkeypatch):
     monkeypatch.setattr(chunks, "height", lambda width: 50)
 
