@@ -39,7 +39,8 @@ def correction(name: str, value: Any, allowed: tuple[str, ...] = CORRECTIONS) ->
 
 def _noise_level(name: str, value: Any) -> Any:
     sigma = np.asarray(arrays.to_host(value) if arrays.is_array(value) else value)
-    if sigma.dtype.kind not in "iuf" or not np.all((sigma > 0) & (sigma < np.inf)):
+    known = sigma.dtype.kind in "iuf" and not np.ma.is_masked(value)
+    if not known or not np.all((sigma > 0) & (sigma < np.inf)):
         raise ValueError(f"{name} must be positive and finite, or None to do without it.")
     return value if hasattr(value, "iloc") or hasattr(value, "coords") else sigma.astype(float)
 

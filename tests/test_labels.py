@@ -215,3 +215,43 @@ def test_notebook_tables_escape_names():
     single = cs.sparse_test(X1[:, 2:], X2[:, 2:], *(frame.iloc[:, :2] for frame in frames))
     for page in (cs.nodewise_scan(*frames)._repr_html_(), single._repr_html_()):
         assert "<td>&lt;script&gt;$a</td>" in page and "<script>" not in page
+
+
+@pytest.mark.parametrize("option", ["groupby", "strata", "subjects", "covariates"])
+def test_a_dict_has_row_labels_and_a_mask_is_not_dropped(option):
+    own = pd.Series(1 * (GROUP == "u") if option == "groupby" else np.arange(70) % 10, CELLS)
+
+    def run(vector):
+        return cs.nodewise_scan(FRAME, **{"groupby": GROUP, option: vector}, **SHUFFLED).pvalue
+
+    close(run(own.to_dict()), run(own))
+    with pytest.raises(ValueError, match="row labels in another order"):
+        run(own[::-1].to_dict())
+    with pytest.raises(ValueError, match="masked entries"):
+        run(np.ma.array(own, mask=np.arange(70) < 5))
+
+
+def test_covariates_as_dicts_of_columns():
+    Z = np.split(np.arange(70.0)[:, None] % 7, [40])
+    scan = cs.nodewise_scan(X1, X2, covariates=[{"dose": z[:, 0]} for z in Z], **EXACT)
+    close(scan.statistic, oracles.scan(X1, X2, Z=Z).top)
+
+
+def test_batches_keep_their_labels_and_layers():
+    table = FRAME.assign(g=GROUP)
+    close(cs.nodewise_scan([table[:25], table[25:]], groupby="g", **EXACT).statistic, TRUTH)
+    with pytest.raises(ValueError, match="row labels in another order"):
+        cs.nodewise_scan([FRAME[25:], FRAME[:25]], groupby=table["g"])
+    cells = anndata.AnnData(FRAME**2, obs=table[["g"]], layers={"wanted": X})
+    scan = cs.nodewise_scan([cells[:25], cells[25:]], groupby="g", layer="wanted", **EXACT)
+    close(scan.statistic, TRUTH)
+
+
+def test_moments_say_which_matrix_they_hold():
+    cells = anndata.AnnData(FRAME**2, layers={"wanted": X})
+    cells.raw = anndata.AnnData(FRAME)
+    pair = cs.Moments().update(cells[:40]), cs.Moments().update(cells[40:])
+    with pytest.warns(cs.CompsketWarning, match=r"hold an AnnData's \.raw"):
+        close(cs.nodewise_scan(*pair).statistic, TRUTH)
+    with pytest.raises(ValueError, match="AnnData only"):
+        cs.nodewise_scan(*pair, layer="wanted")

@@ -73,3 +73,42 @@ def test_advice():
     loader = DataLoader([{"input_ids": row} for row in X1], batch_size=8)
     with pytest.raises(TypeError, match=r"compsket_xp\.watch"):
         cs.nodewise_scan(loader, loader)
+
+
+@pytest.mark.filterwarnings("ignore:.*nested")
+@pytest.mark.parametrize("batch_first", [True, False])
+@pytest.mark.parametrize("inner", [lambda m: m, lambda m: m.layers[0], lambda m: m.layers[0].norm2])
+def test_torchs_own_transformer(inner, batch_first):
+    torch.manual_seed(0)
+    layer = torch.nn.TransformerEncoderLayer(4, 2, 8, batch_first=batch_first)
+    model, x, lengths = (
+        torch.nn.TransformerEncoder(layer, 1).eval(),
+        torch.randn(3, 5, 4),
+        [4, 2, 3],
+    )
+    padding = torch.arange(5) >= torch.tensor(lengths)[:, None]
+    with torch.no_grad():
+        alone = [model(text[:n]).mean(0) for text, n in zip(x, lengths, strict=True)]
+        with cs.watch(inner(model), pool="mean", model=model) as seen:
+            model(x if batch_first else x.transpose(0, 1), src_key_padding_mask=padding)
+    close(seen.rows, torch.stack(alone), 1e-4)
+
+
+@pytest.mark.parametrize("option", ["groupby", "strata", "subjects", "covariates"])
+def test_a_shuffling_loader_is_not_paired_by_position(option):
+    X, group = torch.cat([X1, X2]), torch.arange(70) >= 40
+    with pytest.raises(ValueError, match=f"{option} cannot be paired.*shuffle=False"):
+        cs.nodewise_scan(
+            DataLoader(X, 16, shuffle=True),
+            None if option == "groupby" else X2,
+            **{option: group},
+            method="permutation",
+        )
+
+
+def test_labels_in_batches():
+    X, group = torch.cat([X1, X2]), torch.arange(70) >= 40
+    scan = cs.nodewise_scan(DataLoader(X, 16), groupby=list(group.split(16)), method="analytic")
+    close(scan.statistic, oracles.scan(*oracles.samples()).top)
+    with pytest.raises(TypeError, match="Pass DataLoader"):
+        cs.nodewise_scan(TensorDataset(X1), TensorDataset(X2))

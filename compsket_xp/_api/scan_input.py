@@ -21,10 +21,7 @@ from .._sketching.scan import Scan
 
 
 def table(x: Any, label: str, options: Options) -> Table:
-    if batches.is_batches(x):
-        return batches.matrix(batches.joined(x, label), least=2)
-    matrix = tables.Matrix(options.layer, options.use_raw, options.gene_symbols)
-    matrix.refuse_unless_any([x])
+    matrix = tables.Matrix.of(options)
     # A frame's own column of labels is no feature, whether it is named or passed.
     by = (
         options.groupby
@@ -32,7 +29,21 @@ def table(x: Any, label: str, options: Options) -> Table:
         else getattr(options.groupby, "name", None)
     )
     extra = [by] * (by is options.groupby or isinstance(by, str)) + nuisance.beside(options)
-    return batches.matrix(tables.unpack(x, label, extra, matrix), least=2)
+
+    def unpack(rows: Any) -> Table:
+        matrix.refuse_unless_any([rows])
+        return tables.unpack(rows, label, extra, matrix)
+
+    if not batches.is_batches(x):
+        batches.refuse_dataset(x, label)
+        return batches.matrix(unpack(x), least=2)
+    vectors = options.settings("groupby", "strata", "subjects", "covariates")
+    if (given := [k for k, v in vectors.items() if v is not None]) and batches.is_shuffled(x):
+        raise ValueError(
+            f"{label} gives its rows in a random order, so {given[0]} cannot be paired with them. "
+            "Make the DataLoader with shuffle=False."
+        )
+    return batches.matrix(batches.joined(x, label, unpack), least=2)
 
 
 def _refuse(options: list[str], what: str) -> None:
@@ -114,6 +125,7 @@ def gather(X1: Any, X2: Any, options: Options) -> Scan:
         if len(summaries) == 1 or options.groupby is not None:
             raise TypeError("Pass two Moments, one for each sample: Moments().update(rows).")
         if summaries[0].reader is None:
+            tables.Matrix.of(options).refuse_unless_any([])
             more = ["log_normalize"] * options.log_normalize + ['method="robust"'] * (
                 options.method == "robust"
             )

@@ -56,7 +56,7 @@ def prepare(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regr
             "A single test needs whole arrays, so that rows and responses stay paired. Join the "
             "batches first, as in X, y = map(torch.cat, zip(*loader))."
         )
-    matrix = tables.Matrix(options.layer, options.use_raw, options.gene_symbols)
+    matrix = tables.Matrix.of(options)
     matrix.refuse_unless_any(given)
     rows = [
         (x, label) for x, label in zip(given, labels, strict=True) if not isinstance(x, Moments)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,19 @@ from .._data.moments import Moments
 from .._validate import choice
 
 _POOLS = ("mean", "first", "last")
+_SEQUENCE_MODULES = tuple(
+    f"torch.nn.modules.{name}" for name in ("rnn", "transformer", "activation")
+)
+
+
+def _tokens_first(layer: Any, model: Any) -> bool:
+    """torch's own sequence layers give (tokens, batch, hidden), unless made with batch_first."""
+    return any(
+        not getattr(part, "batch_first", True)
+        for owner in (layer, *model.modules())
+        if type(owner).__module__ in _SEQUENCE_MODULES and layer in owner.modules()
+        for part in owner.modules()
+    )
 
 
 class Watch:
@@ -22,6 +36,7 @@ class Watch:
         self._batches: list[Array] = []
         self._hooks: list[Any] = []
         self._mask: Array = None
+        self._tokens_first = _tokens_first(layer, model)
 
     def __enter__(self) -> Watch:
         self._hooks += [
@@ -36,7 +51,9 @@ class Watch:
 
     def _see_mask(self, module: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> None:
         named = dict(zip(inspect.signature(module.forward).parameters, args, strict=False))
-        self._mask = (named | keywords).get("attention_mask")
+        named |= keywords
+        padding = named.get("src_key_padding_mask", named.get("key_padding_mask"))
+        self._mask = named.get("attention_mask") if padding is None else padding == 0
 
     def _pooled(self, x: Array) -> Array:
         if callable(self._pool):
@@ -48,7 +65,11 @@ class Watch:
                 f"The layer gives shape {tuple(x.shape)}, and one row an input is needed. For "
                 f"(batch, tokens, hidden), give pool= one of {_POOLS}; for others, a function."
             )
-        mask = x.new_ones(x.shape[:2]) if self._mask is None else self._mask
+        x = x.transpose(0, 1) if self._tokens_first else x
+        mask = self._mask
+        if x.is_nested:  # TransformerEncoder's fast path has taken the padding out
+            mask, x = ~x.to_padded_tensor(math.nan)[..., 0].isnan(), x.to_padded_tensor(0)
+        mask = x.new_ones(x.shape[:2]) if mask is None else mask
         if mask.shape != x.shape[:2]:
             raise ValueError(
                 "The attention_mask does not say which tokens are padding. Pass the whole model, "
@@ -92,7 +113,8 @@ def watch(
         For outputs of shape (batch, tokens, hidden): "mean", "first" or "last". Or a function
         from any output to one row an input.
     model
-        The module that is called with ``attention_mask``, so that padding is left out.
+        The module that is called with ``attention_mask``, or with torch's
+        ``src_key_padding_mask``, so that padding is left out.
     into
         ``Moments`` to update, in place of keeping ``.rows``.
     """

@@ -1,5 +1,6 @@
 """Whatever carries row or column labels, as pandas has it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -67,8 +68,12 @@ def vector(x: Any, label: str) -> tuple[Any, Any]:
     """Labels or covariates as a pandas series or frame, and their row labels if they have any."""
     import pandas as pd
 
+    if isinstance(x, Mapping):  # of columns, or of each row's own label
+        x = pd.DataFrame(x) if any(map(np.ndim, x.values())) else pd.Series(x)
     frame = as_pandas(x, label)
     if isinstance(frame, pd.Series | pd.DataFrame):
         return frame, row_labels(x, frame)
+    if np.ma.is_masked(frame):
+        raise ValueError(f"{label} has masked entries. Fill them, or drop their rows.")
     values = arrays.to_host(frame) if arrays.is_array(frame) else frame
     return (pd.DataFrame if np.ndim(values) > 1 else pd.Series)(values), None

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import arrays
 from .._backend.arrays import Host
 from .._validate import listing
 from . import frames, labels, tables
@@ -24,6 +25,10 @@ def is_name(groupby: Any) -> bool:
     return isinstance(groupby, str | tuple) or not np.iterable(groupby)
 
 
+def _is_batch(x: Any) -> bool:
+    return arrays.is_array(x) and x.ndim == 1
+
+
 def column(table: Table, groupby: Any) -> Any:
     """Each row's label, as a pandas series."""
     count = table.values.shape[0]
@@ -41,6 +46,8 @@ def column(table: Table, groupby: Any) -> Any:
                 f"groupby={groupby!r} must name a column of a frame or of .obs, or hold a label "
                 f"for each row. Columns: {listing(have if have is not None else []) or 'none'}."
             )
+    if isinstance(groupby, list) and groupby and all(map(_is_batch, groupby)):
+        groupby = np.concatenate([arrays.to_host(batch) for batch in groupby])
     given, index = frames.vector(groupby, "groupby")
     if given.shape not in ((count,), (count, 1)):
         raise ValueError(

@@ -15,6 +15,8 @@ from .._backend.arrays import Array
 from . import batches, chunks, moments_file, partitions, tables
 from .sample_moments import SampleMoments
 
+_RAW = "These Moments hold an AnnData's .raw. For its .X or a layer, update them with .to_df()."
+
 
 class Moments:
     """The count, means and centred cross-products of a sample, gathered chunk by chunk.
@@ -120,6 +122,8 @@ class Moments:
 def _tables(rows: Any) -> Iterator[tables.Table]:
     for batch in batches.each(rows):
         table = batches.matrix(tables.unpack(batch, "rows"))
+        if table.raw:
+            table = replace(table, notes=[_RAW])
         if tables.is_lazy(table.values) or isinstance(batch, np.memmap):
             for block in chunks.of(batch if isinstance(batch, np.memmap) else table.values):
                 yield replace(table, values=tables.unpack(block, "rows").values)

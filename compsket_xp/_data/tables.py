@@ -77,6 +77,10 @@ class Matrix(NamedTuple):
     use_raw: bool | None = None
     gene_symbols: str | None = None
 
+    @classmethod
+    def of(cls, options: Any) -> "Matrix":
+        return cls(*(getattr(options, name) for name in cls._fields))
+
     def refuse_unless_any(self, inputs: Sequence[Any]) -> None:
         used = self.layer is not None or self.use_raw or self.gene_symbols is not None
         if used and not any(is_anndata(x) or isinstance(x, Table) for x in inputs):
