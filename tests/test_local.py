@@ -103,6 +103,15 @@ def test_columns_that_cannot_be_tested():
     assert np.isnan(scan.pvalue).sum() == np.isnan(scan.effect).sum() == 3
 
 
+@pytest.mark.parametrize("decimals", [1, 3, 20])
+def test_a_constraint_among_the_neighbours_is_not_passed_over(decimals):
+    X = np.random.default_rng(0).standard_normal((2, 1000, 12)) * 2
+    X = (X - X.mean(axis=-1, keepdims=True)).round(decimals)
+    with pytest.warns(cs.CompsketWarning) as caught:
+        cs.nodewise_scan(*X, **LOCAL)
+    assert "12 node(s) fit them almost exactly" in str([w.message for w in caught])
+
+
 def test_it_is_named_where_it_would_help():
     with pytest.raises(ValueError, match='neighbors="auto"'):
         cs.nodewise_scan(WIDE.X1, WIDE.X2)

@@ -31,6 +31,9 @@ _ROWS_A_NEIGHBOR = 3  # at least, so that the neighbours leave most of the rows 
 # and three find what a search of all features at every step finds in a sparse network.
 _CANDIDATES, _ROUNDS = 32, 3
 _BLOCK = 2**24  # numbers in a block of tests, unless a memory limit says fewer
+# Rounding blurs a constraint by less than this share of a variance, and real noise is rarely so
+# little. With fewer neighbours, such a fit is only that of a near copy.
+_NEARLY_EXACT, _CONSTRAINT_NEIGHBORS = 0.01, 3
 _ROW_COPIES = 6  # of all rows that are alive at once
 
 
@@ -61,11 +64,19 @@ class LocalFit(Factorisation):
     base_count: int
     steps: int
     rule: Array  # as forward selection takes it
+    constrained: int = 0  # nodes whose neighbours seem to complete a constraint
 
     rows_a_test = MOST_NEIGHBORS
 
     def H_for(self, rows: int) -> None:
         return None
+
+    def notes(self) -> list[str]:
+        return [
+            f"The neighbours of {self.constrained} node(s) fit them almost exactly, as when the "
+            "rows obey a constraint. Local sketches cannot see a change in such a node. Leave "
+            "neighbors out: the full sketch allows for constraints."
+        ] * bool(self.constrained)
 
     def _improved(
         self, fit: _local.Neighbors, tests: Array, with_basis: bool = False
@@ -260,6 +271,10 @@ def sketch(
     R, squares, index = _residuals(fit, tests, options.progress)
     noise = of_y.noise[tests] ** 2 + np.sum(columns.noise[index] ** 2 * (index >= 0), axis=-1)
     floor = np.maximum(noise, _local.NOTHING_LEFT * arrays.epsilon(stored))
+    spent = np.sum(index >= 0, axis=-1)
+    if scan and (options.neighbors == "auto" or p < n):  # else a fixed number may simply overfit
+        closed = (squares < _NEARLY_EXACT) & (spent >= _CONSTRAINT_NEIGHBORS)
+        fit = replace(fit, constrained=int(closed.sum()))
     return (LocalNodeSketches if scan else LocalSketches)(
         fit,
         None,
@@ -269,6 +284,6 @@ def sketch(
         X=X,
         R=R,
         norm=np.sqrt(squares) * of_y.length[tests],
-        spent=np.sum(index >= 0, axis=-1),
+        spent=spent,
         exact=~of_y.used[tests] | ~(squares > floor),
     )
