@@ -49,12 +49,24 @@ def row(name, cells):
         {"Entrez_Gene_Id": [7157, 3423, 1200, 950, 4609, 1956]},
         {"Description": "made up", "Length": [900, 1400, 1200, 950, 1609, 1056]},
         {"locus": np.arange(6) * 7919 + 10**6},
+        {"Mol. weight": np.arange(6) * 7.5 + 0.1},
+        dict.fromkeys(
+            ["txStart", "txEnd", "cdsStart", "cdsEnd", "bin"], np.arange(6) * 7919 + 10**6
+        ),
     ],
 )
 def test_annotation_is_no_sample(check, columns):
     for name, part in (("a.tsv", TABLE.iloc[:, :40]), ("b.tsv", TABLE.iloc[:, 40:])):
         Path(name).write_text(tabs(annotated(part, **columns)))
     assert f"{[*columns][-1]!r} is annotation" in check("a.tsv", "b.tsv", "--features-in-rows")
+
+
+def test_a_column_in_doubt_is_named(check):
+    TABLE.iloc[:, :40].rename(columns={"s-3": "Pool"}).to_csv("a.csv")
+    TABLE.iloc[:, 40:].to_csv("b.csv")
+    files = "a.csv", "b.csv", "--features-in-rows"
+    assert "'Pool' is named unlike the others" in check(*files)
+    assert "Pool" not in check(*files, "--keep", "Pool")
 
 
 def test_ignore_and_keep_either_way_round(check):
@@ -174,6 +186,23 @@ def test_sheet_gives_subjects_and_refuses_repeats(check, cli):
         check("t.csv", *BY_SHEET)
     pd.concat([SHEET, SHEET[:1]]).to_csv("sheet.csv", index=False)
     assert "'s-0' twice" in cli("scan", "t.csv", *BY_SHEET)[2]
+
+
+def test_numbered_samples_are_not_joined_by_line_numbers(check):
+    numbers = np.random.default_rng(0).permutation(70) + 1
+    TABLE.set_axis([f"{i:03}" for i in numbers], axis=1).to_csv("t.csv")
+    TABLE.T.assign(sample_id=numbers).set_axis(range(1, 71)).to_csv("plain.csv")
+    sheet = SHEET.assign(id=numbers, age=numbers // 2 * 2).sample(frac=1, random_state=1)
+    sheet.set_axis(range(1, 71)).to_csv("sheet.csv")
+    check("t.csv", "--features-in-rows", *BY_SHEET)
+    check("plain.csv", *BY_SHEET)
+
+
+def test_two_ways_to_join_are_refused(check, cli):
+    TABLE.T.to_csv("t.csv")
+    SHEET.assign(twin=SAMPLES[::-1]).iloc[:, ::-1].to_csv("sheet.csv", index=False)
+    assert "'twin' or by its column 'id'" in cli("scan", "t.csv", *BY_SHEET)[2]
+    check("t.csv", *BY_SHEET, "--ignore", "twin")
 
 
 def test_duplicates_and_gaps(check, cli):

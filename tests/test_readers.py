@@ -105,6 +105,7 @@ def with_cell(value, row=4):
         (TEXT + TEXT.partition("\n")[2] * 4 + "b,1,2,3,4,5\n", "line 352"),
         (TABLE.assign(site=list("xy") * 35).to_csv(index=False), "'site' holds text"),
         ("group;a;b\n" + "x;1,234;12\ny;2,345;7\n" * 9, "decimal mark or a thousands separator"),
+        ("group\ta\n" + "x\t1.230\ny\t987\n" * 35, "decimal mark or a thousands separator"),
         ("", "is empty"),
         (TEXT.splitlines()[0], "holds no table"),
     ],

@@ -1,6 +1,7 @@
 """Numbers as people type them."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +13,8 @@ from .._data.labels import MISSING
 
 _NUMBER = re.compile(r"[-+\u2212]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?:[{decimal}]\d*)?"
+_ALL_GROUPED = 30  # numbers: among so many true decimals, one would nearly always be shorter
+_GROUPED_A_BARE = 5  # at most, in counts. Fewer bare numbers may be a row of ages
 _TRUTH = {"true": "1", "false": "0"}
 
 
@@ -21,18 +24,25 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, int | float)
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str, label: str) -> str:
-    """The decimal mark that these cells show. "1,234" alone shows none."""
-    sure, unsure = {".": 0, ",": 0}, {}
-    for cell in (cell.strip().replace("\u2212", "-") for cell in cells if is_number(cell)):
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str, label: str) -> str:
+    """The decimal mark that these cells show, each with its column. "1,234" alone shows none."""
+    sure, unsure, grouped, bare = {".": 0, ",": 0}, {}, Counter[int](), Counter[int]()
+    for column, cell in cells:
+        if not is_number(cell := cell.strip().replace("\u2212", "-")):
+            continue
         mark = max(".,", key=cell.rfind)
         if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
             unsure[mark] = cell
+            grouped[column] += 1
         elif cell.count(mark) == 1:
             sure[mark] += 1
+        elif re.fullmatch(r"[1-9]\d{1,2}", cell):
+            bare[column] += 1
     if any(sure.values()):
         return max(sure, key=sure.__getitem__)
-    example = unsure.get(",") or (unsure.get(".") if delimiter == ";" else None)
+    # No program writes 987 beside 1.234, and 1.230 rather than 1.23, unless those are thousands.
+    counts = _ALL_GROUPED <= grouped.total() <= _GROUPED_A_BARE * sum(bare[j] for j in grouped)
+    example = unsure.get(",") or (unsure.get(".") if delimiter == ";" or counts else None)
     if example:
         raise ValueError(
             f"In {label}, {example!r} could have a decimal mark or a thousands separator. "

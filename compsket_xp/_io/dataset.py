@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -50,6 +50,13 @@ class ReadOptions:
         return size > STREAM_FROM if self.stream is None else self.stream
 
 
+class RowNames(NamedTuple):
+    """A column that tells the rows apart, by which a sample sheet can be joined."""
+
+    title: str
+    cells: list[str]
+
+
 @dataclass(frozen=True)
 class Dataset:
     """Features in memory (``values``) or on disk (``read``), and the special columns beside them.
@@ -63,7 +70,7 @@ class Dataset:
     values: Any = None
     read: Callable[[int, int], Iterator[Any]] | None = None
     notes: list[str] = field(default_factory=list)
-    ids: list[list[str]] = field(default_factory=list)  # each names the rows, for a sample sheet
+    ids: list[RowNames] = field(default_factory=list)
     known: Sequence[Any] = ()  # all else that --ignore and --keep may name
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:

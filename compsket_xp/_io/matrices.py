@@ -78,7 +78,7 @@ def assemble(
         extra[name] = tidy.special_column(column, name, options, label)
     kept = sorted(set(range(width)) - {*taken.values(), *ignored}) if taken or ignored else None
     features: list[Any] = names if kept is None else [names[j] for j in kept]
-    ids = tidy.row_names(beside.reset_index(allow_duplicates=True), ()) if options.joined else []
+    ids = tidy.row_names(beside.reset_index(allow_duplicates=True)) if options.joined else []
     if values is None:
         reader = functools.partial(_blocks, opener, kept)
         return Dataset(label, features, extra, None, reader, [], ids, known)

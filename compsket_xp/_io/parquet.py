@@ -65,6 +65,6 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             column = _frame(file.read([stored[find(name, names, label)]])).iloc[:, 0]
             extra[name] = tidy.special_column(column, name, options, label)
         others = [name for j, name in enumerate(stored) if j not in features and options.joined]
-        ids = tidy.row_names(_frame(file.read(others)), ())
+        ids = tidy.row_names(_frame(file.read(others)))
     reader = functools.partial(_blocks, path.resolve(), [stored[j] for j in features])
     return Dataset(label, [names[j] for j in features], extra, None, reader, notes, ids, names)

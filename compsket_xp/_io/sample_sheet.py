@@ -5,9 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +15,10 @@ from .._backend.arrays import Host
 from .._data.labels import key
 from .._validate import listing
 from . import read, tidy
-from .dataset import Dataset, ReadOptions, find, matches
+from .dataset import Dataset, ReadOptions, RowNames, all_matches, find, matches
 
 Spelling = Callable[[Any], str]
+_RIVAL = 0.5  # of the most samples that are paired: a few may be missing from the right column
 
 
 def load(path: Path, options: ReadOptions) -> Dataset:
@@ -42,48 +42,99 @@ def without(options: ReadOptions, sheet: Dataset) -> ReadOptions:
 
 
 def _loosely(name: str) -> str:
-    """Without a path, a BAM file's ending, letter case, or what R's make.names changes."""
+    """Without a path, a BAM file's ending, letter case, or what R and spreadsheets change."""
     name = re.sub(r"(\.sorted)?\.[bs]am$", "", re.split(r"[/\\]", key(name))[-1].casefold())
-    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", name))
+    return re.sub(r"^x?0*(?=\d)", "", re.sub(r"[\W_]", ".", name))
 
 
-def _shared(names: set[str], spelling: Spelling, ids: list[str]) -> int:
-    return len(names.intersection(map(spelling, ids)))
+class Pairing(NamedTuple):
+    """One way to join: a column of the sheet, one of each file, and how their cells are read."""
+
+    written: RowNames
+    ids: tuple[RowNames, ...]
+    spelling: Spelling
+    lines: list[Host]  # for each file's rows: their line in the sheet, or -1
+
+    @classmethod
+    def of(cls, written: RowNames, ids: tuple[RowNames, ...], spelling: Spelling) -> "Pairing":
+        line = {spelling(name): i for i, name in enumerate(written.cells) if name}
+        lines = [np.array([line.get(spelling(name), -1) for name in own.cells]) for own in ids]
+        return cls(written, ids, spelling, lines)
+
+    @property
+    def paired(self) -> int:
+        each = [len(set(at.tolist()) - {-1}) for at in self.lines]
+        return sum(each) * all(each)
+
+    def contradicts(self, other: "Pairing") -> bool:
+        mine, theirs = np.concatenate(self.lines), np.concatenate(other.lines)
+        return bool(np.any((mine != theirs) & (mine >= 0) & (theirs >= 0)))
+
+    def doubt(self, ignored: Sequence[str]) -> tuple[int, int]:
+        """How many of its columns are to be ignored, and how many only number the lines."""
+        both = self.written, *self.ids
+        counters = sum(tidy.is_unnamed(own.title) and _counts_up(own.cells) for own in both)
+        return len(all_matches(ignored, [own.title for own in both])), counters
+
+    def __str__(self) -> str:
+        own = dict.fromkeys(x.title for x in self.ids if not tidy.is_unnamed(x.title))
+        return f"its column {self.written.title!r}" + f" with {listing(own)}" * bool(own)
 
 
-def _best_match(
-    datasets: Sequence[Dataset], sheet: Dataset
-) -> tuple[list[str], list[list[str]], Spelling]:
-    """The sheet's column, each file's row names and the spelling that pair the most samples."""
-    columns, most, best = [[key(cell) for cell in own] for _, own in sheet.extra.items()], 0, None
-    for spelling, written in itertools.product((key, _loosely), columns):
-        shared = partial(_shared, set(map(spelling, written)) - {""}, spelling)
-        chosen = [max(data.ids, key=shared, default=list[str]()) for data in datasets]
-        if (count := sum(map(shared, chosen))) > most and all(map(shared, chosen)):
-            most, best = count, (written, chosen, spelling)
-    if best:
-        return best
+def _counts_up(cells: list[str]) -> bool:
+    return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
+
+
+def _no_match(datasets: Sequence[Dataset], sheet: Dataset, columns: list[RowNames]) -> str:
     data, files = datasets[0], listing(data.label for data in datasets)
-    if any(set(data.names) & set(written) for written in columns):
-        raise ValueError(f"{sheet.label} names the columns of {files}. Add --features-in-rows.")
-    have = f"are {listing(data.ids[0], 3)}" if data.ids else "are not given"
-    raise ValueError(
+    if any(set(data.names) & set(written.cells) for written in columns):
+        return f"{sheet.label} names the columns of {files}. Add --features-in-rows."
+    have = f"are {listing(data.ids[0].cells, 3)}" if data.ids else "are not given"
+    return (
         f"No column of {sheet.label} has the names of the samples in {files}, which {have}. "
-        "Give the samples the same names in both."
+        "Give the samples the same names in both, and the sheet one row a sample."
     )
+
+
+def _pairing(datasets: Sequence[Dataset], sheet: Dataset, ignored: Sequence[str]) -> Pairing:
+    """The one that pairs the most samples, unless another would pair them otherwise."""
+    columns = [RowNames(title, [*map(key, own)]) for title, own in sheet.extra.items()]
+    ways = [
+        max((Pairing.of(written, ids, s) for s in (key, _loosely)), key=lambda way: way.paired)
+        for written in columns
+        for ids in itertools.product(*(data.ids for data in datasets))
+    ]
+    if not (most := max((way.paired for way in ways), default=0)):
+        raise ValueError(_no_match(datasets, sheet, columns))
+    ways = [way for way in ways if way.paired >= _RIVAL * most]
+    # Beside samples that are numbered, an age or a batch matches too, but it has repeats.
+    ways = [way for way in ways if way.paired == most or not _repeated(way.written, way.spelling)]
+    least = min(way.doubt(ignored) for way in ways)
+    ways = [way for way in ways if way.doubt(ignored) == least]
+    best = max(ways, key=lambda way: way.paired)
+    for rival in ways:
+        if rival.contradicts(best):
+            raise ValueError(
+                f"{sheet.label} can be joined by {best} or by {rival}, which pair the samples "
+                "differently. Name the wrong column in --ignore."
+            )
+    return best
+
+
+def _repeated(names: RowNames, spelling: Spelling) -> list[str]:
+    return [n for n, count in Counter(map(spelling, names.cells)).items() if n and count > 1]
 
 
 def join(
     datasets: Sequence[Dataset], sheet: Dataset, options: ReadOptions
 ) -> tuple[list[Dataset], list[Host], list[str]]:
     """The datasets with the sheet's columns, which of their rows it has, and notes on the rest."""
-    written, ids, spelling = _best_match(datasets, sheet)
+    written, ids, spelling, lines = _pairing(datasets, sheet, options.ignore)
     for label, names in zip(
         [sheet.label, *(d.label for d in datasets)], [written, *ids], strict=True
     ):
-        if twice := [n for n, count in Counter(map(spelling, names)).items() if n and count > 1]:
+        if twice := _repeated(names, spelling):
             raise ValueError(f"{label} names the sample {listing(twice)} twice. Give each once.")
-    line = {spelling(name): i for i, name in enumerate(written) if name}
     columns = {
         name: tidy.special_column(
             sheet.extra.iloc[:, find(name, list(sheet.extra), sheet.label)],
@@ -96,16 +147,15 @@ def join(
     }
     described, joined, has = pd.DataFrame(columns, sheet.extra.index), [], []
     notes = [f"{sheet.label}: {note}" for note in sheet.notes]
-    for data, names in zip(datasets, ids, strict=True):
-        at = np.array([line.get(spelling(name), -1) for name in names])
+    for data, names, at in zip(datasets, ids, lines, strict=True):
         own = described.reset_index(drop=True).reindex(at).set_axis(data.extra.index)
         joined.append(replace(data, extra=pd.concat([data.extra, own], axis=1)))
         has.append(at >= 0)
-        if absent := [name for name, i in zip(names, at, strict=True) if i < 0]:
+        if absent := [name for name, i in zip(names.cells, at, strict=True) if i < 0]:
             what = f"{len(absent)} sample(s) that {sheet.label} lacks: {listing(absent, 20)}"
             notes.append(f"{data.label}: left out {what}")
-    seen = {spelling(name) for names in ids for name in names}
-    if unused := [name for name in written if name and spelling(name) not in seen]:
+    seen = {spelling(name) for names in ids for name in names.cells}
+    if unused := [name for name in written.cells if name and spelling(name) not in seen]:
         notes.append(
             f"{sheet.label}: {len(unused)} sample(s) are not in the data: {listing(unused, 20)}"
         )

@@ -182,7 +182,7 @@ def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: 
         apart = [head.body + i for i in sorted(all_matches(options.labels, firsts))] * by_row
         apart = apart * (layout is None and ends[-1] == len(rows))  # no cell spans lines
         body = (row[:_SNIFFED_CELLS] for i, row in below.items() if i not in apart)
-        sample = (cell for row in body for j, cell in enumerate(row) if j not in as_text)
+        sample = ((j, cell) for row in body for j, cell in enumerate(row) if j not in as_text)
         decimal = options.decimal or (
             "."
             if options.as_sheet and delimiter == ","

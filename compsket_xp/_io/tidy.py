@@ -10,12 +10,12 @@ import pandas as pd
 from .._backend.arrays import Host
 from .._validate import listing
 from . import cells
-from .dataset import Dataset, ReadOptions, all_matches, clean, find, matches
+from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, matches
 
 _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
 _IDENTIFIER = re.compile(
     r"id|idx|barcode|level_0|#|.+[ _.-](id|idx|index|no|nr|num|number|barcode|name)s?\.?|"
-    r"(row|cell|sample|patient|subject|case|record)s?(id|name|names)",
+    r"(row|cell|sample|patient|subject|case|record)s?(id|name|names|no|nr|num|number)",
     re.IGNORECASE,
 )
 # These also name genes and measurements, so the numbers themselves must look like an identifier's.
@@ -169,10 +169,15 @@ def without_empty_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     return (frame[~empty], [f"skipped {empty.sum()} empty row(s)"]) if empty.any() else (frame, [])
 
 
-def row_names(frame: pd.DataFrame, features: Collection[int]) -> list[list[str]]:
+def row_names(frame: pd.DataFrame, features: Collection[int] = ()) -> list[RowNames]:
     """The columns that are no features, and tell all rows apart."""
     others = (frame.iloc[:, j] for j in range(frame.shape[1]) if j not in features)
-    return [[clean(cell) for cell in column] for column in others if column.is_unique]
+    return [RowNames(clean(x.name), [*map(clean, x)]) for x in others if x.is_unique]
+
+
+def is_unnamed(title: str) -> bool:
+    """Whether a program, and not a person, gave a column this title."""
+    return bool(_UNNAMED.fullmatch(title)) or title in ("index", "X")
 
 
 def _with_points(frame: pd.DataFrame, decimal: str) -> pd.DataFrame:
@@ -212,7 +217,7 @@ def tidy(
         )
     values, ids = (
         np.stack(list(features.values())).T,
-        row_names(frame, features) if options.joined else [],
+        row_names(frame.set_axis(names, axis=1), features) if options.joined else [],
     )
     return Dataset(
         label, [names[j] for j in features], extra, values, None, skipped + notes, ids, names

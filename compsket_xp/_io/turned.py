@@ -1,4 +1,4 @@
-"""Tables with one row a feature: telling the samples from the annotation beside them."""
+"""Tables with one row a feature."""
 
 import re
 from collections.abc import Sequence
@@ -7,66 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._backend.arrays import Host
 from .._data.labels import MISSING
 from .._validate import listing
-from . import cells, tidy
-from .dataset import Dataset, ReadOptions, all_matches, clean, find, matches
+from . import annotation, cells, tidy
+from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, matches
 
 Labels = Sequence[tuple[str, Sequence[Any]]]  # rows that describe the samples, each with its name
 
-_ANNOTATION = re.compile(
-    r".*(entrez|ensembl|refseq|hgnc|ncbi|uniprot|symbol).*|(gene|probe|feature|tax)s?[ _.]?id"
-    r"|id|pid|description|chr|chrom|chromosome(.name)?|strand|pos|position|gc(.content)?|gweight"
-    r"|((gene|transcript|exon|effective|eff)[ _.]?)?(length|len|width)"
-    r"|(gene.)?(start|end|stop)(.pos(ition)?)?|(base)?mean|aveexpr|total|sum"
-    r"|log2?(fc|.?fold.?change)|[pq].?val(ue)?|padj|adj.p.val|fdr",
-    re.IGNORECASE,
-)
 # A spreadsheet's, and those of reads without a gene in HTSeq and STAR.
 _TOTAL = re.compile(
     r"(grand )?total|__\w+|N_(unmapped|multimapping|noFeature|ambiguous)", re.IGNORECASE
 )
-_ODD_SIZE = 10  # times the typical value of every other column: more than depth explains
-_FEWEST = 5  # features, to judge a column by its numbers
-_OUTERMOST = 3  # columns at each side, where annotation stands
-
-
-def _unlike_the_rest(values: Host, names: Sequence[str]) -> list[int]:
-    """Outer columns of whole numbers, beside fractions or beside far smaller numbers."""
-    count, width = values.shape
-    if count < _FEWEST or width <= _OUTERMOST + 1:
-        return []
-    filled = np.abs(np.nan_to_num(values))
-    whole, size = (
-        ~np.any(filled % 1, axis=0) & filled.any(axis=0),
-        np.quantile(filled, 0.75, axis=0),
-    )
-    odd = (size > _ODD_SIZE * (np.quantile(size, 0.9, method="lower") + 1)) | (whole.mean() < 0.5)
-    stems = [re.sub(r"\d+", "", name) for name in names]  # a sample is named as others are
-    outer = {*range(_OUTERMOST), *range(width - _OUTERMOST, width)}
-    return [j for j in sorted(outer) if whole[j] and odd[j] and stems.count(stems[j]) == 1]
-
-
-def _samples(
-    values: Host, text: Host, names: Sequence[str], options: ReadOptions
-) -> tuple[list[int], list[str]]:
-    """The columns that are samples, and a note on the others."""
-    ignored, kept = all_matches(options.ignore, names), all_matches(options.keep, names)
-    numbers = np.sum(~np.isnan(values), axis=0)
-    annotation = {j for j, name in enumerate(names) if _ANNOTATION.fullmatch(name)} - kept
-    annotation |= set(np.flatnonzero(text.sum(axis=0) >= numbers).tolist())
-    rest = [j for j in range(len(names)) if j not in annotation | ignored]
-    annotation |= {
-        rest[j] for j in _unlike_the_rest(values[:, rest], [names[j] for j in rest])
-    } - kept
-    shown = [
-        names[j] or f"{j + 1} (no name)"
-        for j in sorted(annotation - ignored)
-        if names[j] or numbers[j]
-    ]
-    note = f"column {listing(shown, 20)} is annotation, not a sample; --keep keeps one of numbers"
-    return [j for j in rest if j not in annotation], [note] * bool(shown)
 
 
 def _naming_column(
@@ -74,7 +25,7 @@ def _naming_column(
 ) -> int:
     """The first, unless that is clearly a sample."""
     values, text = cells.parse(frame.iloc[:, used[0]], decimal)
-    stems = [re.sub(r"\d+", "", names[j]) for j in used]
+    stems = [annotation.stem(names[j]) for j in used]
     if text.any() or not (
         np.any(np.nan_to_num(values) % 1) or (stems[0] and stems[0] in stems[1:])
     ):
@@ -133,7 +84,7 @@ def read(
     rows = np.array([i for i in range(len(ids)) if i not in left_out], dtype=int)
 
     values, text = cells.parse_all(frame.iloc[rows, 1:], decimal)
-    samples, annotated = _samples(values, text, names[1:], options)
+    samples, annotated = annotation.samples(values, text, names[1:], options)
     if not samples:
         raise ValueError(f"{label} has no columns of numbers to use as samples.")
     values, text = values[:, samples], text[:, samples]
@@ -159,12 +110,11 @@ def read(
             find(name, [*filter(None, titles), *features], label, "row")
         row = labels[find(name, titles, label, "row")][1]
         extra[name] = tidy.special_column(of_samples(row), name, options, label, decimal)
-    described = ([clean(cell) for cell in of_samples(row)] for _, row in reversed(labels))
+    described = [RowNames("", [*map(clean, of_samples(names))])]
+    described += [RowNames(title, [*map(clean, of_samples(row))]) for title, row in labels[:-1]]
     kept: list[Any] = [features[i] for i in rows[~idle]]
     known = [*names, *ids, *features, *titles]
-    return Dataset(
-        label, kept, extra, values[~idle].T, None, notes + annotated, list(described), known
-    )
+    return Dataset(label, kept, extra, values[~idle].T, None, notes + annotated, described, known)
 
 
 def tidy_either_way(
