@@ -20,6 +20,6 @@ def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
         if examine and decision.assumes_gaussian:
             notes = list(decision.notes)
             with optional("The check of Gaussian noise", notes):
-                notes += gaussian.warning(sketches, decision.scores, problem.can_read_rows)
+                notes += gaussian.warning(sketches, decision, problem.can_read_rows)
             decision = replace(decision, notes=notes)
     return sketches, decision

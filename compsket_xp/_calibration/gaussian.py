@@ -7,19 +7,17 @@ from scipy import special
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
-from .._sketching.problem import Residuals, Scores, Sketches
+from .._sketching.problem import Sketches
 from ..core import _residuals
 from ..core._factor import Factor
+from . import variances
+from .decision import Decision
 from .multiple import smallest
 
 _CHECKS = 5  # that share the chance of a false alarm
 _WARNING_CHANCE = 1e-4  # of a needless warning on Gaussian data
-_NOISE_MARGIN = 4  # a squared score this far above 2 log p is a difference, not chance
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
-# A difference in variance is harmless below the first ratio, and always of note above the second.
-_SLIGHT_RATIO, _GROSS_RATIO = 1.1, 1.5
-_BEYOND_DOUBT = 1e-6  # a p-value that no choice of method would turn into an acceptance
 
 
 @arrays.compiled()
@@ -55,40 +53,12 @@ def _corrected(least: list[tuple[float, int]]) -> float:
     return min((chance for chance, _ in least), default=1) * max(sum(size for _, size in least), 1)
 
 
-def _unequal_variances(
-    sketches: Sketches, scores: Scores, residuals: Residuals, squares: list[Host], explained: Host
-) -> tuple[float, float]:
-    """The chance of residual variances so unequal, and their largest ratio.
-
-    A true difference also leaves more in one sample's residuals, so the share of the total that
-    it ``explained`` is first taken from the larger side.
-    """
-    dof, free = sketches.factorisation.residual_dof, sketches.factorisation.columns.free
-    tests, allowance = residuals.tests, explained * (squares[0] + squares[1])
-    tail = _BEYOND_DOUBT / np.fmax.reduce(scores.p, axis=-1, keepdims=True) / 2
-    beyond_doubt = -(
-        special.ndtri(tail) if scores.dof is None else special.stdtrit(scores.dof, tail)
-    )
-    chances, worst, largest = [], 1.0, scores.largest[tests]
-    for high, low in ((0, 1), (1, 0)):
-        ratio = ((squares[high] - allowance) / dof[high]) / (squares[low] / dof[low])
-        # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
-        chance = special.fdtrc(free[high], free[low], np.maximum(ratio, 0))
-        # A node that has been rewired has another noise level too, which casts no doubt on it.
-        deflated = largest / np.sqrt(np.maximum(ratio, 1))
-        certain = deflated > beyond_doubt
-        least = np.where(certain, np.inf if sketches.nodewise else _GROSS_RATIO, _SLIGHT_RATIO)
-        chances.append(np.where(scores.tested[tests], np.where(ratio > least, chance, 1), np.nan))
-        worst = np.max(ratio, where=chances[-1] < 1, initial=worst)
-    return smallest(chances), worst
-
-
-def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[str, str]:
-    """What speaks against the assumptions, in words. Gaussian data give any with that chance."""
-    residuals, factorisation = sketches.residuals(scores), sketches.factorisation
-    columns, tested = factorisation.columns, scores.tested[residuals.tests]
-    rank, m = columns.used.sum(axis=-1, keepdims=True), np.maximum(columns.m, 1)
-    cut = arrays.to_device(((2 * np.log(rank + 1) + _NOISE_MARGIN) / m)[..., None], residuals.Wz)
+def departures(sketches: Sketches, decision: Decision, false_alarm: float) -> dict[str, str]:
+    """What speaks against the assumptions, in words. ``false_alarm`` is for Gaussian data."""
+    residuals, factorisation = sketches.residuals(decision.scores), sketches.factorisation
+    columns, tested = factorisation.columns, decision.scores.tested[residuals.tests]
+    rank = columns.used.sum(axis=-1, keepdims=True)
+    cut = arrays.to_device(variances.beyond_chance(columns)[..., None], residuals.Wz)
     wanted, sizes = [*residuals.squares, _explained(factorisation.factor, residuals.Wz, cut)], []
     for r, x in zip(residuals.rows, residuals.partners, strict=True):
         if (n := r.shape[-2]) >= _FEWEST_ROWS:
@@ -111,7 +81,7 @@ def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[s
         # Goldfeld and Quandt's test.
         uneven.append(special.betainc((n - shape.far) / 2, shape.far / 2, 1 - shape.far_share))
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
-    chance, ratio = _unequal_variances(sketches, scores, residuals, squares, explained)
+    noise = variances.Noise(sketches, decision, residuals.tests, squares)
     level, against = false_alarm / _CHECKS, {}
     if _corrected(heavy) < level:
         against["tails"] = (
@@ -121,7 +91,7 @@ def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[s
         against["tails"] = "some features have heavy tails or outliers"
     elif min(smallest(mixed), smallest(uneven)) < level:
         against["tails"] = "the size of the noise varies from row to row"
-    if chance < level:
+    if ratio := noise.unequal(explained, level):
         against["variances"] = (
             f"the residual variance differs between the samples (by a factor of up to {ratio:.3g})"
             ", from unequal noise or from a very large difference"
@@ -129,8 +99,8 @@ def departures(sketches: Sketches, scores: Scores, false_alarm: float) -> dict[s
     return against
 
 
-def warning(sketches: Sketches, scores: Scores, has_rows: bool) -> list[str]:
-    if not (against := departures(sketches, scores, _WARNING_CHANCE)):
+def warning(sketches: Sketches, decision: Decision, has_rows: bool) -> list[str]:
+    if not (against := departures(sketches, decision, _WARNING_CHANCE)):
         return []
     remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"
     return [

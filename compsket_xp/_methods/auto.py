@@ -25,7 +25,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
         return _because(decision, "analytic", "sigma is given")
     if not problem.can_read_rows:
         return _because(decision, "analytic", "Moments keep no rows, which robust p-values need")
-    if against := gaussian.departures(sketches, decision.scores, _FALSE_ALARM):
+    if against := gaussian.departures(sketches, decision, _FALSE_ALARM):
         return _because(robust.decide(problem, sketches), "robust", ", and ".join(against.values()))
     reason = "nothing was found against Gaussian noise of equal variance"
     if min(problem.counts) < _FEW_ROWS:

@@ -1,0 +1,141 @@
+"""Whether the noise has one variance in both samples.
+
+A true difference also leaves more in one sample's residuals, and each check here has to tell the
+two apart. Noise that is wider in the smaller sample, the base, is what gives false hits.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._backend.arrays import Host
+from .._sketching.columns import Columns
+from .._sketching.problem import Sketches
+from .decision import Decision
+from .multiple import smallest
+
+_NOISE_MARGIN = 4  # a squared score this far above 2 log p is a difference, not chance
+# A difference in variance is harmless below the first ratio, and always of note above the second.
+_SLIGHT_RATIO, _GROSS_RATIO = 1.1, 1.5
+_BEYOND_DOUBT = 1e-6  # a p-value that no choice of method would turn into an acceptance
+_SAFE_HIT = 1e-3  # a family-wise p-value at which a hit would stand under the robust method too
+_SLIGHT_INFLATION = 1.05  # of t^2: less than this seldom changes a decision
+_HARMFUL_INFLATION = 0.6  # over log p: added to a factor of t^2, it about triples the level
+# Multiples of a check's level. These two find most of the harm, and the first arises only at a hit.
+_SHARE_AT_HITS, _SHARE_THROUGHOUT = 6, 2.5
+
+
+def beyond_chance(columns: Columns) -> Host:
+    """The share of |z|^2 that a column must explain to be more than chance."""
+    count = columns.used.sum(axis=-1, keepdims=True)
+    return np.asarray((2 * np.log(count + 1) + _NOISE_MARGIN) / np.maximum(columns.m, 1))
+
+
+def _pillai_tail(trace: float, p: float, n_a: float, n_b: float) -> float:
+    """The upper tail of tr(Ga (Ga + Gb)^-1) for one covariance: a beta with its exact moments."""
+    n, low, high = n_a + n_b, max(p - n_b, 0), min(p, n_a)
+    variance = 2 * p * n_a * n_b * (n - p) / (n**2 * (n - 1) * (n + 2))
+    mean, seen = ((x - low) / (high - low) for x in (p * n_a / n, trace))
+    size = mean * (1 - mean) * (high - low) ** 2 / variance - 1
+    return float(special.betainc((1 - mean) * size, mean * size, min(max(1 - seen, 0), 1)))
+
+
+@dataclass(frozen=True)
+class Noise:
+    """That of the ``tests`` that are examined. Each check gives a chance and a variance ratio."""
+
+    sketches: Sketches
+    decision: Decision
+    tests: Any
+    squares: list[Host]  # of the pooled fit's residuals: in the base sample, and in the other
+
+    def _ratio(self, explained: Any, high: int = 0) -> tuple[Host, Host]:
+        """One sample's residual variance over the other's, and the chance of so large a ratio.
+
+        The share of all squares that a difference has ``explained`` is taken from it first.
+        """
+        dof, free = self.sketches.factorisation.residual_dof, self._columns.free
+        left = np.maximum(self.squares[high] - explained * (self.squares[0] + self.squares[1]), 0)
+        ratio = (left / dof[high]) / (self.squares[1 - high] / dof[1 - high])
+        # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
+        return ratio, special.fdtrc(free[high], free[1 - high], ratio)
+
+    @property
+    def _columns(self) -> Columns:
+        return self.sketches.factorisation.columns
+
+    @property
+    def _strongest(self) -> Host:
+        """The share of |z|^2 that each test's strongest column explains."""
+        f2 = self.decision.scores.f2[self.tests]
+        return np.asarray(f2 / (1 + f2))
+
+    def _inflation(self, ratio: Any) -> Host:
+        """The factor by which t^2 grows when the base's variance is ``ratio`` times the other's."""
+        base, other = self._columns.free
+        return np.maximum((other * ratio + base) / (base * ratio + other), 1)
+
+    def _score_at(self, pvalue: Any) -> Host:
+        """The score that has this p-value, once corrected for a test's columns."""
+        scores = self.decision.scores
+        tail = pvalue / np.fmax.reduce(scores.p, axis=-1, keepdims=True) / 2
+        return -(special.ndtri(tail) if scores.dof is None else special.stdtrit(scores.dof, tail))
+
+    def _anywhere(self, explained: Host) -> tuple[float, float]:
+        """In any test, and in either sample."""
+        scores, beyond_doubt, chances, worst = (
+            self.decision.scores,
+            self._score_at(_BEYOND_DOUBT),
+            [],
+            1.0,
+        )
+        largest, tested = scores.largest[self.tests], scores.tested[self.tests]
+        for ratio, chance in (self._ratio(explained, high) for high in (0, 1)):
+            # A node that has been rewired has another noise level too, which casts no doubt on it.
+            certain = largest / np.sqrt(np.maximum(ratio, 1)) > beyond_doubt
+            least = np.where(
+                certain, np.inf if self.sketches.nodewise else _GROSS_RATIO, _SLIGHT_RATIO
+            )
+            chances.append(np.where(tested, np.where(ratio > least, chance, 1), np.nan))
+            worst = np.max(ratio, where=chances[-1] < 1, initial=worst)
+        return smallest(chances), worst
+
+    def _at_hits(self) -> tuple[float, float]:
+        """In the base, among the hits that the wider noise could account for."""
+        if not (hit := self.decision.reject[self.tests]).any():
+            return 1, 1
+        (ratio, chance), scores = self._ratio(self._strongest), self.decision.scores
+        safe = self._score_at(_SAFE_HIT / (scores.tested.sum() if self.sketches.nodewise else 1))
+        inflation = self._inflation(ratio)
+        unsafe = scores.largest[self.tests] / np.sqrt(inflation) < safe
+        doubted = hit & unsafe & (inflation > _SLIGHT_INFLATION)
+        return smallest([chance[doubted]]), np.max(ratio[doubted], initial=1)
+
+    def _throughout(self) -> tuple[float, float]:
+        """In the base, and in most nodes of a scan: Pillai's trace sees what none shows alone."""
+        if not self.sketches.nodewise:
+            return 1, 1
+        n_a, n_b, p = (x.item() for x in (*self._columns.free, self._columns.rank))
+        d_a, d_b = (x.item() for x in self.sketches.factorisation.residual_dof)
+        trace = n_a - d_a
+        if not p * n_a / (n_a + n_b) < trace < p:
+            return 1, 1
+        implied = (trace / d_a) / ((p - trace) / d_b)
+        rewired = self._strongest > beyond_chance(self._columns) * self._inflation(implied)
+        typical = np.median(np.where(rewired | np.isnan(self._strongest), 0, self._ratio(0)[0]))
+        if self._inflation(typical) < 1 + _HARMFUL_INFLATION / np.log(p + 1):
+            return 1, 1
+        return _pillai_tail(trace, p, n_a, n_b), float(typical)
+
+    def unequal(self, explained: Host, level: float) -> float | None:
+        """The largest ratio that any check finds at this level, if there is one."""
+        checks = (
+            (1, self._anywhere(explained)),
+            (_SHARE_AT_HITS, self._at_hits()),
+            (_SHARE_THROUGHOUT, self._throughout()),
+        )
+        return max(
+            (ratio for share, (chance, ratio) in checks if chance < share * level), default=None
+        )
