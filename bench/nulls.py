@@ -35,9 +35,13 @@ def from_real(X1: np.ndarray, X2: np.ndarray) -> dict[str, Null]:
     }
 
 
-def _wider(rng: np.random.Generator, p: int = 100) -> Pair:
-    width = np.where(np.arange(p) < p // 5, 3, 1)
-    return rng.standard_normal((340, p)), rng.standard_normal((60, p)) * width
+def _wider(features: int, factor: float, rows: int, p: int = 100) -> Null:
+    """Independent features, of which the first are wider in the last ``rows`` of 400."""
+    width = np.where(np.arange(p) < features, factor, 1)
+    return lambda rng: (
+        rng.standard_normal((400 - rows, p)),
+        rng.standard_normal((rows, p)) * width,
+    )
 
 
 def _more_expressed(rng: np.random.Generator, p: int = 100) -> Pair:
@@ -46,8 +50,11 @@ def _more_expressed(rng: np.random.Generator, p: int = 100) -> Pair:
 
 
 UNEQUAL: dict[str, Null] = {
-    "a fifth 3 times as wide in 60 of 400 rows": _wider,
+    "a fifth 3 times as wide in 60 of 400 rows": _wider(20, 3, 60),
     "log counts, a fifth 8 times as high there": _more_expressed,
+    "all 3 times as wide in 60 of 400 rows": _wider(100, 3, 60),
+    "all 1.3 times as wide in 40 of 400 rows": _wider(100, 1.3, 40),
+    "one 3 times as wide in 20 of 400 rows": _wider(1, 3, 20),
 }
 
 

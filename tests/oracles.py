@@ -160,6 +160,13 @@ def robust_scan(X1, X2, spent=1):
     return np.transpose(nodes)
 
 
+def on_one_scale(X1, X2):
+    """The factor for sample 1 that leaves its typical variance within 1.2 times the other's."""
+    share = np.mean(len(X1) * X1.var(0) / (len(X1) * X1.var(0) + len(X2) * X2.var(0)))
+    ratio = share / (1 - share) * (len(X2) - 1) / (len(X1) - 1)
+    return np.sqrt(min(max(ratio, 1 / 1.2), 1.2) / ratio)
+
+
 def local(X1, X2, y1, y2, neighbors="auto", features=None):
     """Forward selection by refitting, then the largest local score. With W and z for the Lasso."""
     X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
@@ -189,6 +196,6 @@ def local(X1, X2, y1, y2, neighbors="auto", features=None):
 
 
 def local_scan(X1, X2, neighbors="auto"):
-    p = X1.shape[1]
+    p, X1 = X1.shape[1], X1 * on_one_scale(X1, X2)
     others = ([np.delete(x, j, 1) for x in (X1, X2)] for j in range(p))
     return [local(*X, X1[:, j], X2[:, j], neighbors, p) for j, X in enumerate(others)]

@@ -34,6 +34,26 @@ def test_scan(xp, neighbors):
     assert "assume a sparse shared network" in repr(scan)
 
 
+@pytest.mark.parametrize("factor", [1 / 4, 4])
+def test_samples_on_different_scales(factor):
+    X1, X2 = oracles.samples()
+    scan = cs.nodewise_scan(X1 * factor, X2, **LOCAL)
+    close(scan.statistic, [node.top for node in oracles.local_scan(X1 * factor, X2)])
+    parts = X1[:, 1:] * factor, X2[:, 1:], X1[:, 0] * factor, X2[:, 0]
+    weight = oracles.on_one_scale(*parts[:2])
+    truth = oracles.local(parts[0] * weight, parts[1], parts[2] * weight, parts[3])
+    close(cs.sparse_test(*parts, **LOCAL).statistic, truth.top)
+    edges = cs.nodewise_scan(WIDE.X1 * factor, WIDE.X2, **LOCAL).edges()
+    assert pairs(edges) == WIDE.edges
+    close(edges["difference"], 0.9, 0.2)
+
+
+def test_a_small_wide_sample_is_not_overfitted():
+    rng = np.random.default_rng(0)
+    draws = (np.split(rng.standard_normal((220, 60)), [20]) for _ in range(20))
+    assert sum(cs.nodewise_scan(5 * X1, X2, **LOCAL).reject.any() for X1, X2 in draws) <= 3
+
+
 @pytest.mark.parametrize("neighbors", ["auto", 0, 2])
 def test_responses_with_more_features_than_rows(neighbors):
     rng = np.random.default_rng(0)

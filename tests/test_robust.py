@@ -192,3 +192,15 @@ def test_command_line(cli, tmp_path):
     assert "Shuffled-label check" not in out
     assert "The robust method ran, because" in (tmp_path / "r.html").read_text("utf-8")
     assert "within chance" in cli(*scan[:4], "--check")[1]
+
+
+@pytest.mark.parametrize(("rows", "wider"), [((200, 190), 0), ((200, 190), 1), ((190, 200), 0)])
+def test_advice_for_samples_on_different_scales(rows, wider):
+    data = cs.simulate.network(*rows, 40, n_edges=2, rng=0)
+    X = [data.X1, data.X2]
+    assert "Divide" not in repr(cs.nodewise_scan(*X, **ROBUST))
+    X[wider] = 3 * X[wider]
+    advice = repr(cs.nodewise_scan(*X))
+    assert f"the variance in sample {wider + 1}" in advice
+    X[wider] = X[wider] / float(advice.partition("that sample by ")[2].partition(":")[0])
+    assert cs.nodewise_scan(*X).rejected == data.rewired

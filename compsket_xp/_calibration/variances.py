@@ -51,13 +51,15 @@ class Noise:
     tests: Any
     squares: list[Host]  # of the pooled fit's residuals: in the base sample, and in the other
 
-    def _ratio(self, explained: Any, high: int = 0) -> tuple[Host, Host]:
+    def _ratio(self, explained: Any, high: int = 0, part: Any = 1) -> tuple[Host, Host]:
         """One sample's residual variance over the other's, and the chance of so large a ratio.
 
-        The share of all squares that a difference has ``explained`` is taken from it first.
+        A difference has ``explained`` a share of all squares. This ``part`` of it is taken from
+        that sample first.
         """
         dof, free = self.sketches.factorisation.residual_dof, self._columns.free
-        left = np.maximum(self.squares[high] - explained * (self.squares[0] + self.squares[1]), 0)
+        taken = part * explained * (self.squares[0] + self.squares[1])
+        left = np.maximum(self.squares[high] - taken, 0)
         ratio = (left / dof[high]) / (self.squares[1 - high] / dof[1 - high])
         # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
         return ratio, special.fdtrc(free[high], free[1 - high], ratio)
@@ -72,6 +74,13 @@ class Noise:
         f2 = self.decision.scores.f2[self.tests]
         return np.asarray(f2 / (1 + f2))
 
+    @property
+    def _part_in_base(self) -> Host:
+        """Of a sketch column's squares, for Gaussian designs: 1 - pi, less what the fit mixes."""
+        base, other = self._columns.free
+        pi, spent = base / (base + other), self._columns.rank / (base + other)
+        return np.asarray(1 - pi - spent * (1 - 2 * pi))
+
     def _inflation(self, ratio: Any) -> Host:
         """The factor by which t^2 grows when the base's variance is ``ratio`` times the other's."""
         base, other = self._columns.free
@@ -85,12 +94,8 @@ class Noise:
 
     def _anywhere(self, explained: Host) -> tuple[float, float]:
         """In any test, and in either sample."""
-        scores, beyond_doubt, chances, worst = (
-            self.decision.scores,
-            self._score_at(_BEYOND_DOUBT),
-            [],
-            1.0,
-        )
+        scores, beyond_doubt = self.decision.scores, self._score_at(_BEYOND_DOUBT)
+        chances, worst = [], 1.0
         largest, tested = scores.largest[self.tests], scores.tested[self.tests]
         for ratio, chance in (self._ratio(explained, high) for high in (0, 1)):
             # A node that has been rewired has another noise level too, which casts no doubt on it.
@@ -106,7 +111,9 @@ class Noise:
         """In the base, among the hits that the wider noise could account for."""
         if not (hit := self.decision.reject[self.tests]).any():
             return 1, 1
-        (ratio, chance), scores = self._ratio(self._strongest), self.decision.scores
+        # A single test often has several differences, so more is allowed for than its strongest.
+        part = self._part_in_base if self.sketches.nodewise else 1
+        (ratio, chance), scores = self._ratio(self._strongest, part=part), self.decision.scores
         safe = self._score_at(_SAFE_HIT / (scores.tested.sum() if self.sketches.nodewise else 1))
         inflation = self._inflation(ratio)
         unsafe = scores.largest[self.tests] / np.sqrt(inflation) < safe

@@ -9,6 +9,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._calibration.decision import Decision
+from .._sketching.factorise import Factorisation
 from .._sketching.problem import Problem, Sketches
 
 _PRINTED = 10  # tests: a result fits on a screen
@@ -17,6 +18,7 @@ _WIDENED = (
     "float32 would not have kept the answer, so the work was done in float64, which most GPUs do "
     "far more slowly. The cause is nearly dependent columns, a nearly exact fit, or extreme values."
 )
+_COSTLY_RATIO = 2  # of the samples' variances: from here on, a robust scan misses a third or more
 _UNDERFLOW = 1e-300  # below this a p-value is shown from its logarithm
 
 
@@ -65,6 +67,8 @@ class Result:
         self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= decision.settings
         self._notes = _on_neighbors(problem, self.settings, int(factorisation.columns.rank.max()))
+        if sketches.nodewise:
+            self._notes += _on_scales(factorisation, self.settings)
         if problem.raw:
             self.settings["matrix"] = ".raw"
             self._notes.append("The AnnData's .raw was read. use_raw=False reads .X.")
@@ -127,7 +131,7 @@ class Result:
         )
 
     def _why(self) -> list[str]:
-        """A line on the choice of method, if it was not the user's, and any on neighbours."""
+        """A line on the choice of method, if it was not the user's, and any notes."""
         reason = self.settings.get("method_reason")
         why = [f"Method: {self.settings['method']}, because {reason}."] if reason else []
         return why + self._notes
@@ -150,6 +154,18 @@ def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> 
         f"Note: the {features} features take more than half of the {sum(problem.counts)} rows. "
         'If the shared network is sparse, neighbors="auto" has far more power.'
     ]
+
+
+def _on_scales(factorisation: Factorisation, settings: dict[str, Any]) -> list[str]:
+    if settings["method"] != "robust" or settings["neighbors"] is not None:
+        return []
+    ratio = factorisation.columns.variance_ratio() ** (-1 if factorisation.swapped else 1)
+    wider, ratio = (1, ratio) if ratio > 1 else (2, 1 / ratio)
+    return [
+        f"Note: a typical feature has {ratio:.3g} times the variance in sample {wider}, which can "
+        f"cost the robust method most of its power. Divide all of that sample by {ratio**0.5:.3g}: "
+        "that changes none of its coefficients."
+    ] * (ratio > _COSTLY_RATIO)
 
 
 def show_p(pvalue: float, log_pvalue: float = np.nan) -> str:

@@ -34,6 +34,7 @@ class Columns:
     status: Host
     used: Host  # enters the regression
     length: Host  # pooled
+    share: Host  # the base sample's, of the squared length
     noise: Host  # rounding noise, relative to that
     free: tuple[Host, Host]  # (..., 1): each sample's rows, less its intercept and covariates
     means: list[Host]  # in each sample
@@ -52,6 +53,13 @@ class Columns:
     def m(self) -> Host:
         """The rows of the sketch of all these columns: n less everything fitted."""
         return np.asarray(self.free[0] + self.free[1] - self.rank)
+
+    def variance_ratio(self) -> float:
+        """A typical column's variance in the base sample over that in the other, for one design."""
+        if not (ok := self.status == OK).any():
+            return 1
+        share, (base, other) = np.mean(self.share[ok]), self.free
+        return float(share / (1 - share) * other.item() / base.item())
 
 
 def flat_status(first: Host, second: Host) -> Host:
@@ -84,6 +92,7 @@ def describe(
         status,
         used,
         np.sqrt(left),
+        sums[0][0] / left,
         noise * used,
         (free[0], free[1]),
         means,

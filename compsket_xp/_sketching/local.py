@@ -34,13 +34,25 @@ _BLOCK = 2**24  # numbers in a block of tests, unless a memory limit says fewer
 # Rounding blurs a constraint by less than this share of a variance, and real noise is rarely so
 # little. With fewer neighbours, such a fit is only that of a near copy.
 _NEARLY_EXACT, _CONSTRAINT_NEIGHBORS = 0.01, 3
+_HARMLESS_RATIO = 1.2  # of the samples' typical variances: up to this, rows are pooled as they are
 _ROW_COPIES = 6  # of all rows that are alive at once
 
 
+def _base_weight(columns: Columns) -> float:
+    """The weight of the base sample's squares that brings both samples to about one scale.
+
+    Neighbours would otherwise be chosen to fit the wider sample's noise. If that sample is small,
+    its residuals then understate the noise, which gives false hits. A weight for a whole sample
+    changes none of its coefficients.
+    """
+    ratio = columns.variance_ratio()
+    return float(np.clip(ratio, 1 / _HARMLESS_RATIO, _HARMLESS_RATIO) / ratio)
+
+
 def _unit_columns(
-    samples: Sequence[Sample], dtype: DType, scan: bool, stored: DType
-) -> tuple[Array, Columns]:
-    """The rows of both samples, with each column scaled to unit length."""
+    samples: Sequence[Sample], dtype: DType, scan: bool, stored: DType, weight: float | None
+) -> tuple[Array, Columns, float]:
+    """The rows of both samples, with each column scaled to unit length, and the base's weight."""
     xp = arrays.namespace(samples[0].like)
     adjusted = [sample.adjusted(dtype) for sample in samples]
     parts = [rows.whole() for rows in adjusted]
@@ -49,8 +61,11 @@ def _unit_columns(
         for x, rows in zip(parts, adjusted, strict=True)
     ]
     columns = describe(samples, sums, scan)
-    scale = arrays.to_device(columns.scale, parts[0])
-    return arrays.by_rows(xp.concat([xp.astype(x * scale, stored) for x in parts])), columns
+    weight = _base_weight(columns) if weight is None else weight
+    columns = replace(columns, length=columns.length * np.sqrt(1 + (weight - 1) * columns.share))
+    scales = xp.unstack(arrays.to_device(np.outer([np.sqrt(weight), 1], columns.scale), parts[0]))
+    scaled = [xp.astype(x * scale, stored) for x, scale in zip(parts, scales, strict=True)]
+    return arrays.by_rows(xp.concat(scaled)), columns, weight
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -247,8 +262,9 @@ def sketch(
     # A few neighbours are never as ill-conditioned as all features, so float32 serves for speed.
     stored = arrays.namespace(like).float32 if n * p * len(tests) >= LARGE else dtype
     budget = _budget(like, n, p, len(tests), stored, options.memory_limit)
-    X, columns = _unit_columns(designs, dtype, scan, stored)
-    Y, of_y = (X, columns) if scan else _unit_columns(responses, dtype, False, stored)
+    blind = options.subjects is not None  # relabelling is exact only if nothing saw the labels
+    X, columns, weight = _unit_columns(designs, dtype, scan, stored, 1 if blind else None)
+    Y, of_y = (X, columns) if scan else _unit_columns(responses, dtype, False, stored, weight)[:2]
     features, (steps, *rule) = arrays.by_rows(X.mT), _rule(options.neighbors, columns, scan)
     kept = 1 - steps / rule[1]  # of each sample's free rows, if all steps are taken
     fit = LocalFit(

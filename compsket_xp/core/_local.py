@@ -1,7 +1,7 @@
 """Local sketches: a test is sketched against its own few neighbours, rather than all features.
 
-Forward selection chooses them on the pooled rows, so it does not see the labels. Vectors over the
-rows of both samples are stored as rows here: ``features`` is X', with rows of unit length.
+Forward selection chooses them on the pooled rows. Vectors over the rows of both samples are stored
+as rows here: ``features`` is X', with rows of unit length.
 """
 
 from typing import NamedTuple
