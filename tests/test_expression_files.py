@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 from scipy import io, sparse
 
+from compsket_xp._io import sample_sheet
+
 from . import oracles, test_readers
 
 scan = test_readers.scan
@@ -203,6 +205,16 @@ def test_two_ways_to_join_are_refused(check, cli):
     SHEET.assign(twin=SAMPLES[::-1]).iloc[:, ::-1].to_csv("sheet.csv", index=False)
     assert "'twin' or by its column 'id'" in cli("scan", "t.csv", *BY_SHEET)[2]
     check("t.csv", *BY_SHEET, "--ignore", "twin")
+
+
+def test_wide_sheet_reads_each_name_once(check, monkeypatch):
+    notes = {f"note {j}": [f"n{j}-{i}" for i in range(70)] for j in range(5)}
+    TABLE.T.assign(**notes).to_csv("t.csv")
+    SHEET.assign(**notes).iloc[::-1].to_csv("sheet.csv", index=False)
+    read, loosely = [], sample_sheet._loosely
+    monkeypatch.setattr(sample_sheet, "_loosely", lambda name: read.append(name) or loosely(name))
+    check("t.csv", *BY_SHEET, "--ignore", *notes)
+    assert len(read) == len(set(read)) > 70
 
 
 def test_duplicates_and_gaps(check, cli):

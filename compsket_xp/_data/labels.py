@@ -13,6 +13,7 @@ from .._validate import listing
 MISSING = ["", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "None", "#N/A", "<NA>"]
 _SPELLINGS = {*MISSING, "NAN", "Nan", "NaT", "Null", "N/a"}
 MAY_BE_REAL = ("NA", "None")  # North America; no treatment
+_WHOLE = re.compile(r"(-?\d+)\.0+")
 
 
 def clean(text: Any) -> str:
@@ -28,7 +29,8 @@ def clean(text: Any) -> str:
 
 def key(label: Any) -> str:
     """What is the same for 1, 1.0, "1" and " 1.0"."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", clean(label))
+    whole = _WHOLE.fullmatch(text := clean(label))
+    return whole[1] if whole else text
 
 
 def coded(column: Any, real: Collection[str] = ()) -> tuple[np.ndarray, list[Any]]:

@@ -1,9 +1,10 @@
 """A table that describes the samples of a matrix, joined with it by their names."""
 
+import functools
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from .dataset import Dataset, ReadOptions, RowNames, all_matches, find, matches
 
 Spelling = Callable[[Any], str]
 _RIVAL = 0.5  # of the most samples that are paired: a few may be missing from the right column
+_ALIGNED = re.compile(r"(\.sorted)?\.[bs]am$")
+_PADDING, _PUNCTUATION = re.compile(r"^x?0*(?=\d)"), re.compile(r"[\W_]")
 
 
 def load(path: Path, options: ReadOptions) -> Dataset:
@@ -43,8 +46,8 @@ def without(options: ReadOptions, sheet: Dataset) -> ReadOptions:
 
 def _loosely(name: str) -> str:
     """Without a path, a BAM file's ending, letter case, or what R and spreadsheets change."""
-    name = re.sub(r"(\.sorted)?\.[bs]am$", "", re.split(r"[/\\]", key(name))[-1].casefold())
-    return re.sub(r"^x?0*(?=\d)", "", re.sub(r"[\W_]", ".", name))
+    name = _ALIGNED.sub("", key(name).replace("\\", "/").rpartition("/")[2].casefold())
+    return _PADDING.sub("", _PUNCTUATION.sub(".", name))
 
 
 class Pairing(NamedTuple):
@@ -55,16 +58,9 @@ class Pairing(NamedTuple):
     spelling: Spelling
     lines: list[Host]  # for each file's rows: their line in the sheet, or -1
 
-    @classmethod
-    def of(cls, written: RowNames, ids: tuple[RowNames, ...], spelling: Spelling) -> "Pairing":
-        line = {spelling(name): i for i, name in enumerate(written.cells) if name}
-        lines = [np.array([line.get(spelling(name), -1) for name in own.cells]) for own in ids]
-        return cls(written, ids, spelling, lines)
-
     @property
     def paired(self) -> int:
-        each = [len(set(at.tolist()) - {-1}) for at in self.lines]
-        return sum(each) * all(each)
+        return sum(len(np.unique(at[at >= 0])) for at in self.lines)
 
     def contradicts(self, other: "Pairing") -> bool:
         mine, theirs = np.concatenate(self.lines), np.concatenate(other.lines)
@@ -96,16 +92,37 @@ def _no_match(datasets: Sequence[Dataset], sheet: Dataset, columns: list[RowName
     )
 
 
+def _pairings(
+    datasets: Sequence[Dataset], columns: list[RowNames], spelling: Spelling
+) -> Iterator[Pairing]:
+    """All that pair a sample of each file. A sheet may have a line for each of a million cells."""
+    spelling = functools.cache(spelling)
+    spelt = [[(own, [*map(spelling, own.cells)]) for own in data.ids] for data in datasets]
+    for written in columns:
+        line = {spelling(name): i for i, name in enumerate(written.cells) if name}
+        matching = [
+            [
+                (own, np.array([line.get(name, -1) for name in names]))
+                for own, names in of_file
+                if not line.keys().isdisjoint(names)
+            ]
+            for of_file in spelt
+        ]
+        for chosen in itertools.product(*matching):
+            ids, lines = zip(*chosen, strict=True)
+            yield Pairing(written, ids, spelling, list(lines))
+
+
 def _pairing(datasets: Sequence[Dataset], sheet: Dataset, ignored: Sequence[str]) -> Pairing:
     """The one that pairs the most samples, unless another would pair them otherwise."""
     columns = [RowNames(title, [*map(key, own)]) for title, own in sheet.extra.items()]
-    ways = [
-        max((Pairing.of(written, ids, s) for s in (key, _loosely)), key=lambda way: way.paired)
-        for written in columns
-        for ids in itertools.product(*(data.ids for data in datasets))
-    ]
-    if not (most := max((way.paired for way in ways), default=0)):
+    by_columns: dict[tuple[int, ...], Pairing] = {}
+    for way in (way for s in (key, _loosely) for way in _pairings(datasets, columns, s)):
+        same = tuple(map(id, (way.written, *way.ids)))  # the loose spelling has to pair more
+        by_columns[same] = max(by_columns.get(same, way), way, key=lambda way: way.paired)
+    if not (ways := list(by_columns.values())):
         raise ValueError(_no_match(datasets, sheet, columns))
+    most = max(way.paired for way in ways)
     ways = [way for way in ways if way.paired >= _RIVAL * most]
     # Beside samples that are numbered, an age or a batch matches too, but it has repeats.
     ways = [way for way in ways if way.paired == most or not _repeated(way.written, way.spelling)]
