@@ -116,6 +116,15 @@ def test_refusals():
         assert cs.nodewise_scan(*X, subjects=np.arange(109) < 60).rejected == []
 
 
+@pytest.mark.parametrize("paired", [False, True])
+def test_more_relabellings_than_a_float_can_count(paired):
+    X1, X2 = np.random.default_rng(0).standard_normal((2, 3300, 4))
+    X2[:, 0] += X2[:, 1]
+    ids = np.arange(6600) // 3 % (1100 if paired else 2200)
+    result = cs.nodewise_scan(X1, X2, subjects=[f"d{i}" for i in ids], n_permutations=99, rng=0)
+    assert sorted(result.rejected) == [0, 1]
+
+
 @pytest.mark.parametrize("options", [{}, {"test": "adaptive"}, {"transform": "rank"}])
 @pytest.mark.parametrize("paired", [False, True])
 def test_a_change_is_found_with_its_edge(paired, options):

@@ -24,7 +24,7 @@ def _weights(first: Host, sizes: Host) -> Host:
 
 
 def _too_few(subjects: Subjects, distinct: int, alpha: float) -> list[str]:
-    if distinct * alpha >= 1:
+    if 1 / distinct <= alpha:  # the count itself can be too large for a float
         return []
     n1, n2 = map(len, subjects.parts)
     count = f"{n1} subjects in both groups" if subjects.paired else f"{n1} + {n2} subjects"
