@@ -101,6 +101,18 @@ def test_memory_is_not_quadratic(monkeypatch):
     assert peak < 8 * 2000**2
 
 
+def test_edges_of_many_rows_keep_to_the_memory_limit():
+    X1, X2 = np.random.default_rng(0).standard_normal((2, 2000, 100))
+    X1[:, 1::2] += X1[:, ::2]
+    scan = cs.nodewise_scan(X1, X2, neighbors=15, memory_limit="45MB")
+    tracemalloc.start()
+    edges = scan.edges()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(edges) >= 50
+    assert peak < 45e6
+
+
 def test_covariates():
     X, rng = oracles.samples(), np.random.default_rng(1)
     Z = [rng.standard_normal((len(x), 1)) for x in X]

@@ -8,7 +8,6 @@ costs a fixed number of waits for the device.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -50,7 +49,10 @@ class Factorisation:
     residual_dof: tuple[Host, Host]  # each sample's free rows, less its part of the leverage
     constraints: Host | None = None  # factor.constraints, on the host
 
-    rows_a_test: ClassVar[int] = 1  # in a block of sketches, each as long as there are features
+    @property
+    def rows_a_test(self) -> int:
+        """In a block of sketches, each as long as there are features."""
+        return 1
 
     @property
     def dtype(self) -> DType:

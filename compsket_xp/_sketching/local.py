@@ -81,7 +81,10 @@ class LocalFit(Factorisation):
     rule: Array  # as forward selection takes it
     constrained: int = 0  # nodes whose neighbours seem to complete a constraint
 
-    rows_a_test = MOST_NEIGHBORS
+    @property
+    def rows_a_test(self) -> int:
+        p, n = self.features.shape
+        return max(MOST_NEIGHBORS, self.steps) * max(n // p, 1)  # a basis is as long as the rows
 
     def H_for(self, rows: int) -> None:
         return None
