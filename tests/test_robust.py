@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 
 import compsket_xp as cs
 from bench import nulls
 from compsket_xp._calibration import saddlepoint
 from compsket_xp._data import chunks
-from compsket_xp._sketching import rows
+from compsket_xp._sketching import rows, terms
 from compsket_xp.core._robust import cumulants
 
 from . import oracles
@@ -68,6 +68,24 @@ def test_saddlepoint_against_the_binomial():
         )
     mid = stats.binom.sf(counts, n, pi) + stats.binom.pmf(counts, n, pi) / 2
     close(np.exp(log_p[0]) / mid, 1, 0.04)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("pi", [0.02, 0.5, 0.9])
+def test_cumulants_from_a_slight_tilt_to_a_huge_one(pi, dtype):
+    x, t = np.random.default_rng(0).standard_normal((300, 1)), np.logspace(-2, 4, 7)
+    u = x * t
+    tilted = special.expit(u + special.logit(pi))
+    each = np.logaddexp(np.log1p(-pi), np.log(pi) + u) - pi * u
+    truth = np.sum([each, x * (tilted - pi), x * x * tilted * (1 - tilted)], axis=1)
+    found = cumulants(*(np.asarray(a, dtype) for a in (x, t, pi)))
+    np.testing.assert_allclose(found, truth, rtol=1e-4, atol=1e-5)
+
+
+def test_many_tails_are_summed_in_float32(xp, monkeypatch):
+    monkeypatch.setattr(terms, "_MANY_TERMS", 0)
+    X = skewed()
+    agrees(cs.nodewise_scan(*xp(*X), **ROBUST), oracles.robust_scan(*X))
 
 
 def test_covariates_ranks_and_nodes():

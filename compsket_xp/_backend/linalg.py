@@ -55,6 +55,11 @@ def transposed(x: Array) -> Array:
 
 
 @primitive
+def log1p(x: Array) -> Array:
+    return namespace(x).log1p(x)
+
+
+@primitive
 def dot(a: Array, b: Array) -> Array:
     return namespace(a).vecdot(a, b)
 

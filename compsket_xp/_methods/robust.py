@@ -58,7 +58,7 @@ def _log_pvalues(rows: Rows, test: Host, feature: Host, a: Sums, b: Sums, shares
 
     def cumulants(pairs: Host, t: Host) -> Host:
         own = test[pairs], feature[pairs], factors[..., pairs], centre[:, pairs]
-        return terms.cumulants(rows, *own, t)
+        return terms.cumulants(rows, *own, t, terms.dtype_for(rows, len(test)))
 
     return np.minimum(saddlepoint.log_upper_tail(z, cumulants).max(axis=0) + np.log(2), 0)
 

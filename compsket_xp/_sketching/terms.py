@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
+from .._backend.arrays import Array, DType, Host
 from .._progress import bar
 from ..core import _robust
 from ..core._constraints import contrast_weights
 from ..core._robust import Shares, Sums
 from .rows import Rows, side_by_side
+
+_MANY_TERMS = 2**24  # a second's work in float64. float32 is far finer than the saddlepoint itself
 
 
 class Strongest(NamedTuple):
@@ -82,12 +84,20 @@ def _cumulants(index: Array, numbers: Array, side: int, X: Array, R: Array) -> l
         x = xp.take(X[cut, :], index[0, :], axis=1)
         if index.shape[0] > 1:
             x = x - numbers[5, 0, :] * xp.take(X[cut, :], index[1, :], axis=1)
-        terms = (x * R[cut, :])[:, None, :] * factors - centre
+        terms = xp.astype(x * R[cut, :], t.dtype, copy=False)[:, None, :] * factors - centre
         total = total + _robust.cumulants(terms, t, pi)
     return [total]
 
 
-def cumulants(rows: Rows, test: Host, feature: Host, factors: Host, centre: Host, t: Host) -> Host:
+def dtype_for(rows: Rows, pairs: int) -> DType:
+    """That in which the cumulants of so many pairs are summed."""
+    many = pairs * sum(sample.count for sample in rows.samples) >= _MANY_TERMS
+    return arrays.namespace(rows.like).float32 if many else rows.like.dtype
+
+
+def cumulants(
+    rows: Rows, test: Host, feature: Host, factors: Host, centre: Host, t: Host, dtype: DType
+) -> Host:
     """K, K' and K'' for each view (a row of ``t``) of each pair (a column).
 
     A term is x r times its sample's entry of ``factors``, less ``centre``.
@@ -104,7 +114,7 @@ def cumulants(rows: Rows, test: Host, feature: Host, factors: Host, centre: Host
     size = min(size, rows.factorisation.budget.block(rows.factorisation.dtype) or size)
     filled = np.minimum(np.arange(size * -(-len(test) // size)), len(test) - 1)
     columns = arrays.indices(np.stack([test, *index])[:, filled], like)
-    packed = arrays.to_device(packed[..., filled], like)
+    packed = arrays.to_device(packed[..., filled], like, dtype)
     for cut in linalg.pieces(len(filled), size):
         function = partial(_cumulants, columns[1:, cut], packed[..., cut])
         (a,), (b,) = rows.total(function, columns[0, cut])

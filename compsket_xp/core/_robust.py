@@ -11,8 +11,6 @@ from typing import NamedTuple
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, namespace
 
-_LARGEST_EXPONENT = 60  # exp of this fits float32, and 1 is nothing beside it
-
 
 class Sums(NamedTuple):
     """Sums over one sample's rows. They broadcast to (..., tests, features)."""
@@ -100,13 +98,17 @@ def squared_scores(a: Sums, b: Sums, shares: Shares) -> Array:
 
 @compiled()
 def cumulants(terms: Array, t: Array, pi: Array) -> Array:
-    """K(t), K'(t) and K''(t) for each column's sum of (B_i - pi) terms_i, B_i ~ Bernoulli(pi)."""
-    xp, u = namespace(terms), terms * t
-    growth = pi * xp.expm1(xp.minimum(u, xp.full_like(pi, _LARGEST_EXPONENT)))
-    K = xp.log1p(growth)
-    beyond = xp.maximum(u, xp.full_like(pi, _LARGEST_EXPONENT)) - _LARGEST_EXPONENT
-    K += beyond - pi * u
-    growth /= 1 + growth
-    tilt = growth * terms  # times 1 - pi: the tilted P(B = 1) less pi, times the term
-    curvature = (pi * terms + (1 - pi) * tilt) * (terms - tilt)
-    return xp.stack([xp.sum(K, axis=0), *((1 - pi) * xp.sum(x, axis=0) for x in (tilt, curvature))])
+    """K(t), K'(t) and K''(t) for each column's sum of (B_i - pi) terms_i, B_i ~ Bernoulli(pi).
+
+    A term's K is log(1 - pi + pi e^u) - pi u at u = t term. With T = tanh(u / 2) and c = 2 pi - 1,
+    that is log((1 + c T) / (1 + |T|)) + (|u| - c u) / 2, which cannot overflow.
+    """
+    xp, half, c = namespace(terms), terms * (t / 2), 2 * pi - 1
+    T = xp.tanh(half)
+    size = xp.abs(T)
+    K = linalg.log1p((c * T - size) / (1 + size))
+    K += xp.abs(half) - c * half
+    tilt = terms * T / (1 + c * T)  # times 2 pi (1 - pi): the tilted P(B = 1) less pi, by the term
+    curvature = (terms + (1 - c) * tilt) * (terms - (1 + c) * tilt)
+    K, tilt, curvature = (xp.sum(x, axis=0) for x in (K, tilt, curvature))
+    return xp.stack([K, 2 * pi * (1 - pi) * tilt, pi * (1 - pi) * curvature])

@@ -32,6 +32,14 @@ def dot(a: Host, b: Host) -> Host:
     return np.vecdot(a, b)
 
 
+def log1p(x: Host) -> Host:
+    """Most CPUs have NumPy's vector code only for float32's log. The rest is what 1 + x loses."""
+    if x.dtype != np.float32:
+        return np.log1p(x)
+    rounded = 1 + x
+    return np.log(rounded) + (x - (rounded - 1))
+
+
 def device(x: Host) -> str:
     return "cpu"
 

@@ -13,6 +13,7 @@ from ..devices import Target, dense_floats
 from ..dispatch import standard
 from ..process_wide import ProcessWide
 
+_CPU_STRIP = 2**17  # numbers: with their temporaries, they stay in the cache
 _CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share among the cores
 
 
@@ -92,6 +93,13 @@ def add_diagonal(scratch: Array, values: Array) -> Array:
 def largest(scratch: Array, count: int) -> tuple[Array, Array]:
     values, at = torch.topk(scratch, count)
     return at, values
+
+
+def strips(x: Array) -> list[slice]:
+    """On a CPU, a large temporary is new memory each time, which costs more than the step does."""
+    if x.device.type != "cpu":
+        return standard(linalg.strips)(x)
+    return linalg.pieces(x.shape[-2], max(1, _CPU_STRIP * x.shape[-2] // max(x.numel(), 1)))
 
 
 def product_tile(x: Array) -> int:
