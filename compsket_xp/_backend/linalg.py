@@ -27,6 +27,11 @@ def panels(size: int, most: int = _PANELS) -> list[slice]:
     return pieces(size, width)
 
 
+def pieces_within(count: int, total: int, most: int) -> list[slice]:
+    """Cut ``count`` rows that hold ``total`` into pieces that hold ``most``, or else one row."""
+    return pieces(count, max(1, most * count // max(total, 1)))
+
+
 @primitive
 def strips(x: Array) -> list[slice]:
     """Cut the rows for a chain of elementwise steps, so that its temporaries stay small."""
@@ -46,6 +51,12 @@ def by_strips(function: Callable[..., Array], *matrices: Array) -> Array:
 def weighted_squares(weights: Array, matrix: Array) -> Array:
     """``weights @ matrix**2`` for rows of weights, without a second matrix of that size."""
     return sum(weights[..., cut] @ matrix[..., cut, :] ** 2 for cut in strips(matrix))
+
+
+def stack_times(stack: Array, matrix: Array) -> Array:
+    """``stack @ matrix`` as one product, which is quicker than one for each matrix of the stack."""
+    xp, shape = namespace(stack), (*stack.shape[:-1], matrix.shape[-1])
+    return xp.reshape(xp.reshape(stack, (-1, stack.shape[-1])) @ matrix, shape)
 
 
 @primitive

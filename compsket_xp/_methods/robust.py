@@ -55,10 +55,11 @@ def _log_pvalues(rows: Rows, test: Host, feature: Host, a: Sums, b: Sums, shares
     variance = shares.n_a * shares.n_b / n**2 * (f_a**2 * a.xxrr + f_b**2 * b.xxrr - n * mean**2)
     unit = ratio(np.sign([S for S, _ in views]), np.sqrt(variance))
     factors, centre = np.stack([f_a, f_b]) * unit, mean * unit
+    dtype = terms.dtype_for(rows, len(test))
 
     def cumulants(pairs: Host, t: Host) -> Host:
         own = test[pairs], feature[pairs], factors[..., pairs], centre[:, pairs]
-        return terms.cumulants(rows, *own, t, terms.dtype_for(rows, len(test)))
+        return terms.cumulants(rows, *own, t, dtype)
 
     return np.minimum(saddlepoint.log_upper_tail(z, cumulants).max(axis=0) + np.log(2), 0)
 

@@ -23,12 +23,6 @@ class Neighbors(NamedTuple):
     basis: Array | None  # orthonormal rows that span them, then perhaps zeros
 
 
-def _times(stack: Array, matrix: Array) -> Array:
-    """``stack @ matrix`` as one product, which is quicker than one for each test."""
-    xp = namespace(stack)
-    return xp.reshape(xp.reshape(stack, (-1, stack.shape[-1])) @ matrix, (*stack.shape[:-1], -1))
-
-
 @compiled("count")
 def most_correlated(residual: Array, features: Array, own: Array, *, count: int) -> Array:
     """The features most correlated with each residual. A test's ``own`` is not among them."""
@@ -91,7 +85,8 @@ def forward_selection(
     fitted = (coef[:, None, :] @ Z)[:, 0, :]
     basis = done[:, 1:, count:] @ Z if with_basis else None
     if G is not None:
-        fitted, basis = fitted @ features, None if basis is None else _times(basis, features)
+        fitted = fitted @ features
+        basis = None if basis is None else linalg.stack_times(basis, features)
     return Neighbors(xp.concat(chosen, axis=-1), y - fitted, basis)
 
 
@@ -108,7 +103,7 @@ def sketches(neighbors: Neighbors, factor: Factor, norm: Array, nodes: Array | N
     basis = (
         neighbors.basis if nodes is None else xp.concat([neighbors.basis, r[:, None, :]], axis=1)
     )
-    fitted = _times(basis, factor.L.mT)
+    fitted = linalg.stack_times(basis, factor.L.mT)
     h = factor.h - xp.sum(fitted * fitted, axis=-2)
     h, Wz = xp.maximum(h, rounding_floor(factor.error, factor.h)), r @ factor.L.mT
     p = xp.zeros_like(norm) + xp.sum(factor.testable) - float(nodes is not None)

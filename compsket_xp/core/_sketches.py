@@ -196,7 +196,7 @@ def _contrast_traces(
     """W'W = H + F'G, with rows F = (gamma, u, b) and G = (-u, -gamma, b), by 3 x 3 products."""
     xp, (gamma, u) = namespace(H), contrasts
     F = xp.stack([gamma, u, b], axis=-2)
-    FH = xp.reshape(xp.reshape(F * weights, (-1, H.shape[-1])) @ H, F.shape)
+    FH = linalg.stack_times(F * weights, H)
 
     def with_G(left: Array, right: Array) -> Array:
         return (left * weights) @ xp.stack(

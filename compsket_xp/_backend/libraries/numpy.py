@@ -72,9 +72,7 @@ def places(mask: Host) -> Host:
 
 def strips(x: Host) -> list[slice]:
     """NumPy makes each step in turn on one core, so its strips are kept within the cache."""
-    count = x.shape[-2]
-    height = max(1, _CACHE * count // max(x.nbytes, 1))
-    return [slice(start, start + height) for start in range(0, count, height)]
+    return linalg.pieces_within(x.shape[-2], x.nbytes, _CACHE)
 
 
 def has_triangular_product(x: Host) -> bool:

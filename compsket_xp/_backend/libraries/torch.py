@@ -99,7 +99,7 @@ def strips(x: Array) -> list[slice]:
     """On a CPU, a large temporary is new memory each time, which costs more than the step does."""
     if x.device.type != "cpu":
         return standard(linalg.strips)(x)
-    return linalg.pieces(x.shape[-2], max(1, _CPU_STRIP * x.shape[-2] // max(x.numel(), 1)))
+    return linalg.pieces_within(x.shape[-2], x.numel(), _CPU_STRIP)
 
 
 def product_tile(x: Array) -> int:
