@@ -1,10 +1,10 @@
-"""Fails if a public name or argument of the latest release has gone, or is called differently."""
+"""Fails if a public name or argument of any release has gone, or is called differently."""
 
 import sys
 
 import griffe
 
-RELEASE = "af51d39"
+RELEASES = "af51d39", "28d2db2"
 # Results are returned, never built by users: their constructors take private types.
 PRIVATE = ("Result.__init__",)
 # tests/test_release.py holds what a value does, which matters more than how it is spelt.
@@ -13,12 +13,21 @@ VALUES = (
     griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT,
 )
 
-released = griffe.load_git("compsket_xp", ref=RELEASE, resolve_aliases=True)
+
+def is_break(change: griffe.Breakage) -> bool:
+    """What ``**options`` took is now in the signatures. tests/test_release.py passes it all."""
+    spelt_out = getattr(change.old_value, "kind", None) is griffe.ParameterKind.var_keyword
+    return not (change.kind in VALUES or change.obj.path.endswith(PRIVATE) or spelt_out)
+
+
 current = griffe.load("compsket_xp", search_paths=["."], resolve_aliases=True)
 breaks = [
-    change.explain()
-    for change in griffe.find_breaking_changes(released, current)
-    if change.kind not in VALUES and not change.obj.path.endswith(PRIVATE)
+    f"{release}: {change.explain()}"
+    for release in RELEASES
+    for change in griffe.find_breaking_changes(
+        griffe.load_git("compsket_xp", ref=release, resolve_aliases=True), current
+    )
+    if is_break(change)
 ]
-print("\n".join(breaks) or f"The public surface of {RELEASE} is whole.")
+print("\n".join(breaks) or f"The public surface of {' and '.join(RELEASES)} is whole.")
 sys.exit(bool(breaks))

@@ -17,10 +17,13 @@ from .oracles import close
 from .release import calls, record
 
 ANSWERS, FLAGS = (json.loads((record.HERE / f"{n}.json").read_text()) for n in ("answers", "flags"))
-# These pass through **options, where griffe cannot see them. Each has its released default.
+# The releases took these through **options, where griffe cannot see them. With their defaults:
 TEST_OPTIONS = dict.fromkeys(
     "sigma omega tau eta covariates strata dtype memory_limit progress client transform rng".split()
 ) | {"n_permutations": 199, "center": True, "alpha": 0.05, "method": "analytic"}
+TEST_OPTIONS |= dict.fromkeys(
+    "subjects neighbors layer use_raw gene_symbols backend device".split()
+)
 SCAN_OPTIONS = (
     TEST_OPTIONS
     | dict.fromkeys("nodes groupby groups reference layer use_raw min_variance top".split())
@@ -60,7 +63,7 @@ def test_answer(name):
 
 @pytest.mark.parametrize("command", FLAGS)
 def test_flags(command):
-    now = record.flags(command)
+    now = record.flags(command.split()[0])
     for flag, choices in FLAGS[command].items():
         assert set(choices) <= set(now[flag])
 
@@ -74,7 +77,7 @@ def test_options():
 def test_members_of_results():
     both = "statistic pvalue log_pvalue reject sigma threshold fallback status settings warnings"
     for result, own in (
-        (cs.nodewise_scan(*calls.X), "nodes pvalue_adjusted rejected shifted"),
+        (cs.nodewise_scan(*calls.X), "nodes pvalue_adjusted rejected shifted effect overall"),
         (cs.sparse_test(*calls.PAIR), "feature_status"),
     ):
         assert set(f"{both} {own}".split()) <= {
@@ -94,11 +97,12 @@ def read(path):
 
 
 @pytest.mark.parametrize(
-    ("name", "line"), [(n, line) for names, line in record.STORED.items() for n in names.split()]
+    ("release", "name", "line"),
+    [(r, *file) for r in record.RELEASES for file in record.stored_by(r)],
 )
-def test_files_are_still_written_so(name, line):
+def test_files_are_still_written_so(release, name, line):
     calls.run_command(f"{line} {name}")
-    new, old = read(Path(name)), read(record.HERE / "stored" / name)
+    new, old = read(Path(name)), read(record.RELEASES[release] / name)
     old.pop("software", None)
     if name == "bench.json":  # its values are those of a machine
         assert (new["format"], new["version"]) == (old["format"], old["version"])
@@ -112,8 +116,9 @@ def test_files_are_still_written_so(name, line):
         holds(new, old, 1e-8)
 
 
-def test_stored_moments_open_whole():
-    moments, rows = cs.Moments.load(record.HERE / "stored" / "moments.npz"), calls.TABLE.iloc[:, :6]
+@pytest.mark.parametrize("folder", record.RELEASES.values(), ids=record.RELEASES)
+def test_stored_moments_open_whole(folder):
+    moments, rows = cs.Moments.load(folder / "moments.npz"), calls.TABLE.iloc[:, :6]
     assert (moments.count, moments.names) == (90, list("abcdef"))
     close(moments.mean, rows[:90].mean().to_numpy())
     close(moments.cross_products, 89 * rows[:90].cov().to_numpy())

@@ -30,6 +30,7 @@ Z = rng.standard_normal((90, 2)), rng.standard_normal((70, 2))
 SITE = rng.integers(3, size=160)
 TABLE = pd.DataFrame(np.vstack(X), columns=list("abcdef")).assign(group=["u"] * 90 + ["v"] * 70)
 SITED = TABLE.assign(site=[f"s{i}" for i in SITE])
+DONOR = np.arange(160) // 10
 COUNTS = rng.poisson(rng.gamma(8, 4, 12), (160, 12))
 AWKWARD = [np.column_stack([x, x[:, 2], np.ones(len(x))]) for x in X]
 TESTS = ("sparse", "dense", "adaptive")
@@ -61,6 +62,12 @@ COMMANDS = [
     "test u.csv v.csv --response c d --test adaptive --method paper --partners 2",
     "test t.csv --group group --response a --test dense --method permutation --rng 3",
     "test t.csv --group group --response c --test chow",
+    # 28d2db2:
+    "scan t.csv --group group --method robust --effect --edges e.csv --edges-correction bh",
+    "scan t.csv --group group --neighbors 2 --keep a --duplicates first --drop-missing-features",
+    "scan d.csv --group group --subjects donor --rng 0",
+    "scan g.csv --features-in-rows --sample-sheet sheet.csv --group group --no-check",
+    "test d.csv --group group --response c --subjects donor --rng 0",
 ]
 
 
@@ -96,6 +103,10 @@ def run_command(line):
     TABLE.to_csv("t.csv", index=False)
     TABLE.to_parquet("t.parquet", index=False)
     SITED.to_csv("s.csv", index=False)
+    TABLE.assign(donor=DONOR).to_csv("d.csv", index=False)
+    named = TABLE.rename(index="s{}".format)
+    named.drop(columns="group").T.to_csv("g.csv")
+    named[["group"]].to_csv("sheet.csv")
     for name, rows in TABLE.groupby("group"):
         rows.drop(columns="group").to_csv(f"{name}.csv", index=False)
     printed = io.StringIO()
@@ -121,6 +132,7 @@ def _cells():
     obs = SITED[["group", "site"]].rename(index=str)
     cells = anndata.AnnData(sparse.csr_matrix(COUNTS), obs)
     cells.layers["root"] = np.sqrt(COUNTS)
+    cells.var["symbol"] = list("ABCDEFGHIJKL")
     return cells
 
 
@@ -190,10 +202,54 @@ def _others():
     yield "sample size", partial(cs.planning.sample_size, 100, 3, 0.5)
 
 
+def _watched():
+    layer, moments = torch.nn.Identity(), cs.Moments()
+    with cs.watch(layer, pool="mean") as seen, cs.watch(layer, pool="last", into=moments):
+        layer(torch.tensor(X[0]).reshape(30, 3, 6))
+    return {"rows": seen.rows[:2], "mean": moments.mean}
+
+
+def _of_28d2db2():
+    scan, single = partial(cs.nodewise_scan, *X), partial(cs.sparse_test, *PAIR)
+    yield from ((f"robust {what}", call) for what, call in _robust())
+    yield "auto, heavy tails", partial(cs.nodewise_scan, X[0] ** 3, X[1] ** 3, method="auto")
+    for neighbors in ("auto", 2):
+        yield f"local scan, {neighbors}", partial(scan, neighbors=neighbors)
+        yield f"local test, {neighbors}", partial(single, neighbors=neighbors)
+    yield "local, two scales", partial(cs.nodewise_scan, X[0], 3 * X[1], neighbors="auto")
+    yield "local effect", lambda: scan(neighbors="auto").effect
+    donors = {"subjects": DONOR, "n_permutations": 99, "rng": 1}
+    for test in TESTS:
+        yield f"subjects, {test}", partial(scan, test=test, **donors)
+    yield "subjects, test", partial(single, **donors | {"subjects": np.arange(70) // 5})
+    yield "subjects, paired", partial(scan, subjects=np.arange(160) % 7, mann_whitney=True, rng=1)
+    yield "subjects, strata", partial(scan, strata=DONOR % 2, transform="rank", **donors)
+    yield "subjects, local", partial(scan, neighbors=2, **donors)
+    yield "constraint", partial(cs.nodewise_scan, *(x - x.mean(1, keepdims=True) for x in X))
+    yield "effect", lambda: {"effect": scan().effect, "overall": scan().overall}
+    yield "edges, bh", lambda: scan().edges(0.9, correction="bh")
+    yield "backend", partial(scan, backend="torch", device="cpu")
+    yield "batches", lambda: cs.nodewise_scan(*(np.split(x, 2) for x in X))
+    yield "labels of rows", partial(cs.nodewise_scan, np.vstack(X), groupby=TABLE["group"])
+    yield (
+        "symbols",
+        lambda: cs.nodewise_scan(
+            _cells(), groupby="group", layer="root", gene_symbols="symbol", method="analytic"
+        ),
+    )
+    yield "watch", _watched
+
+
+def _robust():
+    return (pair for pair in _by_method({"method": "robust"}) if not UNROBUST & {*pair[0].split()})
+
+
+UNROBUST = {"sigma", "dense", "dense,", "adaptive", "adaptive,"}
 CALLS = dict(
     itertools.chain(
         ((f"{name} {what}", call) for name, m in METHODS.items() for what, call in _by_method(m)),
         _others(),
+        _of_28d2db2(),
         ((line, partial(_command, line)) for line in COMMANDS),
     )
 )

@@ -1,11 +1,13 @@
 """Record a release's answers, flags and files.
 
 Run it in an empty folder, with that release installed and this project's ``tests`` importable:
-``python -m tests.release.record``. Entries that exist are kept, so it only adds new calls.
+``python -m tests.release.record COMMIT``. Answers that exist are kept, so it only adds new calls.
+The flags and the files of each release are kept apart.
 """
 
 import json
 import re
+import sys
 from pathlib import Path
 
 import compsket_xp as cs
@@ -13,12 +15,21 @@ import compsket_xp as cs
 from . import calls
 
 HERE = Path(__file__).parent
+RELEASES = {"af51d39": HERE / "stored", "28d2db2": HERE / "stored" / "28d2db2"}
 STORED = {
     "scan.csv scan.tsv scan.json scan.parquet": "scan t.csv --group group --no-check --out",
     "edges.csv edges.json edges.parquet": "scan t.csv --group group --no-check --edges",
     "test.csv test.json test.parquet": "test t.csv --group group --response c --out",
     "bench.json": "bench --on numpy --sizes 12 --dtypes float64 --cases scan --json",
 }
+
+
+def stored_by(release):
+    """Each file's name, and the command that writes it."""
+    files = [(name, line) for names, line in STORED.items() for name in names.split()]
+    if release != "af51d39":
+        files.append(("effect.csv", "scan t.csv --group group --no-check --effect --out"))
+    return files
 
 
 def flags(command):
@@ -39,11 +50,9 @@ def _add(path, entries):
 
 if __name__ == "__main__":
     _add(HERE / "answers.json", {name: lambda n=name: calls.answer(n) for name in calls.CALLS})
-    commands = "demo", "scan", "test", "bench"
-    _add(HERE / "flags.json", {name: lambda n=name: flags(n) for name in commands})
-    for names, line in STORED.items():
-        for name in names.split():
-            if not (HERE / "stored" / name).exists():
-                calls.run_command(f"{line} {HERE / 'stored' / name}")
-    if not (HERE / "stored" / "moments.npz").exists():
-        cs.Moments().update(calls.TABLE.iloc[:90, :6]).save(HERE / "stored" / "moments.npz")
+    release, commands = sys.argv[1], ("demo", "scan", "test", "bench")
+    _add(HERE / "flags.json", {f"{name} {release}": lambda n=name: flags(n) for name in commands})
+    RELEASES[release].mkdir()
+    for name, line in stored_by(release):
+        calls.run_command(f"{line} {RELEASES[release] / name}")
+    cs.Moments().update(calls.TABLE.iloc[:90, :6]).save(RELEASES[release] / "moments.npz")
