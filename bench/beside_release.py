@@ -90,7 +90,7 @@ def main() -> None:
     from bench import markdown
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", default="af51d39")
+    parser.add_argument("--release", default="28d2db2")
     parser.add_argument("--p", type=int, default=4123)
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()

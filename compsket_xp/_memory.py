@@ -45,7 +45,7 @@ class Budget:
     like: Array  # says whose memory it is
 
     @classmethod
-    def of(cls, like: Array, width: int, limit: int | None, batch: int = 1) -> Budget:
+    def on_device(cls, like: Array, width: int, limit: int | None, batch: int = 1) -> Budget:
         matrices = arrays.matrices_held(like)
         return cls(width, matrices * batch, limit, arrays.token(like))
 

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import difflib
+import functools
+import inspect
 import numbers
-import pkgutil
 from collections.abc import Callable, Mapping
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from . import _memory, _methods
+from . import _choices, _memory
 from ._backend import arrays
 from ._backend.devices import BACKENDS
+from ._backend.dispatch import Function
+from ._choices import METHODS, TESTS
 from ._validate import choice, flag, number, probability, whole
 
-TESTS = ("sparse", "dense", "adaptive")
-METHODS = tuple(m.name for m in pkgutil.iter_modules(_methods.__path__) if m.name[0] != "_")
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
 EDGE_CORRECTIONS = ("bonferroni", "bh", "by")
 _ALIASES = {"fdr_bh": "bh", "benjamini-hochberg": "bh", "fdr_by": "by", "benjamini-yekutieli": "by"}
-_THRESHOLDS = {"omega": "sparse", "tau": "sparse", "eta": "dense"}
 
 
 def seed(rng: Any) -> int:
@@ -84,7 +84,7 @@ _THRESHOLD = "a threshold of the paper's method"
 
 @dataclass(frozen=True)
 class Options:
-    """docs/api.md says what each one means. Build these with ``parse``."""
+    """The public functions' docstrings say what each one means. Build these with ``parse``."""
 
     test: str = _option("sparse", None, "the kind of difference sought", choices=TESTS)
     method: str = _option("auto", None, "how to decide", choices=METHODS)
@@ -135,84 +135,42 @@ class Options:
     progress: bool | None = _option()
 
     @classmethod
-    def parse(cls, given: Mapping[str, Any], *, scan: bool, **fixed: Any) -> Options:
-        """Check what a user gave. ``fixed`` options follow from the function that was called."""
-        declared = {f.name: f for f in fields(cls) if scan or not f.metadata["scan_only"]}
-        allowed = [name for name in declared if name not in fixed]
-        values: dict[str, Any] = fixed | ({} if scan else {"correction": "none"})
-        for name, value in given.items():
-            if name not in allowed:
-                close = difflib.get_close_matches(name, allowed, n=1)
-                hint = f"Did you mean {close[0]}?" if close else f"Options: {', '.join(allowed)}."
-                raise TypeError(f"There is no option {name}. {hint}")
-            check, absent = (
-                declared[name].metadata["check"],
-                value is None is declared[name].default,
-            )
-            values[name] = value if absent or check is None else check(name, value)
-        if values.get("subjects") is not None and values.get("method", cls.method) == "auto":
-            values["method"] = "permutation"
-        if values.get("neighbors") is not None and values.get("method", cls.method) == "auto":
-            values["method"] = "robust"
-        if values.get("method") == "permutation":
-            values["rng"] = seed(values.get("rng"))
-        return cls(**values)
+    def parse(cls, given: Mapping[str, Any], *, scan: bool) -> Options:
+        """Check each value that a user gave, and that the values go together."""
+        values: dict[str, Any] = {} if scan else {"correction": "none"}
+        for option in fields(cls):
+            name = option.name
+            about = option.metadata
+            value = given.get(option.name, option.default)
+            if value is option.default or (isinstance(value, str) and value == option.default):
+                continue
+            if about["scan_only"] and not scan:
+                raise TypeError(f"There is no option {name} in a single test. Leave it out.")
+            values[name] = value if about["check"] is None else about["check"](name, value)
+        options = cls(**values)
+        options.require()
+        if options.calibration in ("permutation", "relabelling"):
+            return replace(options, rng=seed(options.rng))
+        return options
 
-    def __post_init__(self) -> None:
-        method = "analytic or robust" if self.method == "auto" else self.method
-        for name, test in _THRESHOLDS.items():
-            used = self.method == "paper" and self.test in (test, "adaptive")
-            if getattr(self, name) is not None and not used:
-                raise ValueError(
-                    f"{name} has no part in the {method} {self.test} test. omega and tau "
-                    'belong to the sparse test and eta to the dense one, with method="paper".'
-                )
-        served = self.method == "robust" or self.subjects is not None
-        if self.neighbors is not None and (self.test != "sparse" or not served):
-            raise ValueError(
-                "neighbors= serves the sparse test, with robust p-values or with subjects. "
-                "Leave it out, or leave out the test and the method."
-            )
-        if self.method == "robust" and self.test != "sparse":
-            raise ValueError(
-                f'The {self.test} test has no robust form that holds its level. Use test="sparse" '
-                '(sparse_test); or method="permutation", if the samples\' variances are alike.'
-            )
-        if self.subjects is not None and self.method != "permutation":
-            raise ValueError(
-                f"The {self.method} method takes rows to be independent. With subjects=, leave "
-                "the method out: whole subjects are then relabelled."
-            )
-        if self.sigma is not None and (self.method == "robust" or self.subjects is not None):
-            raise ValueError(
-                "sigma has no part in robust p-values, nor with subjects. Leave it out."
-            )
-        if self.sigma is not None and self.transform:
-            raise ValueError("sigma is in the data's units, which ranks discard. Leave it out.")
+    def choices(self, *inputs: str) -> frozenset[str]:
+        return _choices.made_by(vars(self)) | {*inputs}
 
-    def check_strata(self) -> None:
-        if self.strata is not None and self.method != "permutation":
-            raise ValueError(
-                'strata restrict shuffles: add method="permutation", or use covariates=.'
-            )
+    def require(self, *inputs: str) -> None:
+        """Refuse these options unless they go with each other, and with such ``inputs``."""
+        _choices.require(self.choices(*inputs))
+
+    @property
+    def calibration(self) -> str:
+        """The file in ``_methods`` that ``method`` stands for, given the units and the sketch."""
+        if self.subjects is not None:
+            return "relabelling"
+        return "robust" if self.neighbors is not None else self.method
 
     @property
     def filters(self) -> bool:
         """Whether features are chosen by their variance."""
         return self.min_variance is not None or self.top is not None
-
-    def needing_rows(self) -> list[str]:
-        """The options in use that the moments of the rows cannot serve."""
-        used = {
-            'method="permutation"': self.method == "permutation" and self.subjects is None,
-            "subjects": self.subjects is not None,
-            "neighbors": self.neighbors is not None,
-            'transform="rank"': self.transform is not None,
-            "covariates": self.covariates is not None,
-            "strata": self.strata is not None,
-            "mann_whitney": self.mann_whitney,
-        }
-        return [name for name, given in used.items() if given]
 
     def settings(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
@@ -222,3 +180,22 @@ def flagged(scan: bool) -> list[Field[Any]]:
     """The options that the command line passes on as they are."""
     own = (f for f in fields(Options) if scan or not f.metadata["scan_only"])
     return [option for option in own if option.metadata["help"]]
+
+
+def refuse_unknown(given: Mapping[str, Any], known: list[str]) -> None:
+    for name in (name for name in given if name not in known):
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"Options: {', '.join(known)}."
+        raise TypeError(f"There is no option {name}. {hint}")
+
+
+def suggesting_options(function: Function) -> Function:
+    """Answer a misspelt option with the nearest one that the function has."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def call(*args: Any, **given: Any) -> Any:
+        refuse_unknown(given, known)
+        return function(*args, **given)
+
+    return cast(Function, call)

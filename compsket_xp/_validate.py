@@ -1,21 +1,29 @@
 """Checks of scalar arguments, and the package's warning."""
 
 import contextlib
+import itertools
 import math
 import numbers
+import os
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class CompsketWarning(UserWarning):
     """Something about the data that changes how a result should be read."""
 
 
-def emit(notes: Iterable[str], stacklevel: int = 3) -> None:
-    """Raise each note as a warning on the line that called the public function."""
+def emit(notes: Iterable[str]) -> None:
+    """Raise each note as a warning on the line that called into this package."""
     for note in notes:
-        warnings.warn(note, CompsketWarning, stacklevel=stacklevel)
+        files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+        inside = itertools.takewhile(lambda file: file.startswith(_PACKAGE), files)
+        warnings.warn(note, CompsketWarning, stacklevel=len(list(inside)) + 1)
 
 
 @contextlib.contextmanager

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from ._api import scan_input
 from ._backend import arrays
-from ._data import tables, transforms
+from ._data import reading, tables, transforms
 from ._extras import require
-from ._options import Options
+from ._options import Options, refuse_unknown
 from ._results.scan import ScanResult
 from ._validate import whole
 
@@ -108,7 +107,11 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
     ax = _axes(ax, (7, 5.5))
     ax.set_axis_off()
     hits = [scan.nodes[i] for i in scan._ranking()[: min(len(scan.rejected), whole("top", top))]]
-    more = f" (top {len(hits)} of {len(scan.rejected)} nodes)" * (len(hits) < len(scan.rejected))
+    more = (
+        f" (top {len(hits)} of {len(scan.rejected)} nodes)"
+        if len(hits) < len(scan.rejected)
+        else ""
+    )
     ax.set_title("Differential network" + more)
     if not hits:
         ax.text(0.5, 0.5, "No node is rewired.", ha="center", transform=ax.transAxes)
@@ -156,15 +159,22 @@ def pair(
     partner: Hashable,
     labels: tuple[str, str] | None = None,
     ax: Any = None,
-    **options: Any,
+    groupby: Any = None,
+    groups: Any = None,
+    reference: Any = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    log_normalize: bool = False,
+    **of_scan: Any,
 ) -> Any:
     """One feature against another in both samples, each with its least-squares line.
 
-    The data are given as to ``nodewise_scan``, with any of ``groupby``, ``groups``, ``reference``,
-    ``layer``, ``use_raw`` and ``log_normalize``. The lines ignore the other features, for which
-    the scan adjusts.
+    The data are given as to ``nodewise_scan``, whose other options may be passed along. The lines
+    ignore the other features, for which the scan adjusts.
     """
-    data = scan_input.gather(X1, X2, Options.parse(options, scan=True))
+    refuse_unknown(of_scan, [*vars(Options())])
+    data = reading.read((X1, X2), Options.parse(locals() | of_scan, scan=True))
     columns = tables.positions([partner, node], data.names, "features")
     if not data.has_rows:
         raise ValueError("This plot needs the rows in memory, not a summary of them.")

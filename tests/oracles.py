@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import linalg, optimize, special, stats
 from sklearn.linear_model import lars_path
+from statsmodels.stats.multitest import multipletests
 
 from compsket_xp._backend.arrays import to_host as host
 
@@ -108,56 +109,60 @@ def _bernoulli_tail(terms, z, pi):
     return min(2 * min(stats.norm.sf(w + np.clip(np.log(v / w) / w, -1, 1)), np.exp(-w * w / 2)), 1)
 
 
+def robust_pair(x, r, d, shrink=1):
+    """One pair's statistic and p-value, by the formulas of docs/methods.md. Lists go by sample."""
+    sizes, terms = np.array([len(own) for own in x]), [a * b for a, b in zip(x, r, strict=True)]
+    n, pi = sizes.sum(), sizes[0] / sizes.sum()
+    xx, rr, A = (np.array([own @ own for own in pair]) for pair in (x, r, terms))
+    C, E, f = np.array([own.sum() for own in terms]), xx * rr / sizes**2, d[0] * xx[0] / (d @ xx)
+    label = (C @ [1 - pi, -pi]) / np.sqrt(pi * (1 - pi) * n * np.concatenate(terms).var())
+    parts = sizes * np.array([1 - f, f]) ** 2 * E
+    scale = (C @ [1 - f, -f]) / np.sqrt(parts.sum() * np.sum(A / E) / n)
+    after = parts * (1 - C**2 / (xx * rr))
+    dof = after.sum() ** 2 / np.sum(after**2 / (sizes * d))
+    welch = stats.norm.isf(stats.t.sf(abs(scale) * np.sqrt(parts.sum() / after.sum()), dof))
+    scaled = [own / np.sqrt(e) for own, e in zip(terms, E, strict=True)]
+
+    def pvalue():
+        return max(
+            _bernoulli_tail(np.sign(label) * np.concatenate(terms), shrink * abs(label), pi),
+            _bernoulli_tail(
+                np.sign(scale) * np.concatenate(scaled), shrink * max(abs(scale), welch), pi
+            ),
+        )
+
+    return SimpleNamespace(z=min(abs(label), abs(scale)), pvalue=pvalue)
+
+
+def robust_test(X, r, d, shrink=1):
+    """Every pair of one test; the strongest; and its p-value after Sidak's correction."""
+    pairs = [robust_pair([x[:, k] for x in X], r, d, shrink) for k in range(X[0].shape[1])]
+    best = int(np.argmax([pair.z for pair in pairs]))
+    pvalue = -np.expm1(len(pairs) * np.log1p(-pairs[best].pvalue()))
+    return SimpleNamespace(pairs=pairs, best=best, top=pairs[best].z, pvalue=pvalue)
+
+
+def free_shares(X, spent=1):
+    """d: the share of each sample's rows that its intercept and the pooled fit leave."""
+    U, singular, _ = np.linalg.svd(np.vstack(X), full_matrices=False)
+    leverage = np.split(np.sum(U[:, singular > 1e-9 * singular[0]] ** 2, axis=1), [len(X[0])])
+    return np.array([1 - (spent + own.sum()) / len(own) for own in leverage])
+
+
 def robust(X1, X2, y1, y2, spent=1):
-    """One test's statistic and p-value, by the formulas of docs/methods.md, a feature at a time."""
     X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
-    r, sizes = pooled_residuals(X, y), np.array([len(X1), len(X2)])
-    n, pi = sizes.sum(), len(X1) / sizes.sum()
-    design = np.vstack(X)
-    return _robust(X, r, sizes, n, pi, design, spent)
-
-
-def _robust(X, r, sizes, n, pi, design, spent):
-    U, singular, _ = np.linalg.svd(design, full_matrices=False)
-    leverage = np.sum(U[:, singular > 1e-9 * singular[0]] ** 2, axis=1)
-    d = (sizes - spent - [leverage[: sizes[0]].sum(), leverage[sizes[0] :].sum()]) / sizes
-    pairs = []
-    for k in range(X[0].shape[1]):
-        terms = [x[:, k] * own for x, own in zip(X, r, strict=True)]
-        xx, rr = np.array([x[:, k] @ x[:, k] for x in X]), np.array([own @ own for own in r])
-        A, E, S = np.array([a @ a for a in terms]), xx * rr / sizes**2, terms[0].sum()
-        parts = sizes * (1 - d * xx / (d @ xx)) ** 2 * E
-        label, scale = (
-            abs(S) / np.sqrt(V) for V in (pi * (1 - pi) * A.sum(), parts.sum() * np.sum(A / E) / n)
-        )
-        after = parts * (1 - S**2 / (xx * rr))
-        welch = stats.t.sf(
-            scale * np.sqrt(parts.sum() / after.sum()),
-            after.sum() ** 2 / np.sum(after**2 / (sizes * d)),
-        )
-        pairs.append(
-            (min(label, scale), label, max(scale, stats.norm.isf(welch)), np.sign(S), terms, E)
-        )
-    top, label, scale, sign, terms, E = max(pairs, key=lambda pair: pair[0])
-    scaled = [a / np.sqrt(e) for a, e in zip(terms, E, strict=True)]
-    p = max(
-        _bernoulli_tail(sign * np.concatenate(a), z, pi)
-        for a, z in ((terms, label), (scaled, scale))
-    )
-    return top, -np.expm1(len(pairs) * np.log1p(-p))
+    found = robust_test(X, pooled_residuals(X, y), free_shares(X, spent))
+    return found.top, found.pvalue
 
 
 def robust_scan(X1, X2, spent=1):
     """The scan takes each sample's leverage from all p columns, the node's own included."""
-    X = [x - x.mean(axis=0) for x in (X1, X2)]
-    sizes, nodes = np.array([len(X1), len(X2)]), []
+    X, nodes = [x - x.mean(axis=0) for x in (X1, X2)], []
     for j in range(X1.shape[1]):
         others = [np.delete(x, j, 1) for x in X]
         r = pooled_residuals(others, [x[:, j] for x in X])
-        nodes.append(
-            _robust(others, r, sizes, sizes.sum(), sizes[0] / sizes.sum(), np.vstack(X), spent)
-        )
-    return np.transpose(nodes)
+        nodes.append(robust_test(others, r, free_shares(X, spent)))
+    return np.array([[node.top for node in nodes], [node.pvalue for node in nodes]])
 
 
 def on_one_scale(X1, X2):
@@ -171,7 +176,7 @@ def local(X1, X2, y1, y2, neighbors="auto", features=None):
     """Forward selection by refitting, then the largest local score. With W and z for the Lasso."""
     X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
     rows, response, sizes = np.vstack(X), np.concatenate(y), np.array([len(X1), len(X2)])
-    (n, p), pi, chosen = rows.shape, len(X1) / sizes.sum(), []
+    (n, p), chosen = rows.shape, []
 
     def residual(columns, of=response):
         return of - rows[:, columns] @ np.linalg.lstsq(rows[:, columns], of)[0]
@@ -183,19 +188,29 @@ def local(X1, X2, y1, y2, neighbors="auto", features=None):
         if neighbors == "auto" and t2 < 2 * np.log(features or p):
             break
         chosen.append(best)
-    r = np.split(residual(chosen), sizes[:1])
-    C, A = (np.array([own**e @ x**e for x, own in zip(X, r, strict=True)]) for e in (1, 2))
-    xx, d = np.array([np.sum(x**2, axis=0) for x in X]), (sizes - 1) / sizes
-    E, f = xx * np.array([[own @ own] for own in r]) / sizes[:, None] ** 2, d[0] * xx[0] / (d @ xx)
-    label = ((1 - pi) * C[0] - pi * C[1]) ** 2 / (pi * (1 - pi) * (A.sum(0) - C.sum(0) ** 2 / n))
-    V = (sizes[0] * (1 - f) ** 2 * E[0] + sizes[1] * f**2 * E[1]) * np.sum(A / E, axis=0) / n
-    top = np.sqrt(np.minimum(label, ((1 - f) * C[0] - f * C[1]) ** 2 / V).max())
+    steps = min(20, (n - 2) // 3, p) if neighbors == "auto" else max(neighbors, 1)
+    d = (sizes - 1) / sizes * (1 - steps / (n - 2))
+    found = robust_test(X, np.split(residual(chosen), sizes[:1]), d, np.sqrt(1 - 2 / n))
+    xx = np.array([np.sum(x**2, axis=0) for x in X])
     share = xx[0] / xx.sum(axis=0)
     W = residual(chosen, np.vstack([2 * (1 - share) * X[0], -2 * share * X[1]]))
-    return SimpleNamespace(top=top, neighbors=chosen, W=W, z=residual(chosen))
+    return SimpleNamespace(**vars(found), neighbors=chosen, W=W, z=residual(chosen))
 
 
 def local_scan(X1, X2, neighbors="auto"):
     p, X1 = X1.shape[1], X1 * on_one_scale(X1, X2)
     others = ([np.delete(x, j, 1) for x in (X1, X2)] for j in range(p))
     return [local(*X, X1[:, j], X2[:, j], neighbors, p) for j, X in enumerate(others)]
+
+
+def with_other_ends(nodes):
+    """Holm's p-values of a local scan, and then those of each node's strongest partner."""
+    raw, p = np.array([node.pvalue for node in nodes]), len(nodes)
+    holm = multipletests(raw, method="holm")[1]
+    adjusted = holm.copy()
+    for j, node in enumerate(nodes):
+        k = node.best + (node.best >= j)
+        pair = nodes[k].pairs[j - (j > k)]
+        if pair.z > stats.norm.isf(1 / (8 * p)) or pair.z == nodes[k].top:
+            adjusted[k] = min(adjusted[k], max(holm[j], p * pair.pvalue()))
+    return holm, adjusted

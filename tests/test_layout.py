@@ -10,7 +10,8 @@ import compsket_xp as cs
 from compsket_xp._backend import arrays, dispatch, linalg, ranks
 
 PACKAGE = Path(cs.__file__).parent
-LAYERS = "_cli _io _bench plots _api _results _methods _calibration _sketching _data core _backend"
+LAYERS = """_cli _io _bench plots _api _results _methods _scores _calibration _sketching _data core
+_backend"""
 
 
 @pytest.mark.parametrize("name", dispatch.LIBRARIES)

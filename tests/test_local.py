@@ -28,10 +28,20 @@ def test_scan(xp, neighbors):
     X = oracles.samples()
     truth, scan = oracles.local_scan(*X, neighbors), cs.nodewise_scan(*xp(*X), neighbors=neighbors)
     close(scan.statistic, [node.top for node in truth])
+    close(scan.log_pvalue, np.log([node.pvalue for node in truth]), 2e-3)
     order = oracles.lasso_order(truth[0].W, truth[0].z)[0]
     assert scan.partners(4, nodes=[0]) == {0: [k + 1 for k in order[:4]]}
     assert scan.settings["mean_neighbors"] == round(np.mean([len(t.neighbors) for t in truth]), 2)
     assert "assume a sparse shared network" in repr(scan)
+
+
+def test_the_other_end_of_an_edge():
+    data = cs.simulate.network(70, 70, 20, n_edges=3, change=0.7, rng=3)
+    holm, adjusted = oracles.with_other_ends(oracles.local_scan(data.X1, data.X2))
+    assert np.any(adjusted < holm / 2)
+    close(
+        np.log(cs.nodewise_scan(data.X1, data.X2, **LOCAL).pvalue_adjusted), np.log(adjusted), 2e-3
+    )
 
 
 @pytest.mark.parametrize("factor", [1 / 4, 4])
@@ -63,6 +73,7 @@ def test_responses_with_more_features_than_rows(neighbors):
     result = cs.sparse_test(X1, X2, Y1, Y2, neighbors=neighbors)
     truth = [oracles.local(X1, X2, Y1[:, i], Y2[:, i], neighbors) for i in (0, 1)]
     close(result.statistic, [test.top for test in truth])
+    close(result.log_pvalue, np.log([test.pvalue for test in truth]), 2e-3)
     assert result.reject.tolist() == [False, True]
     assert result.partners(3)[1] == oracles.lasso_order(truth[1].W, truth[1].z)[0][:3]
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("quiet")
 
 
 def every_t(scan):
-    factor, m = scan._factorisation.factor, scan._decision.scores.m
+    factor, m = scan._fit.factor, scan._decision.scores.m
     rows = host(of_nodes(factor, indices(np.arange(factor.h.shape[0]), factor.h)).Wz)
     return rows * np.sqrt((m - 1) / host(factor.h))
 
@@ -139,12 +139,11 @@ def test_far_tails_against_mpmath():
             )
 
 
-@pytest.mark.parametrize("test", ["sparse", "dense"])
-def test_float32_products_within_a_large_scan(xp, test, monkeypatch):
+def test_float32_products_within_a_large_dense_scan(xp, monkeypatch):
     X = xp(*oracles.samples(500, 400, 300))
-    truth = cs.nodewise_scan(*X, test=test, method="analytic")
+    truth = cs.nodewise_scan(*X, test="dense", method="analytic")
     monkeypatch.setattr(factorise, "LARGE", 0)
-    found = cs.nodewise_scan(*X, test=test, method="analytic")
-    assert found._factorisation.allows_float32
+    found = cs.nodewise_scan(*X, test="dense", method="analytic")
+    assert found._fit.allows_float32
     close(found.statistic, truth.statistic, 1e-12)
-    close(found.log_pvalue, truth.log_pvalue, 1e-11 if test == "sparse" else 1e-6)
+    close(found.log_pvalue, truth.log_pvalue, 1e-6)

@@ -12,7 +12,8 @@ import compsket_xp as cs
 from bench import nulls
 from compsket_xp._calibration import saddlepoint
 from compsket_xp._data import chunks
-from compsket_xp._sketching import rows, terms
+from compsket_xp._scores import terms
+from compsket_xp._sketching import rows
 from compsket_xp.core._robust import cumulants
 
 from . import oracles

@@ -1,19 +1,20 @@
 """How often a method finds something once the labels are shuffled."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from .. import _choices
 from .._backend.arrays import full_precision
 from .._calibration import shuffles
-from .._options import Options, seed
+from .._options import Options, seed, suggesting_options
 from .._progress import bar
 from .._sketching.problem import Problem
 from .._validate import whole
-from . import pipeline, scan_input, single_input
+from . import pipeline, problems
 
 _CHANCE = 0.025  # of calling a method that holds its level inflated
 
@@ -49,6 +50,7 @@ class ShuffleCheck:
         return seen + "That is within chance."
 
 
+@suggesting_options
 def shuffle_check(
     X1: Any,
     X2: Any = None,
@@ -56,36 +58,75 @@ def shuffle_check(
     y2: Any = None,
     *,
     n_shuffles: int = 20,
+    test: str = "sparse",
+    method: str = "auto",
+    alpha: float = 0.05,
+    center: bool = True,
+    transform: str | None = None,
+    covariates: Any = None,
+    sigma: Any = None,
+    omega: float | None = None,
+    tau: float | None = None,
+    eta: float | None = None,
+    n_permutations: int = 199,
     rng: Any = None,
-    **options: Any,
+    strata: Any = None,
+    subjects: Any = None,
+    neighbors: int | str | None = None,
+    correction: str | None = "holm",
+    nodes: Any = None,
+    mann_whitney: bool = False,
+    groupby: Any = None,
+    groups: Any = None,
+    reference: Any = None,
+    log_normalize: bool = False,
+    min_variance: float | None = None,
+    top: int | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
 ) -> ShuffleCheck:
     """Shuffle the labels a few times, and count how often a method still finds something.
 
     Without ``y1`` and ``y2`` it checks ``nodewise_scan`` and takes its options. With them it
     checks the single test named by ``test``. It shows the harm done by heavy tails; it cannot
-    show that of unequal variances, which shuffling evens out.
+    show that of unequal variances, which shuffling evens out. It raises as they do.
 
+    Returns
+    -------
+    ShuffleCheck
+        The hits in each of the ``n_shuffles``, and whether they are too many.
+
+    Examples
+    --------
     >>> from compsket_xp import simulate
     >>> data = simulate.network(100, 100, 10, rng=0)
     >>> shuffle_check(data.X1, data.X2, rng=0).inflated
     False
     """
-    total, start = whole("n_shuffles", n_shuffles), seed(rng)
+    given, total, start = dict(locals()), whole("n_shuffles", n_shuffles), seed(rng)
     scan = y1 is None and y2 is None
-    parsed = Options.parse(options | {"rng": start + 1}, scan=scan)
-    if parsed.subjects is not None:
-        raise ValueError(
-            "With subjects the test is itself an exact relabelling: there is nothing to check."
-        )
+    # Here strata restrict the check's own shuffles, whatever the method.
+    parsed = Options.parse(given | {"rng": start + 1, "strata": None}, scan=scan)
+    parsed.require(_choices.CHECK)
+    parsed = replace(parsed, strata=strata)
     problem: Problem
     if scan:
-        problem = scan_input.prepare(X1, X2, parsed)
+        problem = problems.scan(X1, X2, parsed)
         families = len(problem.nodes) if parsed.correction == "none" else 1
     else:
-        problem = single_input.prepare((X1, X2, y1, y2), parsed)
+        problem = problems.regression((X1, X2, y1, y2), parsed)
         families = math.prod(problem.shape)
     if not problem.has_rows:
-        raise ValueError("shuffle_check needs the rows in memory: a summary cannot be shuffled.")
+        parsed.require(
+            _choices.CHECK, _choices.STREAMS if problem.can_read_rows else _choices.MOMENTS
+        )
     splits, hits = shuffles.Shuffles(problem.counts, problem.strata, start), []
     splits.log_distinct()
     with full_precision(problem.like), bar(total, "shuffle check", parsed.progress) as shown:

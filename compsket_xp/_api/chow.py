@@ -1,6 +1,6 @@
 """The classical test, for when each sample can be fitted alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from .._options import Options
 from .._results.single import TestResult
 from .._sketching.regression import Regression
 from .._validate import emit
-from . import single_input
+from . import problems
 
 OPTIONS = ("center", "alpha", "covariates", "dtype")
 
@@ -31,15 +31,15 @@ def _fit_alone(problem: Regression, side: int) -> tuple[Host, Host]:
         own = replace(problem, samples=[X, X, y, y]).full_sketch()
     except TooFewRows:
         raise refusal from None
-    dof = own.m - own.factorisation.columns.free[0]
+    dof = own.m - own.fit.columns.free[0]
     if np.any(dof < 1):
         raise refusal
     return np.nan_to_num(arrays.fetch(own.block.norm)[0]) ** 2 / 2, dof
 
 
-def run(data: Sequence[Any], **given: Any) -> TestResult:
-    problem = single_input.prepare(
-        data, Options.parse(given, scan=False, method="analytic"), uses_t=False
+def run(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
+    problem = problems.regression(
+        data, Options.parse({**given, "method": "analytic"}, scan=False), uses_t=False
     )
     # F is a difference of sums of squares, so it is always worked out as finely as possible.
     problem = replace(problem, work_dtype=arrays.widest(problem.like))
@@ -74,13 +74,19 @@ def chow_test(
 
     F = ((RSS0 - RSS1) / d1) / (RSS1 / d2), with RSS0 from the pooled fit and RSS1 from separate
     ones. ``center=True`` leaves the intercepts untested; to test them too, as textbooks do, add
-    a column of ones and pass ``center=False``. Arguments are as in ``sparse_test``.
+    a column of ones and pass ``center=False``. Parameters and errors are as in ``sparse_test``.
 
+    Returns
+    -------
+    TestResult
+        Its ``statistic`` is F, and ``settings["dof"]`` has d1 and d2.
+
+    Examples
+    --------
     >>> from compsket_xp import simulate
     >>> chow_test(*simulate.regressions(40, 30, 5, rng=0).data).settings["dof"]
     [5, 58]
     """
-    options = {"center": center, "alpha": alpha, "covariates": covariates, "dtype": dtype}
-    result = run((X1, X2, y1, y2), **options, layer=layer, use_raw=use_raw)
+    result = run((X1, X2, y1, y2), locals())
     emit(result.warnings)
     return result

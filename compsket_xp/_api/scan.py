@@ -3,35 +3,58 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .._data import reading
 from .._data.checks import TooFewRows
 from .._data.groups import ALL, REST, Groups, column
-from .._options import Options
+from .._options import Options, suggesting_options
 from .._results.scan import ScanResult
 from .._validate import emit
-from . import pipeline, scan_input
+from . import pipeline, problems
 
 
 def scan(X1: Any, X2: Any, given: Mapping[str, Any]) -> ScanResult:
-    options = Options.parse(given, scan=True)
-    options.check_strata()
-    problem = scan_input.prepare(X1, X2, options)
+    problem = problems.scan(X1, X2, Options.parse(given, scan=True))
     return ScanResult(problem, *pipeline.decide(problem))
 
 
+@suggesting_options
 def nodewise_scan(
     X1: Any,
     X2: Any = None,
     *,
-    test: str = Options.test,
-    method: str = Options.method,
-    center: bool = Options.center,
-    alpha: float = Options.alpha,
-    correction: str | None = Options.correction,
-    nodes: Any = None,
+    test: str = "sparse",
+    method: str = "auto",
+    alpha: float = 0.05,
+    center: bool = True,
     transform: str | None = None,
-    n_permutations: int = Options.n_permutations,
+    covariates: Any = None,
+    sigma: Any = None,
+    omega: float | None = None,
+    tau: float | None = None,
+    eta: float | None = None,
+    n_permutations: int = 199,
     rng: Any = None,
-    **options: Any,
+    strata: Any = None,
+    subjects: Any = None,
+    neighbors: int | str | None = None,
+    correction: str | None = "holm",
+    nodes: Any = None,
+    mann_whitney: bool = False,
+    groupby: Any = None,
+    groups: Any = None,
+    reference: Any = None,
+    log_normalize: bool = False,
+    min_variance: float | None = None,
+    top: int | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
 ) -> ScanResult:
     """Test, for every feature, whether its regression on the others differs between two samples.
 
@@ -74,6 +97,23 @@ def nodewise_scan(
     backend, device, dtype, memory_limit, progress, client
         As in ``sparse_test``.
 
+    Returns
+    -------
+    ScanResult
+        With one entry a node, and ``edges()`` for the pairs that differ.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, or options that do not go together. The message gives a way out.
+    MemoryError
+        Before the work starts, if it would not fit.
+
+    References
+    ----------
+    Gao, F. and Wang, T. Two-sample testing of high-dimensional linear regression coefficients
+    via complementary sketching. arXiv:2011.13624, section 5.
+
     Examples
     --------
     >>> from compsket_xp import simulate
@@ -81,28 +121,65 @@ def nodewise_scan(
     >>> nodewise_scan(data.X1, data.X2).rejected == data.rewired
     True
     """
-    named = {"test": test, "method": method, "center": center, "alpha": alpha, "nodes": nodes}
-    named.update(correction=correction, transform=transform, n_permutations=n_permutations, rng=rng)
-    result = scan(X1, X2, named | options)
+    result = scan(X1, X2, locals())
     emit(result.warnings)
     return result
 
 
+@suggesting_options
 def scan_groups(
-    data: Any, groupby: Any, *, groups: Any = ALL, reference: Any = REST, **options: Any
+    data: Any,
+    groupby: Any,
+    *,
+    groups: Any = ALL,
+    reference: Any = REST,
+    test: str = "sparse",
+    method: str = "auto",
+    alpha: float = 0.05,
+    center: bool = True,
+    transform: str | None = None,
+    covariates: Any = None,
+    sigma: Any = None,
+    omega: float | None = None,
+    tau: float | None = None,
+    eta: float | None = None,
+    n_permutations: int = 199,
+    rng: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    neighbors: int | str | None = None,
+    correction: str | None = "holm",
+    nodes: Any = None,
+    mann_whitney: bool = False,
+    log_normalize: bool = False,
+    min_variance: float | None = None,
+    top: int | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
 ) -> dict[Any, ScanResult]:
     """Scan each group against a reference group, or against the rest.
 
-    Other options are those of ``nodewise_scan``. Each scan is corrected as a family of its own.
-    A group with too few rows is skipped, with a warning.
+    The parameters, Raises and References are those of ``nodewise_scan``.
+
+    Returns
+    -------
+    dict
+        Each group's ``ScanResult``, corrected as a family of its own. A group with too few rows is
+        skipped, with a warning.
     """
-    parsed = Options.parse(options | {"groupby": groupby}, scan=True)
-    table, results, skipped = scan_input.table(data, "data", parsed), {}, {}
-    every = Groups.of(column(table, groupby), groups, reference)
+    given, results, skipped = dict(locals()), {}, {}
+    table = reading.table(data, "data", Options.parse(given, scan=True))
+    every = Groups.from_labels(column(table, groupby), groups, reference)
     for group, other in every.each(groups, reference):
-        chosen = {"groupby": groupby, "groups": [group], "reference": other}
         try:
-            results[group] = scan(table, None, options | chosen)
+            results[group] = scan(table, None, given | {"groups": [group], "reference": other})
         except TooFewRows as error:
             skipped[group] = error
         else:

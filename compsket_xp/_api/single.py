@@ -3,36 +3,53 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._options import Options
+from .._options import Options, suggesting_options
 from .._results.single import TestResult
 from .._validate import emit
-from . import pipeline, single_input
+from . import pipeline, problems
 
 
-def test(data: Sequence[Any], given: Mapping[str, Any], **fixed: Any) -> TestResult:
-    options = Options.parse(given, scan=False, **fixed)
-    options.check_strata()
-    problem = single_input.prepare(data, options)
+def test(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
+    problem = problems.regression(data, Options.parse(given, scan=False))
     return TestResult(problem, *pipeline.decide(problem))
 
 
-def _test(kind: str, data: Sequence[Any], /, **options: Any) -> TestResult:
-    result = test(data, options, test=kind)
-    emit(result.warnings, stacklevel=4)
+def _test(kind: str, given: Mapping[str, Any]) -> TestResult:
+    result = test([given[name] for name in ("X1", "X2", "y1", "y2")], {**given, "test": kind})
+    emit(result.warnings)
     return result
 
 
+@suggesting_options
 def sparse_test(
     X1: Any,
     X2: Any,
     y1: Any,
     y2: Any,
     *,
-    method: str = Options.method,
+    method: str = "auto",
+    alpha: float = 0.05,
+    center: bool = True,
+    transform: str | None = None,
+    covariates: Any = None,
     sigma: Any = None,
-    center: bool = Options.center,
-    alpha: float = Options.alpha,
-    **options: Any,
+    omega: float | None = None,
+    tau: float | None = None,
+    eta: float | None = None,
+    n_permutations: int = 199,
+    rng: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    neighbors: int | str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
 ) -> TestResult:
     """Test equal coefficients against a difference in a few of them.
 
@@ -83,6 +100,23 @@ def sparse_test(
     client
         A ``distributed.Client`` to spread the shuffles over.
 
+    Returns
+    -------
+    TestResult
+        With one entry for each design and response.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input, or options that do not go together. The message gives a way out.
+    MemoryError
+        Before the work starts, if it would not fit.
+
+    References
+    ----------
+    Gao, F. and Wang, T. Two-sample testing of high-dimensional linear regression coefficients
+    via complementary sketching. arXiv:2011.13624, Algorithm 1.
+
     Examples
     --------
     >>> from compsket_xp import simulate
@@ -91,53 +125,88 @@ def sparse_test(
     >>> bool(result.reject), result.partners(1)
     (True, [0])
     """
-    data = X1, X2, y1, y2
-    return _test("sparse", data, method=method, sigma=sigma, center=center, alpha=alpha, **options)
+    return _test("sparse", locals())
 
 
+@suggesting_options
 def dense_test(
     X1: Any,
     X2: Any,
     y1: Any,
     y2: Any,
     *,
-    method: str = Options.method,
+    method: str = "auto",
+    alpha: float = 0.05,
+    center: bool = True,
+    transform: str | None = None,
+    covariates: Any = None,
     sigma: Any = None,
-    center: bool = Options.center,
-    alpha: float = Options.alpha,
-    **options: Any,
+    omega: float | None = None,
+    tau: float | None = None,
+    eta: float | None = None,
+    n_permutations: int = 199,
+    rng: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    neighbors: int | str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
 ) -> TestResult:
-    """Test equal coefficients against a small difference in many. Arguments: ``sparse_test``.
+    """Test equal coefficients against a small difference in many.
 
     The statistic is |z|^2 / sigma^2 when sigma is known, and in the paper's method. Otherwise it
-    is |W'z|^2 / |z|^2, with each column of X scaled to unit pooled length.
+    is |W'z|^2 / |z|^2, with each column of X scaled to unit pooled length. The parameters,
+    Returns, Raises and References are those of ``sparse_test``.
 
     >>> from compsket_xp import simulate
     >>> bool(dense_test(*simulate.regressions(150, 150, 100, k=100, rho=2, rng=0).data).reject)
     True
     """
-    data = X1, X2, y1, y2
-    return _test("dense", data, method=method, sigma=sigma, center=center, alpha=alpha, **options)
+    return _test("dense", locals())
 
 
+@suggesting_options
 def adaptive_test(
     X1: Any,
     X2: Any,
     y1: Any,
     y2: Any,
     *,
-    method: str = Options.method,
+    method: str = "auto",
+    alpha: float = 0.05,
+    center: bool = True,
+    transform: str | None = None,
+    covariates: Any = None,
     sigma: Any = None,
-    center: bool = Options.center,
-    alpha: float = Options.alpha,
-    **options: Any,
+    omega: float | None = None,
+    tau: float | None = None,
+    eta: float | None = None,
+    n_permutations: int = 199,
+    rng: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    neighbors: int | str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
 ) -> TestResult:
-    """Both tests, for when the sparsity is unknown. Arguments: ``sparse_test``.
+    """Both tests, for when the sparsity is unknown.
 
     The statistic is -log10 of the smaller analytic p-value, and the p-value twice that smaller
-    one. In the paper's method it is the larger ratio of a statistic to its threshold.
+    one. In the paper's method it is the larger ratio of a statistic to its threshold. The
+    parameters, Returns, Raises and References are those of ``sparse_test``.
     """
-    data = X1, X2, y1, y2
-    return _test(
-        "adaptive", data, method=method, sigma=sigma, center=center, alpha=alpha, **options
-    )
+    return _test("adaptive", locals())

@@ -9,7 +9,7 @@ from .._options import Options
 from .._results.sketch import Sketch
 from .._sketching.columns import set_aside_note
 from .._validate import emit
-from . import single_input
+from . import problems
 
 
 def sketch(
@@ -29,18 +29,24 @@ def sketch(
     With A = (A1; A2) an orthonormal basis of what the pooled design leaves out,
     W = A1'X1 - A2'X2, z = A1'y1 + A2'y2 and theta = (beta1 - beta2) / 2. The noise keeps its
     variance. A comes from a complete QR, so this takes n x n memory, which the tests do not.
-    Arguments are as in ``sparse_test``.
+    Parameters, Raises and References are as in ``sparse_test``.
 
+    Returns
+    -------
+    Sketch
+        W, z, and the name of each column of W.
+
+    Examples
+    --------
     >>> from compsket_xp import simulate
     >>> sketch(*simulate.regressions(30, 30, 40, rng=0).data).W.shape
     (18, 40)
     """
-    given = {"center": center, "covariates": covariates, "dtype": dtype}
-    options = Options.parse(given | {"layer": layer, "use_raw": use_raw}, scan=False)
-    problem = single_input.prepare((X1, X2, y1, y2), options, uses_t=False)
+    options = Options.parse(locals(), scan=False)
+    problem = problems.regression((X1, X2, y1, y2), options, uses_t=False)
     xp = arrays.namespace(problem.like)
     with arrays.full_precision(problem.like):
-        factorisation = problem.sketch().factorisation
+        factorisation = problem.full_sketch().fit
         rows = [sample.adjusted(factorisation.dtype) for sample in problem.samples]
         top, bottom, *responses = (adjusted.whole() for adjusted in rows)
         # Each sample's intercept and covariates are columns that are zero in the other sample.

@@ -117,6 +117,11 @@ def watch(
         ``src_key_padding_mask``, so that padding is left out.
     into
         ``Moments`` to update, in place of keeping ``.rows``.
+
+    Returns
+    -------
+    Watch
+        A context manager, whose ``rows`` has one row for each input seen.
     """
     if not hasattr(layer, "register_forward_hook"):
         raise TypeError(f"watch takes a torch module, not a {type(layer).__name__}.")

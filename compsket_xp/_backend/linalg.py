@@ -66,11 +66,6 @@ def transposed(x: Array) -> Array:
 
 
 @primitive
-def log1p(x: Array) -> Array:
-    return namespace(x).log1p(x)
-
-
-@primitive
 def dot(a: Array, b: Array) -> Array:
     return namespace(a).vecdot(a, b)
 
@@ -98,7 +93,6 @@ def upper_rows_times(upper: Array, index: Array, matrix: Array, start: int) -> A
     return rows @ matrix[..., start:].mT
 
 
-@primitive
 def quadratic_form(rows: Array, weights: Array, matrix: Array) -> Array:
     """x' matrix x for each row x of ``rows * weights``, from one triangle of a symmetric matrix."""
     rows, form = rows * weights[..., None, :], namespace(rows).zeros_like(rows[..., 0])
@@ -110,7 +104,6 @@ def quadratic_form(rows: Array, weights: Array, matrix: Array) -> Array:
     return form
 
 
-@primitive
 def scale_both_sides(scratch: Array, scale: Array) -> Array:
     scratch *= scale[..., None]
     scratch *= scale[..., None, :]
@@ -121,12 +114,6 @@ def one_hot(index: Array, like: Array) -> Array:
     """For each index, a row as wide as ``like`` that is True there alone."""
     columns = namespace(like).arange(like.shape[-1], dtype=index.dtype, device=device(like))
     return index[..., None] == columns
-
-
-@primitive
-def columns(x: Array, index: Array) -> Array:
-    """``x[:, index]``, which may be a view."""
-    return namespace(x).take(x, index, axis=-1)
 
 
 @primitive
@@ -188,12 +175,6 @@ def gram_of_chunks(row: Array, chunks: Iterator[Array]) -> Array:
     for chunk in chunks:
         total += gram(chunk)
     return total
-
-
-@primitive
-def gram_height(like: Array, width: int) -> int | None:
-    """The rows of a chunk for ``gram_of_chunks``, if small chunks are quicker than large ones."""
-    return None
 
 
 @compiled()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._api import scan, scan_input, single
+from .._api import problems, scan, single
 from .._backend.arrays import Array, Host, full_precision
 from .._calibration.shuffles import Shuffles
 from .._calibration.westfall_young import Tally
@@ -59,9 +59,9 @@ def _partners(X1: Array, X2: Array) -> Job:
 
 
 def _shuffle(X1: Array, X2: Array) -> Job:
-    problem = scan_input.prepare(X1, X2, Options(method="permutation"))
+    problem = problems.scan(X1, X2, Options(method="permutation"))
     with full_precision(X1):
-        scores = problem.sketch().scores()
+        scores = problem.full_sketch().scores()
     test = ShuffledTest(problem, problem.work_dtype, Tally(scores.largest, "holm", scores.eps))
     splits, numbers = Shuffles(problem.counts, None, 0), itertools.count()
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Host
-from .._sketching.problem import Scores
+from .._sketching.sketches import Scores
 
 PAIRS_A_NODE = 8  # whose scores are listed, where they cannot be read from the sketch later
 

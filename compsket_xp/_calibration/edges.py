@@ -10,7 +10,7 @@ from scipy import special
 
 from .._backend.arrays import Host
 from .._sketching import partners
-from .._sketching.factorise import Factorisation
+from .._sketching.fit import Fit
 from .._sketching.partners import Pairs
 from . import tails
 from .decision import Decision, ListedPairs
@@ -43,30 +43,26 @@ def _adjusted(decision: Decision, score: Host) -> Host:
     return (1 + reached) / (1 + len(maxima))
 
 
-def _by_t(
-    decision: Decision, factorisation: Factorisation, nodes: Host, critical: Host
-) -> tuple[Pairs, Host]:
+def _by_t(decision: Decision, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
     """The direct pairs and their scores, when any pair's score can be read from the sketch."""
     bar = decision.scores.f2_at(critical)
     hits = np.flatnonzero(decision.scores.f2 > bar)
-    pairs = partners.direct_pairs(factorisation, nodes[hits], lambda cut: bar[hits][cut, None])
+    pairs = partners.direct_pairs(fit, nodes[hits], lambda cut: bar[hits][cut, None])
     pairs = pairs._replace(test=hits[pairs.test])
     return pairs, decision.scores.of_pairs(pairs.test, pairs.b**2 / pairs.h).largest
 
 
-def _by_list(
-    listed: ListedPairs, factorisation: Factorisation, nodes: Host, critical: Host
-) -> tuple[Pairs, Host]:
+def _by_list(listed: ListedPairs, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
     """The same for listed scores. Given stronger pairs, a score shrinks as the pair's t does."""
     test, feature, score = (x[listed.score > critical] for x in listed)
-    (hits, row), width = np.unique(test, return_inverse=True), factorisation.budget.width
+    (hits, row), width = np.unique(test, return_inverse=True), fit.budget.width
 
     def shares(cut: slice) -> Host:
         own, bar = (cut.start <= row) & (row < cut.stop), np.full((len(hits[cut]), width), np.inf)
         bar[row[own] - cut.start, feature[own]] = (critical / score[own]) ** 2
         return bar
 
-    pairs = partners.direct_pairs(factorisation, nodes[hits], shares, relative=True)
+    pairs = partners.direct_pairs(fit, nodes[hits], shares, relative=True)
     keys, pairs = test * width + feature, pairs._replace(test=hits[pairs.test])
     order = np.argsort(keys)
     return pairs, score[order[np.searchsorted(keys[order], pairs.test * width + pairs.feature)]]
@@ -77,23 +73,23 @@ class Edges:
     """``nodes`` has the column of each test, and ``in_play`` which of the tests have one."""
 
     decision: Decision
-    factorisation: Factorisation
+    fit: Fit
     nodes: Host
     in_play: Host
 
     def _direct(self, critical: Host) -> tuple[Pairs, Host]:
         """The pairs that pass this score, alone and given stronger pairs; and their scores."""
         if (listed := self.decision.pairs) is None:
-            return _by_t(self.decision, self.factorisation, self.nodes, critical)
+            return _by_t(self.decision, self.fit, self.nodes, critical)
         listed = listed._replace(test=np.flatnonzero(self.in_play)[listed.test])
         listed = ListedPairs(*(x[self.decision.scores.tested[listed.test]] for x in listed))
-        return _by_list(listed, self.factorisation, self.nodes, critical)
+        return _by_list(listed, self.fit, self.nodes, critical)
 
     def _once_each(self, level: float) -> tuple[Pairs, Host]:
         """Those screened at a family-wise level, strongest first, in their stronger direction."""
         pairs, score = self._direct(_SCREEN * _critical_score(self.decision, level))
         order, ends = np.argsort(-score, kind="stable"), (self.nodes[pairs.test], pairs.feature)
-        unordered = np.minimum(*ends) * self.factorisation.budget.width + np.maximum(*ends)
+        unordered = np.minimum(*ends) * self.fit.budget.width + np.maximum(*ends)
         order = order[np.sort(np.unique(unordered[order], return_index=True)[1])]
         return Pairs(*(x[order] for x in pairs)), score[order]
 
@@ -119,12 +115,10 @@ class Edges:
         """In sample 1 and in sample 2."""
         if not len(node):
             return np.empty((2, 0))
-        first, second = (
-            np.concatenate([node, node, partner]),
-            np.concatenate([partner, node, partner]),
-        )
-        xy, xx, yy = np.split(self.factorisation.cross_products(first, second), 3, axis=1)
-        return np.clip(xy / np.sqrt(xx * yy), -1, 1)[:: -1 if self.factorisation.swapped else 1]
+        first = np.concatenate([node, node, partner])
+        second = np.concatenate([partner, node, partner])
+        xy, xx, yy = np.split(self.fit.cross_products(first, second), 3, axis=1)
+        return np.clip(xy / np.sqrt(xx * yy), -1, 1)
 
     def table(self, alpha: float, correction: str) -> dict[str, Host]:
         """The pairs that differ, strongest first."""
@@ -136,7 +130,7 @@ class Edges:
         test, partner, b, h, score, adjusted = (
             x[adjusted <= alpha] for x in (*pairs, score, adjusted)
         )
-        length, norm = self.factorisation.columns.length, self.decision.scores.norm[test]
+        length, norm = self.fit.columns.length, self.decision.scores.norm[test]
         difference = 2 * b * norm / (h + b**2) / length[partner]
         columns = {"node": self.nodes[test], "partner": partner, "sign": np.sign(b).astype(int)}
         columns.update(difference=difference, std_error=np.abs(difference) / score)

@@ -7,7 +7,7 @@ from scipy import special
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
-from .._sketching.problem import Sketches
+from .._sketching.sketches import FullSketches
 from ..core import _residuals
 from ..core._factor import Factor
 from . import variances
@@ -53,9 +53,9 @@ def _corrected(least: list[tuple[float, int]]) -> float:
     return min((chance for chance, _ in least), default=1) * max(sum(size for _, size in least), 1)
 
 
-def departures(sketches: Sketches, decision: Decision, false_alarm: float) -> dict[str, str]:
+def departures(sketches: FullSketches, decision: Decision, false_alarm: float) -> dict[str, str]:
     """What speaks against the assumptions, in words. ``false_alarm`` is for Gaussian data."""
-    residuals, factorisation = sketches.residuals(decision.scores), sketches.factorisation
+    residuals, factorisation = sketches.residuals(decision.scores), sketches.fit
     columns, tested = factorisation.columns, decision.scores.tested[residuals.tests]
     rank = columns.used.sum(axis=-1, keepdims=True)
     cut = arrays.to_device(variances.beyond_chance(columns)[..., None], residuals.Wz)
@@ -99,7 +99,7 @@ def departures(sketches: Sketches, decision: Decision, false_alarm: float) -> di
     return against
 
 
-def warning(sketches: Sketches, decision: Decision, has_rows: bool) -> list[str]:
+def warning(sketches: FullSketches, decision: Decision, has_rows: bool) -> list[str]:
     if not (against := departures(sketches, decision, _WARNING_CHANCE)):
         return []
     remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"

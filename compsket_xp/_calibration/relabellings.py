@@ -17,7 +17,7 @@ class Relabellings(NamedTuple):
     exhaustive: bool
 
 
-def of(subjects: Subjects, most: int, seed: int) -> Relabellings:
+def of_subjects(subjects: Subjects, most: int, seed: int) -> Relabellings:
     """The data's labelling, and at most ``most`` others."""
     n1, n2 = map(len, subjects.parts)
     own = np.arange(n1 + n2) < n1

@@ -51,6 +51,11 @@ def log_two_sided(score: Host, dof: Any) -> Host:
     return log_beta_cdf(dof / 2, 0.5, dof / (dof + score**2))
 
 
+def normal_score(log_p: Host) -> Host:
+    """The |z| that has this two-sided log p-value."""
+    return np.asarray(-special.ndtri_exp(log_p - np.log(2)))
+
+
 def log_sidak(log_p: Host, tests: Any) -> Host:
     """log(1 - (1 - p)^tests)."""
     exact = np.log(-np.expm1(tests * np.log1p(-np.exp(np.minimum(log_p, 0)))))

@@ -1,9 +1,10 @@
 """Whether the noise has one variance in both samples.
 
 A true difference also leaves more in one sample's residuals, and each check here has to tell the
-two apart. Noise that is wider in the smaller sample, the base, is what gives false hits.
+two apart. Noise that is wider in the smaller sample is what gives false hits.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import special
 
 from .._backend.arrays import Host
 from .._sketching.columns import Columns
-from .._sketching.problem import Sketches
+from .._sketching.sketches import FullSketches
 from .decision import Decision
 from .multiple import smallest
 
@@ -46,27 +47,36 @@ def _pillai_tail(trace: float, p: float, n_a: float, n_b: float) -> float:
 class Noise:
     """That of the ``tests`` that are examined. Each check gives a chance and a variance ratio."""
 
-    sketches: Sketches
+    sketches: FullSketches
     decision: Decision
     tests: Any
-    squares: list[Host]  # of the pooled fit's residuals: in the base sample, and in the other
+    squares: list[Host]  # of the pooled fit's residuals, in each sample
+
+    def _small_first(self, pair: Sequence[Host]) -> list[Host]:
+        return [
+            pair[i] for i in np.argsort([s.count for s in self.sketches.samples], kind="stable")
+        ]
+
+    @property
+    def _free(self) -> list[Host]:
+        return self._small_first(self._columns.free)
 
     def _ratio(self, explained: Any, high: int = 0, part: Any = 1) -> tuple[Host, Host]:
-        """One sample's residual variance over the other's, and the chance of so large a ratio.
+        """The smaller sample's residual variance over the other's, or the reverse; its chance.
 
         A difference has ``explained`` a share of all squares. This ``part`` of it is taken from
         that sample first.
         """
-        dof, free = self.sketches.factorisation.residual_dof, self._columns.free
-        taken = part * explained * (self.squares[0] + self.squares[1])
-        left = np.maximum(self.squares[high] - taken, 0)
-        ratio = (left / dof[high]) / (self.squares[1 - high] / dof[1 - high])
+        dof, squares = map(self._small_first, (self.sketches.fit.residual_dof, self.squares))
+        taken = part * explained * (squares[0] + squares[1])
+        left = np.maximum(squares[high] - taken, 0)
+        ratio = (left / dof[high]) / (squares[1 - high] / dof[1 - high])
         # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
-        return ratio, special.fdtrc(free[high], free[1 - high], ratio)
+        return ratio, special.fdtrc(self._free[high], self._free[1 - high], ratio)
 
     @property
     def _columns(self) -> Columns:
-        return self.sketches.factorisation.columns
+        return self.sketches.fit.columns
 
     @property
     def _strongest(self) -> Host:
@@ -75,16 +85,16 @@ class Noise:
         return np.asarray(f2 / (1 + f2))
 
     @property
-    def _part_in_base(self) -> Host:
+    def _part_in_small(self) -> Host:
         """Of a sketch column's squares, for Gaussian designs: 1 - pi, less what the fit mixes."""
-        base, other = self._columns.free
-        pi, spent = base / (base + other), self._columns.rank / (base + other)
+        small, other = self._free
+        pi, spent = small / (small + other), self._columns.rank / (small + other)
         return np.asarray(1 - pi - spent * (1 - 2 * pi))
 
     def _inflation(self, ratio: Any) -> Host:
-        """The factor by which t^2 grows when the base's variance is ``ratio`` times the other's."""
-        base, other = self._columns.free
-        return np.maximum((other * ratio + base) / (base * ratio + other), 1)
+        """The growth of t^2 when the smaller sample has ``ratio`` times the variance."""
+        small, other = self._free
+        return np.maximum((other * ratio + small) / (small * ratio + other), 1)
 
     def _score_at(self, pvalue: Any) -> Host:
         """The score that has this p-value, once corrected for a test's columns."""
@@ -108,11 +118,11 @@ class Noise:
         return smallest(chances), worst
 
     def _at_hits(self) -> tuple[float, float]:
-        """In the base, among the hits that the wider noise could account for."""
+        """In the smaller sample, among the hits that the wider noise could account for."""
         if not (hit := self.decision.reject[self.tests]).any():
             return 1, 1
         # A single test often has several differences, so more is allowed for than its strongest.
-        part = self._part_in_base if self.sketches.nodewise else 1
+        part = self._part_in_small if self.sketches.nodewise else 1
         (ratio, chance), scores = self._ratio(self._strongest, part=part), self.decision.scores
         safe = self._score_at(_SAFE_HIT / (scores.tested.sum() if self.sketches.nodewise else 1))
         inflation = self._inflation(ratio)
@@ -121,11 +131,11 @@ class Noise:
         return smallest([chance[doubted]]), np.max(ratio[doubted], initial=1)
 
     def _throughout(self) -> tuple[float, float]:
-        """In the base, and in most nodes of a scan: Pillai's trace sees what none shows alone."""
+        """In the smaller sample and most nodes: Pillai's trace sees what none shows alone."""
         if not self.sketches.nodewise:
             return 1, 1
-        n_a, n_b, p = (x.item() for x in (*self._columns.free, self._columns.rank))
-        d_a, d_b = (x.item() for x in self.sketches.factorisation.residual_dof)
+        n_a, n_b, p = (x.item() for x in (*self._free, self._columns.rank))
+        d_a, d_b = (x.item() for x in self._small_first(self.sketches.fit.residual_dof))
         trace = n_a - d_a
         if not p * n_a / (n_a + n_b) < trace < p:
             return 1, 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.arrays import SINGLE, Host
-from .._sketching.problem import Scores
+from .._sketching.sketches import Scores
 from . import multiple
 from .decision import Decision
 

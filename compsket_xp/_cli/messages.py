@@ -15,6 +15,7 @@ _FLAGGED = "|".join(
 _OPTION = re.compile(rf'\b({_FLAGGED})=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?')
 _NAMES = {
     "shuffle_check": "--check",
+    "pass the rows in memory (.to_memory(), .compute())": "leave --stream out",
     "transpose the data": "add --features-in-rows",
     "layer=": "--layer",
     "memory_limit": "--memory-limit",

@@ -72,7 +72,7 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
 def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Host, tuple[str, str]]:
     """Rows without a label are put in sample 1 here, to be found as missing values."""
     column, what = data.extra[args.group].where(eligible), f"Column {args.group!r}"
-    every = groups.Groups.of(column, args.groups)
+    every = groups.Groups.from_labels(column, args.groups)
     present, counts = every.present, np.bincount(every.codes + 1)[1:]
     if args.groups:
         first, second = (
@@ -85,20 +85,19 @@ def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Hos
         first, second = present
     else:
         sizes = [f"{label!r} ({count})" for label, count in zip(present, counts, strict=True)]
-        shown = ", ".join(sizes[:_MOST_GROUPS]) + ", ..." * (len(sizes) > _MOST_GROUPS)
+        shown = ", ".join(sizes[:_MOST_GROUPS]) + (", ..." if len(sizes) > _MOST_GROUPS else "")
         way_out = "Pick two with --groups A B." if len(present) > 2 else "Is it the right column?"
         raise ValueError(
             f"{what} has {len(present)} group(s), not two: {shown or 'it is empty'}. {way_out}"
         )
     member, unlabelled = every.membership(first, second), eligible & (every.codes < 0)
     others, notes = int(np.sum(eligible & ~unlabelled & (member < 0))), list(every.notes)
-    notes += [f"left out {others} row(s) of other groups"] * bool(others)
-    if args.groups and second is not groups.REST:
-        notes += [f"left out {unlabelled.sum()} row(s) with no {args.group!r}"] * bool(
-            unlabelled.any()
-        )
-    else:
+    if others:
+        notes.append(f"left out {others} row(s) of other groups")
+    if not args.groups or second is groups.REST:
         member = np.where(unlabelled, 0, member)
+    elif unlabelled.any():
+        notes.append(f"left out {unlabelled.sum()} row(s) with no {args.group!r}")
     data = replace(data, extra=data.extra.assign(**{args.group: column.where(every.codes >= 0)}))
     return data.noting(*notes), member, (first, every.title(second))
 
@@ -160,13 +159,12 @@ def _without_missing(data: Dataset, member: Host, args: Namespace) -> tuple[Host
         f"{bad.sum()} row(s) with missing values, in column {listing(names)}, the first at {first}"
     )
     if not args.drop_missing:
-        features = f", or drop the {len(columns)} feature(s) with --drop-missing-features"
-        raise ValueError(
-            f"{data.label} has {what}. Fill them in, drop those rows with --drop-missing"
-            f"{features * bool(columns)}."
-            + " If NA or None is a group, name it in --groups."
-            * (args.group in names)
-        )
+        way_out = "Fill them in, drop those rows with --drop-missing"
+        if columns:
+            way_out += f", or drop the {len(columns)} feature(s) with --drop-missing-features"
+        if args.group in names:
+            way_out += ". If NA or None is a group, name it in --groups"
+        raise ValueError(f"{data.label} has {what}. {way_out}.")
     return np.where(bad, -1, member), [f"{data.label}: dropped {what}"]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .. import _choices
 from .._api import scan
 from .._api.check import ShuffleCheck, shuffle_check
 from .._data import stream
@@ -27,14 +28,10 @@ _FEWEST_SHUFFLES, _MOST_SHUFFLES = 20, 60  # enough to tell a rate of 0.3, and o
 
 
 def _load(now: Session, options: Options) -> Loaded:
-    needing = options.needing_rows() + ["--check"] * bool(now.args.check)
-    if now.args.stream and needing:
-        raise ValueError(
-            f"{' and '.join(needing)} needs the rows in memory. Leave it, or --stream, out."
-        )
-    if now.args.check and options.subjects is not None:
-        raise ValueError("--subjects is itself an exact relabelling. Leave --check out.")
-    return now.load(False if needing else now.args.stream)
+    checked = [_choices.CHECK] if now.args.check else []
+    options.require(*checked, *([_choices.STREAMS] if now.args.stream else []))
+    may_stream = _choices.accepts(options.choices(*checked, _choices.STREAMS))
+    return now.load(now.args.stream if may_stream else False)
 
 
 def _samples(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -63,7 +60,7 @@ def _check(
     if not isinstance(pair[0], Table):
         return "Not run: streamed rows cannot be shuffled."
     n, p = sum(settings["rows"]), settings["features"]
-    entry = p + _PASS_COST + _RANK_COST * bool(settings["transform"])
+    entry = p + _PASS_COST + (_RANK_COST if settings["transform"] else 0)
     affordable = int(_CHECK_BUDGET / (n * p * entry + 2 * p**3))
     if affordable < _FEWEST_SHUFFLES and not asked:
         return f"Not run: it would take as long as {_FEWEST_SHUFFLES} more scans. --check runs it."
@@ -105,10 +102,8 @@ def _finish(
             writers[args.edges] = write.table(edges, args.edges.suffix, heading)
     if args.report:
         with optional("--report", failures):
-            inflated, logged = (
-                isinstance(check, ShuffleCheck) and check.inflated,
-                bool(args.log_normalize),
-            )
+            inflated = isinstance(check, ShuffleCheck) and check.inflated
+            logged = bool(args.log_normalize)
             page = report.render(result, about, inflated, pair, logged, args.partners)
             writers[args.report] = lambda path: path.write_text(page, "utf-8")
     try:
@@ -131,7 +126,6 @@ def run(args: Namespace) -> None:
     whole("--show", args.show)
     given = session.library_options(args)
     parsed = Options.parse(given, scan=True)
-    parsed.check_strata()
     with session.start(args) as now:
         loaded = _load(now, parsed)
         pair, options = _samples(now, loaded, given)

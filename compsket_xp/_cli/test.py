@@ -32,7 +32,7 @@ def run(args: Namespace) -> None:
         given = (*designs, *responses)
         now.step(f"testing on {now.target}")
         if args.test == "chow":
-            result = chow.run(given, **{k: v for k, v in options.items() if k in chow.OPTIONS})
+            result = chow.run(given, {k: v for k, v in options.items() if k in chow.OPTIONS})
         else:
             result = single.test(given, options | {"client": now.client})
         result.settings.update(

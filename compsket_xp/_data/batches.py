@@ -78,9 +78,9 @@ def matrix(table: Table, least: int = 1) -> Table:
     advice = f" {TOKENS} For a batch of separate scans use compsket_xp.core.scan_statistics."
     raise ValueError(
         f"{table.label} must have shape (rows, features)"
-        + ", with at least two features" * (least > 1)
+        + (", with at least two features" if least > 1 else "")
         + f"; got {shape}."
-        + advice * (len(shape) > 2)
+        + (advice if len(shape) > 2 else "")
     )
 
 

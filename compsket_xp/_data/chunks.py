@@ -17,7 +17,7 @@ def height(width: int) -> int:
     return max(CHUNK // max(width, 1), _LEAST_ROWS)
 
 
-def of(source: Any, start: int = 0, stop: int | None = None) -> Iterator[Any]:
+def read(source: Any, start: int = 0, stop: int | None = None) -> Iterator[Any]:
     """Blocks of rows of anything that can be sliced."""
     stop, step = source.shape[0] if stop is None else stop, height(source.shape[1])
     stored = getattr(source, "chunks", None)

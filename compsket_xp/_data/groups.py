@@ -69,7 +69,7 @@ class Groups:
     notes: list[str]
 
     @classmethod
-    def of(cls, given: Any, *named: Any) -> "Groups":
+    def from_labels(cls, given: Any, *named: Any) -> "Groups":
         """A label such as "NA" is a group if it is ``named``, or is one of only two."""
         real = {key(label) for some in named if some is not None for label in _listed(some)} - {""}
         codes, present = labels.coded(given, real)

@@ -86,7 +86,7 @@ class Moments:
                     table, values=arrays.to_device(table.values, state.like, state.like.dtype)
                 )
             if table.values.shape[0]:
-                part = SampleMoments.of(table, self._dtype)
+                part = SampleMoments.from_table(table, self._dtype)
                 state = part if state is None else state.plus(part)
         self._state = state
         return self
@@ -125,7 +125,7 @@ def _tables(rows: Any) -> Iterator[tables.Table]:
         if table.raw:
             table = replace(table, notes=[_RAW])
         if tables.is_lazy(table.values) or isinstance(batch, np.memmap):
-            for block in chunks.of(batch if isinstance(batch, np.memmap) else table.values):
+            for block in chunks.read(batch if isinstance(batch, np.memmap) else table.values):
                 yield replace(table, values=tables.unpack(block, "rows").values)
         else:
             yield table

@@ -10,9 +10,11 @@ from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._options import Options
 from .._validate import listing
-from . import checks, frames, labels, subjects, tables
+from . import checks, frames, groups, labels, subjects, tables
 from .sample import Sample
 from .tables import Table
+
+VECTORS = ("strata", "subjects", "covariates")  # the options that have an entry for each row
 
 
 def column_names(*options: Any, rows: int | None = None) -> list[Hashable]:
@@ -34,8 +36,12 @@ def _counts(index: Any) -> bool:
 
 def beside(options: Options) -> list[Hashable]:
     """The columns of a frame that are not features."""
-    names = [x for x in (options.strata, options.subjects) if isinstance(x, str)]
-    return column_names(options.covariates, *names)
+    single = [x for x in (options.strata, options.subjects) if isinstance(x, str)]
+    names, by = column_names(options.covariates, *single), options.groupby
+    if groups.is_name(by):
+        return [by, *names]
+    # A frame's own column of labels is no feature, whether it is named or passed.
+    return [by.name, *names] if isinstance(getattr(by, "name", None), str) else names
 
 
 def named(table: Table, names: list[Hashable], option: str) -> Any:
@@ -145,7 +151,7 @@ def units(options: Options, designs: tuple[Table, Table]) -> dict[str, Any]:
     if options.subjects is None:
         return {"strata": strata}
     codes, names = _labels(options.subjects, designs, "subjects")
-    return {"subjects": subjects.of(codes, names, designs[0].values.shape[-2], strata)}
+    return {"subjects": subjects.from_codes(codes, names, designs[0].values.shape[-2], strata)}
 
 
 def in_sample_order(given: Any, member: Host, table: Table, option: str) -> Any:

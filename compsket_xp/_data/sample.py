@@ -132,7 +132,7 @@ class Sample:
     def subset(self, index: Host) -> Sample:
         """These rows. An index with one row a subset gives a batch, on a new first axis."""
 
-        def of(values: Any) -> Any:
+        def chosen(values: Any) -> Any:
             taken = tables.take(values, index.ravel(), -2)
             if index.ndim == 1:
                 return taken
@@ -141,8 +141,8 @@ class Sample:
             shape = (*lead, *taken.shape[:-2], *index.shape, taken.shape[-1])
             return xp.moveaxis(xp.reshape(taken, shape), -3, 0)
 
-        nuisance = None if self.covariates is None else of(self.covariates)
-        return replace(self, rows=of(self.rows), covariates=nuisance)
+        nuisance = None if self.covariates is None else chosen(self.covariates)
+        return replace(self, rows=chosen(self.rows), covariates=nuisance)
 
     def adjusted(self, dtype: DType) -> AdjustedRows:
         rows = self._kept.get(arrays.dtype_name(dtype)) or AdjustedRows(self, dtype)
@@ -151,8 +151,7 @@ class Sample:
         return rows
 
     def gram(self, dtype: DType) -> Gram:
-        height = None if self.retain else linalg.gram_height(self.like, self.width)
-        rows = (self.in_chunks(height) if height else self).adjusted(dtype)
+        rows = self.adjusted(dtype)
         return Gram(rows.gram(), rows.mean, rows.explained, rows.fitted)
 
     def triangle(self, dtype: DType) -> Array:

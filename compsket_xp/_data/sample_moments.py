@@ -30,7 +30,7 @@ class Excerpt:
         return int(np.clip(CHUNK // width, *_EXCERPT_ROWS))
 
     @classmethod
-    def of(cls, values: Any) -> Excerpt:
+    def from_rows(cls, values: Any) -> Excerpt:
         count, width = values.shape
         stride = 2 ** max(math.ceil(math.log2(count / cls._most(width))), 0)
         sample = Sample(values).subset(np.arange(0, count, stride))
@@ -64,7 +64,7 @@ class SampleMoments:
     spent = 0  # as in Sample
 
     @classmethod
-    def of(cls, table: tables.Table, dtype: str | None) -> SampleMoments:
+    def from_table(cls, table: tables.Table, dtype: str | None) -> SampleMoments:
         sample = Sample(table.values)
         narrow = arrays.is_narrow(tables.natural_dtype(table.values))
         if table.home is not None:

@@ -39,6 +39,6 @@ def by_variance(
     if len(best) < 2:
         raise ValueError(
             f"min_variance={options.min_variance} leaves {len(best)} features; the largest "
-            f"variance is {largest:.3g}. Lower it, or use top=." + f" {_SCALED}" * scaled
+            f"variance is {largest:.3g}. Lower it, or use top=." + (f" {_SCALED}" if scaled else "")
         )
-    return np.sort(best), [_SCALED] * (scaled and len(best) < len(variance))
+    return np.sort(best), ([_SCALED] if scaled and len(best) < len(variance) else [])

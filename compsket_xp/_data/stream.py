@@ -182,7 +182,9 @@ def _spread(side: int, table: Table) -> Spread:
 
 def _moments(home: Array | None, dtype: str | None, side: int, table: Table) -> SampleMoments:
     placed = table if home is None else replace(table, home=home)
-    return replace(SampleMoments.of(placed, dtype).widened(), excerpt=Excerpt.of(table.values))
+    return replace(
+        SampleMoments.from_table(placed, dtype).widened(), excerpt=Excerpt.from_rows(table.values)
+    )
 
 
 def _check_counts(counts: Sequence[int], center: bool) -> None:
@@ -222,6 +224,6 @@ def summarise(
         if options.dtype is None
         else arrays.dtype_name(tables.requested_dtype(options.dtype, like))
     )
-    Budget.of(like, width, options.memory_limit).require(np.dtype(dtype or float))
+    Budget.on_device(like, width, options.memory_limit).require(np.dtype(dtype or float))
     pair = replace(reader, home=home).moments(dtype, options.center)
     return [replace(sample, notes=(*sample.notes, *notes)) for sample in pair]

@@ -29,7 +29,7 @@ class Subjects:
         return {"subjects": [len(sample) for sample in self.parts], "subject_design": design}
 
 
-def of(codes: Host, names: list[Any], first_count: int, strata: Host | None) -> Subjects:
+def from_codes(codes: Host, names: list[Any], first_count: int, strata: Host | None) -> Subjects:
     """From a code for each row of both samples, which is a place in ``names``."""
     sides = np.split(codes, [first_count])
     both = np.intersect1d(sides[0], sides[1])

@@ -78,7 +78,7 @@ class Matrix(NamedTuple):
     gene_symbols: str | None = None
 
     @classmethod
-    def of(cls, options: Any) -> "Matrix":
+    def from_options(cls, options: Any) -> "Matrix":
         return cls(*(getattr(options, name) for name in cls._fields))
 
     def refuse_unless_any(self, inputs: Sequence[Any]) -> None:
@@ -110,7 +110,7 @@ def _from_anndata(x: Any, label: str, matrix: Matrix) -> Table:
             f"{where}.var has no column {symbols!r}. It has: {listing(source.var.columns)}."
         )
     names = source.var_names if symbols is None else _in_memory(source.var)[symbols]
-    way_out = "Make them unique" + ", or pass use_raw=False" * raw + "."
+    way_out = "Make them unique" + (", or pass use_raw=False" if raw else "") + "."
     notes = []
     if raw and use_raw is None and set(x.raw.var_names) != set(x.var_names):
         notes.append(

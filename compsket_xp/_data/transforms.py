@@ -20,6 +20,10 @@ TARGET_SUM = 1e4  # counts per 10,000, as scanpy's tutorials and the paper's dat
 # Counts are skewed: the largest is at least this, and this many times the mean.
 _LARGE_COUNT, _SKEW = 10, 4
 _LARGEST_LOG = 30  # no count has a larger logarithm, even to base 2
+_LOGGED = """These are not counts, and look as if they were already logged. If they were, leave \
+log_normalize=True out, or read the counts with layer=."""
+_RAW = """These look like raw counts, in which sequencing depth links every feature to every \
+other. Use log_normalize=True, or a layer that is normalised."""
 
 
 def log_normalized(sample: Sample) -> Sample:
@@ -48,15 +52,9 @@ def scale_notes(sample: Sample, options: Options, extent: Extent | None = None) 
         return []
     low, high = extent or sample.extent()
     if options.log_normalize:
-        return [
-            "These are not counts, and look as if they were already logged. If they were, leave "
-            "log_normalize=True out, or read the counts with layer=."
-        ] * bool(1 < high.max() < _LARGEST_LOG)
+        return [_LOGGED] if 1 < high.max() < _LARGEST_LOG else []
     skewed = high.max() >= _LARGE_COUNT and high.max() > _SKEW * first.mean()
-    return [
-        "These look like raw counts, in which sequencing depth links every feature to every "
-        "other. Use log_normalize=True, or a layer that is normalised."
-    ] * bool(skewed and low.min() == 0 and not np.any(high % 1))
+    return [_RAW] if skewed and low.min() == 0 and not np.any(high % 1) else []
 
 
 def _column_blocks(sample: Sample) -> Iterator[Array]:
@@ -77,8 +75,6 @@ def normal_scores(sample: Sample, dtype: DType) -> Sample:
     quantiles = special.ndtri(np.maximum(np.arange(2 * n + 1), 2) / (2 * n + 2))
     table = arrays.to_device(quantiles, like, dtype)
     stays_sparse = sparse.issparse(sample.rows)
-    if stays_sparse and not sample.center:
-        raise ValueError('transform="rank" on a sparse matrix needs center=True.')
     blocks: list[Any] = []
     for block in _column_blocks(sample):
         ranks = doubled_ranks(block)

@@ -80,7 +80,7 @@ def samples(
         if names[j] or numbers[j]
     ]
     note = f"column {listing(shown, 20)} is annotation, not a sample; --keep keeps one of numbers"
-    notes = [note] * bool(shown)
+    notes = [note] if shown else []
     doubtful = [names[j] for j in rest[misnamed & ~odd] if j not in kept]
     if doubtful and not options.joined:  # a sheet says which columns are samples
         notes.append(

@@ -80,10 +80,8 @@ def parse_all(frame: pd.DataFrame, decimal: str) -> tuple[Host, Host]:
     """``parse`` for all columns at once."""
     plain = np.array([isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in frame.dtypes])
     narrow = plain.all() and all(kind == np.float32 for kind in frame.dtypes)
-    values, text = (
-        np.empty(frame.shape, np.float32 if narrow else float),
-        np.zeros(frame.shape, bool),
-    )
+    values = np.empty(frame.shape, np.float32 if narrow else float)
+    text = np.zeros(frame.shape, bool)
     values[:, plain] = frame.iloc[:, plain].to_numpy()
     others = frame.iloc[:, ~plain].to_numpy(dtype=object)
     typed = np.frompyfunc(lambda cell: isinstance(cell, int | float), 1, 1)(others).astype(bool)

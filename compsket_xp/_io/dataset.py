@@ -74,7 +74,9 @@ class Dataset:
     known: Sequence[Any] = ()  # all else that --ignore and --keep may name
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
-        return chunks.of(self.values, start, stop) if self.read is None else self.read(start, stop)
+        return (
+            chunks.read(self.values, start, stop) if self.read is None else self.read(start, stop)
+        )
 
     def mapped(self, function: Callable[[Any], Any], names: list[Hashable]) -> Dataset:
         """With a picklable ``function`` applied to each block of rows."""

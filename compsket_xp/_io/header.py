@@ -36,7 +36,7 @@ def locate(rows: Sequence[Sequence[Any]], options: ReadOptions, label: str) -> H
         at = (named or [i for i in wide if len(filled[i]) >= widest - 1])[0]
         names = [clean(cell) for cell in rows[at]]
         short = all(len(rows[i]) == len(names) + 1 for i in wide if i > at)
-        return Header([""] * short + names, at + 1, [])
+        return Header(([""] if short else []) + names, at + 1, [])
     wanted = set() if options.features_in_rows else {fold(name) for name in options.special}
     named = [i for i in wide if wanted & {fold(cell) for cell in filled[i]}]
     first = (numeric or wide[1:])[0]

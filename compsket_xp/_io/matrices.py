@@ -26,7 +26,7 @@ _WAY_OUT = "It can be read in pieces unless an option needs the rows."
 
 def _blocks(opener: _Opener, columns: list[int] | None, start: int, stop: int) -> Iterator[Any]:
     with opener() as matrix:
-        for block in chunks.of(matrix, start, stop):
+        for block in chunks.read(matrix, start, stop):
             yield block if columns is None else block[:, columns]
 
 
@@ -201,7 +201,7 @@ def read_store(path: Path, options: ReadOptions) -> Dataset:
             own = read_elem(store["raw/var"]) if key == "raw/X" else var
             names = feature_names(own, options, path.name)
             raw = f"read the {len(own)} genes of .raw.X, as scanpy does"
-            notes = [f"{raw}; --no-use-raw reads the {len(var)} of .X"] * (key == "raw/X")
+            notes = [f"{raw}; --no-use-raw reads the {len(var)} of .X"] if key == "raw/X" else []
         elif not hasattr(store, "shape"):
             held = {name: store[name] for name in store if hasattr(store[name], "shape")}
             key, names, beside = _parts(path.name, held, options)

@@ -74,7 +74,7 @@ class Pairing(NamedTuple):
 
     def __str__(self) -> str:
         own = dict.fromkeys(x.title for x in self.ids if not tidy.is_unnamed(x.title))
-        return f"its column {self.written.title!r}" + f" with {listing(own)}" * bool(own)
+        return f"its column {self.written.title!r}" + (f" with {listing(own)}" if own else "")
 
 
 def _counts_up(cells: list[str]) -> bool:

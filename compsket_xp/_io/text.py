@@ -179,8 +179,9 @@ def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: 
             {0} if by_row else all_matches(options.labels * (not options.as_sheet), head.names)
         )
         firsts = [row[0] if row else "" for row in below.values()]
-        apart = [head.body + i for i in sorted(all_matches(options.labels, firsts))] * by_row
-        apart = apart * (layout is None and ends[-1] == len(rows))  # no cell spans lines
+        can_part = by_row and layout is None and ends[-1] == len(rows)  # no cell spans lines
+        found = sorted(all_matches(options.labels, firsts)) if can_part else []
+        apart = [head.body + i for i in found]
         body = (row[:_SNIFFED_CELLS] for i, row in below.items() if i not in apart)
         sample = ((j, cell) for row in body for j, cell in enumerate(row) if j not in as_text)
         decimal = options.decimal or (

@@ -129,7 +129,7 @@ def feature_columns(
         column, shown = frame.iloc[:, j], repr(name) if name else f"{j + 1} (no name)"
         values, text = cells.parse(column, decimal)
         if j not in kept and (role := _role(column, values, text, name, j == 0)):
-            undo = "; --keep keeps it" * (role == "numbers the rows")
+            undo = "; --keep keeps it" if role == "numbers the rows" else ""
             notes.append(f"column {shown} {role}, so it is not a feature{undo}")
         elif 2 * text.sum() > len(text):
             words.append(name)
@@ -215,10 +215,8 @@ def tidy(
         extra[name] = special_column(
             frame.iloc[:, find(name, names, label)], name, options, label, decimal
         )
-    values, ids = (
-        np.stack(list(features.values())).T,
-        row_names(frame.set_axis(names, axis=1), features) if options.joined else [],
-    )
+    values = np.stack(list(features.values())).T
+    ids = row_names(frame.set_axis(names, axis=1), features) if options.joined else []
     return Dataset(
         label, [names[j] for j in features], extra, values, None, skipped + notes, ids, names
     )

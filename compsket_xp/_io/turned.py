@@ -65,10 +65,8 @@ def read(
     first = _naming_column(frame, names, used, decimal, label)
     order = [first, *(j for j in range(used[0], len(names)) if j != first)]
     frame, names = frame.iloc[:, order], [names[j] for j in order]
-    ids, features = (
-        [clean(cell) for cell in frame.iloc[:, 0]],
-        _feature_names(frame, names, options, label),
-    )
+    ids = [clean(cell) for cell in frame.iloc[:, 0]]
+    features = _feature_names(frame, names, options, label)
     special = sorted(all_matches(options.special, ids) | all_matches(options.special, features))
     labels = [(name, [row[j] if j < len(row) else None for j in order]) for name, row in labels]
     for i in special:

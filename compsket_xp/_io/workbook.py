@@ -45,5 +45,5 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             [repr(c).replace(".", ",") if isinstance(c, float) else c for c in row] for row in body
         ]
     frame = pd.DataFrame(body, index=pd.RangeIndex(head.body + 1, len(rows) + 1, name="row"))
-    notes = [f"read sheet {title!r}"] * (len(book.worksheets) > 1) + head.notes
+    notes = ([f"read sheet {title!r}"] if len(book.worksheets) > 1 else []) + head.notes
     return turned.tidy_either_way(frame, head.names, options, path.name, decimal).noting(*notes)

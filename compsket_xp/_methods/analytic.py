@@ -5,7 +5,8 @@ import numpy as np
 from .._backend.arrays import Array, Host
 from .._calibration import multiple, tails
 from .._calibration.decision import Decision
-from .._sketching.problem import Problem, Scores, Sketches
+from .._sketching.problem import Problem
+from .._sketching.sketches import FullSketches, Scores
 from ..core._sketches import Block
 from ..core._statistics import chi_squared_statistic
 
@@ -16,7 +17,7 @@ def sparse(scores: Scores) -> tuple[Host, Host]:
     return largest, tails.log_sidak(tails.log_two_sided(largest, scores.dof), scores.p)
 
 
-def evaluate(sketches: Sketches, test: str) -> tuple[Scores, Host, Host]:
+def evaluate(sketches: FullSketches, test: str) -> tuple[Scores, Host, Host]:
     """The scores, the test's statistic and its log p-value."""
 
     def unit_form(block: Block, sigma: Array | None) -> list[Array]:
@@ -53,5 +54,5 @@ def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: H
     )
 
 
-def decide(problem: Problem, sketches: Sketches) -> Decision:
+def decide(problem: Problem, sketches: FullSketches) -> Decision:
     return from_log_pvalues(problem, *evaluate(sketches, problem.options.test))

@@ -5,7 +5,8 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._calibration.decision import Decision
-from .._sketching.problem import Problem, Sketches
+from .._sketching.problem import Problem
+from .._sketching.sketches import FullSketches
 from ..core._sketches import Block
 from ..core._statistics import algorithm_1, chi_squared_statistic, dicker_sigma
 from . import analytic
@@ -13,8 +14,8 @@ from . import analytic
 _THRESHOLDS = {"sparse": ("omega", "tau"), "dense": ("eta",), "adaptive": ("omega", "tau", "eta")}
 
 
-def decide(problem: Problem, sketches: Sketches) -> Decision:
-    options, factor = problem.options, sketches.factorisation.factor
+def decide(problem: Problem, sketches: FullSketches) -> Decision:
+    options, factor = problem.options, sketches.fit.factor
     omega = None if options.omega is None else arrays.to_device(options.omega, factor.h)
     rows = arrays.to_device(sketches.m, factor.h)
 

@@ -13,8 +13,9 @@ from .._calibration.decision import Decision
 from .._calibration.westfall_young import Tally
 from .._data import tables
 from .._data.checks import TooFewRows
-from .._sketching.problem import Problem, Sketches
-from . import _subjects, analytic
+from .._sketching.problem import Problem
+from .._sketching.sketches import FullSketches
+from . import analytic
 
 
 def _compared(test: str, statistic: Host, log_p: Host) -> Host:
@@ -39,7 +40,7 @@ class ShuffledTest:
         test, count = self.problem.options.test, len(first)
         try:
             problem = self.problem.relabelled(*(x if count > 1 else x[0] for x in (first, second)))
-            scores, statistic, log_p = analytic.evaluate(problem.sketch(), test)
+            scores, statistic, log_p = analytic.evaluate(problem.full_sketch(), test)
         except TooFewRows:  # covariates took more of a split; it counts against a discovery
             if count == 1:
                 return (np.full((1, *self.tally.observed.shape), np.inf),) * 2
@@ -62,9 +63,7 @@ class ShuffledTest:
         return compared, np.nan_to_num(largest, posinf=np.inf).reshape(count, -1).max(axis=1)
 
 
-def decide(problem: Problem, sketches: Sketches) -> Decision:
-    if problem.subjects is not None:
-        return _subjects.decide(problem, sketches, problem.subjects)
+def decide(problem: Problem, sketches: FullSketches) -> Decision:
     options = problem.options
     scores, statistic, log_p = analytic.evaluate(sketches, options.test)
     observed = _compared(options.test, statistic, log_p)
@@ -74,7 +73,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     portable = replace(options, client=None, covariates=None, strata=None, groupby=None)
     tested = replace(problem.as_tested(sketches), options=portable)
     tally = Tally(observed, options.correction, scores.eps)
-    build = functools.partial(ShuffledTest, tested, sketches.factorisation.dtype, tally)
+    build = functools.partial(ShuffledTest, tested, sketches.fit.dtype, tally)
     counts, null_maxima = shuffles.run(build, splits, tally, options)
     decision = tally.decision(scores, statistic, counts, null_maxima, options.alpha)
     settings = decision.settings | options.settings("n_permutations", "rng")

@@ -9,8 +9,9 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._calibration.decision import Decision
-from .._sketching.factorise import Factorisation
-from .._sketching.problem import Problem, Sketches
+from .._sketching.fit import Fit
+from .._sketching.problem import Problem
+from .._sketching.sketches import Sketches
 
 _PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"
@@ -40,10 +41,10 @@ class Result:
     def __init__(
         self, problem: Problem, sketches: Sketches, decision: Decision, shape: tuple[int, ...]
     ) -> None:
-        factorisation = sketches.factorisation
+        fit = sketches.fit
         self._decision, self._names, self._shape = decision, problem.names, shape
-        self._like, self._dtype = factorisation.factor.h, problem.dtype
-        numbers = self._all_placed(
+        self._like, self._dtype = fit.factor.h, problem.dtype
+        numbers = self._fields_on_device(
             decision, "statistic pvalue log_pvalue sigma threshold pvalue_adjusted"
         )
         self.statistic: Array = numbers[0]
@@ -54,26 +55,28 @@ class Result:
         self._adjusted: Array = numbers[5]
         self.reject: Array
         self.fallback: Array
-        self.reject, self.fallback = self._all_placed(decision, "reject fallback")
-        self.warnings = problem.notes + factorisation.notes() + decision.notes
-        if arrays.is_narrow(problem.dtype) and not arrays.is_narrow(factorisation.dtype):
+        self.reject, self.fallback = self._fields_on_device(decision, "reject fallback")
+        self.warnings = problem.notes + fit.notes() + decision.notes
+        if arrays.is_narrow(problem.dtype) and not arrays.is_narrow(fit.dtype):
             self.warnings.append(_WIDENED)
         self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
-        self.settings |= {"rows": list(problem.counts), "route": factorisation.route}
+        if problem.options.calibration != problem.options.method:
+            self.settings["method"] = "robust" if problem.subjects is None else "permutation"
+        self.settings |= {"rows": list(problem.counts), "route": fit.route}
         if problem.sigma is not None:
             same = np.ptp(problem.sigma) == 0
             self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
-        self.settings["constraints"] = factorisation.columns.constraints
+        self.settings["constraints"] = fit.columns.constraints
         self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= decision.settings
-        self._notes = _on_neighbors(problem, self.settings, int(factorisation.columns.rank.max()))
+        self._notes = _on_neighbors(problem, self.settings, int(fit.columns.rank.max()))
         if sketches.nodewise:
-            self._notes += _on_scales(factorisation, self.settings)
+            self._notes += _on_scales(fit, self.settings)
         if problem.raw:
             self.settings["matrix"] = ".raw"
             self._notes.append("The AnnData's .raw was read. use_raw=False reads .X.")
 
-    def _placed(self, *values: Host) -> list[Array]:
+    def _on_device(self, *values: Host) -> list[Array]:
         """On the device, in one upload."""
         dtype = None if values[0].dtype == bool else self._dtype
         stacked = arrays.to_device(
@@ -82,9 +85,9 @@ class Result:
         with arrays.on_device(stacked):
             return list(arrays.namespace(stacked).unstack(stacked))
 
-    def _all_placed(self, decision: Decision, names: str) -> list[Array]:
+    def _fields_on_device(self, decision: Decision, names: str) -> list[Array]:
         values = [getattr(decision, name) for name in names.split()]
-        placed = iter(self._placed(*(x for x in values if x is not None)))
+        placed = iter(self._on_device(*(x for x in values if x is not None)))
         return [None if x is None else next(placed) for x in values]
 
     def _columns(self) -> dict[str, Host]:
@@ -138,7 +141,7 @@ class Result:
 
     def _title(self) -> str:
         ranks = ", on ranks" if self.settings["transform"] else ""
-        local = ", local" * (self.settings["neighbors"] is not None)
+        local = ", local" if self.settings["neighbors"] is not None else ""
         return f"{self.settings['test']} test, {self.settings['method']}{local}{ranks}"
 
 
@@ -156,16 +159,18 @@ def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> 
     ]
 
 
-def _on_scales(factorisation: Factorisation, settings: dict[str, Any]) -> list[str]:
+def _on_scales(fit: Fit, settings: dict[str, Any]) -> list[str]:
     if settings["method"] != "robust" or settings["neighbors"] is not None:
         return []
-    ratio = factorisation.columns.variance_ratio() ** (-1 if factorisation.swapped else 1)
+    ratio = fit.columns.variance_ratio()
     wider, ratio = (1, ratio) if ratio > 1 else (2, 1 / ratio)
+    if ratio <= _COSTLY_RATIO:
+        return []
     return [
         f"Note: a typical feature has {ratio:.3g} times the variance in sample {wider}, which can "
         f"cost the robust method most of its power. Divide all of that sample by {ratio**0.5:.3g}: "
         "that changes none of its coefficients."
-    ] * (ratio > _COSTLY_RATIO)
+    ]
 
 
 def show_p(pvalue: float, log_pvalue: float = np.nan) -> str:

@@ -15,8 +15,9 @@ from .._calibration.edges import Edges
 from .._data import tables, transforms
 from .._sketching import effects, partners
 from .._sketching.columns import OK, STATUS, UNTESTABLE, set_aside_note
-from .._sketching.problem import Sketches
+from .._sketching.factorise import Factorisation
 from .._sketching.scan import Scan
+from .._sketching.sketches import Sketches
 from .._validate import emit, listing, optional, probability, whole
 from .base import FALLBACK, Result, Shown, show_p
 from .sketch import Sketch
@@ -54,7 +55,7 @@ class ScanResult(Result):
     """
 
     def __init__(self, problem: Scan, sketches: Sketches, decision: Decision) -> None:
-        self._factorisation, options = sketches.factorisation, problem.options
+        self._fit, options = sketches.fit, problem.options
         self._used, self._nodes = problem.columns, problem.nodes
         super().__init__(problem, sketches, decision, problem.nodes.shape)
         self.pvalue_adjusted: Array = self._adjusted
@@ -66,7 +67,7 @@ class ScanResult(Result):
         self.settings.setdefault("correction", None if self.pvalue is None else options.correction)
         self.settings |= options.settings("log_normalize", "min_variance", "top") | {
             "groups": [str(label) for label in problem.labels],
-            "features": int(self._factorisation.columns.used.sum()),
+            "features": int(self._fit.columns.used.sum()),
             "covariates": options.covariates is not None,
             "strata": options.strata is not None,
         }
@@ -94,7 +95,7 @@ class ScanResult(Result):
     def _inside(self, nodes: Any) -> Host:
         """The sketch's columns for these nodes."""
         wanted = np.array(tables.positions(nodes, self._names), dtype=int)
-        usable = self._used[self._factorisation.columns.used]
+        usable = self._used[self._fit.columns.used]
         if len(absent := wanted[~np.isin(wanted, usable)]):
             raise ValueError(
                 f"There is no sketch for {listing(self._names[j] for j in absent)}: "
@@ -116,7 +117,7 @@ class ScanResult(Result):
         if not len(inside):
             return {}
         with full_precision(self._like):
-            order = partners.of_nodes(self._factorisation, inside, k)
+            order = partners.of_nodes(self._fit, inside, k)
         names = [self._names[j] for j in self._used]
         return {
             names[i]: [names[j] for j in row if j >= 0]
@@ -125,17 +126,17 @@ class ScanResult(Result):
 
     def _edges(self) -> Edges:
         nodes, in_play = np.searchsorted(self._used, self._nodes), np.isin(self._nodes, self._used)
-        return Edges(self._decision, self._factorisation, nodes, in_play)
+        return Edges(self._decision, self._fit, nodes, in_play)
 
     @cached_property
     def _effect(self) -> Host:
         tested, edges = self._decision.scores.tested, self._edges()
         effect = np.full(len(tested), np.nan)
         with full_precision(self._like):
-            if self.settings["neighbors"] is not None:
+            if not isinstance(self._fit, Factorisation):
                 effect[tested] = edges.explained()[tested]
             elif tested.any():
-                effect[tested] = effects.of_nodes(self._factorisation, edges.nodes[tested])
+                effect[tested] = effects.of_nodes(self._fit, edges.nodes[tested])
         return effect
 
     @property
@@ -145,7 +146,7 @@ class ScanResult(Result):
         Like an adjusted R^2, it scatters about 0 where nothing differs, and can be negative. It
         is worked out when first asked for, at about the cost of the scan.
         """
-        return self._placed(self._effect)[0]
+        return self._on_device(self._effect)[0]
 
     @property
     def overall(self) -> Overall:
@@ -178,11 +179,11 @@ class ScanResult(Result):
 
     def sketch(self, node: Hashable) -> Sketch:
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
-        if self.settings["neighbors"] is not None:
+        if not isinstance(self._fit, Factorisation):
             raise ValueError("Local sketches are not formed one by one. Scan without neighbors=.")
         xp = arrays.namespace(self._like)
         with full_precision(self._like):
-            W, z, kept = partners.explicit(self._factorisation, int(self._inside([node])[0]))
+            W, z, kept = partners.explicit(self._fit, int(self._inside([node])[0]))
             features = [self._names[j] for j in self._used[kept]]
             return Sketch(xp.astype(W, self._dtype), xp.astype(z, self._dtype), features)
 
@@ -239,6 +240,6 @@ class ScanResult(Result):
         if k and hits:
             lists = self.partners(k, nodes=nodes).values()
             table["partners"] = [", ".join(map(str, own)) for own in lists]
-        headline = self._headline() + "\nThe nearest, none significant:" * (not hits)
-        more = [f"... and {hits - most} more"] * (hits > most)
+        headline = self._headline() + ("\nThe nearest, none significant:" if not hits else "")
+        more = [f"... and {hits - most} more"] if hits > most else []
         return Shown(headline, table, ("node", "partners"), more)

@@ -9,8 +9,8 @@ from .._calibration.decision import Decision
 from .._sketching.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
 from .._sketching.local import LocalSketches
 from .._sketching.partners import entry_order
-from .._sketching.problem import Sketches
 from .._sketching.regression import Regression, ResponseSketches
+from .._sketching.sketches import Sketches
 from .._validate import whole
 from .base import FALLBACK, Result, Shown
 
@@ -42,9 +42,9 @@ class TestResult(Result):
 
     def __init__(self, problem: Regression, sketches: Sketches, decision: Decision) -> None:
         assert isinstance(sketches, ResponseSketches | LocalSketches)
-        factorisation, shape = sketches.factorisation, problem.shape
+        factorisation, shape = sketches.fit, problem.shape
         super().__init__(problem, sketches, decision, shape)
-        self._factor, self._blocks = factorisation.factor._replace(U=None), sketches.kept()
+        self._factor, self._blocks = factorisation.factor, sketches.kept()
         self._responses = problem.responses
         lost = np.isnan(decision.statistic) & (decision.fallback is None or ~decision.fallback)
         status = np.where(sketches.exact, EXACT, np.where(lost, UNTESTABLE, OK))
@@ -97,4 +97,4 @@ class TestResult(Result):
         sizes = " and ".join(map(str, self.settings["rows"]))
         headline = f"{self._title()}: {sizes} rows, {len(self._names)} features"
         more = f"... {columns['reject'].sum()} of {len(labels)} rejected; see to_frame()"
-        return Shown(headline, table, list(table)[:1], [more] * (len(labels) > most))
+        return Shown(headline, table, list(table)[:1], ([more] if len(labels) > most else []))

@@ -34,7 +34,7 @@ class Columns:
     status: Host
     used: Host  # enters the regression
     length: Host  # pooled
-    share: Host  # the base sample's, of the squared length
+    share: Host  # sample 1's, of the squared length
     noise: Host  # rounding noise, relative to that
     free: tuple[Host, Host]  # (..., 1): each sample's rows, less its intercept and covariates
     means: list[Host]  # in each sample
@@ -55,11 +55,11 @@ class Columns:
         return np.asarray(self.free[0] + self.free[1] - self.rank)
 
     def variance_ratio(self) -> float:
-        """A typical column's variance in the base sample over that in the other, for one design."""
+        """A typical column's variance in sample 1 over that in sample 2, for one design."""
         if not (ok := self.status == OK).any():
             return 1
-        share, (base, other) = np.mean(self.share[ok]), self.free
-        return float(share / (1 - share) * other.item() / base.item())
+        share, (first, second) = np.mean(self.share[ok]), self.free
+        return float(share / (1 - share) * second.item() / first.item())
 
 
 def flat_status(first: Host, second: Host) -> Host:

@@ -94,6 +94,7 @@ def note(count: int) -> list[str]:
     if not count:
         return []
     return [
-        f"The rows obey {count} linear constraint{'s' * (count > 1)}, as proportions, log-ratios "
-        "and layer-normed activations do. The test allows for that, and treats all columns alike."
+        f"The rows obey {count} linear constraint{'s' if count > 1 else ''}, as proportions, "
+        "log-ratios and layer-normed activations do. The test allows for that, and treats all "
+        "columns alike."
     ]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Host
-from ..core import _apart, _sketches, _statistics
+from ..core import _sketches, _statistics
 from . import partners
 from .factorise import Factorisation
 
@@ -19,7 +19,7 @@ def _by_own_fits(factorisation: Factorisation, nodes: Host) -> Host | None:
     spare = np.stack(columns.free) - (columns.rank - 1)
     if spare.min() < max(_SPARE_SHARE * columns.rank.item(), _FEWEST_SPARE):
         return None
-    variances = arrays.fetch(_apart.residual_shares(factorisation.factor))[0][:, nodes] / spare
+    variances = factorisation.residual_shares()[:, nodes] / spare
     # What the pooled fit would leave of each sample's noise, if the coefficients were equal.
     dof = np.stack(factorisation.residual_dof) * (columns.m + 1) / columns.m
     effect = 1 - np.sum(variances * dof, axis=0)
@@ -28,10 +28,8 @@ def _by_own_fits(factorisation: Factorisation, nodes: Host) -> Host | None:
 
 def _by_dicker(factorisation: Factorisation, nodes: Host) -> Host:
     factor, H, m = factorisation.factor, factorisation.H, factorisation.columns.m + 1.0
-    shared, rows = (
-        _sketches.shared_traces(factor, H, own_units=False, nodewise=True),
-        arrays.to_device(m, H),
-    )
+    shared = _sketches.shared_traces(factor, H, own_units=False, nodewise=True)
+    rows = arrays.to_device(m, H)
     shares = [
         _statistics.dicker_share(*_sketches.quadratic_form(factor, block, H, shared), rows)
         for block in partners.blocks(factorisation, nodes)

@@ -5,9 +5,10 @@ that earlier ones explain, or within the constraints that the rows obey; QR. Eac
 costs a fixed number of waits for the device.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from ..core import _apart, _factor, _sketches
 from ..core._factor import ROUNDING_MARGIN, Factor
 from . import constraints
 from .columns import DEPENDENT, OK, Columns, describe
+from .fit import Fit
 
 # The error in t that a Cholesky route may be estimated to make: in float32 it moves a p-value
 # near 1e-6 by under 2%, and in float64 it keeps the six digits that results are compared to.
@@ -37,26 +39,16 @@ _DUMMY_RANGE = 100  # dummies load on their constraint as the roots of their cou
 _RIDGE_FACTORS = (1, 4, 16)  # tried in turn, until the ridged matrix is positive definite
 
 
-@dataclass(frozen=True)
-class Factorisation:
+def _base_first(pair: Iterable[Any], sign: float) -> list[Any]:
+    """From the samples' order to the base's and the other's, or back. No other file needs that."""
+    return list(pair)[:: int(sign)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factorisation(Fit):
     factor: Factor
-    columns: Columns
-    budget: Budget
-    swapped: bool  # sample 2 is the base, so the core's W has the opposite sign
-    route: str
     error_in_t: float  # estimated
     condition: float  # an estimate of the Gram matrix's condition number
-    residual_dof: tuple[Host, Host]  # each sample's free rows, less its part of the leverage
-    constraints: Host | None = None  # factor.constraints, on the host
-
-    @property
-    def rows_a_test(self) -> int:
-        """In a block of sketches, each as long as there are features."""
-        return 1
-
-    @property
-    def dtype(self) -> DType:
-        return self.factor.h.dtype
 
     @cached_property
     def H(self) -> Array:
@@ -84,13 +76,17 @@ class Factorisation:
         return self.H if needed or "H" in vars(self) else None
 
     def block(self, nodes: Array) -> _sketches.Block:
-        """The sketches of these nodes."""
         return _sketches.of_nodes(self.factor, nodes, self.H_for(0))
 
     def cross_products(self, first: Host, second: Host) -> Host:
-        """Of these pairs of scaled columns: in the base sample, and in the other."""
         index = (arrays.indices(x, self.factor.h) for x in (first, second))
-        return arrays.fetch(_apart.cross_products(self.factor, *index))[0]
+        products = arrays.fetch(_apart.cross_products(self.factor, *index))[0]
+        return np.stack(_base_first(products, self.factor.sign))
+
+    def residual_shares(self) -> Host:
+        """What each sample's own fit leaves of each node, over what the pooled one does."""
+        shares = arrays.fetch(_apart.residual_shares(self.factor))[0]
+        return np.stack(_base_first(shares, self.factor.sign))
 
     def notes(self) -> list[str]:
         constrained = constraints.note(self.columns.constraints)
@@ -111,8 +107,8 @@ class Factoriser:
         self, samples: Sequence[Sample | SampleMoments], budget: Budget, scan: bool, least: int = 2
     ) -> None:
         self.counts, self.least = (samples[0].count, samples[1].count), least
-        self.swapped = self.counts[1] < self.counts[0]  # less cancels when the base is the smaller
-        self.samples = samples[::-1] if self.swapped else samples
+        self.sign = -1.0 if self.counts[1] < self.counts[0] else 1.0  # a small base cancels less
+        self.samples, self.larger = samples, _base_first(samples, self.sign)[1]
         self.budget, self.scan = budget, scan
 
     def _within_budget(self, dtype: DType) -> list[Sample | SampleMoments]:
@@ -129,7 +125,7 @@ class Factoriser:
         spent = sum(self.counts) - int(np.min(columns.free[0] + columns.free[1]))
         features = int(np.max(columns.used.sum(axis=-1)))
         checks.enough_rows(self.counts, spent, features, self.least, self.scan)
-        return [gram.matrix for gram in grams], columns
+        return _base_first([gram.matrix for gram in grams], self.sign), columns
 
     def _judge(self, factor: Factor, columns: Columns, route: str) -> tuple[Factorisation, bool]:
         """The factorisation, and whether it is accurate with no column lost in rounding noise."""
@@ -142,7 +138,7 @@ class Factoriser:
             _factor.leverage(factor),
         )
         condition = np.max(error / arrays.epsilon(like.dtype)) ** (2 if route == "qr" else 1)
-        spent = leverage, columns.rank - leverage
+        spent = _base_first([leverage, columns.rank - leverage], self.sign)
         dof = [
             np.maximum(free - own, _LEAST_DOF)
             for free, own in zip(columns.free, spent, strict=True)
@@ -157,10 +153,8 @@ class Factoriser:
         last = route == "qr" or np.all(error < _FINEST_ERROR)
         counted = tested & (testable > 0) if last else tested
         kept = np.min(h / diagonal, axis=-1, keepdims=True, where=counted, initial=4)  # H <= 4 Ga
-        of_score, of_length = (
-            error * np.sqrt(np.maximum(columns.m, 1) / kept),
-            error * _LARGE_T / kept,
-        )
+        of_score = error * np.sqrt(np.maximum(columns.m, 1) / kept)
+        of_length = error * _LARGE_T / kept
         error_in_t, root = np.max(of_score + of_length), np.sqrt(condition)
         if (
             route == "cholesky"
@@ -175,10 +169,16 @@ class Factoriser:
             factor = factor._replace(
                 testable=factor.testable * arrays.to_device(1.0 * tested, like)
             )
-        route = f"{route}, {dtype}"
-        good = bool(np.all(share < 1)) and error_in_t < TOLERANCE[dtype]
-        figures = error_in_t, float(condition), (dof[0], dof[1])
-        return Factorisation(factor, columns, self.budget, self.swapped, route, *figures), good
+        factorisation = Factorisation(
+            factor=factor._replace(sign=self.sign),
+            columns=columns,
+            budget=self.budget,
+            route=f"{route}, {dtype}",
+            residual_dof=(dof[0], dof[1]),
+            error_in_t=error_in_t,
+            condition=float(condition),
+        )
+        return factorisation, bool(np.all(share < 1)) and error_in_t < TOLERANCE[dtype]
 
     def _cholesky(self, grams: list[Array], columns: Columns) -> tuple[Factorisation, bool]:
         """Empties ``grams``, so that their memory is free as soon as it can be."""
@@ -188,7 +188,7 @@ class Factoriser:
 
     def _with_printed_noise(self, columns: Columns) -> Columns:
         """Allow for rounding that the dtype does not show."""
-        sample = self.samples[1]
+        sample = self.larger
         if not isinstance(sample, Sample) or sample.spacing > arrays.SINGLE:
             return columns
         rows = arrays.to_host(sample.block(slice(0, min(sample.count, resolution.PEEK))))
@@ -246,9 +246,7 @@ class Factoriser:
 
     def _are_dummies(self, C: Host, columns: Columns) -> bool:
         loadings = np.max(np.abs(C) * columns.length[:, None], axis=1)
-        low, high = (
-            end[loadings > loadings.max() / _DUMMY_RANGE] for end in self.samples[1].extent()
-        )
+        low, high = (end[loadings > loadings.max() / _DUMMY_RANGE] for end in self.larger.extent())
         return bool(np.all((low == 0) & (high == 1)))
 
     def plainly_independent(self, dtype: DType) -> Columns | None:
@@ -294,6 +292,7 @@ class Factoriser:
     def _without_dependent(self, columns: Columns) -> Factorisation:
         widest = arrays.widest(self.samples[0].like)
         rows = [s for s in self._within_budget(widest) if isinstance(s, Sample)]
+        rows = _base_first(rows, self.sign)
         qr = bool(rows) and self.budget.allows_qr(widest)
         resolved = _GRAM_RESOLUTION["float64"] * np.sqrt(arrays.epsilon(widest))
         too_fine = np.any(columns.noise[columns.used] < resolved)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,13 +17,14 @@ from .._memory import Budget
 from .._options import Options
 from .._progress import bar
 from ..core import _local
-from ..core._factor import Factor, inverse_lengths
+from ..core._factor import LocalFactor, inverse_lengths
 from ..core._sketches import Block
 from . import partners
 from .columns import EXACT, OK, Columns, describe
-from .factorise import LARGE, Factorisation
-from .problem import Scores, Sketches
-from .rows import Rows, Scaling
+from .factorise import LARGE
+from .fit import Fit
+from .rows import HeldRows, Rows
+from .sketches import Scores, Sketches
 
 MOST_NEIGHBORS = 20  # of "auto": a network that needs more is not sparse
 _ROWS_A_NEIGHBOR = 3  # at least, so that the neighbours leave most of the rows to the test
@@ -38,21 +39,22 @@ _HARMLESS_RATIO = 1.2  # of the samples' typical variances: up to this, rows are
 _ROW_COPIES = 6  # of all rows that are alive at once
 
 
-def _base_weight(columns: Columns) -> float:
-    """The weight of the base sample's squares that brings both samples to about one scale.
+def _sample_weights(samples: Sequence[Sample], columns: Columns) -> Host:
+    """Weights of the samples' squares that bring the smaller one to about the other's scale.
 
     Neighbours would otherwise be chosen to fit the wider sample's noise. If that sample is small,
     its residuals then understate the noise, which gives false hits. A weight for a whole sample
     changes none of its coefficients.
     """
     ratio = columns.variance_ratio()
-    return float(np.clip(ratio, 1 / _HARMLESS_RATIO, _HARMLESS_RATIO) / ratio)
+    weights = np.array([np.clip(ratio, 1 / _HARMLESS_RATIO, _HARMLESS_RATIO) / ratio, 1])
+    return weights / weights[int(samples[0].count <= samples[1].count)]
 
 
 def _unit_columns(
-    samples: Sequence[Sample], dtype: DType, scan: bool, stored: DType, weight: float | None
-) -> tuple[Array, Columns, float]:
-    """The rows of both samples, with each column scaled to unit length, and the base's weight."""
+    samples: Sequence[Sample], dtype: DType, scan: bool, stored: DType, weight: Host | None
+) -> tuple[Array, Columns, Host]:
+    """The rows of both samples, with each column scaled to unit length, and their weights."""
     xp = arrays.namespace(samples[0].like)
     adjusted = [sample.adjusted(dtype) for sample in samples]
     parts = [rows.whole() for rows in adjusted]
@@ -61,49 +63,43 @@ def _unit_columns(
         for x, rows in zip(parts, adjusted, strict=True)
     ]
     columns = describe(samples, sums, scan)
-    weight = _base_weight(columns) if weight is None else weight
-    columns = replace(columns, length=columns.length * np.sqrt(1 + (weight - 1) * columns.share))
-    scales = xp.unstack(arrays.to_device(np.outer([np.sqrt(weight), 1], columns.scale), parts[0]))
+    weight = _sample_weights(samples, columns) if weight is None else weight
+    growth = weight[1] + (weight[0] - weight[1]) * columns.share
+    columns = replace(columns, length=columns.length * np.sqrt(growth))
+    scales = xp.unstack(arrays.to_device(np.outer(np.sqrt(weight), columns.scale), parts[0]))
     scaled = [xp.astype(x * scale, stored) for x, scale in zip(parts, scales, strict=True)]
     return arrays.by_rows(xp.concat(scaled)), columns, weight
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalFit(Factorisation):
+class LocalFit(Fit):
     """In place of a factorisation, it keeps the scaled rows, and chooses neighbours when asked."""
 
-    features: Array  # X', with the base sample's rows first
+    factor: LocalFactor
+    features: Array  # X', with sample 1's rows first
     responses: Array  # y' in the same way; in a scan, the features themselves
     G: Array | None  # X'X, if it is small beside X
     lengths: Array  # of the responses, in the data's units
-    base_count: int
+    first_count: int
     steps: int
     rule: Array  # as forward selection takes it
     constrained: int = 0  # nodes whose neighbours seem to complete a constraint
 
-    @property
-    def rows_a_test(self) -> int:
-        p, n = self.features.shape
-        return max(MOST_NEIGHBORS, self.steps) * max(n // p, 1)  # a basis is as long as the rows
-
-    def H_for(self, rows: int) -> None:
-        return None
-
     def notes(self) -> list[str]:
+        if not self.constrained:
+            return []
         return [
             f"The neighbours of {self.constrained} node(s) fit them almost exactly, as when the "
             "rows obey a constraint. Local sketches cannot see a change in such a node. Leave "
             "neighbors out: the full sketch allows for constraints."
-        ] * bool(self.constrained)
+        ]
 
     def _improved(
         self, fit: _local.Neighbors, tests: Array, with_basis: bool = False
     ) -> _local.Neighbors:
         """One round of selection, among the neighbours so far and those their residual offers."""
-        xp, count = (
-            arrays.namespace(tests),
-            min(max(_CANDIDATES, self.steps), self.budget.width - 1),
-        )
+        xp = arrays.namespace(tests)
+        count = min(max(_CANDIDATES, self.steps), self.budget.width - 1)
         own = tests if self.responses is self.features else xp.full_like(tests, -1)
         offered = _local.most_correlated(fit.residual, self.features, own, count=count)
         y, among = xp.take(self.responses, tests, axis=0), xp.concat([fit.index, offered], axis=-1)
@@ -114,10 +110,8 @@ class LocalFit(Factorisation):
     def neighbors(self, index: Array, with_basis: bool = False) -> _local.Neighbors:
         xp = arrays.namespace(self.features)
         y, none = xp.take(self.responses, index, axis=0), xp.full_like(index[:, None], -1)
-        fit, rounds = (
-            _local.Neighbors(none, y, None),
-            _ROUNDS if self.budget.width > _CANDIDATES else 1,
-        )
+        fit = _local.Neighbors(none, y, None)
+        rounds = _ROUNDS if self.budget.width > _CANDIDATES else 1
         for left in reversed(range(rounds)):
             before, fit = fit.index, self._improved(fit, index, with_basis and not left)
             # A test whose neighbours did not change would only repeat itself in the last round.
@@ -137,7 +131,7 @@ class LocalFit(Factorisation):
         return _local.sketches(fit, self.factor, norm, own)
 
     def cross_products(self, first: Host, second: Host) -> Host:
-        xp, n, parts = arrays.namespace(self.features), self.base_count, []
+        xp, n, parts = arrays.namespace(self.features), self.first_count, []
         step = max(_BLOCK // self.features.shape[1], 1)
         for start in range(0, len(first), step):
             index = (
@@ -162,29 +156,25 @@ def _rule(neighbors: Any, columns: Columns, scan: bool) -> tuple[int, float, flo
 
 
 def _budget(like: Array, n: int, p: int, tests: int, dtype: DType, limit: int | None) -> Budget:
-    budget = replace(Budget.of(like, p, limit), matrices=_ROW_COPIES * n * (p + tests) / p**2)
+    budget = replace(
+        Budget.on_device(like, p, limit), matrices=_ROW_COPIES * n * (p + tests) / p**2
+    )
     budget.require(dtype)
     usual = budget.with_block(_BLOCK // p, dtype)
     return budget if limit is not None and limit < (usual.limit or 0) else usual
 
 
-def _factor(features: Array, base_count: int, columns: Columns) -> Factor:
-    xp, base = arrays.namespace(features), features[:, :base_count]
-    f = linalg.dot(base, base)[:, None]
+def _factor(features: Array, n1: int, columns: Columns) -> LocalFactor:
+    xp, first = arrays.namespace(features), features[:, :n1]
+    f = linalg.dot(first, first)[:, None]
     testable = arrays.to_device(1.0 * (columns.status == OK), features)
-    L = xp.concat([base * (1 - f), -f * features[:, base_count:]], axis=-1) * (
-        2 * testable[:, None]
-    )
-    h, scale = linalg.dot(L, L) + (1 - testable), arrays.to_device(columns.scale, features)
-    return Factor(
-        None, L, None, scale, None, h, testable, xp.full_like(h[:1], arrays.epsilon(h.dtype))
-    )
+    D = xp.concat([first * (1 - f), -f * features[:, n1:]], axis=-1) * (2 * testable[:, None])
+    h, scale = linalg.dot(D, D) + (1 - testable), arrays.to_device(columns.scale, features)
+    return LocalFactor(D, scale, h, testable, xp.full_like(h[:1], arrays.epsilon(h.dtype)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class LocalSketches(Sketches):
-    """Those of a single test."""
-
     tests: Host  # rows of the fit's responses
     in_play: Host  # for each test that was asked for: whether it is among those
     X: Array
@@ -193,50 +183,43 @@ class LocalSketches(Sketches):
     spent: Host  # neighbours
     exact: Host
 
-    nodewise = False
-
-    @property
-    def m(self) -> Host:
-        return self.placed(np.sum(self.factorisation.columns.free) - self.spent)
-
-    def blocks(self) -> Iterator[tuple[Block, Array | None]]:
-        return ((block, None) for block in self.kept()())
-
     def kept(self) -> Callable[[], Iterable[Block]]:
         """What gives the blocks again, for partners."""
-        return partial(partners.blocks, self.factorisation, self.tests)
+        return partial(partners.blocks, self.fit, self.tests)
 
-    def placed(self, values: Host) -> Host:
+    def by_test(self, values: Host) -> Host:
         out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
         out[..., self.in_play] = np.where(self.exact, np.nan, values)
         return out
 
     def sizes(self) -> Scores:
-        p = np.sum(self.factorisation.columns.status == OK) - self.nodewise
+        p = np.sum(self.fit.columns.status == OK) - self.nodewise
         f2, norm, columns = (
-            self.placed(np.where(p > 0, x + 0 * self.norm, np.nan)) for x in (np.nan, self.norm, p)
+            self.by_test(np.where(p > 0, x + 0 * self.norm, np.nan)) for x in (np.nan, self.norm, p)
         )
-        return Scores(f2, norm, columns, self.m, None, arrays.epsilon(self.R.dtype))
+        m = self.by_test(np.sum(self.fit.columns.free) - self.spent)
+        return Scores(f2, norm, columns, m, None, arrays.epsilon(self.R.dtype))
 
     def rows(self) -> Rows:
-        n, fit = self.samples[0].count, self.factorisation
-        X, R = ([x[:n, :], x[n:, :]] for x in (self.X, self.R))
-        scaling = Scaling(fit.factor.scale, None, fit.dtype, None)
-        nodes = self.tests if self.nodewise else None
-        return Rows(self.samples, fit, scaling, len(self.tests), nodes, given=R, local=X)
+        n, nodes = self.samples[0].count, self.tests if self.nodewise else None
+        return HeldRows(
+            fit=self.fit,
+            counts=[sample.count for sample in self.samples],
+            like=self.R,
+            tests=len(self.tests),
+            nodes=nodes,
+            local=True,
+            held=[[(self.X[cut, :], self.R[cut, :])] for cut in (slice(n), slice(n, None))],
+        )
 
     def settings(self) -> dict[str, Any]:
         return {"mean_neighbors": round(float(self.spent.mean()), 2)}
 
     def statuses(self) -> Host:
-        status = self.factorisation.columns.status.copy()
+        status = self.fit.columns.status.copy()
         if self.nodewise:
             status[self.tests[self.exact & (status[self.tests] == OK)]] = EXACT
         return status
-
-
-class LocalNodeSketches(LocalSketches):
-    nodewise = True
 
 
 def _residuals(fit: LocalFit, tests: Host, progress: bool | None) -> tuple[Array, Host, Host]:
@@ -259,14 +242,13 @@ def sketch(
     samples: Sequence[Sample], dtype: DType, options: Options, in_play: Host, tests: Host
 ) -> LocalSketches:
     """``samples`` are X1 and X2, and for a single test y1 and y2."""
-    swapped, scan = samples[1].count < samples[0].count, len(samples) == 2
-    designs, responses = (pair[:: -1 if swapped else 1] for pair in (samples[:2], samples[2:]))
+    designs, responses, scan = samples[:2], samples[2:], len(samples) == 2
     like, n, p = designs[0].like, designs[0].count + designs[1].count, designs[0].width
     # A few neighbours are never as ill-conditioned as all features, so float32 serves for speed.
     stored = arrays.namespace(like).float32 if n * p * len(tests) >= LARGE else dtype
     budget = _budget(like, n, p, len(tests), stored, options.memory_limit)
     blind = options.subjects is not None  # relabelling is exact only if nothing saw the labels
-    X, columns, weight = _unit_columns(designs, dtype, scan, stored, 1 if blind else None)
+    X, columns, weight = _unit_columns(designs, dtype, scan, stored, np.ones(2) if blind else None)
     Y, of_y = (X, columns) if scan else _unit_columns(responses, dtype, False, stored, weight)[:2]
     features, (steps, *rule) = arrays.by_rows(X.mT), _rule(options.neighbors, columns, scan)
     kept = 1 - steps / rule[1]  # of each sample's free rows, if all steps are taken
@@ -274,16 +256,14 @@ def sketch(
         factor=_factor(features, designs[0].count, columns),
         columns=columns,
         budget=budget,
-        swapped=swapped,
         route=f"local, {arrays.dtype_name(stored)}",
-        error_in_t=0,
-        condition=1,
+        rows_a_test=max(MOST_NEIGHBORS, steps) * max(n // p, 1),  # a basis is as long as the rows
         residual_dof=(columns.free[0] * kept, columns.free[1] * kept),
         features=features,
         G=linalg.gram(X) if scan and 2 * p < n else None,
         responses=features if scan else arrays.by_rows(Y.mT),
         lengths=arrays.to_device(of_y.length, X),
-        base_count=designs[0].count,
+        first_count=designs[0].count,
         steps=steps,
         rule=arrays.to_device(np.array(rule), X),
     )
@@ -294,10 +274,10 @@ def sketch(
     if scan and (options.neighbors == "auto" or p < n):  # else a fixed number may simply overfit
         closed = (squares < _NEARLY_EXACT) & (spent >= _CONSTRAINT_NEIGHBORS)
         fit = replace(fit, constrained=int(closed.sum()))
-    return (LocalNodeSketches if scan else LocalSketches)(
+    return LocalSketches(
         fit,
-        None,
         designs,
+        scan,
         tests=tests,
         in_play=in_play,
         X=X,

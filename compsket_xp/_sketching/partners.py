@@ -8,9 +8,10 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
 from ..core import _edges, _lasso
-from ..core._factor import Factor
+from ..core._factor import Factor, LocalFactor
 from ..core._sketches import Block
 from .factorise import Factorisation
+from .fit import Fit
 
 _BLOCK = 2**24  # numbers in a block of rows (128 MB), unless a memory limit says fewer
 _SPARE_STEPS = 2  # beyond k, for drops: enough for nearly every path
@@ -19,7 +20,7 @@ _PAIR_COPIES = 4  # of a block that forward selection holds, beyond those in the
 
 
 def entry_order(
-    factor: Factor, H: Array | None, k: int, blocks: Callable[[], Iterable[Block]]
+    factor: Factor | LocalFactor, H: Array | None, k: int, blocks: Callable[[], Iterable[Block]]
 ) -> Host:
     """The first k features on each Lasso path, padded with -1.
 
@@ -41,26 +42,24 @@ def entry_order(
     raise ArithmeticError("A Lasso path cycles among tied features. Ask for fewer partners.")
 
 
-def node_blocks(
-    factorisation: Factorisation, nodes: Host, copies: int = 1
-) -> Iterator[tuple[slice, Block]]:
+def node_blocks(fit: Fit, nodes: Host, copies: int = 1) -> Iterator[tuple[slice, Block]]:
     """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
-    budget, copies = factorisation.budget, copies + factorisation.rows_a_test - 1
-    most = min(budget.block(factorisation.dtype) or _BLOCK, _BLOCK // budget.width)
+    budget, copies = fit.budget, copies + fit.rows_a_test - 1
+    most = min(budget.block(fit.dtype) or _BLOCK, _BLOCK // budget.width)
     size = max(most // copies, 1)
-    index = arrays.indices(nodes, factorisation.factor.h)
+    index = arrays.indices(nodes, fit.factor.h)
     for cut in linalg.pieces(len(nodes), size):
-        yield cut, factorisation.block(index[cut])
+        yield cut, fit.block(index[cut])
 
 
-def blocks(factorisation: Factorisation, nodes: Host, copies: int = 1) -> Iterator[Block]:
-    return (block for _, block in node_blocks(factorisation, nodes, copies))
+def blocks(fit: Fit, nodes: Host, copies: int = 1) -> Iterator[Block]:
+    return (block for _, block in node_blocks(fit, nodes, copies))
 
 
-def of_nodes(factorisation: Factorisation, nodes: Host, k: int) -> Host:
-    k = min(k, factorisation.budget.width - 1)
-    H = factorisation.H_for((k + _SPARE_STEPS) * len(nodes))
-    return entry_order(factorisation.factor, H, k, lambda: blocks(factorisation, nodes, 2 * k))
+def of_nodes(fit: Fit, nodes: Host, k: int) -> Host:
+    k = min(k, fit.budget.width - 1)
+    H = fit.H_for((k + _SPARE_STEPS) * len(nodes))
+    return entry_order(fit.factor, H, k, lambda: blocks(fit, nodes, 2 * k))
 
 
 class Pairs(NamedTuple):
@@ -71,23 +70,20 @@ class Pairs(NamedTuple):
 
 
 def direct_pairs(
-    factorisation: Factorisation,
-    nodes: Host,
-    least_f2: Callable[[slice], Host],
-    relative: bool = False,
+    fit: Fit, nodes: Host, least_f2: Callable[[slice], Host], relative: bool = False
 ) -> Pairs:
     """The pairs that pass their block's ``least_f2``, alone and given stronger pairs."""
-    factor, H = factorisation.factor, factorisation.H_for(_edges.STEPS * len(nodes))
-    xp, sign = arrays.namespace(factor.h), -1 if factorisation.swapped else 1
+    factor, H = fit.factor, fit.H_for(_edges.STEPS * len(nodes))
+    xp = arrays.namespace(factor.h)
     parts = [Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))]
-    for cut, block in node_blocks(factorisation, nodes, _PAIR_COPIES):
+    for cut, block in node_blocks(fit, nodes, _PAIR_COPIES):
         bar = arrays.to_device(least_f2(cut), factor.h)
         kept = xp.reshape(_edges.direct(factor, H, block, bar, relative=relative), (-1,))
         (at,) = xp.nonzero(kept)
-        row, feature = np.divmod(arrays.to_host(at), factorisation.budget.width)
+        row, feature = np.divmod(arrays.to_host(at), fit.budget.width)
         h = xp.reshape(xp.broadcast_to(block.h, block.Wz.shape), (-1,))
         b, h = arrays.fetch(xp.take(kept, at), xp.take(h, at))
-        parts.append(Pairs(cut.start + row, feature, sign * b, h))
+        parts.append(Pairs(cut.start + row, feature, b, h))
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -100,8 +96,7 @@ def explicit(factorisation: Factorisation, node: int) -> tuple[Array, Array, Hos
     own = factorisation.block(arrays.indices([node], like))
     if own.contrasts is not None:
         shared = shared - shared[:, node : node + 1] * own.contrasts.gamma
-    b = -own.Wz if factorisation.swapped else own.Wz
-    W = xp.concat([shared, blank, b]) * arrays.to_device(columns.length, like)
+    W = xp.concat([shared, blank, own.Wz]) * arrays.to_device(columns.length, like)
     kept = np.flatnonzero(columns.used & (np.arange(width) != node))
     z = arrays.to_device(1.0 * (np.arange(m) == m - 1), like) * own.norm
     return xp.take(W, arrays.indices(kept, like), axis=1), z, kept

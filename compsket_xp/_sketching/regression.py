@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,8 +19,9 @@ from ..core._sketches import Block
 from . import local
 from .columns import describe
 from .factorise import HARMFUL, TOLERANCE, Factorisation, Factoriser
-from .problem import Problem, Residuals, Scores, Sketches
-from .rows import Rows, Scaling
+from .problem import Problem
+from .rows import Rows, Scaling, rows_of
+from .sketches import FullSketches, Residuals, Scores, Sketches
 
 _QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
 # Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
@@ -32,14 +33,11 @@ _OVERWHELMING = 0.999  # a squared cosine above this is a t of hundreds: its err
 class Regression(Problem):
     """Its samples are X1, X2, y1 and y2, all with the same number of axes."""
 
-    responses: list[Hashable] | None
     shape: tuple[int, ...]  # of the results
     least: int  # rows that the sketch must have
     seeks_constraints: bool  # or else a column is set aside for each
 
-    def sketch(self) -> Sketches:
-        if self.options.neighbors is None:
-            return self.full_sketch()
+    def local_sketch(self) -> Sketches:
         tests = np.arange(self.samples[2].width)
         return local.sketch(
             self.transformed_samples(), self.work_dtype, self.options, tests >= 0, tests
@@ -49,25 +47,24 @@ class Regression(Problem):
         X1, X2, *responses = self.transformed_samples()
         limit, widest = self.options.memory_limit, arrays.widest(self.like)
         designs = [replace(X, retain=limit is None) for X in (X1, X2)]
-        budget = Budget.of(self.like, X1.width, limit, math.prod(X1.rows.shape[:-2]))
+        budget = Budget.on_device(self.like, X1.width, limit, math.prod(X1.rows.shape[:-2]))
         factoriser = Factoriser(designs, budget, scan=False, least=self.least)
         factorise = functools.partial(
             factoriser, known=self.constraints, search=self.seeks_constraints
         )
         sketches, error = _fit(factorise(self.work_dtype), designs, responses, self.sigma)
         doubtful = error > TOLERANCE["float32"] or sketches.exact.any()
-        if doubtful and sketches.factorisation.dtype != widest:
+        if doubtful and sketches.fit.dtype != widest:
             return _fit(factorise(widest), designs, responses, self.sigma)[0]
         return sketches
 
 
 @dataclass(frozen=True)
-class ResponseSketches(Sketches):
+class ResponseSketches(FullSketches):
     block: Block
-    pooled_residuals: list[Array]  # (..., n, q): the base sample's, then the other's
+    pooled_residuals: list[Array]  # (..., n, q), for each sample
     squares: list[Array]  # their sums of squares
     exact: Host  # nothing but rounding noise is left of the response
-    nodewise = False
 
     def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         yield (
@@ -79,7 +76,7 @@ class ResponseSketches(Sketches):
         """What gives the blocks again, and holds no rows."""
         return functools.partial(list, [self.block])
 
-    def placed(self, values: Host) -> Host:
+    def by_test(self, values: Host) -> Host:
         return np.where(self.exact, np.nan, values)
 
     def residuals(self, scores: Scores) -> Residuals:
@@ -96,13 +93,13 @@ class ResponseSketches(Sketches):
         return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, [])
 
     def rows(self) -> Rows:
-        factor, norm = self.factorisation.factor, self.block.norm
+        factor, norm = self.fit.factor, self.block.norm
         xp, inverse = arrays.namespace(norm), _factor.inverse_lengths(norm**2)[..., None, :]
         # A scale for each response's design makes X as long a batch as the responses are.
         scale = xp.broadcast_to(factor.scale, (*norm.shape[:-1], factor.scale.shape[-1]))
         scaling = Scaling(scale, factor.constraints, norm.dtype, None)
         given = [r * inverse for r in self.pooled_residuals]
-        return Rows(self.samples, self.factorisation, scaling, norm.shape[-1], given=given)
+        return rows_of(self.samples, self.fit, scaling, None, given)
 
 
 @arrays.compiled()
@@ -139,8 +136,6 @@ def _fit(
     """The sketches from the pooled fit, and the error in t that the fit itself may add."""
     factor, dtype, columns = factorisation.factor, factorisation.dtype, factorisation.columns
     xp, eps = arrays.namespace(factor.h), arrays.epsilon(dtype)
-    if factorisation.swapped:
-        designs, responses = designs[::-1], responses[::-1]
     rows, adjusted = [X.adjusted(dtype) for X in designs], [y.adjusted(dtype) for y in responses]
     residuals = [y.whole() for y in adjusted]
 
@@ -172,4 +167,6 @@ def _fit(
     errors = np.where(cosine > _OVERWHELMING, np.minimum(errors, HARMFUL / 2), errors)
     error = float(np.max(errors[~exact], initial=0))
     factorisation = replace(factorisation, error_in_t=max(error, factorisation.error_in_t))
-    return ResponseSketches(factorisation, sigma, designs, block, residuals, rr, exact), error
+    return ResponseSketches(
+        factorisation, designs, False, sigma, block, residuals, rr, exact
+    ), error

@@ -4,13 +4,13 @@ With each subject centred by itself, the pooled fit does not depend on the label
 of the scores is R_d'X_d, and a relabelling's scores are a weighted sum of those shares.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
-from ..core._constraints import contrast_weights
 from .rows import Rows
 
 _SHARES = 2**24  # numbers in the parts' shares for a block of tests, unless a limit says fewer
@@ -18,14 +18,13 @@ _SHARES = 2**24  # numbers in the parts' shares for a block of tests, unless a l
 
 def _shares(rows: Rows, parts: Sequence[tuple[Array, Array]], tests: slice, every: Array) -> Array:
     """(..., tests, parts, features), with zeros for a feature that a test does not have."""
-    factor, xp = rows.factorisation.factor, arrays.namespace(rows.like)
+    factor, xp = rows.fit.factor, arrays.namespace(rows.like)
     shares = xp.stack([linalg.transposed(R[..., tests]) @ X for X, R in parts], axis=-2)
     kept = xp.astype(factor.testable, shares.dtype)[..., None, :]
     if rows.nodes is not None:
         nodes = every[tests]
         kept = kept * xp.astype(~linalg.one_hot(nodes, shares), shares.dtype)
-        if factor.constraints is not None:
-            gamma = xp.astype(contrast_weights(factor.constraints, nodes), shares.dtype)
+        if (gamma := rows.gamma(nodes)) is not None:
             shares -= xp.take_along_axis(shares, nodes[:, None, None], axis=-1) * gamma[:, None, :]
     shares *= kept[..., None, :]
     return shares
@@ -52,16 +51,17 @@ def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
 
 
 class RelabelledScores:
-    """``sizes`` are those of the parts, in the order of the rows: the base sample's first."""
+    """``sizes`` are those of each sample's parts, in the order of its rows."""
 
-    def __init__(self, rows: Rows, sizes: Host, listed: int) -> None:
-        self.rows, self.listed, ends = rows, listed, np.cumsum(sizes).tolist()
-        X, R = rows.whole()
-        self.nodes = None if rows.nodes is None else arrays.indices(rows.nodes, X)
-        cuts = [slice(end - size, end) for end, size in zip(ends, sizes.tolist(), strict=True)]
-        self.parts = [(X[..., cut, :], R[..., cut, :]) for cut in cuts]
-        numbers = min(rows.factorisation.budget.block(X.dtype) or _SHARES, _SHARES // X.shape[-1])
-        step = max(numbers // (len(sizes) * int(np.prod(X.shape[:-2]))), 1)
+    def __init__(self, rows: Rows, sizes: Sequence[Host], listed: int) -> None:
+        self.rows, self.listed, self.parts = rows, listed, []
+        self.nodes = None if rows.nodes is None else arrays.indices(rows.nodes, rows.like)
+        for side, own in enumerate(sizes):
+            X, R = rows.whole(side)
+            cuts = itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(own).tolist()]))
+            self.parts += [(X[..., cut, :], R[..., cut, :]) for cut in cuts]
+        numbers = min(rows.fit.budget.block(X.dtype) or _SHARES, _SHARES // X.shape[-1])
+        step = max(numbers // (len(self.parts) * int(np.prod(X.shape[:-2]))), 1)
         self.blocks = linalg.pieces(rows.tests, step)
 
     def __call__(self, weights: Host, dense: bool) -> tuple[Host, Host]:

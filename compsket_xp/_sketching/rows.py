@@ -1,9 +1,10 @@
 """Passes over the scaled rows X and the tests' unit residuals R, wherever the rows are kept."""
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from .._backend.arrays import Array, DType, Host
 from .._data.sample import CHUNK, Sample
 from .._data.sample_moments import SampleMoments
 from .._data.tables import Table
-from ..core._constraints import project_rows
+from ..core._constraints import contrast_weights, project_rows
 from .factorise import LARGE, TOLERANCE, Factorisation
+from .fit import Fit
 
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
@@ -53,15 +55,9 @@ class Scaling:
 
 
 def _on_chunk(
-    function: Callable[..., Any],
-    scaling: Scaling,
-    tests: Any,
-    means: Any,
-    swapped: bool,
-    side: int,
-    table: Table,
+    function: Callable[..., Any], scaling: Scaling, tests: Any, means: Any, side: int, table: Table
 ) -> Any:
-    like, sample, side = scaling.scale, Sample(table.values), int(side != swapped)
+    like, sample = scaling.scale, Sample(table.values)
     with arrays.full_precision(like):
         if arrays.place(sample.like) != arrays.place(like):
             sample = sample.moved(like, like.dtype, whole=False)
@@ -70,87 +66,112 @@ def _on_chunk(
         return function(side, X, scaling.residuals(X, tests))
 
 
-@dataclass(frozen=True)
-class Rows:
-    """Lists have the base sample first."""
+@dataclass(frozen=True, kw_only=True)
+class Rows(ABC):
+    """They come in *parts*, such as the two samples. Lists have one entry a part."""
 
-    samples: Sequence[Sample | SampleMoments]
-    factorisation: Factorisation
-    scaling: Scaling
+    fit: Fit
+    counts: Sequence[int]
+    like: Array  # has the dtype and the batch axes of R
     tests: int
-    nodes: Host | None = None  # in a scan, each test's own column
-    given: Sequence[Array] | None = None  # R, if it is at hand
-    local: Sequence[Array] | None = None  # the X of local sketches, which is not orthogonal to R
-
-    @property
-    def like(self) -> Array:
-        return self.given[0] if self.given else self.scaling.weights
+    nodes: Host | None  # in a scan, each test's own column
+    local: bool = False  # R is that of local sketches, and so is not orthogonal to X
 
     @property
     def block(self) -> int:
         """How many tests a pass should serve."""
-        limited = self.factorisation.budget.block(self.factorisation.dtype)
-        if not isinstance(self.samples[0], Sample):  # each pass reads the whole file
-            return limited or self.tests
-        blocks = _STRONGEST_BLOCKS if self._has_room else _BLOCKS_WHEN_TIGHT
-        return limited or linalg.panels(self.tests, blocks)[0].stop
+        roomy = self.fit.budget.allows_one_block(self.like.dtype)
+        panels = linalg.panels(self.tests, _STRONGEST_BLOCKS if roomy else _BLOCKS_WHEN_TIGHT)
+        return self.fit.budget.block(self.fit.dtype) or panels[0].stop
 
-    @cached_property
-    def _has_room(self) -> bool:
-        return self.factorisation.budget.allows_one_block(self.like.dtype)
-
-    def _chunks(self, side: int) -> Iterator[tuple[Array, Array | None]]:
-        if self.local and self.given:
-            yield self.local[side], self.given[side]
-            return
-        sample, dtype = self.samples[side], self.factorisation.dtype
-        assert isinstance(sample, Sample)
-        limited = self.factorisation.budget.block(dtype)
-        sample = sample.in_chunks(limited or max(sample.width // 2, CHUNK // sample.width))
-        for cut, centred in zip(sample.cuts(), sample.adjusted(dtype), strict=True):
-            yield self.scaling(centred), self.given[side][..., cut, :] if self.given else None
-
-    @cached_property
-    def _kept(self) -> list[list[tuple[Array, Array]]] | None:
-        budget, n = self.factorisation.budget, sum(sample.count for sample in self.samples)
-        dense = all(isinstance(s, Sample) and not sparse.issparse(s.rows) for s in self.samples)
-        small = n <= _KEPT_MATRICES * budget.width or n * budget.width <= _KEPT_NUMBERS
-        if not (dense and small and self._has_room):
-            return None
-        return [
-            [
-                (X, self.scaling.residuals(X, None) if R is None else R)
-                for X, R in self._chunks(side)
-            ]
-            for side in (0, 1)
-        ]
-
-    def whole(self) -> tuple[Array, Array]:
-        """X and R for the rows of both samples, which must be in memory."""
-        xp = arrays.namespace(self.like)
-        X = xp.concat([X for side in (0, 1) for X, _ in self._chunks(side)], axis=-2)
-        R = xp.concat(list(self.given), axis=-2) if self.given else self.scaling.residuals(X, None)
-        return X, R
+    @abstractmethod
+    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
+        """X and R for some rows at a time, in order. R has these ``tests`` as columns, or all."""
 
     def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
-        """Each sample's sum of ``function(side, X, R)`` over its chunks, with R for ``tests``."""
-        first, swapped = self.samples[0], self.factorisation.swapped
-        if isinstance(first, SampleMoments):
-            means = [s.centre for s in self.samples if isinstance(s, SampleMoments)]
-            task = partial(_on_chunk, function, self.scaling, tests, means, swapped)
-            return list(first.reader.reduce(task, _plus)[:: -1 if swapped else 1])
-        totals = []
-        for side in (0, 1):
-            total = None
-            for X, R in self._kept[side] if self._kept else self._chunks(side):
-                if R is None:
-                    R = self.scaling.residuals(X, tests)
-                elif tests is not None:
-                    R = linalg.columns(side_by_side(R), tests)
-                part = function(side, X, R)
-                total = part if total is None else _plus(total, part)
-            totals.append(total)
-        return totals
+        """Each part's sum of ``function(part, X, R)`` over its chunks."""
+        return [
+            reduce(_plus, (function(part, X, R) for X, R in self.chunks(part, tests)))
+            for part in range(len(self.counts))
+        ]
+
+    def gamma(self, nodes: Array | None) -> Array | None:
+        """Under constraints, a node is compared on x_k - gamma_k x_node. One row a node."""
+        C = getattr(self.fit.factor, "constraints", None)
+        if C is None or nodes is None:
+            return None
+        return arrays.namespace(C).astype(contrast_weights(C, nodes), self.like.dtype)
+
+    def whole(self, part: int) -> tuple[Array, Array]:
+        xp, chunks = arrays.namespace(self.like), zip(*self.chunks(part, None), strict=True)
+        X, R = (x[0] if len(x) == 1 else xp.concat(x, axis=-2) for x in chunks)
+        return X, R
+
+
+def _of_tests(R: Array, tests: Array | None) -> Array:
+    return R if tests is None else arrays.namespace(R).take(side_by_side(R), tests, axis=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeldRows(Rows):
+    held: Sequence[Sequence[tuple[Array, Array]]]  # each part's chunks
+
+    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
+        return ((X, _of_tests(R, tests)) for X, R in self.held[part])
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleRows(Rows):
+    """They are made anew on each pass."""
+
+    samples: Sequence[Any]
+    scaling: Scaling
+    given: Sequence[Array] | None  # R, if it is at hand
+
+    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
+        sample, limited = self.samples[part], self.fit.budget.block(self.fit.dtype)
+        sample = sample.in_chunks(limited or max(sample.width // 2, CHUNK // sample.width))
+        for cut, X in zip(sample.cuts(), sample.adjusted(self.fit.dtype), strict=True):
+            X = self.scaling(X)
+            if self.given:
+                yield X, _of_tests(self.given[part][..., cut, :], tests)
+            else:
+                yield X, self.scaling.residuals(X, tests)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StreamedRows(SampleRows):
+    """Each pass reads the whole file."""
+
+    @property
+    def block(self) -> int:
+        return self.fit.budget.block(self.fit.dtype) or self.tests
+
+    def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
+        means = [sample.centre for sample in self.samples]
+        task = partial(_on_chunk, function, self.scaling, tests, means)
+        return list(self.samples[0].reader.reduce(task, _plus))
+
+
+def rows_of(
+    samples: Sequence[Sample | SampleMoments],
+    fit: Fit,
+    scaling: Scaling,
+    nodes: Host | None,
+    given: Sequence[Array] | None = None,
+) -> Rows:
+    """Those of a scan's ``nodes``, or those whose residuals are ``given``."""
+    counts, like = [sample.count for sample in samples], given[0] if given else scaling.weights
+    tests, n, p = like.shape[-1] if nodes is None else len(nodes), sum(counts), fit.budget.width
+    shared: dict[str, Any] = {"fit": fit, "counts": counts, "tests": tests, "nodes": nodes}
+    kind = SampleRows if isinstance(samples[0], Sample) else StreamedRows
+    rows = kind(**shared, like=like, samples=samples, scaling=scaling, given=given)
+    dense = all(isinstance(s, Sample) and not sparse.issparse(s.rows) for s in samples)
+    small = n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS
+    if not (dense and small and fit.budget.allows_one_block(like.dtype)):
+        return rows
+    held = [list(rows.chunks(part, None)) for part in (0, 1)]
+    return HeldRows(**shared, like=held[0][0][1], held=held)
 
 
 def side_by_side(x: Array) -> Array:

@@ -22,9 +22,10 @@ from ..core._sketches import Block
 from . import local
 from .columns import OK, set_aside_note
 from .factorise import Factorisation, Factoriser
-from .problem import Problem, Residuals, Scores, Sketches
-from .rows import Rows, Scaling, terms_dtype
+from .problem import Problem
+from .rows import Rows, Scaling, rows_of, terms_dtype
 from .shuffled_scan import ShuffledScan
+from .sketches import FullSketches, Residuals, Scores, Sketches
 
 _TOP_NODES = 32  # whose residuals are examined: false hits would be among them
 _MOST_ROWS = 2**14  # examined in a sample: more would cost time, and show only harmless things
@@ -38,9 +39,6 @@ class Scan(Problem):
     nodes: Host  # the features that were asked for, in play or not
     status: Host  # of every feature
     extents: Sequence[Extent] = ()  # of the samples as they are
-    labels: tuple[Any, Any] = ("sample 1", "sample 2")  # of the samples, in results
-    called: tuple[str, str] = ("X1", "X2")  # and in errors
-    home: Array | None = None  # the device that samples on the host are to go to
     selected: Scan | None = None  # before any column was set aside, for the test of shifts
 
     def keep(self, index: Host) -> Self:
@@ -67,7 +65,7 @@ class Scan(Problem):
         return replace(self, status=self.status_with(status)).keep(np.flatnonzero(status == OK))
 
     def _factoriser(self, samples: Sequence[Any]) -> Factoriser:
-        budget = Budget.of(self.like, len(self.columns), self.options.memory_limit)
+        budget = Budget.on_device(self.like, len(self.columns), self.options.memory_limit)
         return Factoriser(samples, budget, scan=True)
 
     def factorise(self, samples: Sequence[Any]) -> Factorisation:
@@ -91,25 +89,26 @@ class Scan(Problem):
             )
         return in_play, np.searchsorted(self.columns, self.nodes[in_play])
 
-    def sketch(self) -> Sketches:
+    def local_sketch(self) -> Sketches:
+        samples = self.transformed_samples()
+        return local.sketch(samples, self.work_dtype, self.options, *self.nodes_in_play())
+
+    def full_sketch(self) -> NodeSketches:
         (in_play, nodes), samples = self.nodes_in_play(), self.transformed_samples()
-        if self.options.neighbors is not None:
-            return local.sketch(samples, self.work_dtype, self.options, in_play, nodes)
         factorisation = self.factorise(samples)
         reader = getattr(samples[0], "reader", None)
         if reader is not None and reader.coarse and not arrays.is_narrow(factorisation.dtype):
             del factorisation  # widening cannot bring back what the products lost
             samples = reader.moments(None, self.options.center)
             factorisation = self.factorise(samples)
-        order = slice(None, None, -1 if factorisation.swapped else 1)
-        samples, extents = samples[order], self.extents[order] if samples is self.samples else ()
-        return NodeSketches(factorisation, self.sigma, samples, in_play, nodes, extents)
+        extents = self.extents if samples is self.samples else ()
+        return NodeSketches(factorisation, samples, True, self.sigma, in_play, nodes, extents)
 
     def relabelled(self, first: Host, second: Host) -> Self:
         return replace(super().relabelled(first, second), extents=())
 
     def as_tested(self, sketches: Sketches) -> Self:
-        return super().as_tested(sketches).keep(np.flatnonzero(sketches.factorisation.columns.used))
+        return super().as_tested(sketches).keep(np.flatnonzero(sketches.fit.columns.used))
 
     def shortcut(self, dtype: DType) -> ShuffledScan | None:
         options = self.options
@@ -144,23 +143,23 @@ def _examined(factor: Factor, nodes: Array) -> tuple[Array, Array, list[Array]]:
     unit = xp.take(factor.U, nodes, axis=0) / xp.sqrt(xp.take(factor.inflation, nodes))[:, None]
     half = unit @ factor.L.mT
     share, b = linalg.dot(weights, half), linalg.zero_at(2 * half, nodes)
+    share = (1 - factor.sign) / 2 + factor.sign * share
     partners = xp.astype(linalg.one_hot(xp.argmax(b * b / factor.h, axis=-1), b), b.dtype)
     weights = (xp.concat([weights, partners]) * factor.scale).mT
     return b / xp.sqrt(1 + b**2 / factor.h), weights, [share, 1 - share]
 
 
 @dataclass(frozen=True)
-class NodeSketches(Sketches):
+class NodeSketches(FullSketches):
     in_play: Host  # for each test
     nodes: Host  # the columns of those that are
     extents: Sequence[Extent]  # of each sample's columns, or none
-    nodewise = True
 
-    def _cuts(self, in_panels: bool = False) -> list[tuple[slice, int]]:
+    def _cuts(self) -> list[tuple[slice, int]]:
         """Slices of the nodes, each with a column below which its rows of U are zero."""
-        U, budget = self.factorisation.factor.U, self.factorisation.budget
+        U, budget = self.fit.factor.U, self.fit.budget
         count, width = len(self.nodes), budget.width
-        at_once = count == width and not in_panels
+        at_once = count == width
         if at_once and linalg.has_triangular_product(U) and budget.allows_one_block(U.dtype):
             return [(slice(None), 0)]
         size = min(budget.block(U.dtype) or width, linalg.panels(width)[0].stop)
@@ -172,59 +171,32 @@ class NodeSketches(Sketches):
 
     @cached_property
     def _index(self) -> Array:
-        return arrays.indices(self.nodes, self.factorisation.factor.h)
+        return arrays.indices(self.nodes, self.fit.factor.h)
 
     def blocks(self) -> Iterator[tuple[Block, Array | None]]:
-        factor = self.factorisation.factor
+        factor = self.fit.factor
         sigma = None if self.sigma is None else arrays.to_device(self.sigma[self.in_play], factor.h)
         for cut, start in self._cuts():
-            H, nodes = self.factorisation.H_for(0), self._index[cut]
+            H, nodes = self.fit.H_for(0), self._index[cut]
             yield (
                 _sketches.of_nodes(factor, nodes, H, start=start),
                 None if sigma is None else sigma[cut],
             )
 
-    def placed(self, values: Host) -> Host:
-        made = (self.factorisation.columns.status[..., self.nodes] == OK) & (self.m > 1)
+    def by_test(self, values: Host) -> Host:
+        made = (self.fit.columns.status[..., self.nodes] == OK) & (self.m > 1)
         out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
         out[..., self.in_play] = np.where(made, values, np.nan)
         return out
 
-    def _scores_of(self, *f2: Array) -> Scores:
-        factor = self.factorisation.factor
-        norm, p, *known = arrays.fetch(*_sketches.node_sizes(factor, self._index), *f2)
-        each = (
-            self.placed(np.where(p > 0, x, np.nan)) for x in (*(known or [np.nan * p]), norm, p)
-        )
-        return Scores(
-            next(each), next(each), next(each), self.m, self.sigma, arrays.epsilon(factor.h.dtype)
-        )
-
     def sizes(self) -> Scores:
-        return self._scores_of()
-
-    def scores(self) -> Scores:
-        """Only a node's largest entry counts, so float32 may find it and float64 work it out."""
-        factor = self.factorisation.factor
-        if (
-            len(self.nodes) < self.factorisation.budget.width
-            or not self.factorisation.allows_float32
-        ):
-            return super().scores()
-        xp, cuts = arrays.namespace(factor.h), self._cuts(in_panels=True)
-        narrow = factor._replace(
-            **{
-                name: xp.astype(getattr(factor, name), xp.float32)
-                for name in ("L", "inflation", "h")
-            }
-        )
-        blocks = (_sketches.of_nodes(narrow, self._index[cut], start=at) for cut, at in cuts)
-        features = xp.concat([_sketches.strongest_features(block) for block in blocks])
-        return self._scores_of(_sketches.largest_f2_among(factor, self._index, features))
+        norm, p = arrays.fetch(*_sketches.node_sizes(self.fit.factor, self._index))
+        f2, norm, p = (self.by_test(np.where(p > 0, x, np.nan)) for x in (np.nan, norm, p))
+        return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(self.fit.dtype))
 
     def _outliers(self) -> list[tuple[Host, int]]:
         """Grubbs's statistic of each column, as a t. It covers all rows, at no cost."""
-        columns, outliers = self.factorisation.columns, []
+        columns, outliers = self.fit.columns, []
         for i, (low, high) in enumerate(self.extents):
             sample, mean, squares = self.samples[i], columns.means[i], columns.squares[i]
             if sample.center and sample.count > 2 and getattr(sample, "covariates", None) is None:
@@ -234,7 +206,7 @@ class NodeSketches(Sketches):
         return outliers
 
     def residuals(self, scores: Scores) -> Residuals:
-        factor = self.factorisation.factor
+        factor = self.fit.factor
         top = np.argsort(-scores.f2[self.in_play])[:_TOP_NODES]
         Wz, weights, squares = _examined(factor, arrays.indices(self.nodes[top], factor.h))
         xp, rows, partners = arrays.namespace(weights), [], []
@@ -255,16 +227,16 @@ class NodeSketches(Sketches):
                 both -= xp.mean(both, axis=0)
             rows.append(both[:, : len(top)])
             partners.append(both[:, len(top) :])
-        if self.factorisation.route.startswith("qr") and rows:  # the shares have lost their digits
+        if self.fit.route.startswith("qr") and rows:  # the shares have lost their digits
             counts = [sample.count for sample in self.samples]
             squares = [xp.mean(r * r, axis=0) * n for r, n in zip(rows, counts, strict=True)]
         tests = np.flatnonzero(self.in_play)[top]
         return Residuals(tests, Wz, squares, rows, partners, self._outliers())
 
     def rows(self) -> Rows:
-        factor = self.factorisation.factor
-        dtype = terms_dtype(self.factorisation, sum(sample.count for sample in self.samples))
-        every = np.array_equal(self.nodes, np.arange(self.factorisation.budget.width))
+        factor = self.fit.factor
+        dtype = terms_dtype(self.fit, sum(sample.count for sample in self.samples))
+        every = np.array_equal(self.nodes, np.arange(self.fit.budget.width))
         weights = _residual_weights(factor, self._index, dtype=dtype, every=every)
         scaling = Scaling(factor.scale, factor.constraints, dtype, weights)
-        return Rows(self.samples, self.factorisation, scaling, len(self.nodes), self.nodes)
+        return rows_of(self.samples, self.fit, scaling, self.nodes)

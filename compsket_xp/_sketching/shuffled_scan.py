@@ -14,7 +14,7 @@ from .._backend.arrays import Array, DType, Host
 from .._data.sample import CHUNK, Sample, pooled
 from ..core import _factor, _shuffle
 from .factorise import LARGE, TOLERANCE
-from .problem import Scores
+from .sketches import Scores
 
 _SAFETY = 10  # times the estimated error of a screened score, which is that of a typical one
 _USUAL_DOUBTS = 32  # nodes that a shuffle leaves in doubt
@@ -121,10 +121,8 @@ class ShuffledScan:
             size = arrays.batch_size(h, len(again), _USUAL_DOUBTS * -(-len(again) // _USUAL_DOUBTS))
             again = np.resize(again, size)
             inside = arrays.to_device(np.bincount(index, minlength=self.n) * 1.0, self.rows)
-            nodes, h = (
-                arrays.indices(self.nodes[again], h),
-                arrays.namespace(h).astype(h, self.dtype),
-            )
+            nodes = arrays.indices(self.nodes[again], h)
+            h = arrays.namespace(h).astype(h, self.dtype)
             exact = _shuffle.exact_f2(self.pooled, self.rows, inside, nodes, h, center=self.center)
             f2[again], norm[again] = arrays.fetch(*exact)
         return self._scores(f2, norm), margin > 0

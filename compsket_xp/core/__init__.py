@@ -10,6 +10,7 @@ from .._backend import arrays as _arrays
 from .._backend import linalg as _linalg
 from .._backend.arrays import Array
 from . import _factor, _sketches, _statistics
+from ._shapes import NxP, NxQ, One, Q
 
 __all__ = ["Statistics", "regression_statistics", "scan_statistics"]
 
@@ -17,28 +18,28 @@ __all__ = ["Statistics", "regression_statistics", "scan_statistics"]
 class Statistics(NamedTuple):
     """One entry for each node or response."""
 
-    sparse: Array
+    sparse: Q
     """The largest |t|, the statistic of the analytic sparse test."""
-    dense: Array
+    dense: Q
     """|W'z|^2 / |z|^2 with unit columns, the statistic of the analytic dense test."""
-    paper: Array
+    paper: Q
     """Algorithm 1's T / sigma^2. NaN where Dicker's estimate is not positive."""
-    sigma: Array
+    sigma: Q
     """Dicker's estimate. NaN where it is not positive."""
-    norm: Array
+    norm: Q
     """|z|."""
-    error: Array
+    error: Q
     """An estimate of the rounding error in t. NaN, or large, if the columns are dependent."""
 
 
-def _centred(x: Array, center: bool) -> Array:
+def _centred(x: NxP, center: bool) -> NxP:
     if not center:
         return x
     x = x - x[..., :1, :]
     return x - _arrays.namespace(x).mean(x, axis=-2, keepdims=True)
 
 
-def _prepare(X1: Array, X2: Array, center: bool) -> tuple[_factor.Factor, Array]:
+def _prepare(X1: NxP, X2: NxP, center: bool) -> tuple[_factor.Factor, One]:
     """The factorisation of two centred designs, and m: n less the rank and the intercepts."""
     xp = _arrays.namespace(X1)
     G1, G2 = _linalg.gram(X1), _linalg.gram(X2)
@@ -48,7 +49,7 @@ def _prepare(X1: Array, X2: Array, center: bool) -> tuple[_factor.Factor, Array]
     return factor, X1.shape[-2] + X2.shape[-2] - 2 * center - rank
 
 
-def _of_block(factor: _factor.Factor, block: _sketches.Block, m: Array) -> Statistics:
+def _of_block(factor: _factor.Factor, block: _sketches.Block, m: One) -> Statistics:
     xp, H = _arrays.namespace(m), _factor.sketch_gram(factor)
     shared = _sketches.shared_traces(factor, H, own_units=True, nodewise=block.nodes is not None)
     quadratic, traces = _sketches.quadratic_form(factor, block, H, shared)
@@ -63,7 +64,7 @@ def _of_block(factor: _factor.Factor, block: _sketches.Block, m: Array) -> Stati
     )
 
 
-def scan_statistics(X1: Array, X2: Array, *, center: bool = True) -> Statistics:
+def scan_statistics(X1: NxP, X2: NxP, *, center: bool = True) -> Statistics:
     """The statistics of every node, for float32 or float64 samples of shape (..., n, p).
 
     >>> from compsket_xp import simulate
@@ -79,9 +80,7 @@ def scan_statistics(X1: Array, X2: Array, *, center: bool = True) -> Statistics:
         return _of_block(factor, _sketches.of_nodes(factor, nodes), m + 1)
 
 
-def regression_statistics(
-    X1: Array, X2: Array, Y1: Array, Y2: Array, *, center: bool = True
-) -> Statistics:
+def regression_statistics(X1: NxP, X2: NxP, Y1: NxQ, Y2: NxQ, *, center: bool = True) -> Statistics:
     """The statistics of each response, for designs (..., n, p) and responses (..., n, q)."""
     with _arrays.full_precision(X1):
         X1, X2, Y1, Y2 = (_centred(x, center) for x in (X1, X2, Y1, Y2))

@@ -1,12 +1,13 @@
 """What the factorisation says of each sample by itself. The base sample comes first."""
 
 from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
+from .._backend.arrays import compiled, namespace
 from ._factor import Factor
+from ._shapes import P, Q
 
 
 @compiled()
-def residual_shares(factor: Factor) -> Array:
+def residual_shares(factor: Factor) -> P:
     """Each node's residual sum of squares in each sample's own fit, over that of the pooled fit.
 
     With B = U'Ga U, the samples' inverse Gram matrices are U B^-1 U' and U (I - B)^-1 U'. NaN if
@@ -25,7 +26,7 @@ def residual_shares(factor: Factor) -> Array:
     return xp.stack(shares[::-1])
 
 
-def cross_products(factor: Factor, first: Array, second: Array) -> Array:
+def cross_products(factor: Factor, first: Q, second: Q) -> Q:
     """Each sample's Gram matrix at these rows and columns."""
     xp, width, C = namespace(first), factor.U.shape[-1], factor.constraints
     pooled = linalg.gram(linalg.invert_upper(factor.U))

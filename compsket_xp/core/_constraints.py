@@ -7,16 +7,17 @@ gamma = P[j] / P[j, j]: this is log-contrast regression, and it treats all colum
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, namespace
+from ._shapes import NxP, P, PxK, PxP, Q, QxP
 
 _ITERATIONS = 6  # each gains a factor of the spectral gap, which is at least 10 where it matters
 
 
-def project_rows(rows: Array, C: Array | None) -> Array:
+def project_rows(rows: NxP, C: PxK | None) -> NxP:
     """``rows @ P``."""
     return rows if C is None else rows - (rows @ C) @ C.mT
 
 
-def project_gram(scratch: Array, C: Array, along_C: float) -> Array:
+def project_gram(scratch: PxP, C: PxK, along_C: float) -> PxP:
     """P G P + along_C C C', for a symmetric G that may be overwritten."""
     xp, GC = namespace(C), scratch @ C
     half = GC - C @ (C.mT @ GC) / 2 - along_C * C / 2
@@ -24,7 +25,7 @@ def project_gram(scratch: Array, C: Array, along_C: float) -> Array:
     return scratch
 
 
-def contrast_weights(C: Array, nodes: Array) -> Array:
+def contrast_weights(C: PxK, nodes: Q) -> QxP:
     """gamma, with one row a node. Its own entry is 1, so its own contrast is zero."""
     xp = namespace(C)
     own = xp.take(C, nodes, axis=0)
@@ -33,7 +34,7 @@ def contrast_weights(C: Array, nodes: Array) -> Array:
 
 
 @compiled()
-def least_directions(U: Array, start: Array) -> tuple[Array, Array, Array]:
+def least_directions(U: PxP, start: PxK) -> tuple[PxK, Array, P]:
     """Inverse iteration towards the least eigenvectors of the matrix whose inverse is U U'.
 
     Returns an orthonormal basis V, a triangle R with R'R = V'U U'V, and the diagonal of U U'.

@@ -4,15 +4,18 @@ When one coefficient of a node differs, every feature correlated with that one h
 """
 
 from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
-from ._factor import ROUNDING_MARGIN, Factor
+from .._backend.arrays import compiled, namespace
+from ._factor import ROUNDING_MARGIN, Factor, LocalFactor
+from ._shapes import PxP, QxP
 from ._sketches import Block, gram_rows
 
 STEPS = 8  # a node's strongest pairs that the others are adjusted for
 
 
 @compiled("relative")
-def direct(factor: Factor, H: Array | None, block: Block, bar: Array, *, relative: bool) -> Array:
+def direct(
+    factor: Factor | LocalFactor, H: PxP | None, block: Block, bar: QxP, *, relative: bool
+) -> QxP:
     """The rows b, kept where f^2 passes ``bar`` both alone and in forward selection.
 
     A ``relative`` bar is a share of the pair's own f^2.
@@ -22,7 +25,7 @@ def direct(factor: Factor, H: Array | None, block: Block, bar: Array, *, relativ
     bar = bar * (b * b / block.h) if relative else bar + zero
     unexplained, lengths, total = b, zero + block.h, one
     waiting, kept = b * b / block.h > bar, zero > 0
-    basis: list[Array] = []
+    basis: list[QxP] = []
     for step in range(STEPS + 1):
         distinct = waiting & (lengths > ROUNDING_MARGIN * factor.error * block.h)
         f2 = xp.where(distinct, unexplained * unexplained / (lengths * total), zero)
@@ -38,9 +41,7 @@ def direct(factor: Factor, H: Array | None, block: Block, bar: Array, *, relativ
         weight = xp.where(passes, 1 / xp.sqrt(xp.take_along_axis(lengths, at, axis=-1)), 0 * one)
         basis.append(column * weight)
         gain = xp.take_along_axis(unexplained, at, axis=-1) * weight
-        unexplained, lengths, total = (
-            unexplained - gain * basis[-1],
-            lengths - basis[-1] ** 2,
-            total + gain**2,
-        )
+        unexplained = unexplained - gain * basis[-1]
+        lengths = lengths - basis[-1] ** 2
+        total = total + gain**2
     return xp.where(kept | (f2 > bar), b, zero)

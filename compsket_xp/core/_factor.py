@@ -2,7 +2,7 @@
 
 Columns are scaled to unit pooled length. The smaller sample is the *base*, with Gram matrix Ga;
 the other has Gb. With (Ga + Gb)^-1 = U U' and L = Ga U, the sketch has W'W = H = 4 (Ga - L L').
-Swapping the samples only changes the sign of W. A column whose scale is zero drops out.
+The choice of base only changes the sign of W. A column whose scale is zero drops out.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
 from ._constraints import project_gram, project_rows
+from ._shapes import One, P, PxK, PxP, QxP
 
 # A difference is trusted once it is this many times its estimated rounding error. The estimate
 # is of a typical entry, and the worst of p^2 entries is some tens of times larger.
@@ -18,37 +19,46 @@ _HIGHEST_FLOOR = 1e-3  # a column with this share of its length in the sketch is
 
 
 class Factor(NamedTuple):
-    """Local sketches have no U, Ga or inflation, and their L is that of _local.py."""
+    U: Array  # (..., p, p)
+    L: Array  # (..., p, p)
+    Ga: Array  # (..., p, p)
+    scale: Array  # (..., p): 1 / pooled length of each column, or 0
+    inflation: Array  # (..., p): diagonal of U U', the variance inflation factors
+    h: Array  # (..., p): diagonal of H, kept above its rounding error
+    testable: Array  # (..., p): 1 where that diagonal is more than rounding error, else 0
+    error: Array  # (..., 1): estimate of the relative rounding error in U and L
+    constraints: Array | None = None  # (p, c): C of _constraints.py. U U' is then pinv + C C'
+    sign: One = 1.0  # of W against L: -1 if sample 2 is the base
 
-    U: Array
-    L: Array
-    Ga: Array
-    scale: Array  # 1 / pooled length of each column, or 0
-    inflation: Array  # diagonal of U U': the variance inflation factors
-    h: Array  # diagonal of H, kept above its rounding error
-    testable: Array  # 1 where that diagonal is more than rounding error, else 0
-    error: Array  # estimate of the relative rounding error in U and L
-    constraints: Array | None = None  # C of _constraints.py; then U U' is the pseudo-inverse + C C'
+
+class LocalFactor(NamedTuple):
+    """What local sketches share. Its vectors are as in a ``Factor``, for W before any neighbour."""
+
+    D: Array  # (p, n): the transpose of that W
+    scale: P
+    h: P
+    testable: P
+    error: One
 
 
-def inverse_lengths(squares: Array) -> Array:
+def inverse_lengths(squares: P) -> P:
     xp = namespace(squares)
     return xp.where(squares > 0, 1 / xp.sqrt(squares), xp.zeros_like(squares))
 
 
-def _dropped(scale: Array) -> Array:
+def _dropped(scale: P) -> P:
     return namespace(scale).astype(scale == 0, scale.dtype)
 
 
 @compiled(uses_up=("Ga", "Gb"))
-def equilibrate(Ga: Array, Gb: Array, scale: Array) -> tuple[Array, Array]:
+def equilibrate(Ga: PxP, Gb: PxP, scale: P) -> tuple[PxP, PxP]:
     """The scaled Gram matrices of the base sample and of both together. Uses up the two given."""
     Gb += Ga
     pooled = linalg.scale_both_sides(Gb, scale)
     return linalg.scale_both_sides(Ga, scale), linalg.add_diagonal(pooled, _dropped(scale))
 
 
-def condition(U: Array) -> tuple[Array, Array]:
+def condition(U: PxP) -> tuple[P, One]:
     """The variance inflation factors, and an estimate of the Gram matrix's condition number."""
     xp = namespace(U)
     inflation = linalg.dot(U, U)
@@ -56,13 +66,13 @@ def condition(U: Array) -> tuple[Array, Array]:
     return inflation, xp.max(xp.maximum(inflation, columns), axis=-1, keepdims=True)
 
 
-def rounding_floor(error: Array, diagonal: Array) -> Array:
+def rounding_floor(error: One, diagonal: P) -> P:
     """The size below which an entry of H's diagonal cannot be told from zero."""
     xp = namespace(error)
     return xp.minimum(ROUNDING_MARGIN * error, xp.full_like(error, _HIGHEST_FLOOR)) * diagonal
 
 
-def _finish(U: Array, L: Array, Ga: Array, scale: Array, power: float) -> Factor:
+def _finish(U: PxP, L: PxP, Ga: PxP, scale: P, power: float) -> Factor:
     """Rounding error grows as this ``power`` of the Gram matrix's condition number."""
     xp = namespace(U)
     inflation, condition_number = condition(U)
@@ -76,7 +86,7 @@ def _finish(U: Array, L: Array, Ga: Array, scale: Array, power: float) -> Factor
 
 
 @compiled(uses_up=("Ga", "pooled"))
-def by_cholesky(Ga: Array, pooled: Array, scale: Array, C: Array | None = None) -> Factor:
+def by_cholesky(Ga: PxP, pooled: PxP, scale: P, C: PxK | None = None) -> Factor:
     """Factorise the output of ``equilibrate``, using it up. NaN if it is singular."""
     if C is not None:
         Ga, pooled = project_gram(Ga, C, along_C=0), project_gram(pooled, C, along_C=1)
@@ -87,13 +97,13 @@ def by_cholesky(Ga: Array, pooled: Array, scale: Array, C: Array | None = None) 
     return factor._replace(inflation=factor.inflation - linalg.dot(C, C), constraints=C)
 
 
-def _diagonal_matrix(values: Array) -> Array:
+def _diagonal_matrix(values: P) -> PxP:
     xp, shape = namespace(values), (*values.shape, values.shape[-1])
     return linalg.add_diagonal(xp.zeros(shape, dtype=values.dtype, device=device(values)), values)
 
 
 @compiled()
-def by_qr(Ra: Array, Rb: Array, scale: Array) -> Factor:
+def by_qr(Ra: PxP, Rb: PxP, scale: P) -> Factor:
     """Factorise from each sample's R, which does not square the condition number."""
     Ra, dropped = Ra * scale[..., None, :], _diagonal_matrix(_dropped(scale))
     q, r = linalg.qr(namespace(Ra).concat([Ra, Rb * scale[..., None, :], dropped], axis=-2))
@@ -102,20 +112,20 @@ def by_qr(Ra: Array, Rb: Array, scale: Array) -> Factor:
 
 
 @compiled()
-def noise_share(U: Array, noise: Array) -> Array:
+def noise_share(U: PxP, noise: P) -> P:
     """For each column, the rounding noise in its residual on earlier ones, over that residual."""
     return linalg.weighted_squares(noise[..., None, :] ** 2, U)[..., 0, :]
 
 
 @compiled()
-def ridge_root(Ga: Array, Gb: Array, scale: Array, noise: Array) -> Array:
+def ridge_root(Ga: PxP, Gb: PxP, scale: P, noise: P) -> PxP:
     """U for the scaled pooled Gram matrix, with each column's squared ``noise`` as a ridge."""
     pooled = linalg.scale_both_sides(Ga + Gb, scale)
     return linalg.inverse_root(linalg.add_diagonal(pooled, noise**2 + _dropped(scale)))
 
 
 @compiled("triangles")
-def ridge_share(base: Array, other: Array, scale: Array, noise: Array, *, triangles: bool) -> Array:
+def ridge_share(base: PxP, other: PxP, scale: P, noise: P, *, triangles: bool) -> P:
     """``noise_share`` for a design that may be singular, from its Gram matrices or its Rs.
 
     With the noise added as a ridge, the share is near 1 for a column that earlier ones explain
@@ -131,7 +141,7 @@ def ridge_share(base: Array, other: Array, scale: Array, noise: Array, *, triang
 
 
 @compiled()
-def sketch_gram(factor: Factor) -> Array:
+def sketch_gram(factor: Factor) -> PxP:
     """H = 4 (Ga - L L')."""
     H = linalg.syrk(factor.L)
     H -= factor.Ga
@@ -140,14 +150,14 @@ def sketch_gram(factor: Factor) -> Array:
 
 
 @compiled()
-def coefficients(factor: Factor, yXa: Array, yXb: Array) -> Array:
+def coefficients(factor: Factor, yXa: QxP, yXb: QxP) -> QxP:
     """Pooled least squares in the data's units, from each sample's y'X: one row a response."""
     scale = factor.scale[..., None, :]
     return (project_rows((yXa + yXb) * scale, factor.constraints) @ factor.U) @ factor.U.mT * scale
 
 
 @compiled()
-def amplification(factor: Factor) -> Array:
+def amplification(factor: Factor) -> One:
     """How much a rounding error in the Gram matrices can grow on its way into W'z, beyond |U|.
 
     It is the longest row of Ga, over its diagonal, times the longest row of Ga U U'.
@@ -160,6 +170,6 @@ def amplification(factor: Factor) -> Array:
 
 
 @compiled()
-def leverage(factor: Factor) -> Array:
+def leverage(factor: Factor) -> One:
     """tr(Ga U U'): the base sample's part of the degrees of freedom that the fit spends."""
     return namespace(factor.L).sum(linalg.dot(factor.L, factor.U), axis=-1, keepdims=True)

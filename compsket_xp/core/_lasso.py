@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
-from ._factor import Factor
+from ._factor import Factor, LocalFactor
+from ._shapes import PxP, QxK, QxP
 from ._sketches import Block, gram_rows
 
 # Rounding along a path is far above eps, and its real knots are mostly above sqrt(eps).
@@ -26,13 +27,13 @@ class Path(NamedTuple):
     leaving: Array  # (..., problems, 1): the feature that has just left, or -1
 
 
-def _lengths(factor: Factor) -> Array:
+def _lengths(factor: Factor | LocalFactor) -> QxP:
     xp, scale = namespace(factor.scale), factor.scale
     return xp.where(scale > 0, 1 / scale, xp.zeros_like(scale))[..., None, :]
 
 
 @compiled("k")
-def begin(factor: Factor, Wz: Array, *, k: int) -> Path:
+def begin(factor: Factor | LocalFactor, Wz: QxP, *, k: int) -> Path:
     xp = namespace(Wz)
     correlation = Wz * _lengths(factor)
     penalty = xp.max(xp.abs(correlation), axis=-1, keepdims=True)
@@ -45,7 +46,7 @@ def begin(factor: Factor, Wz: Array, *, k: int) -> Path:
     return Path(correlation, penalty, entering, feature, slots, slots, columns, none)
 
 
-def _admit(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
+def _admit(path: Path, factor: Factor | LocalFactor, H: PxP | None, block: Block) -> Path:
     """Put the entering feature in its slot."""
     xp = namespace(path.coef)
     at = xp.maximum(path.entering, xp.zeros_like(path.entering))
@@ -64,7 +65,7 @@ def _admit(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
 
 
 @compiled()
-def advance(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
+def advance(path: Path, factor: Factor | LocalFactor, H: PxP | None, block: Block) -> Path:
     """Follow each path to its next knot."""
     path = _admit(path, factor, H, block)
     xp, eps = namespace(path.coef), epsilon(path.coef.dtype)
@@ -90,10 +91,8 @@ def advance(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
         step = xp.minimum(step, xp.where(free & (closing > 0) & ~just_left, gap / closing, never))
     # A knot within rounding error of a zero penalty is the end of the path.
     step = xp.where(path.penalty - step > eps**_END_EXPONENT * lengths, step, never)
-    to_entry, entering = (
-        xp.min(step, axis=-1, keepdims=True),
-        xp.argmin(step, axis=-1, keepdims=True),
-    )
+    to_entry = xp.min(step, axis=-1, keepdims=True)
+    entering = xp.argmin(step, axis=-1, keepdims=True)
     crossing = xp.where(path.coef * direction < 0, -path.coef / direction, never)
     to_drop = xp.min(crossing, axis=-1, keepdims=True)
     move = xp.minimum(xp.minimum(to_entry, to_drop), path.penalty)
@@ -111,7 +110,7 @@ def advance(path: Path, factor: Factor, H: Array | None, block: Block) -> Path:
 
 
 @compiled()
-def progress(path: Path) -> Array:
+def progress(path: Path) -> QxK:
     """The slots' features, then 1 where a path has slots to fill and has not ended."""
     xp = namespace(path.feature)
     unfinished = (path.feature[..., -1:] < 0) & (path.penalty > 0)

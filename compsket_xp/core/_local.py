@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, epsilon, namespace, places
-from ._factor import Factor, inverse_lengths, rounding_floor
+from ._factor import LocalFactor, inverse_lengths, rounding_floor
+from ._shapes import PxN, PxP, Q, QxK, QxN
 from ._sketches import Block
 
 # A share of a unit length below this many roundings is what cancellation leaves of nothing.
@@ -24,7 +25,7 @@ class Neighbors(NamedTuple):
 
 
 @compiled("count")
-def most_correlated(residual: Array, features: Array, own: Array, *, count: int) -> Array:
+def most_correlated(residual: QxN, features: PxN, own: Q, *, count: int) -> QxK:
     """The features most correlated with each residual. A test's ``own`` is not among them."""
     xp = namespace(residual)
     at = linalg.largest(xp.abs(residual @ features.mT), count + 1)[0]
@@ -33,10 +34,10 @@ def most_correlated(residual: Array, features: Array, own: Array, *, count: int)
 
 @compiled("steps", "with_basis")
 def forward_selection(
-    y: Array,
-    features: Array,
-    G: Array | None,
-    candidates: Array,
+    y: QxN,
+    features: PxN,
+    G: PxP | None,
+    candidates: QxK,
     rule: Array,
     *,
     steps: int,
@@ -91,11 +92,11 @@ def forward_selection(
 
 
 @compiled()
-def sketches(neighbors: Neighbors, factor: Factor, norm: Array, nodes: Array | None) -> Block:
-    """W is D, and z the response, once the neighbours are projected out of both.
+def sketches(neighbors: Neighbors, factor: LocalFactor, norm: Q, nodes: Q | None) -> Block:
+    """W is D', and z the response, once the neighbours are projected out of both.
 
-    D = L' is 2 (1 - f) x in the base sample and -2 f x in the other, with f the base's share of
-    |x|^2. As in a full scan, a node's row of W that lies along z is kept apart.
+    D' is 2 (1 - f) x in sample 1 and -2 f x in sample 2, with f sample 1's share of |x|^2.
+    As in a full scan, a node's row of W that lies along z is kept apart.
     """
     xp, r = namespace(norm), neighbors.residual
     r = r * inverse_lengths(linalg.dot(r, r))[:, None]
@@ -103,9 +104,9 @@ def sketches(neighbors: Neighbors, factor: Factor, norm: Array, nodes: Array | N
     basis = (
         neighbors.basis if nodes is None else xp.concat([neighbors.basis, r[:, None, :]], axis=1)
     )
-    fitted = linalg.stack_times(basis, factor.L.mT)
+    fitted = linalg.stack_times(basis, factor.D.mT)
     h = factor.h - xp.sum(fitted * fitted, axis=-2)
-    h, Wz = xp.maximum(h, rounding_floor(factor.error, factor.h)), r @ factor.L.mT
+    h, Wz = xp.maximum(h, rounding_floor(factor.error, factor.h)), r @ factor.D.mT
     p = xp.zeros_like(norm) + xp.sum(factor.testable) - float(nodes is not None)
     return Block(
         Wz if nodes is None else linalg.zero_at(Wz, nodes), h, norm, p, nodes, None, fitted

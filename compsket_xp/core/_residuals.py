@@ -7,8 +7,9 @@ independent of the Gram matrices. So it does not matter that those chose the tes
 from typing import NamedTuple
 
 from .._backend import linalg
-from .._backend.arrays import Array, compiled, epsilon, namespace
+from .._backend.arrays import compiled, epsilon, namespace
 from ._factor import inverse_lengths
+from ._shapes import NxQ, One, Q
 
 _HARMLESS = 1e-3  # a relative error in the leverages that is small beside their spread
 
@@ -16,18 +17,18 @@ _HARMLESS = 1e-3  # a relative error in the leverages that is small beside their
 class Shape(NamedTuple):
     """One entry a test."""
 
-    kurtosis: Array
-    partner_kurtosis: Array
-    far: Array  # the rows in which the partner is beyond its standard deviation
-    far_share: Array  # their share of the squared residuals, once the partner is fitted
+    kurtosis: Q
+    partner_kurtosis: Q
+    far: Q  # the rows in which the partner is beyond its standard deviation
+    far_share: Q  # their share of the squared residuals, once the partner is fitted
 
 
-def _unit(columns: Array) -> Array:
+def _unit(columns: NxQ) -> NxQ:
     return columns * inverse_lengths(linalg.dot(columns.mT, columns.mT))[..., None, :]
 
 
 @compiled()
-def shape(residuals: Array, partners: Array) -> Shape:
+def shape(residuals: NxQ, partners: NxQ) -> Shape:
     xp, n = namespace(residuals), residuals.shape[-2]
     r, x = _unit(residuals).mT, _unit(partners).mT
     kurtosis = linalg.dot(squares := r * r, squares)
@@ -40,7 +41,7 @@ def shape(residuals: Array, partners: Array) -> Shape:
 
 
 @compiled()
-def leverage_spread(columns: Array) -> Array:
+def leverage_spread(columns: NxQ) -> One:
     """The sum of squared leverages: Mardia's multivariate kurtosis, over n.
 
     NaN if the columns are so nearly dependent that rounding would show in it.

@@ -1,37 +1,41 @@
 """The sketch's score as a sum over rows, with a variance and a tail taken from its own terms.
 
-For a test with unit pooled residual r, and a feature x, the sketch's score W'z is twice the sum
-of x_i r_i over one sample. There are two views of that sum when nothing differs. The *label view*
-is right for any tails if the rows are exchangeable. The *scale view* is right when the samples'
-variances differ. Throughout, "a" is the base sample and "b" the other.
+For a test with unit pooled residual r, and a feature x, the score is S = sum_i w_i x_i r_i. For two
+samples w is 1 in the first and 0 in the second, and the sketch's W'z is 2 S. The rows of one weight
+are a *level*. There are two views of S when nothing differs. The *label view* is right for any
+tails if the rows are exchangeable. The *scale view* is right when the levels' variances differ.
 """
 
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, namespace
+from ._shapes import NxP, NxQ, One, Q, QxP
 
 
 class Sums(NamedTuple):
-    """Sums over one sample's rows. They broadcast to (..., tests, features)."""
+    """Sums over some rows."""
 
-    xr: Array
-    xxrr: Array
-    xx: Array
-    rr: Array
+    xr: Array  # (..., tests, features)
+    xxrr: Array  # (..., tests, features)
+    xx: Array  # (..., 1, features), or as above under constraints
+    rr: Array  # (..., tests, 1)
 
 
-class Shares(NamedTuple):
-    """Each sample's rows, and the share d of them that the pooled fit leaves free."""
+class Level(NamedTuple):
+    """The rows of one weight. Each field broadcasts against their ``sums``."""
 
-    n_a: Array
-    n_b: Array
-    d_a: Array
-    d_b: Array
+    sums: Sums
+    w: One
+    n: One  # their number
+    d: One  # the share of them that the pooled fit leaves free
 
 
 @compiled("scores")
-def sums(X: Array, R: Array, own: Array | None, gamma: Array | None, *, scores: bool) -> Sums:
+def sums(X: NxP, R: NxQ, own: NxQ | None, gamma: QxP | None, *, scores: bool) -> Sums:
     """For rows X and residuals R. Given the nodes' ``own`` columns, x is x_k - gamma_k x_own.
 
     Without ``scores``, xr is left at 0: where r is orthogonal to x, one sample's gives the other's.
@@ -43,7 +47,7 @@ def sums(X: Array, R: Array, own: Array | None, gamma: Array | None, *, scores: 
     if own is None or gamma is None:
         return Sums(xr, xxrr, xx, rr)
 
-    def squared(plain: Array, weighted_own: Array) -> Array:
+    def squared(plain: QxP, weighted_own: NxQ) -> QxP:
         cross = linalg.transposed(weighted_own) @ X
         return plain - gamma * (2 * cross - gamma * xp.sum(weighted_own * own, axis=0)[:, None])
 
@@ -57,47 +61,60 @@ def ratio(top: Array, bottom: Array) -> Array:
     return xp.where(bottom > 0, quotient, xp.zeros_like(quotient))
 
 
-def label_view(a: Sums, b: Sums, shares: Shares) -> tuple[Array, Array]:
+def total(terms: Iterable[Array]) -> Array:
+    """``sum`` would make a copy to add the first to 0."""
+    return reduce(operator.add, terms)
+
+
+def label_weights(levels: Sequence[Level]) -> tuple[list[One], One]:
+    """The weights less their mean over the rows, and their variance: pi (1 - pi) for samples."""
+    n = total(g.n for g in levels)
+    mean = total(g.n * g.w for g in levels) / n
+    return [g.w - mean for g in levels], total(g.n * (g.w - mean) ** 2 for g in levels) / n
+
+
+def label_view(levels: Sequence[Level]) -> tuple[QxP, QxP]:
     """The score S and its variance V over all ways to label the terms x_i r_i."""
-    n = shares.n_a + shares.n_b
-    pi = shares.n_a / n
-    return (1 - pi) * a.xr - pi * b.xr, pi * (1 - pi) * (a.xxrr + b.xxrr - (a.xr + b.xr) ** 2 / n)
+    (weights, variance), n = label_weights(levels), total(g.n for g in levels)
+    S = total(w * g.sums.xr for w, g in zip(weights, levels, strict=True))
+    A, xr = total(g.sums.xxrr for g in levels), total(g.sums.xr for g in levels)
+    return S, variance * (A - xr**2 / n)
 
 
-def spread(sample: Sums, n: Array) -> Array:
-    """E = mean(x^2) mean(r^2) within a sample."""
-    return (sample.xx / n) * (sample.rr / n)
+def spread(level: Level) -> QxP:
+    """E = mean(x^2) mean(r^2) within a level."""
+    return (level.sums.xx / level.n) * (level.sums.rr / level.n)
 
 
-def scale_weights(a: Sums, b: Sums, shares: Shares) -> tuple[Array, Array]:
-    """1 - f and f: the weights of each sample's sum that cancel a coefficient they share."""
-    f = ratio(shares.d_a * a.xx, shares.d_a * a.xx + shares.d_b * b.xx)
-    return 1 - f, f
+def scale_weights(levels: Sequence[Level]) -> list[QxP]:
+    """w - f: the weights that cancel a coefficient which the levels share."""
+    squares = [g.d * g.sums.xx for g in levels]
+    f = ratio(total(g.w * x for g, x in zip(levels, squares, strict=True)), total(squares))
+    return [g.w - f for g in levels]
 
 
-def scale_view(a: Sums, b: Sums, shares: Shares) -> tuple[Array, Array]:
-    """S and V from each sample's own E, and from tails that the samples have in common.
+def scale_view(levels: Sequence[Level]) -> tuple[QxP, QxP]:
+    """S and V from each level's own E, and from tails that the levels have in common.
 
-    V = (n_a (1 - f)^2 E_a + n_b f^2 E_b) (xxrr_a / E_a + xxrr_b / E_b) / n.
+    V = (sum of n_g (w_g - f)^2 E_g) (sum of xxrr_g / E_g) / n.
     """
-    (w_a, w_b), n_a, n_b = scale_weights(a, b, shares), shares.n_a, shares.n_b
+    each, n = list(zip(scale_weights(levels), levels, strict=True)), total(g.n for g in levels)
     # E is a feature's number times a test's, so all that can be is worked out before they meet.
-    tails = a.xxrr * ratio(n_a, a.xx) * ratio(n_a / (n_a + n_b), a.rr)
-    tails += b.xxrr * ratio(n_b, b.xx) * ratio(n_b / (n_a + n_b), b.rr)
-    tails *= (w_a**2 * a.xx / n_a) * a.rr + (w_b**2 * b.xx / n_b) * b.rr
-    return w_a * a.xr - w_b * b.xr, tails
+    V = total(g.sums.xxrr * ratio(g.n, g.sums.xx) * ratio(g.n / n, g.sums.rr) for g in levels)
+    V *= total((w**2 * g.sums.xx / g.n) * g.sums.rr for w, g in each)
+    return total(w * g.sums.xr for w, g in each), V
 
 
-@compiled()
-def squared_scores(a: Sums, b: Sums, shares: Shares) -> Array:
+def squared_scores(levels: Sequence[Level]) -> QxP:
     """S^2 / V in the view that finds it smaller."""
-    xp, views = namespace(a.xr), (label_view(a, b, shares), scale_view(a, b, shares))
-    tiny = xp.finfo(a.xr.dtype).smallest_normal  # where V is 0, so is S
+    xr, views = levels[0].sums.xr, (label_view(levels), scale_view(levels))
+    xp = namespace(xr)
+    tiny = xp.finfo(xr.dtype).smallest_normal  # where V is 0, so is S
     return xp.minimum(*(S * S / (xp.abs(V) + tiny) for S, V in views))
 
 
 @compiled()
-def cumulants(terms: Array, t: Array, pi: Array) -> Array:
+def cumulants(terms: NxQ, t: Q, pi: Q) -> Array:
     """K(t), K'(t) and K''(t) for each column's sum of (B_i - pi) terms_i, B_i ~ Bernoulli(pi).
 
     A term's K is log(1 - pi + pi e^u) - pi u at u = t term. With T = tanh(u / 2) and c = 2 pi - 1,
@@ -106,7 +123,7 @@ def cumulants(terms: Array, t: Array, pi: Array) -> Array:
     xp, half, c = namespace(terms), terms * (t / 2), 2 * pi - 1
     T = xp.tanh(half)
     size = xp.abs(T)
-    K = linalg.log1p((c * T - size) / (1 + size))
+    K = xp.log1p((c * T - size) / (1 + size))
     K += xp.abs(half) - c * half
     tilt = terms * T / (1 + c * T)  # times 2 pi (1 - pi): the tilted P(B = 1) less pi, by the term
     curvature = (terms + (1 - c) * tilt) * (terms - (1 + c) * tilt)

@@ -9,23 +9,24 @@ from typing import NamedTuple
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
 from ._factor import condition, rounding_floor
+from ._shapes import N, NxP, P, PxP, Q, QxN, QxP
 
 _CONTENDERS = 3  # features of a node: more would not all tie to within rounding
 _LEAST_WITHIN = 1e-2  # the update divides by the within-sample share, so this costs two digits
 
 
 class Pooled(NamedTuple):
-    inverse: Array  # of the scaled Gram matrix of all rows
-    error: Array
+    inverse: Array  # (p, p): of the scaled Gram matrix of all rows
+    error: Array  # (1,)
 
 
 @compiled()
-def pool(gram: Array, scale: Array) -> Pooled:
+def pool(gram: PxP, scale: P) -> Pooled:
     U = linalg.inverse_root(linalg.scale_both_sides(gram, scale))
     return Pooled(linalg.syrk(U), epsilon(U.dtype) * condition(U)[1])
 
 
-def _update(pooled: Pooled, shift: Array) -> tuple[Array, Array, Array]:
+def _update(pooled: Pooled, shift: P) -> tuple[P, P, One]:
     """The inverse gains v v'. Returns v, the new inverse's diagonal, and the share left within."""
     xp, image = namespace(shift), shift @ pooled.inverse
     within = 1 - linalg.dot(image, shift)[..., None]
@@ -35,8 +36,8 @@ def _update(pooled: Pooled, shift: Array) -> tuple[Array, Array, Array]:
 
 @compiled()
 def largest_f2(
-    pooled: Pooled, Ga: Array, shift: Array, rows: Array | None, duals: Array | None
-) -> tuple[Array, Array, Array, Array]:
+    pooled: Pooled, Ga: PxP, shift: P, rows: NxP | None, duals: NxP | None
+) -> tuple[P, P, P, One]:
     """Each node's largest f^2 and |z|; H's diagonal; and a positive number if they can be trusted.
 
     ``Ga`` is the Gram matrix of the new base sample and ``shift`` the direction taken out. Leading
@@ -61,9 +62,7 @@ def largest_f2(
 
 
 @compiled("center")
-def exact_f2(
-    pooled: Pooled, X: Array, inside: Array, nodes: Array, h: Array, *, center: bool
-) -> tuple[Array, Array]:
+def exact_f2(pooled: Pooled, X: NxP, inside: N, nodes: Q, h: P, *, center: bool) -> tuple[Q, Q]:
     """``largest_f2`` for a few nodes, with no p x p product. ``inside`` is 1 on the base's rows.
 
     ``h`` need only be near enough to find each node's strongest few features.
@@ -72,7 +71,7 @@ def exact_f2(
     mean = (inside @ X) * (float(center) / count)
     v, inflation, _ = _update(pooled, mean * xp.sqrt(n * count / (n - count)))
 
-    def times_Ga(along_rows: Array) -> Array:
+    def times_Ga(along_rows: QxN) -> QxP:
         """From w'X' to w'Ga."""
         return (along_rows * inside) @ X - (along_rows @ inside)[:, None] * mean
 

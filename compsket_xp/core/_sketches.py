@@ -10,40 +10,39 @@ from typing import NamedTuple
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, epsilon, namespace
 from ._constraints import contrast_weights, project_rows
-from ._factor import Factor, rounding_floor
-
-_CONTENDERS = 2  # features of a node that a float32 screen keeps: three would not tie so closely
+from ._factor import Factor, LocalFactor, rounding_floor
+from ._shapes import One, P, PxP, Q, QxK, QxP
 
 
 class Contrasts(NamedTuple):
     """Under constraints, a node's shared rows have Gram matrix H - gamma u' - u gamma'."""
 
-    gamma: Array
-    u: Array
+    gamma: Array  # (tests, p)
+    u: Array  # (tests, p)
 
 
 class Block(NamedTuple):
     """The sketches of a block of tests, with one row a test."""
 
     Wz: Array  # (..., tests, features): W'z / |z|
-    h: Array  # the squared lengths of W's columns, without a node's own row; one row may serve all
-    norm: Array  # |z|
-    p: Array  # the number of columns of W
-    nodes: Array | None = None  # in a scan, each test's own column
+    h: Array  # (..., tests or 1, features): squared lengths of W's columns, less a node's own row
+    norm: Array  # (..., tests): |z|
+    p: Array  # (..., tests): the number of columns of W
+    nodes: Array | None = None  # (tests,): in a scan, each test's own column
     contrasts: Contrasts | None = None
-    fitted: Array | None = None  # of local sketches, (tests, k, features): what is taken from L'
+    fitted: Array | None = None  # of local sketches, (tests, k, features): what is taken from D'
 
 
 class Traces(NamedTuple):
     """tr(M), tr(M^2) and tr(M^3), for M = W'W."""
 
-    first: Array
-    second: Array
-    third: Array | None
+    first: Q
+    second: Q
+    third: Q | None
 
 
 @compiled()
-def node_sizes(factor: Factor, nodes: Array) -> tuple[Array, Array]:
+def node_sizes(factor: Factor, nodes: Q) -> tuple[Q, Q]:
     """Each node's |z|, and the number of columns of its W."""
     xp = namespace(nodes)
     norm = 1 / (xp.sqrt(factor.inflation) * factor.scale)
@@ -54,7 +53,7 @@ def node_sizes(factor: Factor, nodes: Array) -> tuple[Array, Array]:
 
 
 @compiled("start")
-def of_nodes(factor: Factor, nodes: Array, H: Array | None = None, *, start: int = 0) -> Block:
+def of_nodes(factor: Factor, nodes: Q, H: PxP | None = None, *, start: int = 0) -> Block:
     """No node lies below ``start``, so their rows of U are zero up to there.
 
     H is needed only under constraints.
@@ -62,7 +61,7 @@ def of_nodes(factor: Factor, nodes: Array, H: Array | None = None, *, start: int
     xp = namespace(nodes)
     length = xp.sqrt(xp.take(factor.inflation, nodes, axis=-1))
     b = linalg.upper_rows_times(factor.U, nodes, factor.L, start)
-    b *= 2 / length[..., None]
+    b *= 2 * factor.sign / length[..., None]
     norm, p = node_sizes(factor, nodes)
     h = factor.h[..., None, :]
     if factor.constraints is None or H is None:
@@ -75,21 +74,22 @@ def of_nodes(factor: Factor, nodes: Array, H: Array | None = None, *, start: int
 
 
 @compiled()
-def of_responses(factor: Factor, rXa: Array, rXb: Array, rr: Array) -> Block:
+def of_responses(factor: Factor, rX1: QxP, rX2: QxP, rr: Q) -> Block:
     """From each sample's r'X, and |r|^2, for r near the pooled residual.
 
     Whatever rounding left of X in r is taken out here, so r need not be exact.
     """
-    xp, scale = namespace(rXa), factor.scale[..., None, :]
-    rXa, rXb = (project_rows(rX * scale, factor.constraints) for rX in (rXa, rXb))
-    unfitted = (rXa + rXb) @ factor.U
+    xp, scale = namespace(rX1), factor.scale[..., None, :]
+    rX1, rX2 = (project_rows(rX * scale, factor.constraints) for rX in (rX1, rX2))
+    unfitted = (rX1 + rX2) @ factor.U
     norm = xp.sqrt(rr - linalg.dot(unfitted, unfitted))
-    Wz = 2 * (rXa - unfitted @ factor.L.mT) * factor.testable[..., None, :]
+    of_base = (1 + factor.sign) * rX1 - (1 - factor.sign) * rX2
+    Wz = (of_base - 2 * factor.sign * (unfitted @ factor.L.mT)) * factor.testable[..., None, :]
     p = xp.zeros_like(norm) + xp.sum(factor.testable, axis=-1, keepdims=True)
     return Block(Wz / norm[..., None], factor.h[..., None, :], norm, p)
 
 
-def cohens_f2(Wz: Array, h: Array, nodewise: bool) -> Array:
+def cohens_f2(Wz: QxP, h: QxP, nodewise: bool) -> QxP:
     """f^2 = r^2 / (1 - r^2), where r is the cosine of z and each column of W."""
     ratio = Wz**2
     ratio /= h
@@ -100,42 +100,19 @@ def cohens_f2(Wz: Array, h: Array, nodewise: bool) -> Array:
 
 
 @compiled()
-def largest_f2(block: Block) -> Array:
+def largest_f2(block: Block) -> Q:
     xp, nodewise = namespace(block.Wz), block.nodes is not None
     return linalg.by_strips(
         lambda Wz, h: xp.max(cohens_f2(Wz, h, nodewise), axis=-1), block.Wz, block.h
     )
 
 
-@compiled()
-def strongest_features(block: Block) -> Array:
-    """The features of each node's largest few f^2."""
-    xp, count = namespace(block.Wz), min(_CONTENDERS, block.Wz.shape[-1])
-    strips = (cohens_f2(block.Wz[cut, :], block.h, True) for cut in linalg.strips(block.Wz))
-    return xp.concat([linalg.largest(f2, count)[0] for f2 in strips])
-
-
-@compiled()
-def largest_f2_among(factor: Factor, nodes: Array, features: Array) -> Array:
-    """For all nodes: the largest f^2 among a row of ``features``, with no matrix product."""
-    xp, parts = namespace(nodes), []
-    for cut in linalg.strips(factor.U):
-        own, among = xp.take(factor.U, nodes[cut], axis=0), features[cut, :]
-        f2 = [
-            linalg.dot(own, xp.take(factor.L, k, axis=0)) ** 2 / xp.take(factor.h, k)
-            for k in xp.unstack(among, axis=1)
-        ]
-        others = xp.astype(among != nodes[cut][:, None], own.dtype)
-        parts.append(xp.max(xp.stack(f2, axis=1) * others, axis=1))
-    return 4 * xp.concat(parts) / xp.take(factor.inflation, nodes)
-
-
-def gram_rows(factor: Factor, H: Array | None, block: Block, at: Array) -> Array:
+def gram_rows(factor: Factor | LocalFactor, H: PxP | None, block: Block, at: QxK) -> QxP:
     """Row ``at`` (..., tests, 1) of each test's W'W, leaving out a node's own row of W."""
     xp = namespace(at)
-    if block.fitted is not None:
+    if isinstance(factor, LocalFactor):
         own = xp.take_along_axis(block.fitted, at[..., None], axis=-1).mT @ block.fitted
-        return xp.take_along_axis(factor.L, at, axis=-2) @ factor.L.mT - own[:, 0, :]
+        return xp.take_along_axis(factor.D, at, axis=-2) @ factor.D.mT - own[:, 0, :]
     if H is None:
         product = xp.take_along_axis(factor.L, at, axis=-2) @ factor.L.mT
         return 4 * (xp.take_along_axis(factor.Ga, at, axis=-2) - product)
@@ -150,7 +127,7 @@ def gram_rows(factor: Factor, H: Array | None, block: Block, at: Array) -> Array
     )
 
 
-def _column_weights(factor: Factor, own_units: bool) -> Array:
+def _column_weights(factor: Factor, own_units: bool) -> P:
     """Each column's squared length: 1, or as in the data but centred on 1 to avoid overflow."""
     xp, scale = namespace(factor.scale), factor.scale
     if not own_units:
@@ -163,7 +140,7 @@ def _column_weights(factor: Factor, own_units: bool) -> Array:
 
 @compiled("own_units", "nodewise")
 def shared_traces(
-    factor: Factor, H: Array, quick: Array | None = None, *, own_units: bool, nodewise: bool
+    factor: Factor, H: PxP, quick: PxP | None = None, *, own_units: bool, nodewise: bool
 ) -> Traces:
     """The traces of H; in a scan without constraints, those of H without each index in turn.
 
@@ -172,7 +149,7 @@ def shared_traces(
     """
     xp, weights = namespace(H), _column_weights(factor, own_units)
 
-    def total(x: Array) -> Array:
+    def total(x: P) -> One:
         return xp.sum(x, axis=-1, keepdims=True)
 
     own = weights * factor.h * factor.testable
@@ -190,9 +167,7 @@ def shared_traces(
     return Traces(first, second, third)
 
 
-def _contrast_traces(
-    contrasts: Contrasts, b: Array, H: Array, weights: Array, shared: Traces
-) -> Traces:
+def _contrast_traces(contrasts: Contrasts, b: QxP, H: PxP, weights: P, shared: Traces) -> Traces:
     """W'W = H + F'G, with rows F = (gamma, u, b) and G = (-u, -gamma, b), by 3 x 3 products."""
     xp, (gamma, u) = namespace(H), contrasts
     F = xp.stack([gamma, u, b], axis=-2)
@@ -203,7 +178,7 @@ def _contrast_traces(
             [-right[:, 1, :], -right[:, 0, :], right[:, 2, :]], axis=-1
         )
 
-    def trace(x: Array) -> Array:
+    def trace(x: Array) -> Q:
         return xp.sum(xp.linalg.diagonal(x), axis=-1)
 
     T0, T1 = with_G(F, F), with_G(FH, F)
@@ -215,8 +190,8 @@ def _contrast_traces(
 
 @compiled()
 def quadratic_form(
-    factor: Factor, block: Block, H: Array, shared: Traces, quick: Array | None = None
-) -> tuple[Array, Traces]:
+    factor: Factor, block: Block, H: PxP, shared: Traces, quick: PxP | None = None
+) -> tuple[Q, Traces]:
     """|W'z|^2 / |z|^2 and the traces of W'W for each test, in the units of ``shared``."""
     xp, b = namespace(H), block.Wz
     weights = _column_weights(factor, own_units=shared.third is None)

@@ -18,8 +18,6 @@ from ..dispatch import standard
 BLAS_FROM = 1200
 _ONE_THREAD = 120  # up to this size, LAPACK's factorisations wake no threads
 _TILE = 128  # rows that are transposed at once, within the cache
-_GRAM_HEIGHT = 512  # rows: BLAS is at full speed, and each chunk reuses the last one's memory
-_FOLD = 16  # entries that are screened as one, in the search for the largest
 _FEW = 8  # largest entries: up to here, a pass for each is quicker than a partition
 _CACHE = 2**18  # bytes in a strip: it and its temporaries fit in a core's second-level cache
 
@@ -30,14 +28,6 @@ def namespace(x: Host) -> Any:
 
 def dot(a: Host, b: Host) -> Host:
     return np.vecdot(a, b)
-
-
-def log1p(x: Host) -> Host:
-    """Most CPUs have NumPy's vector code only for float32's log. The rest is what 1 + x loses."""
-    if x.dtype != np.float32:
-        return np.log1p(x)
-    rounded = 1 + x
-    return np.log(rounded) + (x - (rounded - 1))
 
 
 def device(x: Host) -> str:
@@ -115,49 +105,12 @@ def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host
     return _routine("trmm", upper)(1.0, upper.T, out.T, side=1, lower=True, overwrite_b=True).T
 
 
-def quadratic_form(rows: Host, weights: Host, matrix: Host) -> Host:
-    if not has_triangular_product(matrix):
-        return standard(linalg.quadratic_form)(rows, weights, matrix)
-    diagonal = matrix.diagonal().copy()
-
-    def form(rows: Host, half: Host) -> Host:
-        x = rows * weights
-        return np.vecdot(2 * half - x * diagonal, x)
-
-    return linalg.by_strips(form, rows, _trmm(rows * weights, matrix))
-
-
-def scale_both_sides(scratch: Host, scale: Host) -> Host:
-    for cut in strips(scratch):
-        scratch[..., cut, :] *= scale[..., cut, None] * scale[..., None, :]
-    return scratch
-
-
-def columns(x: Host, index: Host) -> Host:
-    run = np.all(np.diff(index) == 1)
-    return x[..., index[0] : index[-1] + 1] if run else x.take(index, axis=-1)
-
-
 def zero_at(scratch: Host, index: Host) -> Host:
     scratch[..., np.arange(len(index)), index] = 0
     return scratch
 
 
 def largest(scratch: Host, count: int) -> tuple[Host, Host]:
-    folded = scratch.shape[-1] // _FOLD
-    if folded > 2 * count:
-        # The largest entries lie in the groups with the largest maxima, or in what is left over.
-        lead, even = scratch.shape[:-1], folded * _FOLD
-        maxima = scratch[..., :even].reshape(*lead, _FOLD, folded).max(axis=-2)
-        among = _largest(maxima, count)[0][..., None] + folded * np.arange(_FOLD)
-        rest = np.arange(even, scratch.shape[-1]) + np.zeros((*lead, 1), np.intp)
-        among = np.concatenate([among.reshape(*lead, -1), rest], axis=-1)
-        at, values = _largest(np.take_along_axis(scratch, among, axis=-1), count)
-        return np.take_along_axis(among, at, axis=-1), values
-    return _largest(scratch, count)
-
-
-def _largest(scratch: Host, count: int) -> tuple[Host, Host]:
     if count > _FEW:
         at = np.argpartition(scratch, -count, axis=-1)[..., -count:]
         values = np.take_along_axis(scratch, at, axis=-1)
@@ -201,10 +154,6 @@ def gram_of_chunks(row: Host, chunks: Iterator[Host]) -> Host:
     if not has_triangular_product(row[..., None]):
         return standard(linalg.gram_of_chunks)(row, chunks)
     return _summed_syrk((chunk.T for chunk in chunks), row)
-
-
-def gram_height(like: Host, width: int) -> int | None:
-    return _GRAM_HEIGHT if like.ndim <= 2 and width >= BLAS_FROM else None
 
 
 def add_diagonal(scratch: Host, values: Host) -> Host:

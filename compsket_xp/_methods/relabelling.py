@@ -1,4 +1,4 @@
-"""Permutation of whole subjects, which is exact if they are exchangeable."""
+"""Relabelling of whole subjects, which is exact if they are exchangeable."""
 
 from dataclasses import replace
 
@@ -10,8 +10,9 @@ from .._calibration import relabellings, shuffles, westfall_young
 from .._calibration.decision import PAIRS_A_NODE, Decision, ListedPairs
 from .._data.subjects import Subjects
 from .._progress import bar
-from .._sketching.problem import Problem, Sketches
+from .._sketching.problem import Problem
 from .._sketching.relabelled import RelabelledScores
+from .._sketching.sketches import Sketches
 
 _BATCH = 1024  # relabellings at once: enough that remaking the parts' shares costs little
 
@@ -35,18 +36,19 @@ def _too_few(subjects: Subjects, distinct: int, alpha: float) -> list[str]:
     ]
 
 
-def decide(problem: Problem, sketches: Sketches, subjects: Subjects) -> Decision:
-    options, scores, rows = problem.options, sketches.sizes(), sketches.rows()
-    labellings = relabellings.of(subjects, options.n_permutations, options.rng)
-    order = np.roll(
-        np.arange(len(subjects.sizes)), -len(subjects.parts[0]) * rows.factorisation.swapped
-    )
-    weights = _weights(labellings.first, subjects.sizes)[:, order]
-    relabelled = RelabelledScores(rows, subjects.sizes[order], PAIRS_A_NODE)
+def decide(problem: Problem, sketches: Sketches) -> Decision:
+    options = problem.options
+    subjects = problem.subjects
+    scores = sketches.sizes()
+    rows = sketches.rows()
+    assert subjects is not None
+    labellings = relabellings.of_subjects(subjects, options.n_permutations, options.rng)
+    weights, sizes = _weights(labellings.first, subjects.sizes), subjects.sizes
+    relabelled = RelabelledScores(rows, np.split(sizes, [len(subjects.parts[0])]), PAIRS_A_NODE)
 
     def statistics(start: int) -> tuple[Host, Host]:
         values, pairs = relabelled(weights[start : start + _BATCH], options.test != "sparse")
-        return np.where(scores.tested, sketches.placed(values), np.nan), pairs
+        return np.where(scores.tested, sketches.by_test(values), np.nan), pairs
 
     leading, (feature, score) = statistics(0)
     centre, spread = np.zeros((2, len(leading)))

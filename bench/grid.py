@@ -1,0 +1,169 @@
+"""The grid of nulls: every pair of choices that goes together, on every kind of null.
+
+python -m bench.grid [--data FOLDER] [--only WORD ...] [--every N] [--jobs N] [--all]
+
+A scan counts if it names a node or an edge that does not differ, and gives no warning of false
+hits. Each cell is scanned until Wald's sequential test tells a share of 0.05 from one of 0.10.
+The cells that miss their level are printed, and the exit status says whether there were any.
+"""
+
+import argparse
+import sys
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import compsket_xp as cs
+from bench import choices, markdown, nulls
+from bench.nulls import Pair
+
+LEVEL, TOO_HIGH = 0.05, 0.10
+# Wald's bounds: a sound cell is blamed once in 1,000, and one at 0.10 is passed once in 20.
+_BLAMED, _PASSED = np.log(0.95 / 0.001), np.log(0.05 / 0.999)
+_STEPS = np.log((1 - TOO_HIGH) / (1 - LEVEL)), np.log(TOO_HIGH / LEVEL)
+_MOST_SCANS = 1500  # a cell that is still undecided lies near 0.07
+_P = 16
+WARNED = "may hold false hits"
+
+
+class Null(NamedTuple):
+    draw: Callable[[np.random.Generator], Pair]
+    differing: frozenset[int] = frozenset()
+
+
+def _chain(rng: np.random.Generator, *counts: int) -> Pair:
+    data = cs.simulate.network(*counts, _P, n_edges=0, coupling=0.3, change=0, rng=rng)
+    return data.X1, data.X2
+
+
+def _heavy(rng: np.random.Generator, counts: tuple[int, int] = (96, 96)) -> Pair:
+    X1, X2 = (X * np.sqrt(5 / rng.chisquare(5, (len(X), 1))) for X in _chain(rng, *counts))
+    return X1, X2
+
+
+def _wider(rng: np.random.Generator, counts: tuple[int, int], factor: float, some: int) -> Pair:
+    X1, X2 = (rng.standard_normal((n, _P)) for n in counts)
+    return X1 * np.where(np.arange(_P) >= _P - some, factor, 1), X2
+
+
+def _unequal_tails(rng: np.random.Generator) -> Pair:
+    X1, X2 = _chain(rng, 160, 960)
+    return X1 * np.where(rng.random((160, 1)) < 0.2, 2, 0.5), X2
+
+
+def _shifted(rng: np.random.Generator) -> Pair:
+    X1, X2 = _heavy(rng)
+    return X1 + 5 * rng.standard_normal(_P), X2
+
+
+def _rewired(rng: np.random.Generator) -> Pair:
+    """Nodes 0 and 1 differ. Their neighbours keep their coefficients, and all their variances."""
+    X1, X2 = (rng.standard_normal((n, _P)) for n in (96, 96))
+    for X, coupling in ((X1, 0.6), (X2, -0.6)):
+        X[:, 1] = coupling * X[:, 0] + 0.8 * X[:, 1]
+        X[:, 3::2] = 0.6 * X[:, 2::2] + 0.8 * X[:, 3::2]
+    return X1, X2
+
+
+@cache
+def kinds(data: Path | None = None) -> dict[str, Null]:
+    found = {
+        "Gaussian": Null(lambda rng: _chain(rng, 96, 96)),
+        "few rows": Null(lambda rng: _chain(rng, 32, 32)),
+        "unbalanced": Null(lambda rng: _chain(rng, 32, 288)),
+        "heavy tails": Null(_heavy),
+        "heavy tails, unbalanced": Null(partial(_heavy, counts=(48, 272))),
+        "unequal variances": Null(partial(_wider, counts=(96, 96), factor=3, some=_P // 4)),
+        "wider small sample": Null(partial(_wider, counts=(32, 288), factor=1.5, some=_P // 4)),
+        "unequal tails": Null(_unequal_tails),
+        "shifted means": Null(_shifted),
+        "others differ": Null(_rewired, frozenset({0, 1})),
+    }
+    for path in sorted(data.glob("*.csv*")) if data else []:
+        X1, X2 = nulls.real(path, _P)
+        if min(len(X1), len(X2)) >= 80:
+            rows = np.vstack([X1, X2])
+            found[path.name.partition(".")[0]] = Null(
+                lambda rng, rows=rows: nulls.split(rng.permutation(rows)[:240], 0.3, rng)
+            )
+    return found
+
+
+def false_hit(call: tuple[str, ...], null: Null, rng: np.random.Generator) -> tuple[bool, bool]:
+    """Whether one draw gives a false hit, and whether the result warns of that."""
+    X1, X2 = null.draw(rng)
+    options = choices.options(call, (len(X1), len(X2)), rng)
+    if choices.SINGLE in call:
+        test = getattr(cs, f"{options.pop('test', 'sparse')}_test")
+        result = test(X1[:, :-1], X2[:, :-1], X1[:, -1], X2[:, -1], **options)
+        hit = bool(result.reject)
+    else:
+        result = cs.nodewise_scan(X1, X2, **options)
+        # A false discovery rate allows false nodes beside true ones.
+        excused = "correction" in options and null.differing
+        hit = bool({*result.rejected} - null.differing) and not excused
+        if result.rejected and options.get("test", "sparse") == "sparse" and not hit:
+            hit = bool({*result.edges()["node"]} - null.differing)
+    return hit, any(WARNED in text for text in result.warnings)
+
+
+class Cell(NamedTuple):
+    call: tuple[str, ...]
+    null: str
+    scans: int
+    silent: int
+    warned: int
+    missed: bool
+
+
+def measure(cell: tuple[tuple[str, ...], str], data: Path | None = None) -> Cell:
+    (call, null), outcomes, evidence = cell, [], 0.0
+    rng = np.random.default_rng(zlib.crc32(repr(cell).encode()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.CompsketWarning)
+        while _PASSED < evidence < _BLAMED and len(outcomes) < _MOST_SCANS:
+            hit, warned = false_hit(call, kinds(data)[null], rng)
+            outcomes.append((hit and not warned, hit and warned))
+            evidence += _STEPS[hit and not warned]
+    return Cell(call, null, len(outcomes), *np.sum(outcomes, axis=0).tolist(), evidence >= _BLAMED)
+
+
+def cells(data: Path | None = None) -> list[tuple[tuple[str, ...], str]]:
+    return [(call, null) for call in choices.calls() for null in kinds(data)]
+
+
+def _table(found: Iterator[Cell], kept: list[Cell], every: bool) -> Iterator[list[object]]:
+    yield ["choices", "null", "scans", "silent false hits", "warned of", "level"]
+    for cell in found:
+        kept.append(cell)
+        if cell.missed or every:
+            shares = (f"{count / cell.scans:.3f}" for count in (cell.silent, cell.warned))
+            verdict = "missed" if cell.missed else "held"
+            yield [", ".join(cell.call) or "default", cell.null, cell.scans, *shares, verdict]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder of CSV files with a column 'group'")
+    parser.add_argument("--only", nargs="+", default=[], help="the cells that name all of these")
+    parser.add_argument("--every", type=int, default=1, help="only every Nth cell")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--all", action="store_true", help="print the cells that hold too")
+    args, kept = parser.parse_args(), list[Cell]()
+    chosen = [cell for cell in cells(args.data) if all(word in repr(cell) for word in args.only)]
+    with ProcessPoolExecutor(args.jobs) as pool:
+        found = pool.map(partial(measure, data=args.data), chosen[:: args.every])
+        markdown.show(_table(found, kept, args.all))
+    missed, scans = sum(cell.missed for cell in kept), sum(cell.scans for cell in kept)
+    print(f"{missed} of {len(kept)} cells missed their level, in {scans} scans.")
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

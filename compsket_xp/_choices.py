@@ -1,0 +1,136 @@
+"""Which choices go with which, and with which inputs.
+
+This one table gives every refusal of a combination and the advice in it. bench/choices.py makes
+from it the table in docs/methods.md, and the calls that the grid of nulls and the tests try.
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from itertools import combinations
+from typing import Any, NamedTuple
+
+TESTS = ("sparse", "dense", "adaptive")
+METHODS = ("analytic", "auto", "paper", "permutation", "robust")
+ANALYTIC, AUTO, PAPER, PERMUTATION, ROBUST = (f'method="{name}"' for name in METHODS)
+SPARSE, DENSE, ADAPTIVE = (f'test="{name}"' for name in TESTS)
+MOMENTS, STREAMS = "Moments", "data on disk or in Dask"
+BATCHES, SPARSE_MATRIX, CHECK = "a batch of designs", "a sparse matrix", "shuffle_check"
+
+# A call is the set of its choices: its test and its method, each other option that it gives, and
+# what kind of input it has. This is how to undo a choice that is no option.
+_UNDO = {
+    MOMENTS: "pass the rows themselves",
+    STREAMS: "pass the rows in memory (.to_memory(), .compute())",
+    BATCHES: "pass one pair of designs, and y of shape (n,) or (n, q)",
+    SPARSE_MATRIX: "pass a dense array",
+    CHECK: "do without shuffle_check",
+}
+_UNITS = {"subjects"}  # doing without them would give false hits, so that is never the advice
+_MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
+_THRESHOLDS = ("omega", "tau", "eta")
+_IN_MEMORY = ("subjects", "neighbors", "transform", "covariates", "strata", "mann_whitney")
+
+
+class Rule(NamedTuple):
+    """None of ``these`` goes with any of ``those``, ``unless`` that is chosen too."""
+
+    these: tuple[str, ...]
+    those: tuple[str, ...]
+    reason: str  # about {0} of these, and {1} of those
+    unless: str | None = None
+
+
+RULES = (
+    Rule(
+        _THRESHOLDS,
+        (AUTO, ANALYTIC, ROBUST, PERMUTATION),
+        "{0} has no part in the analytic, robust or shuffled p-values: it is the paper's threshold",
+    ),
+    Rule(("omega", "tau"), (DENSE,), "{0} has no part in the dense test"),
+    Rule(("eta",), (SPARSE,), "{0} has no part in the sparse test"),
+    Rule(
+        ("neighbors",),
+        (DENSE, ADAPTIVE, ANALYTIC, PAPER),
+        "{0} serves the sparse test, with robust p-values or with subjects",
+    ),
+    Rule(("neighbors",), (PERMUTATION,), "{0} needs robust p-values, or subjects", "subjects"),
+    Rule((DENSE, ADAPTIVE), (ROBUST,), "{0} has no robust form that holds its level"),
+    Rule(("subjects",), (ANALYTIC, ROBUST, PAPER), "{1} does not relabel whole subjects"),
+    Rule(("sigma",), (ROBUST, "neighbors", "subjects"), "{0} has no part in the p-values of {1}"),
+    Rule(("sigma",), ("transform",), "{0} is in the data's units, which ranks discard"),
+    Rule(("strata",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} restrict shuffles", "subjects"),
+    Rule(
+        (*_IN_MEMORY, PERMUTATION, CHECK, ROBUST, "log_normalize"),
+        (MOMENTS,),
+        "{0} needs the rows themselves, but Moments keep only their sums",
+    ),
+    Rule(
+        (*_IN_MEMORY, PERMUTATION, CHECK),
+        (STREAMS,),
+        "{0} needs the rows themselves, but {1} are read a chunk at a time",
+    ),
+    Rule(("neighbors",), (BATCHES,), "{0} cannot take {1}"),
+    Rule(("transform",), (SPARSE_MATRIX,), "{0} on {1} needs center=True", "center"),
+    Rule((CHECK,), ("subjects",), "{1} are relabelled exactly, so there is nothing to check"),
+)
+
+
+class Refusal(ValueError):
+    """``ways_out`` are calls that the table accepts."""
+
+    ways_out: list[frozenset[str]]
+
+
+def made_by(options: Mapping[str, Any]) -> frozenset[str]:
+    """The choices that these values of the options make."""
+    presets = {"test": "sparse", "method": "auto"}
+    given = (name for name, value in options.items() if value is not None and value is not False)
+    named = (f'{name}="{options.get(name, default)}"' for name, default in presets.items())
+    return frozenset({*given, *named} - {*presets})
+
+
+def clashes(call: Collection[str]) -> Iterator[tuple[str, str, Rule]]:
+    for rule in (rule for rule in RULES if rule.unless not in call):
+        for this in (choice for choice in rule.these if choice in call):
+            yield from ((this, that, rule) for that in rule.those if that in call)
+
+
+def accepts(call: Collection[str]) -> bool:
+    return not any(clashes(call))
+
+
+def _changes(call: frozenset[str]) -> dict[str, frozenset[str]]:
+    """Each single change in words, with the choices that it turns on or off."""
+    changes, verb = {}, "add" if AUTO in call else "use"
+    for method in (AUTO, ROBUST, PERMUTATION, PAPER):
+        if method not in call and (method != PAPER or call & {*_THRESHOLDS}):
+            words = "leave the method out" if method == AUTO else f"{verb} {method}"
+            changes[words] = call & {ANALYTIC, AUTO, PAPER, PERMUTATION, ROBUST} | {method}
+    if SPARSE not in call:
+        changes[f"use {SPARSE}"] = call & {DENSE, ADAPTIVE} | {SPARSE}
+    ruled = {choice for rule in RULES for choice in rule.these + rule.those}
+    for choice in sorted((call & ruled) - _UNITS):
+        if "=" not in choice:
+            changes[_UNDO.get(choice, f"leave {choice}= out")] = frozenset([choice])
+    return changes
+
+
+def _ways_out(call: frozenset[str]) -> dict[str, frozenset[str]]:
+    """The accepted calls that the fewest changes lead to."""
+    changes, ways = _changes(call), {}
+    for count in range(1, _MOST_CHANGES + 1):
+        for words in combinations(changes, count):
+            turned = [choice for word in words for choice in changes[word]]
+            if len(turned) == len({*turned}) and accepts(other := call ^ {*turned}):
+                ways[" and ".join(words)] = other
+        if ways:
+            break
+    return dict(list(ways.items())[:_MOST_WAYS])
+
+
+def require(call: frozenset[str]) -> None:
+    for this, that, rule in clashes(call):
+        ways = _ways_out(call)
+        advice = "; or ".join(ways) or "start again with fewer options"
+        refusal = Refusal(f"{rule.reason.format(this, that)}. To go on, {advice}.")
+        refusal.ways_out = list(ways.values())
+        raise refusal

@@ -1,0 +1,1 @@
+"""One file for each kind of independent unit. ``rows.Independent`` shows what it must provide."""
