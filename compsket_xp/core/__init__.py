@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from .._backend import arrays as _arrays
 from .._backend import linalg as _linalg
-from .._backend.arrays import Array
 from . import _factor, _sketches, _statistics
 from ._shapes import NxP, NxQ, One, Q
 

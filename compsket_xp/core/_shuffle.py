@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
 from ._factor import condition, rounding_floor
-from ._shapes import N, NxP, P, PxP, Q, QxN, QxP
+from ._shapes import N, NxP, One, P, PxP, Q, QxN, QxP
 
 _CONTENDERS = 3  # features of a node: more would not all tie to within rounding
 _LEAST_WITHIN = 1e-2  # the update divides by the within-sample share, so this costs two digits
