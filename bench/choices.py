@@ -14,13 +14,14 @@ from compsket_xp import _choices
 
 SINGLE = "single test"
 _SHUFFLES = 39  # the fewest but one that can give a p-value of 0.05
-_SUBJECT_ROWS, _COVARIATE_SHARE = 8, 1 / 4
+_SUBJECT_ROWS, _CLUSTER_ROWS, _COVARIATE_SHARE = 8, 2, 1 / 4
 # Every choice that can change a p-value on any data. The paper's method has none, and sigma needs
 # to be known.
 CHOICES = [
     SINGLE,
     *(_choices.DENSE, _choices.ADAPTIVE, _choices.ANALYTIC, _choices.ROBUST, _choices.PERMUTATION),
-    *("neighbors", 'transform="rank"', "covariates", "strata", "subjects", 'correction="bh"'),
+    *("neighbors", 'transform="rank"', 'transform="zscore"', "covariates", "strata"),
+    *("subjects", *_choices.DEPENDENT, 'correction="bh"'),
 ]
 
 
@@ -34,6 +35,9 @@ def options(call: tuple[str, ...], counts: tuple[int, int], rng: np.random.Gener
         ],
         "strata": [own // _SUBJECT_ROWS % 2 for own in rows],
         "subjects": [2 * (own // _SUBJECT_ROWS) + side for side, own in enumerate(rows)],
+        "clusters": [2 * (own // _CLUSTER_ROWS) + side for side, own in enumerate(rows)],
+        "serial": True,
+        "paired": True,
     }
     given = {"n_permutations": _SHUFFLES, "rng": int(rng.integers(2**31))}
     for name, _, value in (choice.partition("=") for choice in call if choice != SINGLE):

@@ -1,6 +1,6 @@
-"""Real sentence embeddings: all-MiniLM-L6-v2 on the prose that ships with Python.
+"""Real activations: all-MiniLM-L6-v2 and distilgpt2 on the prose that ships with Python.
 
-It needs the ``bench`` extra, and downloads the model from huggingface.co. The embeddings are kept
+It needs the ``bench`` extra, and downloads the models from huggingface.co. The embeddings are kept
 in bench/results.
 """
 
@@ -14,6 +14,7 @@ import numpy as np
 import compsket_xp as cs
 
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+DECODER = "distilbert/distilgpt2"
 KEPT = Path(__file__).parent / "results"
 _DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)
 _BATCH = 64
@@ -44,3 +45,19 @@ def minilm(count: int = 2000, dtype: str = "float32") -> np.ndarray:
         KEPT.mkdir(exist_ok=True)
         np.save(path, seen.rows.float().numpy())
     return np.load(path)
+
+
+def tokens(count: int = 600) -> tuple[np.ndarray, np.ndarray]:
+    """distilgpt2's last hidden state for each token of these sentences; and its sentence."""
+    path = KEPT / f"distilgpt2-{count}.npz"
+    if not path.exists():
+        import torch
+        from transformers import AutoModel, AutoTokenizer
+
+        tokenizer, model = (x.from_pretrained(DECODER) for x in (AutoTokenizer, AutoModel))
+        with torch.no_grad():
+            each = [model(**tokenizer(t, return_tensors="pt"))[0][0] for t in sentences(count)]
+        KEPT.mkdir(exist_ok=True)
+        np.savez(path, rows=torch.cat(each), text=np.repeat(range(count), list(map(len, each))))
+    with np.load(path) as kept:
+        return kept["rows"], kept["text"]

@@ -35,6 +35,7 @@ WARNED = "may hold false hits"
 class Null(NamedTuple):
     draw: Callable[[np.random.Generator], Pair]
     differing: frozenset[int] = frozenset()
+    untrue: tuple[str, ...] = ()  # choices that would misstate what is independent
 
 
 def _chain(rng: np.random.Generator, *counts: int) -> Pair:
@@ -62,6 +63,10 @@ def _shifted(rng: np.random.Generator) -> Pair:
     return X1 + 5 * rng.standard_normal(_P), X2
 
 
+def _each(change: Callable[..., np.ndarray]) -> Callable[[np.random.Generator], Pair]:
+    return lambda rng: tuple(change(X, rng) for X in _chain(rng, 96, 96))
+
+
 def _rewired(rng: np.random.Generator) -> Pair:
     """Nodes 0 and 1 differ. Their neighbours keep their coefficients, and all their variances."""
     X1, X2 = (rng.standard_normal((n, _P)) for n in (96, 96))
@@ -84,6 +89,8 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
         "unequal tails": Null(_unequal_tails),
         "shifted means": Null(_shifted),
         "others differ": Null(_rewired, frozenset({0, 1})),
+        "series": Null(_each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters",)),
+        "copies": Null(_each(nulls.repeated), untrue=("subjects", "clusters", "paired")),
     }
     for path in sorted(data.glob("*.csv*")) if data else []:
         X1, X2 = nulls.real(path, _P)
@@ -135,7 +142,13 @@ def measure(cell: tuple[tuple[str, ...], str], data: Path | None = None) -> Cell
 
 
 def cells(data: Path | None = None) -> list[tuple[tuple[str, ...], str]]:
-    return [(call, null) for call in choices.calls() for null in kinds(data)]
+    untrue = {}
+    for name, null in kinds(data).items():
+        X1, X2 = null.draw(np.random.default_rng(0))
+        untrue[name] = {*null.untrue} | ({"paired"} if len(X1) != len(X2) else set())
+    return [
+        (call, name) for call in choices.calls() for name in untrue if not untrue[name] & {*call}
+    ]
 
 
 def _table(found: Iterator[Cell], kept: list[Cell], every: bool) -> Iterator[list[object]]:

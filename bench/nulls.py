@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 Pair = tuple[np.ndarray, np.ndarray]
 Null = Callable[[np.random.Generator], Pair]
@@ -85,3 +86,33 @@ def donors(
     drop = change * (np.arange(p - 1) == 0)
     X1, X2 = (np.vstack([draw(couplings[d] - side * drop) for d in ids[side]]) for side in (0, 1))
     return (X1, X2), (np.repeat(ids[0], cells), np.repeat(ids[1], cells))
+
+
+def autoregressive(rows: np.ndarray, rho: float) -> np.ndarray:
+    """Every column filtered alike, which keeps the regressions. At 1 these are random walks."""
+    rows = (
+        rows
+        * np.where(np.arange(len(rows)) == 0, 1 / np.sqrt(1 - min(rho, 0.999) ** 2), 1)[:, None]
+    )
+    return signal.lfilter([np.sqrt(1 - min(rho, 0.99) ** 2)], [1, -rho], rows, axis=0)
+
+
+def volatile(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """All columns share a volatility that comes and goes."""
+    return rows * np.exp(0.5 * autoregressive(rng.standard_normal((len(rows), 1)), 0.95))
+
+
+def rotated(rows: np.ndarray, rng: np.random.Generator, apart: bool = True) -> np.ndarray:
+    """Each series keeps its own course in time, and loses its links with the others.
+
+    Unless the shifts are kept ``apart``, two can be the same. Those series then keep their link.
+    """
+    shifts = rng.choice(len(rows), rows.shape[1], replace=not apart)
+    return np.column_stack(list(map(np.roll, rows.T, shifts)))
+
+
+def repeated(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A third of the rows are copies of others, as after oversampling."""
+    distinct = rows[: 2 * len(rows) // 3]
+    copies = distinct[rng.integers(len(distinct), size=len(rows) - len(distinct))]
+    return rng.permutation(np.vstack([distinct, copies]))

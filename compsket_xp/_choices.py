@@ -24,10 +24,11 @@ _UNDO = {
     SPARSE_MATRIX: "pass a dense array",
     CHECK: "do without shuffle_check",
 }
-_UNITS = {"subjects"}  # doing without them would give false hits, so that is never the advice
+DEPENDENT = ("clusters", "serial", "paired")
+_UNITS = ("subjects", *DEPENDENT)  # no advice does without the first of these that is given
 _MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
 _THRESHOLDS = ("omega", "tau", "eta")
-_IN_MEMORY = ("subjects", "neighbors", "transform", "covariates", "strata", "mann_whitney")
+_IN_MEMORY = "subjects neighbors transform covariates strata mann_whitney match_depth".split()
 
 
 class Rule(NamedTuple):
@@ -55,11 +56,29 @@ RULES = (
     Rule(("neighbors",), (PERMUTATION,), "{0} needs robust p-values, or subjects", "subjects"),
     Rule((DENSE, ADAPTIVE), (ROBUST,), "{0} has no robust form that holds its level"),
     Rule(("subjects",), (ANALYTIC, ROBUST, PAPER), "{1} does not relabel whole subjects"),
-    Rule(("sigma",), (ROBUST, "neighbors", "subjects"), "{0} has no part in the p-values of {1}"),
-    Rule(("sigma",), ("transform",), "{0} is in the data's units, which ranks discard"),
+    Rule(
+        DEPENDENT,
+        (ANALYTIC, PERMUTATION, PAPER, DENSE, ADAPTIVE, CHECK),
+        "{1} takes rows to be independent, and {0}= says that they are not",
+    ),
+    Rule(("subjects",), DEPENDENT, "{0} already allow for any dependence within them"),
+    Rule(
+        ("clusters",),
+        ("serial", "paired"),
+        "{0} allow for any dependence within them, and {1}= would be a second kind",
+    ),
+    Rule(
+        ("serial",),
+        ("paired",),
+        "{0} rows cannot be {1} too, but clusters= can name long stretches that span both samples",
+    ),
+    Rule(("sigma",), (ROBUST, "neighbors", *_UNITS), "{0} has no part in the p-values of {1}"),
+    Rule(
+        ("sigma",), ("transform",), "{0} is in the data's units, which z-scores and ranks discard"
+    ),
     Rule(("strata",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} restrict shuffles", "subjects"),
     Rule(
-        (*_IN_MEMORY, PERMUTATION, CHECK, ROBUST, "log_normalize"),
+        (*_IN_MEMORY, PERMUTATION, CHECK, ROBUST, "log_normalize", *DEPENDENT),
         (MOMENTS,),
         "{0} needs the rows themselves, but Moments keep only their sums",
     ),
@@ -108,7 +127,8 @@ def _changes(call: frozenset[str]) -> dict[str, frozenset[str]]:
     if SPARSE not in call:
         changes[f"use {SPARSE}"] = call & {DENSE, ADAPTIVE} | {SPARSE}
     ruled = {choice for rule in RULES for choice in rule.these + rule.those}
-    for choice in sorted((call & ruled) - _UNITS):
+    strongest = [choice for choice in _UNITS if choice in call][:1]
+    for choice in sorted((call & ruled) - {*strongest}):
         if "=" not in choice:
             changes[_UNDO.get(choice, f"leave {choice}= out")] = frozenset([choice])
     return changes
@@ -127,10 +147,12 @@ def _ways_out(call: frozenset[str]) -> dict[str, frozenset[str]]:
     return dict(list(ways.items())[:_MOST_WAYS])
 
 
+def advice(call: frozenset[str]) -> str:
+    return "; or ".join(_ways_out(call))
+
+
 def require(call: frozenset[str]) -> None:
     for this, that, rule in clashes(call):
-        ways = _ways_out(call)
-        advice = "; or ".join(ways) or "start again with fewer options"
-        refusal = Refusal(f"{rule.reason.format(this, that)}. To go on, {advice}.")
-        refusal.ways_out = list(ways.values())
+        refusal = Refusal(f"{rule.reason.format(this, that)}. To go on, {advice(call)}.")
+        refusal.ways_out = list(_ways_out(call).values())
         raise refusal

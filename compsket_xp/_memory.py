@@ -81,6 +81,10 @@ class Budget:
         need = self.least(dtype) * _ONE_BLOCK_FACTOR
         return self.limit is None and need <= self._room(need)
 
+    def with_rows(self, count: int) -> Budget:
+        """With room for this many rows too."""
+        return replace(self, matrices=self.matrices + count / self.width)
+
     def with_block(self, size: int, dtype: DType) -> Budget:
         """With the limit that gives blocks of this size."""
         spare = max(size - _SMALLEST_BLOCK, 0) * _BLOCK_COPIES * self._row(dtype)

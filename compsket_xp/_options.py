@@ -90,16 +90,23 @@ class Options:
     method: str = _option("auto", None, "how to decide", choices=METHODS)
     alpha: float = _option(0.05, probability, "the level", type=float)
     center: bool = _option(True, flag, "give each sample its own intercept")
-    transform: str | None = _option(None, None, "normal scores in each sample", choices=("rank",))
+    transform: str | None = _option(
+        None, None, "within each subject, or else each sample", choices=("rank", "zscore")
+    )
     covariates: Any = _option(help="fitted in each sample, not tested", nargs="+", metavar="COLUMN")
     sigma: Any = _option(None, _noise_level, "the noise's standard deviation, if known", type=float)
     omega: float | None = _option(None, _from_zero, _THRESHOLD, type=float)
     tau: float | None = _option(None, number, _THRESHOLD, type=float)
     eta: float | None = _option(None, number, _THRESHOLD, type=float)
     n_permutations: int = _option(199, whole, "the number of shuffles", type=int, metavar="N")
-    rng: Any = _option(help="the seed of the shuffles", type=int, metavar="SEED", alias="--seed")
+    rng: Any = _option(
+        help="the seed of shuffles and thinning", type=int, metavar="SEED", alias="--seed"
+    )
     strata: Any = _option(help="shuffle only within these labels", metavar="COLUMN")
     subjects: Any = _option(help="relabel these donors or texts whole", metavar="COLUMN")
+    serial: bool | None = _option(None, flag, "rows are in time order (default: checked)")
+    clusters: Any = _option(help="rows of one label may depend on each other", metavar="COLUMN")
+    paired: bool | None = _option(None, flag, "row i of one sample goes with row i of the other")
     neighbors: Any = _option(
         None,
         _neighbors,
@@ -118,6 +125,7 @@ class Options:
     use_raw: bool | None = _option()
     gene_symbols: str | None = _option()
     log_normalize: bool = _feature_option(False, flag, "take log(1 + counts per 10,000)")
+    match_depth: bool = _feature_option(False, flag, "thin the counts to the other sample's depth")
     min_variance: float | None = _feature_option(
         None, _from_zero, "the least variance to keep", type=float, metavar="V"
     )
@@ -149,7 +157,7 @@ class Options:
             values[name] = value if about["check"] is None else about["check"](name, value)
         options = cls(**values)
         options.require()
-        if options.calibration in ("permutation", "relabelling"):
+        if options.calibration in ("permutation", "relabelling") or options.match_depth:
             return replace(options, rng=seed(options.rng))
         return options
 
@@ -165,7 +173,7 @@ class Options:
         """The file in ``_methods`` that ``method`` stands for, given the units and the sketch."""
         if self.subjects is not None:
             return "relabelling"
-        return "robust" if self.neighbors is not None else self.method
+        return "robust" if self.choices() & {"neighbors", *_choices.DEPENDENT} else self.method
 
     @property
     def filters(self) -> bool:

@@ -81,7 +81,7 @@ def quiet():
 
 
 def shared_file(name, folder="data"):
-    path = SHARED / folder / (f"{name}.csv.gz" if folder == "data" else f"{name}.csv")
+    path = SHARED / folder / (f"{name}.csv.gz" if "data" in folder else f"{name}.csv")
     if not path.exists():
         pytest.skip(
             f"{path.name} is third-party data that is not in the project; set COMPSKET_XP_SHARED"

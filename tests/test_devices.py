@@ -250,6 +250,7 @@ def tensors(p, dtype=torch.float64):
         ({"test": "dense"}, 6),
         ({"method": "robust"}, 20),
         ({"neighbors": "auto"}, 24),
+        ({"serial": True}, 24),
     ],
 )
 @pytest.mark.parametrize(("p", "limit"), [(40, None), (500, None), (500, "13MB")])
@@ -262,14 +263,17 @@ def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, lim
     assert largest <= 100 * p
 
 
-def test_subjects_stay_on_the_device():
+@pytest.mark.parametrize(("option", "count", "steps"), [("subjects", 6, 0), ("clusters", 40, 6)])
+def test_units_stay_on_the_device(option, count, steps):
+    """The saddlepoint may take a few more ``steps`` on one problem than on another."""
+
     def waits(p):
         X = tensors(p)
-        ids = [np.arange(len(x)) % 6 + 6 * i for i, x in enumerate(X)]
+        ids = [np.arange(len(x)) % count + count * i for i, x in enumerate(X)]
         with Uploads() as uploads:
-            return traffic(lambda: cs.nodewise_scan(*X, subjects=ids, rng=0))[0], uploads.count
+            return traffic(lambda: cs.nodewise_scan(*X, **{option: ids}, rng=0))[0], uploads.count
 
-    assert waits(100) == waits(600)
+    assert np.all(np.subtract(waits(600), waits(100)) <= steps)
 
 
 @pytest.mark.parametrize(
@@ -277,12 +281,16 @@ def test_subjects_stay_on_the_device():
 )
 def test_shuffles_go_in_batches(options):
     X, options = tensors(60), options | {"method": "permutation", "rng": 0}
-    with Work() as work:
-        if options.pop("single", False):
-            cs.sparse_test(*(x[:, 1:] for x in X), *(x[:, 0] for x in X), **options)
-        else:
-            cs.nodewise_scan(*X, **options)
-    assert work.count <= 5 * 199
+    single, counts = options.pop("single", False), []
+    for count in (19, 19 + 199):
+        with Work() as work:
+            if single:
+                pair = *(x[:, 1:] for x in X), *(x[:, 0] for x in X)
+                cs.sparse_test(*pair, n_permutations=count, **options)
+            else:
+                cs.nodewise_scan(*X, n_permutations=count, **options)
+        counts.append(work.count)
+    assert counts[1] - counts[0] <= 3 * 199
 
 
 @pytest.mark.slow

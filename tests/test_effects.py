@@ -97,3 +97,25 @@ def test_shuffles_give_family_wise_edges():
     scan = cs.nodewise_scan(data.X1, data.X2, method="permutation", n_permutations=39, rng=0)
     with pytest.warns(cs.CompsketWarning, match="only a family-wise level"):
         assert scan.edges(correction="bh").equals(scan.edges())
+
+
+def heavy(seed, n=150, p=60):
+    rng = np.random.default_rng(seed)
+    return rng.standard_normal((2, n, p)) * np.sqrt(4 / rng.chisquare(4, (2, n, 1)))
+
+
+def test_heavy_tails_alone_give_no_effect(xp):
+    assert abs(np.mean([cs.nodewise_scan(*xp(*heavy(s))).overall.effect for s in range(8)])) < 0.015
+
+
+def test_the_effect_owes_nothing_to_later_changes_of_the_rows():
+    X = heavy(0)
+    before, scan = cs.nodewise_scan(*X).effect, cs.nodewise_scan(*X)
+    X[:] = 0
+    close(scan.effect, before)
+
+
+def test_an_effect_without_its_baseline_says_so():
+    scan = cs.nodewise_scan(*heavy(0), memory_limit="200kB")
+    with pytest.warns(cs.CompsketWarning, match="Heavy tails raise the effect"):
+        assert scan.overall.effect > 0.05

@@ -149,6 +149,9 @@ def test_more_genes_than_cells():
     assert len(cs.nodewise_scan(X[:1500], X[1500:], top=50).nodes) == 50
 
 
+NK = 1.0 * (cells().obs[["kind"]] == "NK").to_numpy()  # within "the rest", it has its own intercept
+
+
 def test_anndata():
     data = cells()
     X = data.X.toarray()
@@ -159,9 +162,9 @@ def test_anndata():
     close(cs.nodewise_scan(data[150:], data[:80]).statistic, found.statistic)
     rest = cs.scan_groups(data, "kind")
     assert list(rest) == ["T", "B", "NK"]
-    close(rest["T"].statistic, oracles.scan(X[:80], X[80:]).top)
+    close(rest["T"].statistic, oracles.scan(X[:80], X[80:], Z=np.split(NK, [80])).top)
     assert list(cs.scan_groups(data, "kind", reference="B")) == ["T", "NK"]
-    Z = (data.obs["batch"] == "x").to_numpy(float)[:, None]
+    Z = np.column_stack([data.obs["batch"] == "x", NK])
     close(
         cs.nodewise_scan(data, groupby="kind", groups="T", covariates="batch").pvalue,
         oracles.scan(X[:80], X[80:], Z=(Z[:80], Z[80:])).pvalue,
@@ -173,7 +176,7 @@ def test_layer_and_raw():
     raw = data.layers["counts"].toarray()
     close(
         cs.scan_groups(data, "kind", layer="counts", method="analytic")["T"].statistic,
-        oracles.scan(raw[:80], raw[80:]).top,
+        oracles.scan(raw[:80], raw[80:], Z=np.split(NK, [80])).top,
     )
     data.raw = data
     fewer = data[:, :10]

@@ -5,15 +5,11 @@ import pytest
 from bench import grid
 
 pytestmark = pytest.mark.slow
-# Each null meets the default, and a share of the pairs: 7 has no factor in common with the nulls.
-CELLS = [cell for i, cell in enumerate(grid.cells()) if not cell[0] or i % 7 == 0]
+# Each null meets the default, and a share of the pairs: 13 has no factor in common with the nulls.
+CELLS = [cell for i, cell in enumerate(grid.cells()) if not cell[0] or i % 13 == 0]
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=lambda cell: " ".join([*cell[0], "on", cell[1]]))
 def test_level(cell):
     found = grid.measure(cell)
-    if found.missed and (
-        "covariates" in cell[0] or "shifted" in cell[1] or "une" in cell[1] or "wider" in cell[1]
-    ):
-        pytest.xfail("covariates, and unequal means, variances or tails, are not yet allowed for")
     assert not found.missed, found

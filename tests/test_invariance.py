@@ -14,8 +14,8 @@ COUNTS, P = (64, 64), 6
 X = [rng.standard_t(5, (n, P)) for n in COUNTS]
 X[0][:, -1] += X[0][:, 0]
 ORDER, UNITS = np.array([3, 1, 0, 4, 2, 5]), 10 ** rng.uniform(-2, 2, P)
-ROWS = [rng.permutation(n) for n in COUNTS]
-BY_ROW = ("covariates", "strata", "subjects")
+ROWS = [rng.permutation(COUNTS[0])] * 2  # pairs stay pairs
+BY_ROW = ("covariates", "strata", "subjects", "clusters")
 
 
 def pvalues(call, X, change_vector=list):
@@ -31,13 +31,13 @@ def pvalues(call, X, change_vector=list):
 def test_invariance(call):
     truth = pvalues(call, X)
     shuffles = any("permutation" in choice or choice == "subjects" for choice in call)
-    if 'method="permutation"' not in call:
-        close(pvalues(call, [X[0] + 10 * UNITS, X[1]]), truth, 1e-7)
+    close(pvalues(call, [X[0] + 10 * UNITS, X[1]]), truth, 1e-7)
     close(pvalues(call, [x * UNITS for x in X]), truth, 1e-7)
     reordered = truth if choices.SINGLE in call else truth[ORDER]
     close(pvalues(call, [x[:, ORDER] for x in X]), reordered, 1e-7)
     if not shuffles:  # a seed would pick other shuffles
         close(pvalues(call, X[::-1], lambda pair: pair[::-1]), truth, 1e-7)
+    if not shuffles and "serial" not in call:
 
         def rows(pair):
             return [x[order] for x, order in zip(pair, ROWS, strict=True)]

@@ -52,7 +52,8 @@ def test_vectors_with_other_row_labels_are_refused(option, wrap, spoil):
     def run(change):
         own = pd.Series(GROUP if option == "groupby" else np.arange(70) % 10, CELLS)
         if option == "y":
-            return cs.sparse_test(FRAME[:40], FRAME[40:], wrap(change(own[:40])), own[40:], **EXACT)
+            y = wrap(change(own[:40])), own[40:]
+            return cs.sparse_test(FRAME[:40], FRAME[40:], *y, serial=False, **EXACT)
         if option == "pair":
             return cs.nodewise_scan(
                 FRAME[:40], FRAME[40:], covariates=(own[:40], wrap(change(own[40:])))
@@ -104,7 +105,7 @@ def test_groupby_a_tensor():
 @pytest.mark.parametrize("asked", [1, 1.0, "1", "1.0", np.float32(1)])
 @pytest.mark.parametrize("stored", [[1.0] * 40, [1] * 40, ["1", 1.0, " 1", "1.0"] * 10])
 def test_labels_however_they_are_typed(stored, asked):
-    labels = stored + [2] * 20 + [3] * 10
+    labels = stored + [2] * 30
     close(cs.nodewise_scan(X, groupby=labels, groups=asked, **EXACT).statistic, TRUTH)
 
 

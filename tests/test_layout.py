@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import compsket_xp as cs
-from compsket_xp._backend import arrays, dispatch, linalg, ranks
+from compsket_xp._backend import arrays, cosine, dispatch, linalg, ranks
 
 PACKAGE = Path(cs.__file__).parent
 LAYERS = """_cli _io _bench plots _api _results _methods _scores _calibration _sketching _data core
@@ -18,7 +18,10 @@ _backend"""
 def test_each_override_has_a_primitive(name):
     """A misspelt one would silently never be called."""
     pytest.importorskip(name)
-    primitives, module = vars(arrays) | vars(linalg) | vars(ranks), dispatch.overrides(name)
+    primitives, module = (
+        vars(arrays) | vars(linalg) | vars(ranks) | vars(cosine),
+        dispatch.overrides(name),
+    )
     own = [f for f in vars(module).values() if inspect.isfunction(f)]
     own = [f for f in own if f.__module__ == module.__name__ and f.__name__[0] != "_"]
     assert own

@@ -1,11 +1,12 @@
 """Shuffled labels, against scanning each shuffle from scratch."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import compsket_xp as cs
 from compsket_xp._calibration.shuffles import Shuffles
@@ -38,7 +39,8 @@ def westfall_young(observed, null):
 @pytest.mark.parametrize("shape", [(40, 30, 12), (20, 24, 30)])
 def test_scan_against_literal_shuffles(xp, shape, center):
     X = oracles.samples(*shape)
-    rows, observed = np.vstack(X), oracles.scan(*X, center).top
+    rows = np.vstack([x - center * x.mean(axis=0) for x in X])
+    observed = oracles.scan(*X, center).top
     null = np.array([oracles.scan(rows[a], rows[b], center).top for a, b in splits(*X)])
     found = cs.nodewise_scan(*xp(*X), center=center, **SEEDED)
     close(found.pvalue, (1 + np.sum(null >= observed, axis=0)) / (COUNT + 1))
@@ -54,20 +56,24 @@ def test_scan_against_literal_shuffles(xp, shape, center):
 @pytest.mark.parametrize(
     "case", ["rank", "dense", "adaptive", "covariates", "sparse matrix", "sigma", "nodes", "rare"]
 )
-def test_everything_is_remade_for_each_shuffle(case):
+def test_each_shuffle_is_a_whole_scan_of_the_residuals(case):
     X1, X2 = oracles.samples()
     if case == "rare":  # many shuffles leave this feature constant in one sample
-        X1[1:, 5] = X2[1:, 5] = 0
-    Z, rows = np.random.default_rng(0).standard_normal((70, 2)), np.vstack([X1, X2])
+        X1[:, 5] = X2[:, 5] = 0
+        X1[:2, 5] = X2[:2, 5] = 1, -1
+    Z, X = np.random.default_rng(0).standard_normal((70, 2)), (X1, X2)
+    if case == "rank":
+        X = [stats.norm.ppf(stats.rankdata(x, axis=0) / (len(x) + 1)) for x in X]
+    fitted = Z if case == "covariates" else Z[:, :0]
+    residuals = np.vstack(oracles.residuals_on(np.split(fitted, [40]), X))
     options = {
-        "rank": {"transform": "rank"},
         "dense": {"test": "dense"},
         "adaptive": {"test": "adaptive"},
         "sigma": {"sigma": 1.0},
         "nodes": {"nodes": [4, 0]},
     }.get(case, {})
 
-    def scan(a, b, **more):
+    def scan(a, b, rows=residuals, **more):
         form = sparse.csr_array if case == "sparse matrix" else np.asarray
         covariates = (Z[a], Z[b]) if case == "covariates" else None
         return cs.nodewise_scan(
@@ -83,12 +89,15 @@ def test_everything_is_remade_for_each_shuffle(case):
 
     given = np.arange(40), np.arange(40, 70)
     null = np.nan_to_num([score(scan(a, b)) for a, b in splits(X1, X2)], nan=-np.inf)
-    close(scan(*given, **SEEDED).pvalue_adjusted, westfall_young(score(scan(*given)), null))
+    found = scan(
+        *given, np.vstack([X1, X2]), transform="rank" if case == "rank" else None, **SEEDED
+    )
+    close(found.pvalue_adjusted, westfall_young(score(scan(*given)), null))
 
 
 def test_single_tests(xp):
     data = cs.simulate.regressions(40, 30, 12, rho=[0, 0.5, 2], rng=0).data
-    X, Y = np.vstack(data[:2]), np.vstack(data[2:])
+    X, Y = (np.vstack([x - x.mean(axis=0) for x in pair]) for pair in (data[:2], data[2:]))
 
     def tops(a, b):
         return [oracles.algorithm_1(*oracles.sketch(X[a], X[b], y[a], y[b])).top for y in Y.T]
@@ -195,3 +204,14 @@ def test_long_sparse_matrices_stay_sparse(monkeypatch):
     truth = cs.nodewise_scan(*X, **SEEDED)
     monkeypatch.setattr(shuffled_scan, "CHUNK", 0)
     close(cs.nodewise_scan(*map(sparse.csr_array, X), **SEEDED).pvalue, truth.pvalue)
+
+
+def test_a_hit_from_a_small_noisy_sample_is_warned_of():
+    rng, silent, hits = np.random.default_rng(0), 0, 0
+    for _ in range(30):
+        X = 1.6 * rng.standard_normal((30, 8)), rng.standard_normal((300, 8))
+        with warnings.catch_warnings(action="ignore"):
+            result = cs.nodewise_scan(*X, **SEEDED)
+        hits += bool(result.rejected)
+        silent += bool(result.rejected) and "variance differs" not in " ".join(result.warnings)
+    assert silent <= 2 and hits >= 10

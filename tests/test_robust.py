@@ -1,5 +1,7 @@
 """Robust p-values, and the default's choice between them and the exact t."""
 
+import warnings
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -92,8 +94,7 @@ def test_many_tails_are_summed_in_float32(xp, monkeypatch):
 def test_covariates_ranks_and_nodes():
     X = skewed()
     Z = [np.random.default_rng(1).standard_normal((len(x), 2)) for x in X]
-    designs = [np.column_stack([z, np.ones(len(z))]) for z in Z]
-    left = [x - z @ np.linalg.lstsq(z, x)[0] for x, z in zip(X, designs, strict=True)]
+    left = oracles.residuals_on(Z, X)
     agrees(cs.nodewise_scan(*X, covariates=Z, **ROBUST), oracles.robust_scan(*left, spent=3))
     scores = [stats.norm.ppf(stats.rankdata(x, axis=0) / (len(x) + 1)) for x in X]
     agrees(cs.nodewise_scan(*X, transform="rank", **ROBUST), oracles.robust_scan(*scores))
@@ -169,7 +170,7 @@ def test_default_holds_its_level(null):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(150, 150, 40), (260, 40, 60), (30, 30, 45)])
+@pytest.mark.parametrize("shape", [(150, 150, 40), (180, 120, 60), (30, 30, 45)])
 def test_default_keeps_the_exact_t_on_gaussian_data(shape):
     methods = []
     for seed in range(200):
@@ -223,3 +224,25 @@ def test_advice_for_samples_on_different_scales(rows, wider):
     assert f"the variance in sample {wider + 1}" in advice
     X[wider] = X[wider] / float(advice.partition("that sample by ")[2].partition(":")[0])
     assert cs.nodewise_scan(*X).rejected == data.rewired
+
+
+def test_heavier_tails_in_the_smaller_sample():
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(3, (60, 6)), rng.standard_normal((400, 6))
+    agrees(cs.nodewise_scan(*X, **ROBUST), oracles.robust_scan(*X))
+
+
+def test_default_doubts_a_weak_hit_from_a_small_sample():
+    rng, hits = np.random.default_rng(0), np.zeros(2)
+    for _ in range(150):
+        X1, X2 = rng.standard_normal((20, 20)), rng.standard_normal((300, 20))
+        y = 1.5 * rng.standard_normal(20), rng.standard_normal(300)
+        with warnings.catch_warnings(action="ignore"):
+            hits += [cs.sparse_test(X1, X2, *y, method=m).reject for m in ("auto", "analytic")]
+    assert hits[0] <= 14 and hits[1] >= 45
+
+
+def test_z_scores():
+    X = skewed()
+    found = cs.nodewise_scan(*map(sparse.csr_array, X), transform="zscore", **ROBUST)
+    agrees(found, oracles.robust_scan(*(stats.zscore(x, ddof=1) for x in X)))

@@ -110,7 +110,7 @@ def test_refusals():
         cs.nodewise_scan(*X, subjects=IDS, method="robust")
     with pytest.raises(ValueError, match="subjects needs the rows"):
         cs.nodewise_scan(*(cs.Moments().update(x) for x in X), subjects=IDS)
-    with pytest.raises(ValueError, match="one row"):
+    with pytest.raises(ValueError, match=r"one row.*clusters=.*paired=True"):
         cs.nodewise_scan(*X, subjects=np.arange(109))
     with pytest.warns(cs.CompsketWarning, match=r"too few subjects.*1 \+ 1"):
         assert cs.nodewise_scan(*X, subjects=np.arange(109) < 60).rejected == []
@@ -144,3 +144,43 @@ def test_level_when_wiring_varies():
             cs.nodewise_scan(*X, **o).reject.any() for o in ({"subjects": ids}, {"covariates": ids})
         ]
     assert hits[0] <= 10 < hits[1]
+
+
+def test_an_edges_standard_error_is_the_jackknife_over_subjects():
+    X, ids = nulls.donors((8, 8), np.random.default_rng(0), change=0.6)
+    edge = cs.nodewise_scan(*X, subjects=ids, rng=0).edges().iloc[0]
+    node, partner, each = int(edge["node"]), int(edge["partner"]), []
+    X = [
+        x - pd.DataFrame(x).groupby(own).transform("mean").to_numpy()
+        for x, own in zip(X, ids, strict=True)
+    ]
+    r = oracles.pooled_residuals([np.delete(x, node, 1) for x in X], [x[:, node] for x in X])
+    for x, y, own in zip(X, r, ids, strict=True):
+        kept = [own >= 0, *(own != subject for subject in np.unique(own))]
+        slope, *without = (x[at, partner] @ y[at] / np.sum(x[at, partner] ** 2) for at in kept)
+        each.append([slope, 7 / 8 * np.sum((without - slope) ** 2)])
+    (first, second), variances = np.transpose(each)
+    close(edge["difference"] / edge["std_error"], (first - second) / np.sqrt(variances.sum()))
+
+
+def test_subjects_on_other_scales():
+    X, ids = nulls.donors((15, 5), np.random.default_rng(0))
+    wider = X[0], X[1] * np.where(np.arange(40) % 5, 1, 3)
+    uneven = [x * (1 + 4 * (own % 5 == 0))[:, None] for x, own in zip(X, ids, strict=True)]
+    for pair, words in ((wider, "vary far more"), (uneven, "very different scales")):
+        with pytest.warns(cs.CompsketWarning, match=f'{words}.*transform="zscore"'):
+            cs.nodewise_scan(*pair, subjects=ids, rng=0)
+        scores = [
+            pd.DataFrame(x).groupby(own).transform(stats.zscore)
+            for x, own in zip(pair, ids, strict=True)
+        ]
+        found = cs.nodewise_scan(*pair, subjects=ids, rng=0, transform="zscore")
+        close(found.statistic, cs.nodewise_scan(*scores, subjects=ids, rng=0).statistic)
+
+
+def test_covariates_of_small_subjects_are_fitted_without_the_labels():
+    Z = np.random.default_rng(0).standard_normal((109, 4))
+    X, centred = (x - pd.DataFrame(x).groupby(IDS).transform("mean").to_numpy() for x in (ROWS, Z))
+    left = X - centred @ np.linalg.lstsq(centred, X)[0]
+    found = cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=IDS, covariates=(Z[:56], Z[56:]))
+    close(found.statistic, cs.nodewise_scan(left[:56], left[56:], subjects=IDS).statistic)

@@ -66,7 +66,7 @@ def test_batches_of_rows(batched):
 def test_advice():
     tokens = torch.zeros(8, 5, 4)
     for call in (lambda: cs.nodewise_scan(tokens, tokens), lambda: cs.Moments().update(tokens)):
-        with pytest.raises(ValueError, match=r"pool over the tokens.*subjects="):
+        with pytest.raises(ValueError, match=r"pool over the tokens.*clusters="):
             call()
     with pytest.raises(TypeError, match="Join the batches first"):
         cs.sparse_test(DataLoader(X1), DataLoader(X2), X1[:, 0], X2[:, 0])

@@ -1,7 +1,7 @@
 """How often a method finds something once the labels are shuffled."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,9 @@ class ShuffleCheck:
     """The number of rejections in each shuffle."""
     nominal: float
     """The share of shuffles with any hit that the level allows."""
+    _remedy: str = field(
+        default='use the sparse test with method="robust"', repr=False, compare=False
+    )
 
     @property
     def rate(self) -> float:
@@ -46,7 +49,7 @@ class ShuffleCheck:
             f"{self.nominal * len(self.hits):.2g}. "
         )
         if self.inflated:
-            return seen + 'That is too many: use the sparse test with method="robust".'
+            return seen + f"That is too many: {self._remedy}."
         return seen + "That is within chance."
 
 
@@ -72,6 +75,9 @@ def shuffle_check(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    paired: bool | None = None,
     neighbors: int | str | None = None,
     correction: str | None = "holm",
     nodes: Any = None,
@@ -80,6 +86,7 @@ def shuffle_check(
     groups: Any = None,
     reference: Any = None,
     log_normalize: bool = False,
+    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -130,8 +137,12 @@ def shuffle_check(
     splits, hits = shuffles.Shuffles(problem.counts, problem.strata, start), []
     splits.log_distinct()
     with full_precision(problem.like), bar(total, "shuffle check", parsed.progress) as shown:
+        problem = problem.exchangeable()
         for i in range(total):
             decision = pipeline.decide(problem.relabelled(*splits.split(i)), examine=False)[1]
             hits.append(int(decision.reject.sum()))
             shown.update()
-    return ShuffleCheck(tuple(hits), 1 - (1 - parsed.alpha) ** families)
+    check = ShuffleCheck(tuple(hits), 1 - (1 - parsed.alpha) ** families)
+    if parsed.calibration != "robust":
+        return check
+    return replace(check, _remedy="treat hits near the level with caution, or add rows")

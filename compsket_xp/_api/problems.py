@@ -10,7 +10,7 @@ from scipy import sparse
 from .. import _choices
 from .._backend import arrays
 from .._backend.arrays import DType
-from .._data import checks, reading, selection, tables, transforms
+from .._data import checks, depth, reading, selection, tables, transforms
 from .._data.checks import Extent
 from .._data.reading import Input
 from .._options import Options
@@ -48,8 +48,13 @@ def _screened(data: Input) -> Scan:
     notes, every = list(data.notes), np.arange(len(data.names))
     if data.has_rows:
         notes += transforms.scale_notes(samples[0], options, extents[0])
+    if options.match_depth:
+        samples = depth.matched(samples, options.rng)
+    else:
+        notes += depth.notes(samples, extents, data.labels)
     if data.has_rows and options.log_normalize:
         samples = [transforms.log_normalized(sample) for sample in samples]
+    if samples is not data.samples:
         extents = [sample.extent() for sample in samples]
     asked = None if options.nodes is None else tables.positions(options.nodes, data.names)
     if asked == []:

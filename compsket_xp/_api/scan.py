@@ -36,6 +36,9 @@ def nodewise_scan(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    paired: bool | None = None,
     neighbors: int | str | None = None,
     correction: str | None = "holm",
     nodes: Any = None,
@@ -44,6 +47,7 @@ def nodewise_scan(
     groups: Any = None,
     reference: Any = None,
     log_normalize: bool = False,
+    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -81,7 +85,8 @@ def nodewise_scan(
     nodes
         Names, positions or a mask of the features to test. All features stay predictors.
     transform
-        "rank" replaces each column by its normal scores within each sample.
+        "rank" replaces each column by its normal scores within each sample, and "zscore"
+        scales it to variance 1. With ``subjects``, both work within each subject.
     n_permutations, rng
         The number of shuffles, and a seed or NumPy generator.
     groupby, groups, reference
@@ -90,6 +95,10 @@ def nodewise_scan(
     log_normalize, min_variance, top
         Take log(1 + counts per 10,000); keep the features of at least this variance; keep this
         many of the largest variance.
+    match_depth
+        Thin each cell's counts at random, with ``rng``, until the samples' depths agree.
+    serial, clusters, paired
+        For rows that are not independent, as in ``sparse_test``.
     mann_whitney
         Also test each feature for a shift in level.
     neighbors, subjects, covariates, strata, sigma, omega, tau, eta, layer, use_raw, gene_symbols
@@ -147,11 +156,15 @@ def scan_groups(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    paired: bool | None = None,
     neighbors: int | str | None = None,
     correction: str | None = "holm",
     nodes: Any = None,
     mann_whitney: bool = False,
     log_normalize: bool = False,
+    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,

@@ -40,6 +40,9 @@ def sparse_test(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    paired: bool | None = None,
     neighbors: int | str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
@@ -76,7 +79,8 @@ def sparse_test(
         The paper's thresholds, in units of sigma (omega) and sigma^2. By default 2 sqrt(log p),
         log p, and m + sqrt(8 m log p) + 4 log p.
     transform
-        "rank" replaces each column, and y, by its normal scores within each sample.
+        "rank" replaces each column, and y, by its normal scores within each sample, and
+        "zscore" scales it to variance 1. With ``subjects``, both work within each subject.
     covariates
         Columns fitted in each sample and not tested: a pair (Z1, Z2), or names of frame columns.
     n_permutations, rng, strata
@@ -84,6 +88,13 @@ def sparse_test(
     subjects
         Each row's donor, patient or text, as a pair of vectors or a column name. Whole subjects
         are then relabelled.
+    serial
+        True if the rows are in time order. None looks at their order, and False does not.
+    clusters
+        A label for each row, given as ``subjects`` are, for dozens or more of small sets of rows
+        that depend on each other. One label in both samples is one cluster.
+    paired
+        True if row i of X1 goes with row i of X2. None warns if that seems so, and False does not.
     neighbors
         "auto" or a number: sketch against only that many features, chosen by forward selection.
         It assumes that few coefficients are large, and allows more features than rows.
@@ -148,6 +159,9 @@ def dense_test(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    paired: bool | None = None,
     neighbors: int | str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
@@ -192,6 +206,9 @@ def adaptive_test(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    paired: bool | None = None,
     neighbors: int | str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,

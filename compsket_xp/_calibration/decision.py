@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._backend.arrays import Host
 from .._sketching.sketches import Scores
 
+FALSE_HITS = "These results may hold false hits"
 PAIRS_A_NODE = 8  # whose scores are listed, where they cannot be read from the sketch later
 
 
@@ -15,6 +18,13 @@ class ListedPairs(NamedTuple):
     test: Host
     feature: Host
     score: Host  # on the scale of the null maxima, if there are any; else a normal score
+    precision: Host | None = None  # the difference over its standard error; by default the score
+
+    def places(self, test: Host, feature: Host) -> Host:
+        """Where these pairs are in the list."""
+        width = self.feature.max(initial=0) + 1
+        order = np.argsort(keys := self.test * width + self.feature)
+        return order[np.searchsorted(keys[order], test * width + feature)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +43,7 @@ class Decision:
     null_maxima: Host | None = None  # each shuffle's largest score of any pair, sorted
     pairs: ListedPairs | None = None
     overall_pvalue: float | None = None  # of no test at all differing
-    assumes_gaussian: bool = True  # and has not checked
+    unchecked: bool = True  # it assumes something of the noise that has not been looked at
+    gaussian: bool = False  # the noise was looked at, and seems to be
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)

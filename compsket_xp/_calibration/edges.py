@@ -54,7 +54,7 @@ def _by_t(decision: Decision, fit: Fit, nodes: Host, critical: Host) -> tuple[Pa
 
 def _by_list(listed: ListedPairs, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
     """The same for listed scores. Given stronger pairs, a score shrinks as the pair's t does."""
-    test, feature, score = (x[listed.score > critical] for x in listed)
+    test, feature, score = (x[listed.score > critical] for x in listed[:3])
     (hits, row), width = np.unique(test, return_inverse=True), fit.budget.width
 
     def shares(cut: slice) -> Host:
@@ -63,9 +63,8 @@ def _by_list(listed: ListedPairs, fit: Fit, nodes: Host, critical: Host) -> tupl
         return bar
 
     pairs = partners.direct_pairs(fit, nodes[hits], shares, relative=True)
-    keys, pairs = test * width + feature, pairs._replace(test=hits[pairs.test])
-    order = np.argsort(keys)
-    return pairs, score[order[np.searchsorted(keys[order], pairs.test * width + pairs.feature)]]
+    pairs = pairs._replace(test=hits[pairs.test])
+    return pairs, listed.score[listed.places(pairs.test, pairs.feature)]
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class Edges:
         if (listed := self.decision.pairs) is None:
             return _by_t(self.decision, self.fit, self.nodes, critical)
         listed = listed._replace(test=np.flatnonzero(self.in_play)[listed.test])
-        listed = ListedPairs(*(x[self.decision.scores.tested[listed.test]] for x in listed))
+        listed = listed._replace(score=listed.score * self.decision.scores.tested[listed.test])
         return _by_list(listed, self.fit, self.nodes, critical)
 
     def _once_each(self, level: float) -> tuple[Pairs, Host]:
@@ -132,8 +131,11 @@ class Edges:
         )
         length, norm = self.fit.columns.length, self.decision.scores.norm[test]
         difference = 2 * b * norm / (h + b**2) / length[partner]
+        listed, precision = self.decision.pairs, score
+        if listed is not None and listed.precision is not None:
+            precision = listed.precision[listed.places(np.cumsum(self.in_play)[test] - 1, partner)]
         columns = {"node": self.nodes[test], "partner": partner, "sign": np.sign(b).astype(int)}
-        columns.update(difference=difference, std_error=np.abs(difference) / score)
+        columns.update(difference=difference, std_error=np.abs(difference) / precision)
         columns.update(statistic=np.sign(b) * score, pvalue_adjusted=adjusted)
         first, second = self._correlations(self.nodes[test], partner)
         return columns | {"correlation_1": first, "correlation_2": second}

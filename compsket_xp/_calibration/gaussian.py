@@ -11,11 +11,13 @@ from .._sketching.sketches import FullSketches
 from ..core import _residuals
 from ..core._factor import Factor
 from . import variances
-from .decision import Decision
+from .decision import FALSE_HITS, Decision
 from .multiple import smallest
+from .variances import Doubt
 
 _CHECKS = 5  # that share the chance of a false alarm
-_WARNING_CHANCE = 1e-4  # of a needless warning on Gaussian data
+_WARNING_CHANCES = 1e-4, 0.1  # of a needless warning on Gaussian data, as in ``Doubt``
+_HEAVIER = 1.5  # the smaller sample's kurtosis over the other's: from here on, shuffles mislead
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
 
@@ -53,8 +55,8 @@ def _corrected(least: list[tuple[float, int]]) -> float:
     return min((chance for chance, _ in least), default=1) * max(sum(size for _, size in least), 1)
 
 
-def departures(sketches: FullSketches, decision: Decision, false_alarm: float) -> dict[str, str]:
-    """What speaks against the assumptions, in words. ``false_alarm`` is for Gaussian data."""
+def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict[str, str]:
+    """What speaks against the assumptions, in words."""
     residuals, factorisation = sketches.residuals(decision.scores), sketches.fit
     columns, tested = factorisation.columns, decision.scores.tested[residuals.tests]
     rank = columns.used.sum(axis=-1, keepdims=True)
@@ -70,20 +72,23 @@ def departures(sketches: FullSketches, decision: Decision, false_alarm: float) -
     squares, explained = [next(fetched), next(fetched)], next(fetched)
 
     features = [(2 * n * special.stdtr(n - 2, -t.max()), len(t)) for t, n in residuals.outliers]
-    heavy, mixed, uneven, worst, count = [], [], [], 0.0, int(tested.sum())
+    heavy, mixed, uneven, worst, count, typical = [], [], [], 0.0, int(tested.sum()), {}
     for n, q in sizes:
         shape = _residuals.Shape(*(next(fetched)[tested] for _ in range(4)))
         own, partners = (float(np.fmax.reduce(x, initial=0)) for x in shape[:2])
         heavy.append((_kurtosis_tail(own, n), count))
-        worst = max(worst, own)
+        worst, typical[n] = max(worst, own), np.median(shape.kurtosis) if count else 0
         # A single test's design is fixed, and may be anything. A scan's features are responses.
         features += [(_kurtosis_tail(partners, n), count)] if sketches.nodewise else []
         # Goldfeld and Quandt's test.
         uneven.append(special.betainc((n - shape.far) / 2, shape.far / 2, 1 - shape.far_share))
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
     noise = variances.Noise(sketches, decision, residuals.tests, squares)
-    level, against = false_alarm / _CHECKS, {}
-    if _corrected(heavy) < level:
+    level, against = doubt.false_alarm / _CHECKS, {}
+    if decision.null_maxima is not None:  # shuffles allow for any tails that the samples share
+        if typical and typical[min(typical)] > _HEAVIER * typical[max(typical)]:
+            against["tails"] = "the smaller sample has the heavier tails"
+    elif _corrected(heavy) < level:
         against["tails"] = (
             f"the residuals have heavy tails (kurtosis up to {worst:.0f}; Gaussian noise has 3)"
         )
@@ -91,7 +96,7 @@ def departures(sketches: FullSketches, decision: Decision, false_alarm: float) -
         against["tails"] = "some features have heavy tails or outliers"
     elif min(smallest(mixed), smallest(uneven)) < level:
         against["tails"] = "the size of the noise varies from row to row"
-    if ratio := noise.unequal(explained, level):
+    if ratio := noise.unequal(explained, level, doubt):
         against["variances"] = (
             f"the residual variance differs between the samples (by a factor of up to {ratio:.3g})"
             ", from unequal noise or from a very large difference"
@@ -99,11 +104,11 @@ def departures(sketches: FullSketches, decision: Decision, false_alarm: float) -
     return against
 
 
-def warning(sketches: FullSketches, decision: Decision, has_rows: bool) -> list[str]:
-    if not (against := departures(sketches, decision, _WARNING_CHANCE)):
+def warning(sketches: FullSketches, decision: Decision, alpha: float, has_rows: bool) -> list[str]:
+    if not (against := departures(sketches, decision, Doubt(alpha, *_WARNING_CHANCES))):
         return []
     remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"
     return [
-        f"These results may hold false hits: {', and '.join(against.values())}. "
+        f"{FALSE_HITS}: {', and '.join(against.values())}. "
         f'{remedy} the sparse test with method="robust", which allows for that.'
     ]

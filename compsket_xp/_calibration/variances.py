@@ -6,7 +6,7 @@ two apart. Noise that is wider in the smaller sample is what gives false hits.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from scipy import special
 from .._backend.arrays import Host
 from .._sketching.columns import Columns
 from .._sketching.sketches import FullSketches
+from . import tails
 from .decision import Decision
 from .multiple import smallest
 
@@ -21,11 +22,20 @@ _NOISE_MARGIN = 4  # a squared score this far above 2 log p is a difference, not
 # A difference in variance is harmless below the first ratio, and always of note above the second.
 _SLIGHT_RATIO, _GROSS_RATIO = 1.1, 1.5
 _BEYOND_DOUBT = 1e-6  # a p-value that no choice of method would turn into an acceptance
+_UNBALANCED = 0.6  # one sample's rows over the other's: from here down, its noise rules a score
 _SAFE_HIT = 1e-3  # a family-wise p-value at which a hit would stand under the robust method too
 _SLIGHT_INFLATION = 1.05  # of t^2: less than this seldom changes a decision
 _HARMFUL_INFLATION = 0.6  # over log p: added to a factor of t^2, it about triples the level
 # Multiples of a check's level. These two find most of the harm, and the first arises only at a hit.
 _SHARE_AT_HITS, _SHARE_THROUGHOUT = 6, 2.5
+
+
+class Doubt(NamedTuple):
+    """How readily the data are taken to speak against a method, at the level ``alpha``."""
+
+    alpha: float
+    false_alarm: float  # the chance of that on Gaussian data
+    at_weak_hits: float  # and where it would overturn a hit
 
 
 def beyond_chance(columns: Columns) -> Host:
@@ -130,6 +140,27 @@ class Noise:
         doubted = hit & unsafe & (inflation > _SLIGHT_INFLATION)
         return smallest([chance[doubted]]), np.max(ratio[doubted], initial=1)
 
+    def overturned(self, alpha: float) -> tuple[float, float]:
+        """In the smaller sample, at the hits that a two-variance t would not make.
+
+        A small sample can hide a ratio that is large enough to give false hits.
+        """
+        decision, (small, other) = self.decision, self._free
+        scores, hit = decision.scores, decision.reject[self.tests] & (small < _UNBALANCED * other)
+        if not hit.any() or decision.pvalue is None or decision.pvalue_adjusted is None:
+            return 1, 1
+        ratio, chance = self._ratio(self._strongest, part=self._part_in_small)
+        share = other * ratio / (other * ratio + small)
+        dof = 1 / (share**2 / small + (1 - share) ** 2 / other)
+        score = scores.largest[self.tests] / np.sqrt(self._inflation(ratio))
+        if decision.null_maxima is None:
+            family = np.fmax(decision.pvalue_adjusted / decision.pvalue, 1) * scores.p
+            stands = np.exp(tails.log_two_sided(score, dof)) * family[self.tests] <= alpha
+        else:
+            stands = score > np.quantile(decision.null_maxima, 1 - alpha)
+        doubted = hit & ~stands & (ratio > 1)
+        return np.min(chance[doubted], initial=1), np.max(ratio[doubted], initial=1)
+
     def _throughout(self) -> tuple[float, float]:
         """In the smaller sample and most nodes: Pillai's trace sees what none shows alone."""
         if not self.sketches.nodewise:
@@ -146,13 +177,12 @@ class Noise:
             return 1, 1
         return _pillai_tail(trace, p, n_a, n_b), float(typical)
 
-    def unequal(self, explained: Host, level: float) -> float | None:
-        """The largest ratio that any check finds at this level, if there is one."""
+    def unequal(self, explained: Host, level: float, doubt: Doubt) -> float | None:
+        """The largest ratio that any check finds at its level, if there is one."""
         checks = (
-            (1, self._anywhere(explained)),
-            (_SHARE_AT_HITS, self._at_hits()),
-            (_SHARE_THROUGHOUT, self._throughout()),
+            (level, self._anywhere(explained)),
+            (_SHARE_AT_HITS * level, self._at_hits()),
+            (_SHARE_THROUGHOUT * level, self._throughout()),
+            (doubt.at_weak_hits, self.overturned(doubt.alpha)),
         )
-        return max(
-            (ratio for share, (chance, ratio) in checks if chance < share * level), default=None
-        )
+        return max((ratio for bar, (chance, ratio) in checks if chance < bar), default=None)

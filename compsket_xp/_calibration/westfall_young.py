@@ -70,6 +70,6 @@ class Tally:
             pvalue_adjusted=adjusted,
             null_maxima=null_maxima,
             overall_pvalue=float(overall),
-            assumes_gaussian=False,
+            unchecked=False,
             settings={"correction": _FORMS[self.correction]} if self.correction in _FORMS else {},
         )

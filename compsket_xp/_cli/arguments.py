@@ -10,6 +10,7 @@ from .._backend.devices import BACKENDS
 from .._bench.cases import CASES
 from .._io.duplicates import WAYS
 from .._options import EDGE_CORRECTIONS, flagged
+from .._validate import flag
 
 _CASES = ["scan", "paper-scan"]
 _SWITCH = argparse.BooleanOptionalAction
@@ -85,8 +86,8 @@ def _section(parser: argparse.ArgumentParser, section: str, scan: bool) -> Any:
             continue
         keywords = dict(about["spelling"])
         names = ["--" + option.name.replace("_", "-"), *keywords.pop("alias", "").split()]
-        if isinstance(default, bool):
-            keywords.update(action=_SWITCH if default else "store_true", default=None)
+        if isinstance(default, bool) or about["check"] is flag:
+            keywords.update(action="store_true" if default is False else _SWITCH, default=None)
         if option.name == "test" and not scan:
             keywords["choices"] += ("chow",)
         shown = f" (default: {'yes' if default is True else default})" if default else ""

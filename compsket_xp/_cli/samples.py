@@ -22,7 +22,7 @@ _MOST_GROUPS = 12  # named in a message
 
 @dataclass(frozen=True)
 class Loaded:
-    """Each file's data, with the sample that each of its rows is in: 0, 1, or -1 for neither."""
+    """Each file's data, with each of its rows' sample as ``Groups.membership`` gives it."""
 
     datasets: list[Dataset]
     members: list[Host]
@@ -35,7 +35,7 @@ class Loaded:
 
     def streams(self) -> list[Stream]:
         return [
-            Stream(d.label, d.read or d.blocks, d.names, m)
+            Stream(d.label, d.read or d.blocks, d.names, m, d.extra)
             for d, m in zip(self.datasets, self.members, strict=True)
         ]
 
@@ -43,10 +43,15 @@ class Loaded:
         pair = []
         for side, label in enumerate(self.labels):
             data, member = self.datasets[-side], self.members[-side]
-            rows = np.flatnonzero(member == side)
+            rows = np.flatnonzero(groups.side_of(member) == side)
             values = data.values if len(rows) == len(member) else data.values[rows]
-            pair.append(Table(label, values, data.names, extra=data.extra.iloc[rows]))
+            extra = data.extra.iloc[rows]
+            pair.append(Table(label, values, data.names, extra=extra, groups=member[rows]))
         return [pair[0], tables.aligned(*pair)]
+
+
+def _label_columns(args: Namespace) -> list[str | None]:
+    return [args.group, args.strata, args.subjects, args.clusters]
 
 
 def _options(args: Namespace, stream: bool | None) -> ReadOptions:
@@ -58,7 +63,7 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
     if twice := {name for name in named if named.count(name) > 1}:
         raise ValueError(f"Column {listing(twice)} is given two roles. Name it once.")
     return ReadOptions(
-        labels=tuple(name for name in (args.group, args.strata, args.subjects) if name is not None),
+        labels=tuple(dict.fromkeys(name for name in _label_columns(args) if name is not None)),
         numbers=tuple(getattr(args, "response", ())),
         covariates=tuple(args.covariates or ()),
         ignore=tuple(args.ignore),
@@ -142,7 +147,7 @@ def _complete_features(datasets: list[Dataset], members: list[Host]) -> list[Dat
 
 def _without_missing(data: Dataset, member: Host, args: Namespace) -> tuple[Host, list[str]]:
     lacking = data.extra.isna()
-    for name in {args.strata, args.subjects} - {None, args.group}:
+    for name in {*_label_columns(args)} - {None, args.group}:
         lacking[name] = labels.coded(data.extra[name])[0] < 0
     lacking = lacking.to_numpy(dtype=bool) & (member >= 0)[:, None]
     bad, names = lacking.any(axis=1), list(data.extra.columns[lacking.any(axis=0)])

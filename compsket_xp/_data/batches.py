@@ -14,7 +14,7 @@ from .tables import Table
 TOKENS = (
     "For activations of shape (batch, tokens, hidden), pool over the tokens, as in x.mean(1) or "
     "compsket_xp.watch(layer, pool=...); or pass x.flatten(0, 1), with each token's "
-    "text in subjects=."
+    "text in clusters=."
 )
 
 

@@ -115,7 +115,7 @@ class Groups:
         return comparisons[0]
 
     def membership(self, group: Any, reference: Any) -> Host:
-        """0 for the group's rows, 1 for the reference's, -1 for the others."""
+        """0 for the group's rows, -1 for those left out, and 1, 2, ... for each reference group."""
         if group is REST:
             raise ValueError(f"There is no group 'rest'. Groups: {listing(self.present, 20)}.")
         inside = self.codes == self.present.index(group)
@@ -125,7 +125,9 @@ class Groups:
             raise ValueError(
                 f"Group {group!r} has nothing to be compared with. Choose another reference."
             )
-        return np.where(inside, 0, np.where(outside, 1, -1))
+        member = np.where(inside, 0, -1)
+        member[outside] = 1 + np.unique(self.codes[outside], return_inverse=True)[1]
+        return member
 
     def title(self, group: Any) -> Any:
         return group if group is not REST else "all others" if REST in self.present else "rest"
@@ -143,15 +145,21 @@ class Groups:
         )
 
 
+def side_of(member: Any) -> Host:
+    """The sample of each row: 0, 1, or -1 for neither."""
+    return np.asarray(np.minimum(member, 1))
+
+
 def split(table: Table, member: Host, titles: tuple[Any, Any]) -> tuple[Table, Table]:
     def part(side: int) -> Table:
-        rows = np.flatnonzero(member == side)
+        rows = np.flatnonzero(side_of(member) == side)
         return replace(
             table,
             label=f"group {titles[side]!r}",
             values=tables.take(table.values, rows, -2),
             extra=None if table.extra is None else table.extra.iloc[rows],
             index=None if table.index is None else table.index[rows],
+            groups=member[rows],
         )
 
     return part(0), part(1)

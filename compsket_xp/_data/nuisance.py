@@ -14,14 +14,16 @@ from . import checks, frames, groups, labels, subjects, tables
 from .sample import Sample
 from .tables import Table
 
-VECTORS = ("strata", "subjects", "covariates")  # the options that have an entry for each row
+LABELS = ("strata", "subjects", "clusters")
+VECTORS = (*LABELS, "covariates")  # the options that have an entry for each row
+FEWEST_CLUSTERS = 12  # with fewer, even a lone pair's p-value could hardly be below 0.001
 
 
 def column_names(*options: Any, rows: int | None = None) -> list[Hashable]:
     """The columns that these options name; none for arrays, or for a label for each of ``rows``."""
     lists = [[option] if isinstance(option, str) else option for option in options]
     named = [x for x in lists if isinstance(x, list | tuple) and all(isinstance(n, str) for n in x)]
-    return [name for names in named if len(names) != rows for name in names]
+    return [name for names in named if len({*names}) == len(names) != rows for name in names]
 
 
 def _is_pair(given: Any) -> bool:
@@ -36,8 +38,7 @@ def _counts(index: Any) -> bool:
 
 def beside(options: Options) -> list[Hashable]:
     """The columns of a frame that are not features."""
-    single = [x for x in (options.strata, options.subjects) if isinstance(x, str)]
-    names, by = column_names(options.covariates, *single), options.groupby
+    names, by = column_names(*options.settings(*VECTORS).values()), options.groupby
     if groups.is_name(by):
         return [by, *names]
     # A frame's own column of labels is no feature, whether it is named or passed.
@@ -127,8 +128,8 @@ def covariates(given: Any, designs: tuple[Table, Table]) -> list[Array | None]:
 def _labels(given: Any, designs: tuple[Table, Table], option: str) -> tuple[Host, list[Any]]:
     """A code for each row of both samples, and the label that each code stands for."""
     counts = [design.values.shape[-2] for design in designs]
-    if isinstance(given, str):
-        given = [named(design, [given], option) for design in designs]
+    if names := column_names(given, rows=sum(counts)):
+        given = [named(design, names, option) for design in designs]
     elif not _is_pair(given):
         every, index = frames.vector(given, option)
         if len(every) != sum(counts):
@@ -145,8 +146,47 @@ def _labels(given: Any, designs: tuple[Table, Table], option: str) -> tuple[Host
     return codes, both.iloc[np.unique(codes, return_index=True)[1], 0].tolist()
 
 
+def _pairs(designs: tuple[Table, Table]) -> Host:
+    n1, n2 = (design.values.shape[-2] for design in designs)
+    if n1 != n2:
+        raise ValueError(
+            f"paired=True needs as many rows in {designs[0].label} ({n1}) as in {designs[1].label} "
+            f"({n2}). If only some rows have a partner, give each pair one label in clusters=."
+        )
+    first, second = (design.index for design in designs)
+    if first is not None and second is not None and len(first.intersection(second)):
+        labels.same_rows(first, second, (designs[0].label, designs[1].label))
+    return np.tile(np.arange(n1), 2)
+
+
+def _clusters(given: Any, designs: tuple[Table, Table]) -> Host:
+    codes = _labels(given, designs, "clusters")[0]
+    counts = [len(np.unique(own)) for own in np.split(codes, [designs[0].values.shape[-2]])]
+    if min(counts) < FEWEST_CLUSTERS:
+        raise ValueError(
+            f"There are too few clusters ({counts[0]} and {counts[1]}): clusters= needs "
+            f"{FEWEST_CLUSTERS} in each sample, and dozens to find much. For a few large units, "
+            "such as donors, pass the same labels as subjects=."
+        )
+    return codes
+
+
+def own_intercepts(Z: list[Array | None], groups: Host, like: Array, n1: int) -> list[Array | None]:
+    """The covariates, and then an indicator of each but the first of the ``groups`` of sample 2."""
+    dummies = groups[:, None] == np.unique(groups)[1:]
+    xp, joined = arrays.namespace(like), []
+    for z, own in zip(Z, (np.zeros((n1, dummies.shape[1])), dummies), strict=True):
+        dtype = arrays.widest(like) if z is None else tables.natural_dtype(z)
+        own = arrays.to_device(own, like, dtype)
+        joined.append(own if z is None else xp.concat([xp.astype(z, dtype), own], axis=-1))
+    return joined
+
+
 def units(options: Options, designs: tuple[Table, Table]) -> dict[str, Any]:
-    """The ``strata`` and ``subjects`` of a problem."""
+    """The ``strata``, ``subjects`` or ``clusters`` of an input."""
+    if options.paired or options.clusters is not None:
+        codes = _pairs(designs) if options.paired else _clusters(options.clusters, designs)
+        return {"clusters": codes}
     strata = None if options.strata is None else _labels(options.strata, designs, "strata")[0]
     if options.subjects is None:
         return {"strata": strata}
@@ -164,4 +204,5 @@ def in_sample_order(given: Any, member: Host, table: Table, option: str) -> Any:
     _check_rows(len(every), table, option)
     labels.same_rows(table.index, index, (table.label, option))
     own = every.index if table.index is None else table.index
-    return [every.iloc[member == side].set_axis(own[member == side]) for side in (0, 1)]
+    sides = (groups.side_of(member) == side for side in (0, 1))
+    return [every.iloc[rows].set_axis(own[rows]) for rows in sides]

@@ -31,6 +31,8 @@ class Input:
     one_response: bool = False  # y came as vectors
     strata: Host | None = None  # a code for each row of both samples
     subjects: Subjects | None = None
+    clusters: Host | None = None  # as the strata. Pairs and copies are clusters too
+    groups: Host | None = None  # a code for each row of sample 2, if that is several groups
     labels: tuple[Any, Any] = ("sample 1", "sample 2")  # of the samples, in results
     called: Sequence[str] = ("X1", "X2")  # and in errors
     home: Array | None = None  # the device that samples on the host are to go to
@@ -128,7 +130,12 @@ def _from_rows(parts: Sequence[Table], options: Options) -> Input:
     designs = X1, tables.aligned(X1, X2)
     parts = [*designs, *responses[:1], *(tables.aligned(responses[0], y) for y in responses[1:])]
     covariates = nuisance.covariates(options.covariates, designs)
+    several = X2.groups if options.center and X2.groups is not None and np.ptp(X2.groups) else None
+    if several is not None:
+        like, n1 = tables.home(X1.values), X1.values.shape[-2]
+        covariates = nuisance.own_intercepts(covariates, several, like, n1)
     return Input(
+        groups=several,
         samples=[Sample(t.values, options.center, covariates[i % 2]) for i, t in enumerate(parts)],
         names=X1.features,
         options=options,
@@ -140,12 +147,17 @@ def _from_rows(parts: Sequence[Table], options: Options) -> Input:
 
 
 def _from_moments(pair: Sequence[SampleMoments], options: Options) -> Input:
-    aligned = pair[0], pair[0].aligned(pair[1], ("X1", "X2"))
+    aligned, units = (pair[0], pair[0].aligned(pair[1], ("X1", "X2"))), {}
+    if pair[0].reader is not None:  # a stream's rows are known by their number and their labels
+        labelled = zip(("X1", "X2"), pair, pair[0].reader.beside, strict=True)
+        X1, X2 = (Table(name, np.empty((s.count, 0)), extra=extra) for name, s, extra in labelled)
+        units = nuisance.units(options, (X1, X2))
     return Input(
         samples=[replace(sample, center=options.center) for sample in aligned],
         names=list(pair[0].names or range(pair[0].width)),
         options=options,
         notes=list(dict.fromkeys(pair[0].notes + pair[1].notes)),
+        **units,
     )
 
 
@@ -157,7 +169,7 @@ def _from_streams(parts: list[tuple[Table, Any]], options: Options) -> Input:
         read: Any = own.values
         if not arrays.is_dask(read):
             read, member = partial(chunks.read, read), np.broadcast_to(member, read.shape[:1])
-        streams.append(stream.Stream(own.label, read, own.features, member))
+        streams.append(stream.Stream(own.label, read, own.features, member, own.extra))
     client = options.client if any(arrays.is_dask(own.values) for own, _ in parts) else None
     return _from_moments(stream.summarise(streams, options, client, parts[0][0].home), options)
 
@@ -169,11 +181,11 @@ def _from_groups(whole: Table, options: Options) -> Input:
     named = options.groups is not None and pair[1] is not groups.REST
     notes = every.notes + every.unlabelled(options.groupby, named)
     member, titles = every.membership(*pair), (every.title(pair[0]), every.title(pair[1]))
+    vectors = options.settings(*nuisance.VECTORS)
+    ordered = {k: nuisance.in_sample_order(v, member, whole, k) for k, v in vectors.items()}
     if tables.is_lazy(whole.values):
-        found = _from_streams([(whole, member)], options)
+        found = _from_streams([(whole, member)], replace(options, **ordered))
     else:
-        vectors = options.settings(*nuisance.VECTORS)
-        ordered = {k: nuisance.in_sample_order(v, member, whole, k) for k, v in vectors.items()}
         found = _from_rows(groups.split(whole, member, titles), replace(options, **ordered))
     return replace(found, labels=titles, notes=notes + found.notes)
 

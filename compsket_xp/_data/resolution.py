@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from .._backend.arrays import SINGLE, Host
+from .._backend.arrays import SINGLE, Array, Host
 
 PEEK = 16  # rows looked at for signs of rounding: by chance, far fewer would all look round
+ABSORBED = 1e3  # roundings that projecting out covariates can leave of a column that they span
 # Bounds on rounding noise, relative to the values or in spacings of their dtype:
 _STORING = 0.6  # spacings; twice the root mean square error of rounding to nearest
 _SINGLE_ARITHMETIC = 32 * SINGLE  # what a layer norm or the like adds in single precision
@@ -18,10 +19,10 @@ _PRINTED_DIGITS = 9  # enough to print any float32
 _DECIMAL_ROUNDING = 1e-14  # of reading a decimal number into float64 and rescaling it
 
 
-def is_flat(left: Host, raw: Host, spacing: float) -> Host:
+def is_flat(left: Array, raw: Array, spacing: float) -> Array:
     """Whether the sum of squares ``left`` by centring is only rounding in the ``raw`` one."""
     steps = _FLAT_DOUBLE if spacing < SINGLE else _FLAT_SINGLE if spacing == SINGLE else _STORING
-    return np.asarray(left <= (steps * spacing) ** 2 * raw)
+    return left <= (steps * spacing) ** 2 * raw
 
 
 def far_from_zero(rows: Host) -> bool:

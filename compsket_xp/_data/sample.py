@@ -16,6 +16,7 @@ from . import resolution, tables
 
 CHUNK = 2**22  # numbers: small beside any memory, and large enough for a fast product
 _LEAST_SPARSE_ROWS = 256  # in a chunk, so that its product outweighs adding up p x p matrices
+STRETCH = 64  # neighbouring rows of an excerpt: enough to show how each follows the last
 SPARSE_PIECES = 4  # at least, so that a sparse matrix is never dense all at once
 # A covariate is redundant below 100 roundings of its length, but these bound that tolerance.
 _RANK_ROUNDINGS, _RANK_BOUNDS = 100, (1e-11, 1e-4)
@@ -42,6 +43,7 @@ class Sample:
     step: int | None = None  # rows in a chunk
     retain: bool = False  # keep the adjusted rows between passes
     home: Array | None = None  # rows on the host go to its device a block at a time, in its dtype
+    less: tuple[Array, Array] | None = None  # (..., n, k) times (..., k, p): taken from each block
     _kept: dict[str, AdjustedRows] = field(default_factory=dict, init=False)
 
     @property
@@ -81,8 +83,17 @@ class Sample:
             block = self.rows if cut == slice(0, self.count) else self.rows[..., cut, :]
         if self.home is not None:
             wide = dtype is not None and not arrays.is_narrow(dtype)
-            return arrays.to_device(block, self.home, dtype if wide else self.home.dtype)
-        return xp.astype(block, tables.natural_dtype(block), copy=False)
+            block = arrays.to_device(block, self.home, dtype if wide else self.home.dtype)
+        if self.less is None:
+            return xp.astype(block, tables.natural_dtype(block), copy=False)
+        basis, coef = self.less
+        return xp.astype(block, coef.dtype, copy=False) - basis[..., cut, :] @ coef
+
+    def dense(self) -> Array:
+        blocks = [self.block(cut) for cut in self.cuts()]
+        return (
+            blocks[0] if len(blocks) == 1 else arrays.namespace(self.like).concat(blocks, axis=-2)
+        )
 
     def extent(self) -> tuple[Host, Host]:
         """The least and the greatest entry of each column. NaN spreads to both."""
@@ -106,10 +117,13 @@ class Sample:
         mean, squares = arrays.fetch(rows.mean, sum(xp.sum(x * x, axis=-2) for x in rows))
         return mean, squares
 
+    def seen_rows(self) -> Sample:
+        return self
+
     def excerpt(self, most: int) -> Sample:
-        """Evenly spaced rows, at most this many."""
-        stride = -(-self.count // most)
-        return self if stride == 1 else self.subset(np.arange(0, self.count, stride))
+        """Evenly spaced stretches of rows, at most about this many."""
+        stride, every = -(-self.count // most), np.arange(self.count)
+        return self if stride == 1 else self.subset(every[every // STRETCH % stride == 0])
 
     def moved(self, like: Array, dtype: DType, whole: bool) -> Sample:
         """These rows of the host, for work on a device. Unless ``whole``, they go as needed."""
@@ -122,9 +136,7 @@ class Sample:
         moved = replace(self, covariates=Z, eps=max(self.spacing, arrays.epsilon(dtype)), home=home)
         if not whole or sparse.issparse(self.rows):
             return moved
-        blocks = [moved.block(cut) for cut in self.cuts()]
-        rows = blocks[0] if len(blocks) == 1 else arrays.namespace(like).concat(blocks, axis=-2)
-        return replace(moved, rows=rows, home=None)
+        return replace(moved, rows=moved.dense(), home=None)
 
     def columns(self, index: Sequence[int] | Host) -> Sample:
         return replace(self, rows=tables.take(self.rows, index, -1))
@@ -142,7 +154,21 @@ class Sample:
             return xp.moveaxis(xp.reshape(taken, shape), -3, 0)
 
         nuisance = None if self.covariates is None else chosen(self.covariates)
-        return replace(self, rows=chosen(self.rows), covariates=nuisance)
+        less = self.less and (chosen(self.less[0]), self.less[1])
+        return replace(self, rows=chosen(self.rows), covariates=nuisance, less=less)
+
+    def as_residuals(self, dtype: DType) -> Sample:
+        """Less the fit on its intercept and covariates, which is never formed for all rows."""
+        rows, xp = self.adjusted(dtype), arrays.namespace(self.like)
+        shape = (*self.rows.shape[:-1], 1)
+        basis, coef = (
+            xp.broadcast_to(xp.ones_like(rows.mean[..., :1, None]), shape),
+            rows.mean[..., None, :],
+        )
+        if rows.basis is not None:
+            basis = xp.concat([basis, basis * rows.basis], axis=-1)
+            coef = xp.concat([coef, rows.coef], axis=-2)
+        return replace(self, less=(basis, coef))
 
     def adjusted(self, dtype: DType) -> AdjustedRows:
         rows = self._kept.get(arrays.dtype_name(dtype)) or AdjustedRows(self, dtype)
@@ -179,11 +205,15 @@ def pooled(first: Sample, second: Sample) -> Sample:
         return xp.concat([xp.astype(x, dtype, copy=False) for x in (a, b)], axis=-2)
 
     nuisance = None if first.covariates is None else stack(first.covariates, second.covariates)
-    eps = max(first.spacing, second.spacing)
-    return replace(first, rows=stack(first.rows, second.rows), covariates=nuisance, eps=eps)
+    eps, less = max(first.spacing, second.spacing), None
+    if first.less and second.less:
+        xp, (A, a), (B, b) = arrays.namespace(first.like), first.less, second.less
+        less = stack(xp.concat([A, 0 * A], axis=-1), xp.concat([0 * B, B], axis=-1)), stack(a, b)
+    rows = stack(first.rows, second.rows)
+    return replace(first, rows=rows, covariates=nuisance, eps=eps, less=less)
 
 
-def _nuisance_basis(sample: Sample, dtype: DType) -> tuple[Array, Array]:
+def nuisance_basis(sample: Sample, dtype: DType) -> tuple[Array, Array]:
     """Orthonormal columns that span the covariates, zero beyond their rank; and that rank."""
     xp, plain = arrays.namespace(sample.like), Sample(sample.covariates, sample.center)
     columns = plain.adjusted(arrays.widest(sample.like)).whole()
@@ -243,10 +273,10 @@ class AdjustedRows:
             self.offset = sum(sums, self.offset * head.stop) / sample.count
             self.mean = self.origin + self.offset
         if sample.covariates is not None:
-            basis, self.fitted = _nuisance_basis(sample, dtype)
-            self._coef: Array = sum(part.mT @ x for x, part in self.beside(basis))
-            self.basis, self.explained = basis, xp.sum(self._coef**2, axis=-2)
-            self._only = None if rest else self._only - basis @ self._coef
+            basis, self.fitted = nuisance_basis(sample, dtype)
+            self.coef: Array = sum(part.mT @ x for x, part in self.beside(basis))
+            self.basis, self.explained = basis, xp.sum(self.coef**2, axis=-2)
+            self._only = None if rest else self._only - basis @ self.coef
 
     def _chunk(self, cut: slice) -> Array:
         block = self._sample.block(cut, self._dtype)
@@ -254,7 +284,7 @@ class AdjustedRows:
             block = _less(block, self._first, self._dtype)
             block -= self.offset[..., None, :]
         block = arrays.namespace(block).astype(block, self._dtype, copy=False)
-        return block if self.basis is None else block - self.basis[..., cut, :] @ self._coef
+        return block if self.basis is None else block - self.basis[..., cut, :] @ self.coef
 
     def __iter__(self) -> Iterator[Array]:
         return map(self._chunk, self._cuts) if self._only is None else iter([self._only])

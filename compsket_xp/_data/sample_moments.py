@@ -9,21 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
+from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host, full_precision
 from . import checks, tables
 from .labels import name_order
-from .sample import CHUNK, Gram, Sample
+from .sample import CHUNK, STRETCH, Gram, Sample
 
 _EXCERPT_ROWS = 512, 4096  # at least and at most; between them, as many as make a chunk
 
 
 @dataclass(frozen=True)
 class Excerpt:
-    """Evenly spaced rows, on the host, so that tails can be examined without another reading."""
+    """Evenly spaced stretches of rows, on the host, to be examined without another reading."""
 
-    rows: Host
+    stretches: list[Host]
     stride: int
+
+    @property
+    def rows(self) -> Host:
+        return np.concatenate(self.stretches)
 
     @staticmethod
     def _most(width: int) -> int:
@@ -31,18 +35,21 @@ class Excerpt:
 
     @classmethod
     def from_rows(cls, values: Any) -> Excerpt:
-        count, width = values.shape
-        stride = 2 ** max(math.ceil(math.log2(count / cls._most(width))), 0)
-        sample = Sample(values).subset(np.arange(0, count, stride))
+        sample = Sample(values)
+        stride = 2 ** max(math.ceil(math.log2(sample.count / cls._most(sample.width))), 0)
+        cuts = linalg.pieces(sample.count, STRETCH)[::stride]
         with arrays.on_device(sample.like):
-            return cls(arrays.to_host(sample.block(slice(0, sample.count))), stride)
+            return cls([arrays.to_host(sample.block(cut)).copy() for cut in cuts], stride)
 
     def plus(self, other: Excerpt) -> Excerpt:
         stride = max(self.stride, other.stride)
-        rows = np.concatenate([x.rows[:: stride // x.stride] for x in (self, other)])
-        if len(rows) > self._most(rows.shape[1]):
-            return Excerpt(rows[::2].copy(), 2 * stride)
-        return Excerpt(rows, stride)
+        kept = [rows for x in (self, other) for rows in x.stretches[:: stride // x.stride]]
+        if sum(map(len, kept)) > self._most(kept[0].shape[1]):
+            return Excerpt(kept[::2], 2 * stride)
+        return Excerpt(kept, stride)
+
+    def columns(self, index: Sequence[int] | Host) -> Excerpt:
+        return Excerpt([rows[:, index] for rows in self.stretches], self.stride)
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class SampleMoments:
     reader: Any = None  # reads them again
     excerpt: Excerpt | None = None
     notes: tuple[str, ...] = ()  # on the rows as they were read
-    spent = 0  # as in Sample
+    spent: int = 0  # as in Sample
 
     @classmethod
     def from_table(cls, table: tables.Table, dtype: str | None) -> SampleMoments:
@@ -147,6 +154,14 @@ class SampleMoments:
         notes = tuple(dict.fromkeys(self.notes + other.notes))
         return SampleMoments(*sums, spacing, narrow, self.names, excerpt=excerpt, notes=notes)
 
+    def seen_rows(self) -> Sample | None:
+        """Those of the excerpt, on the device."""
+        if self.excerpt is None:
+            return None
+        dtype = arrays.namespace(self.like).float32 if self.reader and self.reader.coarse else None
+        rows = arrays.to_device(self.excerpt.rows, self.like, dtype)
+        return Sample(rows, self.center, eps=self.spacing)
+
     def extent(self) -> tuple[Host, Host]:
         return self.low, self.high
 
@@ -165,7 +180,7 @@ class SampleMoments:
             high=self.high[index],
             names=self.names and [self.names[j] for j in index],
             reader=self.reader and self.reader.columns(index),
-            excerpt=self.excerpt and replace(self.excerpt, rows=self.excerpt.rows[:, index]),
+            excerpt=self.excerpt and self.excerpt.columns(index),
         )
 
     def gram(self, dtype: DType) -> Gram:

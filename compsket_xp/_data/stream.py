@@ -15,6 +15,7 @@ from .._memory import Budget
 from .._options import Options
 from .._progress import bar
 from . import checks, partitions, tables, transforms
+from .groups import side_of
 from .labels import name_order
 from .sample import Sample, pooled
 from .sample_moments import Excerpt, SampleMoments
@@ -31,7 +32,8 @@ class Stream:
     label: str
     read: Any  # a Dask collection, or what gives the blocks from one row up to another
     names: list[Hashable]
-    member: Any  # each row's sample: 0 or 1, or -1 for neither. For Dask, perhaps one for all
+    member: Any  # as ``Groups.membership`` gives it. For Dask, perhaps one for all rows
+    extra: Any = None  # a pandas frame of the columns that are not features
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class _Task:
     function: Callable[[int, Table], Any]
     join: Join
     evenly: bool  # each sample's rows are gathered into blocks of one height
+    shifts: Host | None  # taken from the rows: one row for each value of the stream's member
 
     def _table(self, rows: Any) -> Table:
         sample = Sample(rows)
@@ -61,14 +64,16 @@ class _Task:
         unpacked = tables.unpack(block, self.label)
         rows = unpacked.values
         member, sides = np.broadcast_to(member, rows.shape[:1]), [None, None]
-        for side in np.unique(member[member >= 0]).tolist():
-            own = (
-                rows
-                if np.all(member == side)
-                else tables.take(rows, np.flatnonzero(member == side), -2)
-            )
+        for side in np.unique(side_of(member[member >= 0])).tolist():
+            at = np.flatnonzero(side_of(member) == side)
+            own = rows if len(at) == len(member) else tables.take(rows, at, -2)
             with arrays.on_device(tables.home(own)):
-                sides[side] = self.function(side, replace(self._table(own), home=unpacked.home))
+                table = replace(self._table(own), home=unpacked.home, groups=member[at])
+                if self.shifts is not None and side:
+                    dense = Sample(table.values).block(slice(0, len(at)))
+                    shifts = arrays.to_device(self.shifts[member[at]], dense)
+                    table = replace(table, values=dense - shifts)
+                sides[side] = self.function(side, table)
         return sides
 
     def on_range(self, stream: Stream, start: int, stop: int, done: Any = None) -> list[Any]:
@@ -118,9 +123,22 @@ class Reader:
     client: Any
     home: Array | None = None
     coarse: bool = False  # the products of the last ``moments`` were made in float32
+    shifts: Host | None = None  # that bring the groups within sample 2 to one mean
+
+    @property
+    def beside(self) -> list[Any]:
+        """Each sample's columns that are not features."""
+        each = enumerate((self.streams[0], self.streams[-1]))
+        return [
+            s.extra.iloc[side_of(s.member) == side]
+            if s.extra is not None and np.ndim(s.member)
+            else s.extra
+            for side, s in each
+        ]
 
     def columns(self, index: Any) -> Reader:
-        return replace(self, orders=[order[index] for order in self.orders])
+        shifts = None if self.shifts is None else self.shifts[:, index]
+        return replace(self, orders=[order[index] for order in self.orders], shifts=shifts)
 
     def moments(self, dtype: str | None, center: bool) -> list[SampleMoments]:
         """Each chunk's products are made in ``dtype``, and added up as finely as can be."""
@@ -132,7 +150,10 @@ class Reader:
         _check_counts([sample.count if sample else 0 for sample in pair], center)
         reader = replace(self, client=None if remote else self.client, coarse=dtype == "float32")
         pair = [sample.moved(self.home) for sample in pair] if remote else pair
-        return [replace(sample, reader=reader, center=center) for sample in pair]
+        spent = 0, 0 if self.shifts is None else len(self.shifts) - 2
+        return [
+            replace(s, reader=reader, center=center, spent=spent[i]) for i, s in enumerate(pair)
+        ]
 
     def _of_file(self, task: _Task, stream: Stream) -> Iterator[list[Any]]:
         count = len(stream.member)
@@ -142,15 +163,18 @@ class Reader:
             return
         pieces = max(2 * len(self.client.nthreads()), 2)
         ends = np.linspace(0, count, pieces + 1, dtype=int).tolist()
-        read = functools.partial(task.on_range, stream)
+        read = functools.partial(task.on_range, replace(stream, extra=None))
         yield from (f.result() for f in self.client.map(read, ends[:-1], ends[1:], pure=False))
 
     def reduce(self, function: Callable[[int, Table], Any], join: Join) -> list[Any]:
         """For each sample, ``function(side, table)`` of all its chunks, joined."""
         sides, delayed = [None, None], []
         evenly = self.home is not None and arrays.compiles(self.home)
+        evenly = evenly and all(np.max(stream.member) < 2 for stream in self.streams)
         for stream, order in zip(self.streams, self.orders, strict=True):
-            task = _Task(stream.label, stream.names, order, self.options, function, join, evenly)
+            task = _Task(
+                stream.label, stream.names, order, self.options, function, join, evenly, self.shifts
+            )
             if arrays.is_dask(stream.read):
                 delayed += _on_workers(task, stream)
             else:
@@ -180,6 +204,21 @@ def _spread(side: int, table: Table) -> Spread:
     return sample.count, *sample.spread()
 
 
+def _sums_by_group(count: int, side: int, table: Table) -> Host:
+    sums = np.zeros((count, table.values.shape[1]))
+    for group in np.unique(table.groups):
+        own = Sample(table.values).subset(np.flatnonzero(table.groups == group))
+        sums[group] = own.count * own.spread()[0]
+    return sums
+
+
+def _shifts(reader: Reader, member: Host) -> Host:
+    """How far each group's mean lies from that of sample 2. It costs a reading."""
+    counts = np.bincount(member[member >= 0])[:, None]
+    sums = reader.reduce(functools.partial(_sums_by_group, len(counts)), np.add)[1]
+    return sums / np.maximum(counts, 1) - sums.sum(axis=0) / counts[1:].sum()
+
+
 def _moments(home: Array | None, dtype: str | None, side: int, table: Table) -> SampleMoments:
     placed = table if home is None else replace(table, home=home)
     return replace(
@@ -199,7 +238,7 @@ def summarise(
 
     Choosing features costs a second reading. The chunks go to the device of ``home``.
     """
-    n1, n2 = (sum(int(np.sum(one.member == side)) for one in streams) for side in (0, 1))
+    n1, n2 = (sum(int(np.sum(side_of(one.member) == side)) for one in streams) for side in (0, 1))
     if counted := all(np.ndim(stream.member) for stream in streams):
         _check_counts((n1, n2), options.center)
     names, orders = streams[0].names, []
@@ -225,5 +264,7 @@ def summarise(
         else arrays.dtype_name(tables.requested_dtype(options.dtype, like))
     )
     Budget.on_device(like, width, options.memory_limit).require(np.dtype(dtype or float))
+    if np.max(streams[0].member) > 1 and options.center:
+        reader = replace(reader, shifts=_shifts(reader, streams[0].member))
     pair = replace(reader, home=home).moments(dtype, options.center)
     return [replace(sample, notes=(*sample.notes, *notes)) for sample in pair]

@@ -27,6 +27,7 @@ class Table:
     home: Array | None = None  # the device that values on the host came from, or are to go to
     raw: bool = False  # is an AnnData's .raw
     notes: list[str] = field(default_factory=list)
+    groups: Any = None  # each row's, as ``Groups.membership`` gives it
 
     @property
     def features(self) -> list[Hashable]:

@@ -1,5 +1,6 @@
-"""Log-normalisation, normal scores and the Mann-Whitney test."""
+"""Log-normalisation, normal scores, z-scores and the Mann-Whitney test."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,8 @@ from .._backend import arrays
 from .._backend.arrays import Array, DType, Host
 from .._backend.ranks import doubled_ranks
 from .._options import Options
-from . import tables
+from ..core._factor import inverse_lengths
+from . import resolution, tables
 from .checks import Extent
 from .resolution import PEEK
 from .sample import CHUNK, SPARSE_PIECES, Sample, pooled
@@ -85,6 +87,32 @@ def normal_scores(sample: Sample, dtype: DType) -> Sample:
         blocks.append(scores)
     rows = sparse.hstack(blocks).tocsr() if stays_sparse else xp.concat(blocks, axis=-1)
     return replace(sample, rows=rows, eps=0.0)
+
+
+def z_scores(sample: Sample, dtype: DType) -> Sample:
+    """Scale each column so that its intercept and covariates leave it a variance of 1."""
+    xp, rows = arrays.namespace(sample.like), replace(sample, center=True).adjusted(dtype)
+    squares = sum(xp.sum(x * x, axis=-2) for x in rows)
+    raw = squares + rows.explained + sample.count * rows.mean**2
+    varies = ~resolution.is_flat(squares, raw, max(sample.spacing, arrays.epsilon(dtype)))
+    scale = inverse_lengths(squares * xp.astype(varies, dtype) / (sample.count - 1))
+    if sparse.issparse(sample.rows):  # which the intercept will centre
+        return replace(sample, rows=sparse.csr_array(sample.rows * arrays.to_host(scale)))
+    centred = replace(sample, center=True, covariates=None).adjusted(dtype).whole()
+    return replace(sample, rows=centred * scale[..., None, :], eps=sample.spacing, home=None)
+
+
+def applied(transform: str | None, sample: Sample, dtype: DType) -> Sample:
+    if transform is None:
+        return sample
+    return (normal_scores if transform == "rank" else z_scores)(sample, dtype)
+
+
+def within_groups(transform: str, sample: Sample, groups: Host, dtype: DType) -> Sample:
+    """Each group's rows transformed by themselves, and left in their order."""
+    parts = [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    each = [applied(transform, sample.subset(rows), dtype) for rows in parts]
+    return functools.reduce(pooled, each).subset(np.argsort(np.concatenate(parts)))
 
 
 def mann_whitney(first: Sample, second: Sample) -> Host:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from .._calibration import gaussian
 from .._calibration.decision import Decision
+from .._calibration.variances import Doubt
 from .._sketching.problem import Problem
 from .._sketching.sketches import FullSketches
 from . import analytic, robust
@@ -28,11 +29,12 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
         return _with_reason(
             decision, "analytic", "Moments keep no rows, which robust p-values need"
         )
-    if against := gaussian.departures(sketches, decision, _FALSE_ALARM):
+    doubt = Doubt(problem.options.alpha, _FALSE_ALARM, at_weak_hits=1)
+    if against := gaussian.departures(sketches, decision, doubt):
         return _with_reason(
             robust.decide(problem, sketches), "robust", ", and ".join(against.values())
         )
     reason = "nothing was found against Gaussian noise of equal variance"
     if min(problem.counts) < _FEW_ROWS:
         reason += ", though so few rows can show very little"
-    return _with_reason(replace(decision, assumes_gaussian=False), "analytic", reason)
+    return _with_reason(replace(decision, unchecked=False, gaussian=True), "analytic", reason)

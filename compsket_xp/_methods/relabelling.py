@@ -7,14 +7,20 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Host
 from .._calibration import relabellings, shuffles, westfall_young
-from .._calibration.decision import PAIRS_A_NODE, Decision, ListedPairs
+from .._calibration.decision import FALSE_HITS, PAIRS_A_NODE, Decision, ListedPairs
 from .._data.subjects import Subjects
 from .._progress import bar
+from .._sketching.columns import OK, Columns
 from .._sketching.problem import Problem
 from .._sketching.relabelled import RelabelledScores
 from .._sketching.sketches import Sketches
 
 _BATCH = 1024  # relabellings at once: enough that remaking the parts' shares costs little
+# Ratios of a feature's variances, in the group of fewer subjects or with as many in both, from
+# which the level suffers. This many standard errors are allowed on top.
+_WIDER, _FAR_WIDER, _SAMPLING = 1.3, 3, 2
+_ROWS_FOR_A_SCALE = 8  # in a subject: fewer show chance more than its scale
+_COSTLY_SCALES = 0.6  # Kish's effective share of the rows
 
 
 def _weights(first: Host, sizes: Host) -> Host:
@@ -36,6 +42,33 @@ def _too_few(subjects: Subjects, distinct: int, alpha: float) -> list[str]:
     ]
 
 
+def _on_scales(subjects: Subjects, squares: Host, columns: Columns) -> list[str]:
+    """Relabelling takes the subjects to be alike, and weighs each by its variance."""
+    way_out, (n1, n2) = (
+        'transform="zscore" brings each subject to one scale.',
+        map(len, subjects.parts),
+    )
+    ratio = columns.share / (1 - columns.share) * columns.free[1] / columns.free[0]
+    log_ratio, chance = (
+        np.log(ratio[columns.status == OK]),
+        np.sqrt(np.sum(2 / np.array(columns.free))),
+    )
+    wider = np.abs(log_ratio) if n1 == n2 else log_ratio * np.sign(n2 - n1)
+    bar = np.log(_WIDER if n1 != n2 else _FAR_WIDER) + _SAMPLING * chance
+    if (count := np.sum(wider > bar)) > 1 and not subjects.paired:
+        return [f"{FALSE_HITS}: {count} features vary far more in one group's subjects. {way_out}"]
+    dof = subjects.sizes - 1
+    if np.median(dof) < _ROWS_FOR_A_SCALE:
+        return []
+    kept = squares.sum() ** 2 / dof.sum() / np.sum(squares**2 / np.maximum(dof, 1))
+    if kept > _COSTLY_SCALES:
+        return []
+    return [
+        f"The subjects are on very different scales, so that only {kept:.0%} of their rows count. "
+        + way_out
+    ]
+
+
 def decide(problem: Problem, sketches: Sketches) -> Decision:
     options = problem.options
     subjects = problem.subjects
@@ -44,13 +77,14 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     assert subjects is not None
     labellings = relabellings.of_subjects(subjects, options.n_permutations, options.rng)
     weights, sizes = _weights(labellings.first, subjects.sizes), subjects.sizes
-    relabelled = RelabelledScores(rows, np.split(sizes, [len(subjects.parts[0])]), PAIRS_A_NODE)
+    each = np.split(sizes, [len(subjects.parts[0])])
+    relabelled = RelabelledScores(rows, each, subjects.paired, PAIRS_A_NODE)
 
     def statistics(start: int) -> tuple[Host, Host]:
         values, pairs = relabelled(weights[start : start + _BATCH], options.test != "sparse")
         return np.where(scores.tested, sketches.by_test(values), np.nan), pairs
 
-    leading, (feature, score) = statistics(0)
+    leading, (feature, score, precision) = statistics(0)
     centre, spread = np.zeros((2, len(leading)))
     if options.test == "adaptive" and scores.tested.any():
         centre, spread = (f(leading.reshape(2, -1), axis=1) for f in (np.nanmean, np.nanstd))
@@ -77,6 +111,9 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     notes = notes or shuffles.too_few(
         total, labellings.exhaustive, options, int(scores.tested.sum())
     )
+    notes += subjects.notes()
+    if options.transform is None:
+        notes += _on_scales(subjects, relabelled.part_squares(), sketches.fit.columns)
     decision = tally.decision(scores, observed, counts, np.sort(maxima), options.alpha)
     settings = subjects.settings() | {"n_permutations": total, "rng": options.rng}
     settings["method_reason"] = "whole subjects were relabelled, " + (
@@ -87,5 +124,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     pairs = None
     if sketches.nodewise:
         test, place = np.nonzero(score > 0)
-        pairs = ListedPairs(test, feature[test, place].astype(int), score[test, place])
+        pairs = ListedPairs(
+            test, feature[test, place].astype(int), score[test, place], precision[test, place]
+        )
     return replace(decision, pairs=pairs, settings=decision.settings | settings, notes=notes)

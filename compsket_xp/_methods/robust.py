@@ -7,8 +7,8 @@ import numpy as np
 from .._backend.arrays import Host
 from .._calibration import tails
 from .._calibration.decision import PAIRS_A_NODE, Decision, ListedPairs
+from .._scores import units
 from .._scores.contrasts import TWO_SAMPLES
-from .._scores.units.rows import Independent
 from .._sketching.problem import Problem
 from .._sketching.sketches import Sketches
 from . import analytic
@@ -19,12 +19,14 @@ def _with_other_ends(
 ) -> Decision:
     """An edge has two ends. Once a node is rejected, its strongest partner is tested on that pair.
 
-    That needs no correction for the partner's other features. Nothing is rejected this way unless
+    That needs no correction for the partner's other features, though the adjusted p-value is never
+    put below the partner's own. Nothing is rejected this way unless
     something was already, so the level is unchanged when nothing differs. ``where`` has each
     result's place in ``nodes``, and ``log_p`` belongs to the listed pairs.
     """
     assert decision.pairs is not None and decision.pvalue_adjusted is not None
-    (test, feature, _), adjusted = decision.pairs, decision.pvalue_adjusted.copy()
+    assert decision.pvalue is not None
+    (test, feature, *_), adjusted = decision.pairs, decision.pvalue_adjusted.copy()
     made = np.flatnonzero(decision.scores.tested)
     result = dict(zip(nodes[where[made].astype(int)].tolist(), made, strict=True))
     ends = list(zip(nodes[test].tolist(), feature.tolist(), strict=True))
@@ -33,15 +35,16 @@ def _with_other_ends(
         if node in result and partner in result:
             second = max(decision.pvalue_adjusted[result[node]], pvalue.get((partner, node), 1))
             adjusted[result[partner]] = min(adjusted[result[partner]], second)
+    adjusted = np.maximum(adjusted, decision.pvalue)
     return replace(decision, pvalue_adjusted=adjusted, reject=adjusted <= alpha)
 
 
 def decide(problem: Problem, sketches: Sketches) -> Decision:
-    options, scores, rows = problem.options, sketches.sizes(), sketches.rows()
-    units = Independent(rows, TWO_SAMPLES)
-    count = min(PAIRS_A_NODE, rows.fit.budget.width) if sketches.nodewise else 1
-    pairs = units.candidates(count, options.progress)
-    log_p, leads = units.log_pvalues(pairs), np.unique(pairs.test, return_index=True)[1]
+    options, scores = problem.options, sketches.sizes()
+    independent = units.of_problem(problem, sketches, TWO_SAMPLES)
+    rows, count = independent.rows, min(PAIRS_A_NODE, sketches.fit.budget.width)
+    pairs = independent.candidates(count if sketches.nodewise else 1, options.progress)
+    log_p, leads = independent.log_pvalues(pairs), np.unique(pairs.test, return_index=True)[1]
 
     def by_test(values: Host) -> Host:
         shape = (-1,) if sketches.nodewise else scores.p.shape
@@ -50,7 +53,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     log_test = tails.log_sidak(by_test(np.where(pairs.z2 > 0, log_p, 0)), scores.p)
     decision = analytic.from_log_pvalues(problem, scores, by_test(np.sqrt(pairs.z2)), log_test)
     listed = ListedPairs(pairs.test, pairs.feature, tails.normal_score(log_p))
-    decision = replace(decision, pairs=listed, assumes_gaussian=False)
+    decision = replace(decision, pairs=listed, unchecked=False)
     if rows.local and rows.nodes is not None and options.correction in ("holm", "bonferroni"):
         where = sketches.by_test(np.arange(len(rows.nodes)))
         return _with_other_ends(decision, rows.nodes, where, log_p, options.alpha)

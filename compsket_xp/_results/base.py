@@ -19,6 +19,9 @@ _WIDENED = (
     "float32 would not have kept the answer, so the work was done in float64, which most GPUs do "
     "far more slowly. The cause is nearly dependent columns, a nearly exact fit, or extreme values."
 )
+_UNCHECKED = """Note: Moments keep no rows, so little could be checked. Heavy tails, or rows that \
+depend on each other, would give false hits unseen. Scan the rows themselves if you can."""
+_UNITS = {"frequencies": ", serial", "pairs": ", paired", "clusters": ", {clusters} clusters"}
 _COSTLY_RATIO = 2  # of the samples' variances: from here on, a robust scan misses a third or more
 _UNDERFLOW = 1e-300  # below this a p-value is shown from its logarithm
 
@@ -33,10 +36,7 @@ class Shown(NamedTuple):
 
 
 class Result:
-    """Arrays are in the caller's library and on its device; those that do not apply are None.
-
-    A result keeps nothing of the rows, unless its sketches are local.
-    """
+    """Arrays are in the caller's library and on its device; those that do not apply are None."""
 
     def __init__(
         self, problem: Problem, sketches: Sketches, decision: Decision, shape: tuple[int, ...]
@@ -60,8 +60,6 @@ class Result:
         if arrays.is_narrow(problem.dtype) and not arrays.is_narrow(fit.dtype):
             self.warnings.append(_WIDENED)
         self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
-        if problem.options.calibration != problem.options.method:
-            self.settings["method"] = "robust" if problem.subjects is None else "permutation"
         self.settings |= {"rows": list(problem.counts), "route": fit.route}
         if problem.sigma is not None:
             same = np.ptp(problem.sigma) == 0
@@ -72,6 +70,8 @@ class Result:
         self._notes = _on_neighbors(problem, self.settings, int(fit.columns.rank.max()))
         if sketches.nodewise:
             self._notes += _on_scales(fit, self.settings)
+        if not problem.can_read_rows:
+            self._notes.append(_UNCHECKED)
         if problem.raw:
             self.settings["matrix"] = ".raw"
             self._notes.append("The AnnData's .raw was read. use_raw=False reads .X.")
@@ -140,9 +140,12 @@ class Result:
         return why + self._notes
 
     def _title(self) -> str:
-        ranks = ", on ranks" if self.settings["transform"] else ""
+        ranks = {None: "", "rank": ", on ranks", "zscore": ", on z-scores"}[
+            self.settings["transform"]
+        ]
         local = ", local" if self.settings["neighbors"] is not None else ""
-        return f"{self.settings['test']} test, {self.settings['method']}{local}{ranks}"
+        units = _UNITS.get(self.settings.get("units", ""), "").format(**self.settings)
+        return f"{self.settings['test']} test, {self.settings['method']}{local}{units}{ranks}"
 
 
 def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> list[str]:

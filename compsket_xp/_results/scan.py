@@ -26,6 +26,11 @@ _ONLY_FAMILY_WISE = (
     "Shuffles give only a family-wise level for edges. These hold the false discovery rate too, "
     "but may be fewer than it would allow."
 )
+_NO_BASELINE = (
+    "Heavy tails raise the effect even where nothing differs, and too few rows could be kept to "
+    "take that off. Scan the rows in memory, without memory_limit."
+)
+_HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
 
 
 class Overall(NamedTuple):
@@ -40,8 +45,8 @@ class Overall(NamedTuple):
 class ScanResult(Result):
     """The outcome of ``nodewise_scan``, with one entry a node.
 
-    It keeps the nodes' sketches on the device: three or four p x p matrices, or with ``neighbors``
-    two scaled copies of the rows.
+    It keeps the nodes' sketches on the device: three or four p x p matrices and, for
+    ``effect``, a copy of up to 4 p rows of each sample. With ``neighbors``, two copies of all rows.
 
     Attributes
     ----------
@@ -71,6 +76,12 @@ class ScanResult(Result):
             "covariates": options.covariates is not None,
             "strata": options.strata is not None,
         }
+        if options.match_depth:
+            self.settings |= options.settings("match_depth", "rng")
+        self._baseline = None
+        if isinstance(self._fit, Factorisation) and not decision.gaussian:
+            with full_precision(self._like):
+                self._baseline = effects.Baseline.keep(problem, sketches)
         self._shifts = None
         if options.mann_whitney:
             self._shifts, whole_set = np.full(len(self._names), np.nan), problem.selected or problem
@@ -128,6 +139,15 @@ class ScanResult(Result):
         nodes, in_play = np.searchsorted(self._used, self._nodes), np.isin(self._nodes, self._used)
         return Edges(self._decision, self._fit, nodes, in_play)
 
+    def _beyond_baseline(self, fit: Factorisation, nodes: Host) -> Host:
+        effect = effects.of_nodes(fit, nodes)
+        if self._baseline is None:
+            return effect
+        if (baseline := self._baseline.of_nodes(fit, nodes)) is None:
+            emit([_NO_BASELINE])
+            return effect
+        return np.asarray(1 - (1 - effect) / (1 - np.minimum(baseline, _HIGHEST_BASELINE)))
+
     @cached_property
     def _effect(self) -> Host:
         tested, edges = self._decision.scores.tested, self._edges()
@@ -136,7 +156,7 @@ class ScanResult(Result):
             if not isinstance(self._fit, Factorisation):
                 effect[tested] = edges.explained()[tested]
             elif tested.any():
-                effect[tested] = effects.of_nodes(self._fit, edges.nodes[tested])
+                effect[tested] = self._beyond_baseline(self._fit, edges.nodes[tested])
         return effect
 
     @property
@@ -144,7 +164,8 @@ class ScanResult(Result):
         """For each node, the share of its residual variance that the difference explains.
 
         Like an adjusted R^2, it scatters about 0 where nothing differs, and can be negative. It
-        is worked out when first asked for, at about the cost of the scan.
+        is worked out when first asked for, at the cost of about four scans; of one, if the data
+        looked Gaussian.
         """
         return self._on_device(self._effect)[0]
 

@@ -16,6 +16,7 @@ from ..core._robust import Level, Sums, total
 from .contrasts import Contrast
 
 _MANY_TERMS = 2**24  # a second's work in float64. float32 is far finer than the saddlepoint itself
+_FEWEST_PAIRS = 1024  # in a block that has no limit: a small problem then takes one pass
 
 
 class Pairs(NamedTuple):
@@ -26,37 +27,41 @@ class Pairs(NamedTuple):
     comparison: Host
     z2: Host  # S^2 / V; not positive where the test has no such pair
     levels: list[Level]
+    kurtosis: Host  # (levels, pairs): of the test's terms, over all its features; up to a factor
 
     def at(self, index: Host) -> "Pairs":
         levels = [
             Level(Sums(*(x[index] for x in sums)), *(x[index] for x in sizes))
             for sums, *sizes in self.levels
         ]
-        return Pairs(
-            self.test[index], self.feature[index], self.comparison[index], self.z2[index], levels
-        )
+        test, feature, comparison, z2 = (x[index] for x in self[:4])
+        return Pairs(test, feature, comparison, z2, levels, self.kurtosis[:, index])
+
+    def strongest(self, count: int) -> "Pairs":
+        """This many of each test's, in order. All tests have the same number."""
+        order = np.lexsort([-self.z2, self.test]).reshape(self.test.max() + 1, -1)
+        return self.at(order[:, :count].ravel())
 
 
 def _sums(nodes: Array, gamma: Array, skipped: int | None, part: int, X: Array, R: Array) -> Sums:
     own = None if gamma is None else arrays.namespace(X).take(X, nodes, axis=-1)
-    return _robust.sums(X, R, own, gamma, scores=part != skipped)
+    sums = _robust.sums(X, R, own, gamma, scores=part != skipped)
+    return sums if nodes is None else sums._replace(xxrr=linalg.zero_at(sums.xxrr, nodes))
 
 
 @arrays.compiled("count")
 def _pick(testable: Array, sums: list[Sums], sizes: Array, nodes: Any, *, count: int) -> Array:
-    """For each test's strongest pairs: the feature, S^2 / V, and each level's sums."""
-    xp, parts = arrays.namespace(testable), []
-    each = [xp.unstack(own) for own in xp.unstack(sizes)]
-    for cut in linalg.strips(sums[0].xr):
-        levels = [
-            Level(Sums(*linalg.strip(s, cut)), *own) for s, own in zip(sums, each, strict=True)
-        ]
-        parts.append(_robust.squared_scores(levels) * testable[..., None, :])
-    z2 = xp.concat(parts, axis=-2)
-    at, top = linalg.largest(z2 if nodes is None else linalg.zero_at(z2, nodes), count)
-    picked = (
-        xp.take_along_axis(xp.broadcast_to(x, z2.shape), at, axis=-1) for s in sums for x in s
+    """For each test's strongest pairs: the feature, S^2 / V, and each level's kappa and sums."""
+    xp, counted = arrays.namespace(testable), testable[..., None, :]
+    levels = [Level(s, *xp.unstack(own)) for s, own in zip(sums, xp.unstack(sizes), strict=True)]
+    strips = (
+        [g._replace(sums=Sums(*linalg.strip(g.sums, cut))) for g in levels]
+        for cut in linalg.strips(sums[0].xr)
     )
+    z2 = xp.concat([_robust.squared_scores(strip) * counted for strip in strips], axis=-2)
+    at, top = linalg.largest(z2 if nodes is None else linalg.zero_at(z2, nodes), count)
+    wanted = [*(_robust.kurtosis(g, counted) for g in levels), *itertools.chain(*sums)]
+    picked = (xp.take_along_axis(xp.broadcast_to(x, z2.shape), at, axis=-1) for x in wanted)
     return xp.stack([xp.astype(at, top.dtype), top, *picked])
 
 
@@ -99,30 +104,15 @@ def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None)
     shape = (*picked.shape[1:-1], len(sizes))
     sizes = np.broadcast_to(np.moveaxis(sizes, 0, -1), (*sizes.shape[1:3], *shape))
     sizes = np.repeat(sizes, count, axis=-1).reshape(*sizes.shape[:2], -1)
-    feature, z2, *sums = picked.reshape(len(picked), -1)
+    (feature, z2), kurtosis, sums = np.split(picked.reshape(len(picked), -1), [2, 2 + len(sizes)])
     test, place = np.divmod(np.arange(len(z2)), picked.shape[-1])
     levels = [Level(Sums(*sums[4 * i : 4 * i + 4]), *own) for i, own in enumerate(sizes)]
-    order = np.lexsort([-z2, test]).reshape(-1, picked.shape[-1])[:, :count].ravel()
-    return Pairs(test, feature.astype(int), place // count, z2, levels).at(order)
+    return Pairs(test, feature.astype(int), place // count, z2, levels, kurtosis).strongest(count)
 
 
 def _by_level(parts: Sequence[Sums], level: Host) -> list[Sums]:
     members = (itertools.compress(parts, level == own) for own in np.unique(level))
     return [Sums(*map(total, zip(*own, strict=True))) for own in members]
-
-
-@arrays.compiled("function", "part")
-def _over_strips(
-    index: Array, gamma: Array, numbers: Array, function: Any, part: int, X: Array, R: Array
-) -> list[Array]:
-    xp, X, sums = arrays.namespace(X), side_by_side(X), 0
-    for cut in linalg.strips(R):
-        x = xp.take(X[cut, :], index[0, :], axis=1)
-        if gamma is not None:
-            x = x - gamma * xp.take(X[cut, :], index[1, :], axis=1)
-        x, r = (xp.astype(column, numbers.dtype, copy=False) for column in (x, R[cut, :]))
-        sums = sums + function(x, r, numbers[part, ...])
-    return [sums]
 
 
 def dtype_for(rows: Rows, pairs: int) -> DType:
@@ -131,13 +121,28 @@ def dtype_for(rows: Rows, pairs: int) -> DType:
     return arrays.namespace(rows.like).float32 if many else rows.like.dtype
 
 
-def sums_over(
-    rows: Rows, pairs: Pairs, function: Callable[..., Array], numbers: Host, dtype: DType
+class PairBlock(NamedTuple):
+    """Some pairs on the device. Each array has them on its last axis."""
+
+    index: Array  # the test, the feature's column, and under constraints the node's
+    gamma: Array | None
+    numbers: Array
+
+    def features(self, X: Array) -> Array:
+        """x for each pair, from rows that are side by side."""
+        xp = arrays.namespace(X)
+        x = xp.take(X, self.index[1, :], axis=1)
+        if self.gamma is not None:
+            x = x - self.gamma * xp.take(X, self.index[2, :], axis=1)
+        return xp.astype(x, self.numbers.dtype, copy=False)
+
+
+def by_blocks(
+    rows: Rows, pairs: Pairs, numbers: Host, most: int, job: Callable[[PairBlock], Array]
 ) -> Host:
-    """Each part's sum of ``function(x, r, numbers[part])``. All have the pairs on the last axis."""
+    """``job`` for at most so many pairs at a time, with a fixed number of uploads and one wait."""
     like, width, C, count = rows.like, rows.fit.budget.width, rows.fit.constraints, len(pairs.test)
-    size = arrays.batch_size(like, count, max(rows.tests, width))
-    size = min(size, rows.fit.budget.block(rows.fit.dtype) or size)
+    size = min(arrays.batch_size(like, count, max(rows.tests, width)), most)
     filled = np.minimum(np.arange(size * -(-count // size)), count - 1)
     test, feature, gamma = pairs.test[filled], pairs.feature[filled], None
     index = [test, feature + test // rows.tests * width]
@@ -146,10 +151,34 @@ def sums_over(
         index.append(rows.nodes[test])
         gamma = arrays.to_device(np.vecdot(own, C[feature]) / (np.vecdot(own, own) - 1), like)
     columns = arrays.indices(index, like)
-    packed = arrays.to_device(numbers[..., filled], like, dtype)
-    xp, found = arrays.namespace(like), []
-    for cut in linalg.pieces(len(filled), size):
-        given = columns[1:, cut], None if gamma is None else gamma[cut], packed[..., cut]
-        parts = rows.total(partial(_over_strips, *given, function), columns[0, cut])
-        found.append(xp.stack([sums for (sums,) in parts]))
+    packed = arrays.to_device(numbers[..., filled], like, dtype_for(rows, count))
+    found = [
+        job(PairBlock(columns[:, cut], None if gamma is None else gamma[cut], packed[..., cut]))
+        for cut in linalg.pieces(len(filled), size)
+    ]
     return np.concatenate(arrays.fetch(*found), axis=-1)[..., :count]
+
+
+@arrays.compiled("function", "part")
+def _over_strips(block: PairBlock, function: Any, part: int, X: Array, R: Array) -> list[Array]:
+    xp, X, numbers = arrays.namespace(X), side_by_side(X), block.numbers[part, ...]
+    each = (
+        function(
+            block.features(X[cut, :]), xp.astype(R[cut, :], numbers.dtype, copy=False), numbers
+        )
+        for cut in linalg.strips(R)
+    )
+    return [total(each)]
+
+
+def sums_over(rows: Rows, pairs: Pairs, function: Callable[..., Array], numbers: Host) -> Host:
+    """Each part's sum of ``function(x, r, numbers[part])``. All have the pairs on the last axis."""
+
+    def job(block: PairBlock) -> Array:
+        parts = rows.total(partial(_over_strips, block, function), block.index[0, :])
+        return arrays.namespace(rows.like).stack([sums for (sums,) in parts])
+
+    most = rows.fit.budget.block(rows.fit.dtype) or max(
+        rows.tests, rows.fit.budget.width, _FEWEST_PAIRS
+    )
+    return by_blocks(rows, pairs, numbers, most, job)

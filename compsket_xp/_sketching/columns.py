@@ -24,7 +24,6 @@ _REASONS = {
     UNTESTABLE: "no other feature to compare it on",
     EXACT: "its neighbours fit it exactly",
 }
-_ABSORBED = 1e3  # roundings that projecting out covariates can leave of a column that they span
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def describe(
         if not np.all(np.isfinite(left)):
             raise ValueError("The data hold NaN or infinity, or values too large to square.")
         centred, raw = left + explained, left + explained + sample.count * mean**2
-        absorbed = left <= (_ABSORBED * eps) ** 2 * explained
+        absorbed = left <= (resolution.ABSORBED * eps) ** 2 * explained
         flat.append(absorbed | resolution.is_flat(left, raw, sample.spacing))
         sums.append(np.stack([left, centred, raw]))
         means.append(mean)

@@ -43,15 +43,27 @@ class Problem(Input, ABC):
         return list(map(subjects.means, self.samples, self.subjects.parts))
 
     def transformed_samples(self) -> Sequence[Any]:
+        transform, dtype, samples = self.options.transform, self.work_dtype, self.samples
         if self.subjects is not None:
-            ranks, parts = self.options.transform is not None, self.subjects.parts
+            pairs = zip(samples[::2], samples[1::2], strict=True)
             return [
-                subjects.centred(sample, parts[i % 2], ranks, self.work_dtype)
-                for i, sample in enumerate(self.samples)
+                s for two in pairs for s in subjects.within(two, self.subjects, transform, dtype)
             ]
-        if self.options.transform is None:
-            return self.samples
-        return [transforms.normal_scores(sample, self.work_dtype) for sample in self.samples]
+        if transform is None:
+            return samples
+        if self.groups is None:
+            return [transforms.applied(transform, sample, dtype) for sample in samples]
+        second = transforms.within_groups(transform, samples[1], self.groups, dtype)
+        return [transforms.applied(transform, samples[0], dtype), second]
+
+    def exchangeable(self) -> Self:
+        """For shuffles, which must not mix samples of different means into heavy tails."""
+        samples = [sample.as_residuals(self.work_dtype) for sample in self.transformed_samples()]
+        # Workers get neither the client that sends them the problem, nor the labels as given.
+        unsent: dict[str, Any] = dict.fromkeys(
+            ["transform", "client", "covariates", "strata", "groupby"]
+        )
+        return replace(self, samples=samples, options=replace(self.options, **unsent))
 
     @cached_property
     def pooled(self) -> list[Sample]:

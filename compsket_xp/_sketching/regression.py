@@ -92,6 +92,9 @@ class ResponseSketches(FullSketches):
             )
         return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, [])
 
+    def noise(self) -> list[Array]:
+        return self.pooled_residuals
+
     def rows(self) -> Rows:
         factor, norm = self.fit.factor, self.block.norm
         xp, inverse = arrays.namespace(norm), _factor.inverse_lengths(norm**2)[..., None, :]

@@ -5,7 +5,9 @@ of the scores is R_d'X_d, and a relabelling's scores are a weighted sum of those
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +42,26 @@ def _sum_of_squares(weights: Array, shares: Array) -> Array:
     return arrays.namespace(shares).sum((weights @ (shares @ shares.mT)) * weights, axis=-1)
 
 
+@arrays.compiled("first", "paired")
+def _precision(shares: Array, squares: Array, at: Array, *, first: int, paired: bool) -> Array:
+    """The difference of the samples' slopes at these features, over its jackknife standard error.
+
+    ``squares`` are each part's of each feature, and the ``first`` parts are sample 1's.
+    """
+    xp, slopes, pulls = arrays.namespace(shares), [], []
+    xr, xx = (
+        xp.take_along_axis(xp.broadcast_to(x, shares.shape), at[..., None, :], axis=-1)
+        for x in (shares, squares)
+    )
+    for cut in (slice(0, first), slice(first, None)):
+        own, total = xx[..., cut, :], xp.sum(xx[..., cut, :], axis=-2, keepdims=True)
+        slopes.append(xp.sum(xr[..., cut, :], axis=-2, keepdims=True) / total)
+        pull = (xr[..., cut, :] - slopes[-1] * own) / (total - own)  # of leaving the part out
+        pulls.append(pull * math.sqrt(1 - 1 / own.shape[-2]))
+    pull = pulls[0] - pulls[1] if paired else xp.concat(pulls, axis=-2)
+    return xp.abs(slopes[0] - slopes[1])[..., 0, :] / xp.sqrt(xp.sum(pull * pull, axis=-2))
+
+
 def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
     """Slices of the tests, each with slices of the ``count`` relabellings, to work on at once."""
     tests = shares.shape[-3]
@@ -53,21 +75,30 @@ def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
 class RelabelledScores:
     """``sizes`` are those of each sample's parts, in the order of its rows."""
 
-    def __init__(self, rows: Rows, sizes: Sequence[Host], listed: int) -> None:
+    def __init__(self, rows: Rows, sizes: Sequence[Host], paired: bool, listed: int) -> None:
+        self.design: dict[str, Any] = {"first": len(sizes[0]), "paired": paired}
         self.rows, self.listed, self.parts = rows, listed, []
         self.nodes = None if rows.nodes is None else arrays.indices(rows.nodes, rows.like)
         for side, own in enumerate(sizes):
             X, R = rows.whole(side)
             cuts = itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(own).tolist()]))
             self.parts += [(X[..., cut, :], R[..., cut, :]) for cut in cuts]
+        xp = arrays.namespace(X)
+        self.squares = xp.stack([xp.sum(x * x, axis=-2) for x, _ in self.parts], axis=-2)
         numbers = min(rows.fit.budget.block(X.dtype) or _SHARES, _SHARES // X.shape[-1])
         step = max(numbers // (len(self.parts) * int(np.prod(X.shape[:-2]))), 1)
         self.blocks = linalg.pieces(rows.tests, step)
 
+    def part_squares(self) -> Host:
+        """Each part's sum of squares, over all features."""
+        squares = arrays.fetch(arrays.namespace(self.squares).sum(self.squares, axis=-1))[0]
+        return squares.reshape(-1, len(self.parts)).sum(axis=0)
+
     def __call__(self, weights: Host, dense: bool) -> tuple[Host, Host]:
         """The largest |score| and, if ``dense``, the sum of squares: (-1, labellings, ..., tests).
 
-        With them, each test's strongest features and their |scores| under the first labelling.
+        With them, each test's strongest features under the first labelling, their |scores|,
+        and their ``_precision``.
         """
         W, xp = arrays.to_device(weights, self.rows.like), arrays.namespace(self.rows.like)
         largest, squares, pairs = [], [], []
@@ -78,7 +109,8 @@ class RelabelledScores:
                 largest.append(xp.concat([_largest(W[cut, :], own) for cut in across], axis=-1))
             squares += [_sum_of_squares(W, shares)] if dense else []
             at, top = linalg.largest(xp.abs(W[0, :] @ shares), min(self.listed, shares.shape[-1]))
-            pairs.append(xp.stack([xp.astype(at, top.dtype), top]))
+            precision = _precision(shares, self.squares[..., None, :, :], at, **self.design)
+            pairs.append(xp.stack([xp.astype(at, top.dtype), top, precision]))
         strongest, *each = arrays.fetch(
             *(xp.concat(x, axis=-2) for x in (pairs, largest, squares) if x)
         )

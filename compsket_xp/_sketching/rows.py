@@ -3,7 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial, reduce
 from typing import Any
 
@@ -21,6 +21,7 @@ from .fit import Fit
 
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
+_WHOLE_COPIES = 4  # of a stream's rows, if they must be held: X and R, in two orders
 _STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more
 _BLOCKS_WHEN_TIGHT = 8  # with little memory free: their sums then take under one matrix
 
@@ -102,6 +103,11 @@ class Rows(ABC):
             return None
         return arrays.namespace(C).astype(contrast_weights(C, nodes), self.like.dtype)
 
+    def holding(self, held: Sequence[Sequence[tuple[Array, Array]]], **changes: Any) -> "HeldRows":
+        """Other rows, for the same tests."""
+        shared = {field.name: getattr(self, field.name) for field in fields(Rows)}
+        return HeldRows(**shared | changes | {"like": held[0][0][1]}, held=held)
+
     def whole(self, part: int) -> tuple[Array, Array]:
         xp, chunks = arrays.namespace(self.like), zip(*self.chunks(part, None), strict=True)
         X, R = (x[0] if len(x) == 1 else xp.concat(x, axis=-2) for x in chunks)
@@ -120,7 +126,7 @@ class HeldRows(Rows):
         return ((X, _of_tests(R, tests)) for X, R in self.held[part])
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class SampleRows(Rows):
     """They are made anew on each pass."""
 
@@ -139,7 +145,6 @@ class SampleRows(Rows):
                 yield X, self.scaling.residuals(X, tests)
 
 
-@dataclass(frozen=True, kw_only=True)
 class StreamedRows(SampleRows):
     """Each pass reads the whole file."""
 
@@ -152,6 +157,12 @@ class StreamedRows(SampleRows):
         task = partial(_on_chunk, function, self.scaling, tests, means)
         return list(self.samples[0].reader.reduce(task, _plus))
 
+    def whole(self, part: int) -> tuple[Array, Array]:
+        self.fit.budget.with_rows(_WHOLE_COPIES * sum(self.counts)).require(self.like.dtype)
+        chunks = self.total(lambda side, X, R: [[X] if side == part else []], None)[part][0]
+        X = arrays.namespace(self.like).concat(chunks)
+        return X, self.scaling.residuals(X, None)
+
 
 def rows_of(
     samples: Sequence[Sample | SampleMoments],
@@ -163,15 +174,15 @@ def rows_of(
     """Those of a scan's ``nodes``, or those whose residuals are ``given``."""
     counts, like = [sample.count for sample in samples], given[0] if given else scaling.weights
     tests, n, p = like.shape[-1] if nodes is None else len(nodes), sum(counts), fit.budget.width
-    shared: dict[str, Any] = {"fit": fit, "counts": counts, "tests": tests, "nodes": nodes}
     kind = SampleRows if isinstance(samples[0], Sample) else StreamedRows
-    rows = kind(**shared, like=like, samples=samples, scaling=scaling, given=given)
+    rows = kind(
+        samples, scaling, given, fit=fit, counts=counts, like=like, tests=tests, nodes=nodes
+    )
     dense = all(isinstance(s, Sample) and not sparse.issparse(s.rows) for s in samples)
     small = n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS
     if not (dense and small and fit.budget.allows_one_block(like.dtype)):
         return rows
-    held = [list(rows.chunks(part, None)) for part in (0, 1)]
-    return HeldRows(**shared, like=held[0][0][1], held=held)
+    return rows.holding([list(rows.chunks(part, None)) for part in (0, 1)])
 
 
 def side_by_side(x: Array) -> Array:

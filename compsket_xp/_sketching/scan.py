@@ -112,11 +112,7 @@ class Scan(Problem):
 
     def shortcut(self, dtype: DType) -> ShuffledScan | None:
         options = self.options
-        plain = (
-            not options.transform
-            and self.samples[0].covariates is None
-            and not options.memory_limit
-        )
+        plain = self.samples[0].covariates is None and not options.memory_limit
         if not plain or self.constraints is not None or options.test != "sparse":
             return None
         shuffled = ShuffledScan(self.samples, *self.nodes_in_play(), self.sigma, dtype)
@@ -211,12 +207,9 @@ class NodeSketches(FullSketches):
         Wz, weights, squares = _examined(factor, arrays.indices(self.nodes[top], factor.h))
         xp, rows, partners = arrays.namespace(weights), [], []
         for sample in self.samples:
-            if isinstance(sample, Sample):
-                sample = sample.excerpt(_MOST_ROWS)
-            elif sample.excerpt is not None:
-                sample = Sample(arrays.to_device(sample.excerpt.rows, Wz), sample.center)
-            else:
+            if (sample := sample.seen_rows()) is None:
                 continue
+            sample = sample.excerpt(_MOST_ROWS)
             if sample.home is None and sample.rows.dtype != Wz.dtype:  # each block is then a copy
                 sample = sample.in_chunks(linalg.panels(sample.count)[0].stop)
             blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in sample.cuts())

@@ -96,6 +96,11 @@ class Sketches(ABC):
     def sizes(self) -> Scores:
         """The scores, for a method that has no use for their f^2."""
 
+    def noise(self) -> list[Array]:
+        """Each sample's pooled residuals, (..., n, tests)."""
+        rows = self.rows()
+        return [rows.whole(side)[1] for side in (0, 1)]
+
     def statuses(self) -> Host:
         """That of each column."""
         return self.fit.columns.status

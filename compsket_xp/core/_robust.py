@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, namespace
-from ._shapes import NxP, NxQ, One, Q, QxP
+from ._shapes import NxP, NxQ, One, Q, QxK, QxP
 
 
 class Sums(NamedTuple):
@@ -111,6 +111,12 @@ def squared_scores(levels: Sequence[Level]) -> QxP:
     xp = namespace(xr)
     tiny = xp.finfo(xr.dtype).smallest_normal  # where V is 0, so is S
     return xp.minimum(*(S * S / (xp.abs(V) + tiny) for S, V in views))
+
+
+def kurtosis(level: Level, counted: QxP) -> QxK:
+    """kappa: each test's mean of xxrr / (n E) over the ``counted`` features, times their number."""
+    sums = level.sums
+    return linalg.dot(sums.xxrr, ratio(counted, sums.xx))[..., None] * ratio(level.n, sums.rr)
 
 
 @compiled()

@@ -196,3 +196,9 @@ def doubled_ranks(x: Host) -> Host:
             doubled = first + np.minimum.accumulate(last[:, ::-1], axis=1)[:, ::-1]
         ranks[cut].reshape(-1)[order] = doubled
     return ranks.reshape(columns.shape).mT
+
+
+def cosine_transform(x: Host) -> Host:
+    from scipy.fft import dct
+
+    return np.asarray(dct(x, axis=-2, norm="ortho"))

@@ -1,1 +1,39 @@
 """One file for each kind of independent unit. ``rows.Independent`` shows what it must provide."""
+
+import numpy as np
+
+from ..._backend import arrays
+from ..._backend.arrays import Host
+from ..._data.sample import Sample, nuisance_basis
+from ..._sketching.problem import Problem
+from ..._sketching.sketches import Sketches
+from ..contrasts import Contrast
+from . import series
+from .clusters import Clusters
+from .rows import Independent
+
+
+def _kept_of_clusters(sample: Sample, codes: Host) -> float:
+    """A covariate that is constant within clusters takes a whole one."""
+    if getattr(sample, "covariates", None) is None:
+        return 1
+    basis = arrays.fetch(nuisance_basis(sample, arrays.widest(sample.like))[0])[0]
+    _, codes, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    sums = np.zeros((len(sizes), *basis.shape[:-2], basis.shape[-1]))
+    np.add.at(sums, codes, np.moveaxis(basis, -2, 0))
+    taken = np.max(np.sum(sums.T**2 / sizes, axis=(0, -1)))
+    return float(max(1 - taken / max(len(sizes) - sample.center, 1), 0))
+
+
+def of_problem(problem: Problem, sketches: Sketches, contrast: Contrast) -> Independent:
+    rows, free = sketches.rows(), [np.min(own) for own in sketches.fit.columns.free]
+    kept = np.divide(free, np.subtract(rows.counts, problem.options.center))
+    if problem.options.serial:
+        return series.of_rows(rows, contrast, kept)
+    if problem.clusters is None:
+        return Independent(rows, contrast, kept)
+    codes = np.split(problem.clusters, np.cumsum(rows.counts)[:-1])
+    kept = np.array(list(map(_kept_of_clusters, sketches.samples, codes)))
+    return Clusters(
+        rows.holding([[rows.whole(i)] for i in range(len(codes))]), contrast, kept, codes
+    )

@@ -1,0 +1,83 @@
+"""Rows in time order, whose units are the frequencies.
+
+An orthonormal cosine transform of each sample leaves every Gram matrix, and so the sketch, as it
+is. It turns a stationary series into nearly independent rows of unequal variance.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._backend import arrays, linalg
+from ..._backend.arrays import Array, Host
+from ..._backend.cosine import cosine_transform
+from ..._sketching.rows import Rows
+from ...core._robust import ratio, spread
+from .. import terms
+from ..contrasts import Contrast
+from ..terms import Pairs
+from .rows import Independent, slope_free
+
+_BLOCK = 2**22  # numbers transformed at once: an FFT holds several times as many
+# Bursts of volatility also tie neighbouring frequencies together, so its measure alone is too small
+# on real series. It is raised to this power, but to no more than this multiple of the whole.
+_BURSTS, _MOST_BURSTS = 3, 2
+_LONGEST_HELD = 2**27  # numbers. A longer series is transformed a chunk at a time, on each pass
+
+
+def _spectrum(x: Array) -> Array:
+    cuts = linalg.pieces(x.shape[-1], max(_BLOCK // x.shape[-2], 1))
+    return arrays.namespace(x).concat([cosine_transform(x[..., cut]) for cut in cuts], axis=-1)
+
+
+def _squares(x: Array, r: Array, unused: Array) -> Array:
+    return arrays.namespace(x).sum((x * r) ** 2, axis=0)
+
+
+def _on_spectrum(function: Callable[..., Any], part: int, X: Array, R: Array) -> Any:
+    return function(part, _spectrum(X), _spectrum(R))
+
+
+@dataclass(frozen=True)
+class _Windows(Rows):
+    """Each chunk of ``series`` is a window."""
+
+    series: Rows
+
+    @property
+    def block(self) -> int:
+        return self.series.block
+
+    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
+        return ((_spectrum(X), _spectrum(R)) for X, R in self.series.chunks(part, tests))
+
+    def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
+        return self.series.total(partial(_on_spectrum, function), tests)
+
+
+@dataclass(frozen=True)
+class Series(Independent):
+    """Its ``rows`` are the frequencies."""
+
+    in_time: Rows
+
+    def scores(self, pairs: Pairs) -> Host:
+        """The transform hides volatility that x and r share, so that is measured in time."""
+        levels, unused = pairs.levels, np.zeros((len(self.kept), len(pairs.test)))
+        xxrr = self.by_level(pairs, terms.sums_over(self.in_time, pairs, _squares, unused))
+        shared = ratio(xxrr, np.stack([spread(g) for g in levels])) / sum(self.rows.counts)
+        # Gaussian rows with a correlation c have xxrr = n E (1 + 2 c^2), which is no volatility.
+        beyond = np.sum(shared / (3 - 2 * slope_free(levels)), axis=0)
+        inflation = np.minimum(beyond**_BURSTS, _MOST_BURSTS * shared.sum(axis=0))
+        return super().scores(pairs) / np.sqrt(np.fmax(inflation, 1))
+
+
+def of_rows(rows: Rows, contrast: Contrast, kept: Host) -> Series:
+    if sum(rows.counts) * rows.fit.budget.width > _LONGEST_HELD:
+        shared = {field.name: getattr(rows, field.name) for field in fields(Rows)}
+        return Series(_Windows(rows, **shared), contrast, kept, rows)
+    held = [[tuple(map(_spectrum, rows.whole(part)))] for part in range(len(rows.counts))]
+    return Series(rows.holding(held), contrast, kept, rows)

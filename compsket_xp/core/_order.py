@@ -1,0 +1,89 @@
+"""Signs that rows are not independent. Each compares how alike rows are at two distances.
+
+For independent rows either is as likely to be the larger, whatever the tails. And where rows were
+merely sorted into a few runs, so few comparisons cross the end of a run that they hardly count.
+"""
+
+from .._backend import linalg
+from .._backend.arrays import Array, compiled, device, epsilon, namespace
+from ._factor import inverse_lengths
+from ._shapes import NxP, One, P, PxK
+
+LAGS = 24  # looked at: enough for the days of a week, the months of a year or the hours of a day
+FURTHER = 3  # each lag is compared with one this much longer
+_NEAR_SPREAD = (
+    0.87  # the most that a column's score of single steps varies: its terms partly cancel
+)
+_ROUNDINGS = 64  # by which two products of the same row may differ
+_PROJECTIONS = 6  # different rows agree in so many by chance far less often than once in 1e12
+
+
+def directions(rows: NxP) -> NxP:
+    """Centred columns of one size, and then rows of unit length."""
+    xp = namespace(rows)
+    rows = rows - xp.mean(rows, axis=0)
+    rows = rows * inverse_lengths(xp.sum(rows * rows, axis=0))
+    return rows * inverse_lengths(linalg.dot(rows, rows))[:, None]
+
+
+def _votes(gaps: Array) -> Array:
+    """For each column: a sign test's normal score, and the mean."""
+    xp = namespace(gaps)
+    signs = xp.sign(gaps)
+    score = xp.sum(signs, axis=0) * inverse_lengths(xp.sum(signs * signs, axis=0))
+    return xp.stack([score, xp.mean(gaps, axis=0)])
+
+
+@compiled()
+def by_lag(unit: NxP) -> Array:
+    """The votes, for each lag, on whether rows that far apart are more alike than further ones."""
+    xp, n = namespace(unit), unit.shape[0]
+    reach = min(LAGS + FURTHER, n // 2) + 1
+    flat = xp.reshape(linalg.syrk(unit), (-1,))[: (n - reach) * (n + 1)]
+    band = xp.reshape(flat, (n - reach, n + 1))[:, 1:reach]  # row i with rows i + 1, i + 2, ...
+    return _votes(band[:, :-FURTHER] - band[:, FURTHER:])
+
+
+@compiled()
+def across(first: NxP, second: NxP) -> Array:
+    """The votes on whether row i of one sample is more like row i of the other than a later one."""
+    same, later = (
+        linalg.dot(first[:-FURTHER, :], x) for x in (second[:-FURTHER, :], second[FURTHER:, :])
+    )
+    return _votes((same - later)[:, None])
+
+
+@compiled()
+def by_column(rows: NxP) -> P:
+    """A column's scores for moving less in one step than in a few; and for keeping to one level."""
+    xp, n = namespace(rows), rows.shape[0]
+    now, later, lag = rows[: -1 - FURTHER, :], rows[1 + FURTHER :, :], max(n // 3, 1 + FURTHER)
+    near = xp.abs(later - now) - xp.abs(rows[1:-FURTHER, :] - now)
+    far = (now[: n - lag, :] - xp.mean(rows, axis=0)) * (later[: n - lag, :] - rows[lag:, :])
+    near, far = (xp.sum(x, axis=0) * inverse_lengths(xp.sum(x * x, axis=0)) for x in (near, far))
+    return xp.stack([near / _NEAR_SPREAD, far])
+
+
+@compiled()
+def projections(scale: P) -> PxK:
+    """Weights with no simple relation among them, made without an upload."""
+    xp = namespace(scale)
+    place, turn = (
+        xp.arange(1, n + 1, dtype=scale.dtype, device=device(scale))
+        for n in (scale.shape[0], _PROJECTIONS)
+    )
+    return xp.sin(place[:, None] * xp.sqrt(turn + 0.5)) * scale[:, None]
+
+
+@compiled()
+def repeats(projected: NxP) -> tuple[Array, Array, One]:
+    """An order of the rows that puts copies together; which may repeat the last; how many."""
+    xp = namespace(projected)
+    order = xp.argsort(projected[:, 0])
+    rows = xp.take(projected, order, axis=0)
+    size = linalg.largest_magnitude(rows[1:, :])
+    same = (
+        linalg.largest_magnitude(rows[1:, :] - rows[:-1, :])
+        <= _ROUNDINGS * epsilon(rows.dtype) * size
+    )
+    return order, same, xp.sum(xp.astype(same, rows.dtype), keepdims=True)

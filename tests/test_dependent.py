@@ -1,0 +1,164 @@
+"""Series, clusters, pairs and copies: their p-values, and the default's eye for them."""
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import fft, sparse
+
+import compsket_xp as cs
+from bench import nulls
+from compsket_xp._backend.cosine import cosine_transform
+from compsket_xp._scores.units import series
+
+from . import oracles
+from .conftest import shared_file
+from .oracles import close
+from .test_robust import agrees, skewed
+
+rng = np.random.default_rng(0)
+X = [nulls.volatile(x, rng) for x in skewed(80, 80, 7)]
+APART, MIXED = np.arange(160) // 4, rng.integers(90, size=160)
+UNITS = {
+    "serial": ({"serial": True}, oracles.series_test),
+    "clusters": ({"clusters": APART}, partial(oracles.cluster_test, APART)),
+    "some span both": ({"clusters": MIXED}, partial(oracles.cluster_test, MIXED)),
+    "paired": ({"paired": True}, partial(oracles.cluster_test, np.arange(160) % 80)),
+}
+each_kind = pytest.mark.parametrize(("options", "oracle"), UNITS.values(), ids=UNITS)
+
+
+def chain(n=300, p=20, seed=0, edges=0):
+    data = cs.simulate.network(n, n, p, n_edges=edges, change=0.9, rng=seed)
+    return [data.X1, data.X2], data.rewired
+
+
+def test_cosine_transform(xp):
+    close(cosine_transform(xp(X[0][:37])), fft.dct(X[0][:37], axis=0, norm="ortho"))
+
+
+@each_kind
+def test_scans_and_single_tests(xp, options, oracle):
+    agrees(cs.nodewise_scan(*xp(*X), **options), oracles.robust_scan(*X, test=oracle))
+    data = *(x[:, 1:] for x in X), *(x[:, 0] for x in X)
+    agrees(cs.sparse_test(*xp(*data), **options), oracles.robust(*data, test=oracle))
+
+
+@each_kind
+def test_local_sketches(options, oracle):
+    truth = [[node.top, node.pvalue] for node in oracles.local_scan(*X, 2, oracle)]
+    agrees(cs.nodewise_scan(*X, neighbors=2, **options), np.transpose(truth))
+
+
+@each_kind
+@pytest.mark.parametrize("form", [sparse.csr_array, partial(da.from_array, chunks=(25, 7))])
+def test_sparse_and_streamed_rows(options, oracle, form):
+    agrees(cs.nodewise_scan(*map(form, X), **options), oracles.robust_scan(*X, test=oracle))
+
+
+def test_covariates():
+    Z = np.random.default_rng(1).standard_normal((2, 80, 5))
+    truth = oracles.robust_scan(*oracles.residuals_on(Z, X), 6, oracles.series_test)
+    agrees(cs.nodewise_scan(*X, covariates=tuple(Z), serial=True), truth)
+    Z = np.repeat(Z[:, :20], 4, axis=1)  # each takes one of a sample's 20 clusters
+    truth = oracles.robust_scan(*oracles.residuals_on(Z, X), 6, UNITS["clusters"][1], kept=14 / 19)
+    agrees(cs.nodewise_scan(*X, covariates=tuple(Z), clusters=APART), truth)
+
+
+def test_a_long_series_is_taken_in_windows(monkeypatch):
+    monkeypatch.setattr(series, "_LONGEST_HELD", 0)
+    rows, rewired = chain(4000, edges=1)
+    rows = [da.from_array(nulls.autoregressive(x, 0.8), chunks=(1000, 20)) for x in rows]
+    assert cs.nodewise_scan(*rows, serial=True).rejected == rewired
+
+
+def test_pairs_show_what_the_samples_alone_cannot():
+    rows = chain(p=40)[0][0]
+    first, second = (rows + 0.1 * x for x in np.random.default_rng(1).standard_normal((2, 300, 40)))
+    second[:, 5] += 0.15 * second[:, 20]
+    with pytest.warns(cs.CompsketWarning, match="pass paired=True"):
+        assert cs.nodewise_scan(first, second).rejected == []
+    result = cs.nodewise_scan(first, second, paired=True)
+    assert {*result.edges().loc[0, ["node", "partner"]]} == {5, 20}
+    assert "paired" in repr(result)
+    assert cs.nodewise_scan(first, second, paired=False).warnings == []
+    assert cs.nodewise_scan(rows, rows.copy(), paired=True).rejected == []
+
+
+def test_the_default_sees_a_series(xp):
+    rows, rewired = chain(600, edges=1)
+    rows = [nulls.autoregressive(x, 0.6) for x in rows]
+    result = cs.nodewise_scan(*xp(*rows))
+    assert result.rejected == rewired
+    assert "so the variance is serial" in repr(result)
+    assert cs.nodewise_scan(*rows, serial=False).settings["units"] == "rows"
+    with pytest.warns(cs.CompsketWarning, match="as in a series, which this call cannot"):
+        cs.nodewise_scan(*rows, method="analytic")
+
+
+@pytest.mark.usefixtures("quiet")
+def test_the_default_counts_copies_once(xp):
+    copied = np.random.default_rng(0).permutation(np.arange(80) % 50)
+    rows = [x[copied] for x in skewed(50, 50, 7)]
+    result = cs.nodewise_scan(*xp(*rows))
+    oracle = partial(oracles.cluster_test, np.concatenate([copied, copied + 50]))
+    agrees(result, oracles.robust_scan(*rows, test=oracle))
+    assert "60 of 160 rows repeat others" in repr(result)
+    with pytest.warns(cs.CompsketWarning, match="repeat others, which this call cannot"):
+        cs.nodewise_scan(*rows, method="analytic")
+
+
+@pytest.mark.usefixtures("quiet")
+def test_independent_rows_are_left_alone():
+    rng, units = np.random.default_rng(0), []
+    for seed in range(20):
+        rows, kind = chain(seed=seed)[0], np.repeat(rng.standard_normal((3, 20)), 100, axis=0)
+        for pair in (rows, rng.random((2, 400, 6)) < 0.3, [x + kind for x in rows]):
+            units.append(cs.nodewise_scan(*pair).settings["units"])
+    assert units.count("rows") >= 59
+
+
+@pytest.mark.usefixtures("quiet")
+def test_moments_say_that_little_was_checked():
+    assert "little could be checked" in repr(cs.nodewise_scan(*(cs.Moments().update(x) for x in X)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clusters": np.arange(160) // 20}, r"too few clusters.*subjects="),
+        ({"clusters": APART, "serial": True}, "leave serial= out"),
+        ({"serial": True, "method": "permutation"}, "takes rows to be independent"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        cs.nodewise_scan(*X, **options)
+    with pytest.raises(ValueError, match=r"as many rows.*clusters="):
+        cs.nodewise_scan(X[0], X[1][1:], paired=True)
+
+
+@pytest.mark.parametrize("stream", ["--stream", "--no-stream"])
+def test_command_line(cli, tmp_path, stream):
+    frame = pd.DataFrame(np.vstack(X)).add_prefix("g").assign(group=np.arange(160) // 80)
+    frame.assign(text=APART).to_csv(tmp_path / "t.csv", index=False)
+    words = "scan", tmp_path / "t.csv", "--group", "group", "--out", tmp_path / "r.csv", stream
+    for kind, flags in (
+        ("clusters", "--clusters text"),
+        ("serial", "--serial --ignore text"),
+        ("paired", "--paired --ignore text"),
+    ):
+        assert cli(*words, *flags.split())[0] == 0
+        truth = cs.nodewise_scan(*X, **UNITS[kind][0])
+        close(pd.read_csv(tmp_path / "r.csv")["pvalue"].to_numpy(), truth.pvalue, 1e-6)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_a_chemical_plant():
+    plant = pd.read_csv(shared_file("tennessee_eastman", "more-data"))
+    runs = {name: own.iloc[:, 3:] for name, own in plant.groupby("run")}
+    null = runs["normal_train"], runs["normal_test"]
+    assert cs.nodewise_scan(*null, serial=False).rejected
+    assert not cs.nodewise_scan(*null).rejected
