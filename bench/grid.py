@@ -106,12 +106,10 @@ def false_hit(call: tuple[str, ...], null: Null, rng: np.random.Generator) -> tu
     """Whether one draw gives a false hit, and whether the result warns of that."""
     X1, X2 = null.draw(rng)
     options = choices.options(call, (len(X1), len(X2)), rng)
-    if choices.SINGLE in call:
-        test = getattr(cs, f"{options.pop('test', 'sparse')}_test")
-        result = test(X1[:, :-1], X2[:, :-1], X1[:, -1], X2[:, -1], **options)
+    result = choices.run(call, X1, X2, options)
+    if not isinstance(result, cs.ScanResult):
         hit = bool(result.reject)
     else:
-        result = cs.nodewise_scan(X1, X2, **options)
         # A false discovery rate allows false nodes beside true ones.
         excused = "correction" in options and null.differing
         hit = bool({*result.rejected} - null.differing) and not excused
@@ -146,6 +144,7 @@ def cells(data: Path | None = None) -> list[tuple[tuple[str, ...], str]]:
     for name, null in kinds(data).items():
         X1, X2 = null.draw(np.random.default_rng(0))
         untrue[name] = {*null.untrue} | ({"paired"} if len(X1) != len(X2) else set())
+        untrue[name] |= {choices.NETWORK} if null.differing else set()
     return [
         (call, name) for call in choices.calls() for name in untrue if not untrue[name] & {*call}
     ]

@@ -6,11 +6,15 @@ from typing import Any
 from . import core
 from ._api.check import ShuffleCheck, shuffle_check
 from ._api.chow import chow_test
+from ._api.modifier import modifier_scan
+from ._api.network import network_test
 from ._api.scan import nodewise_scan, scan_groups
 from ._api.single import adaptive_test, dense_test, sparse_test
 from ._api.sketch import sketch
 from ._api.watch import watch
 from ._data.moments import Moments
+from ._results.modifier import ModifierResult
+from ._results.network import NetworkResult
 from ._results.scan import ScanResult
 from ._results.single import TestResult
 from ._results.sketch import Sketch
@@ -19,7 +23,9 @@ from ._validate import CompsketWarning
 __version__ = "0.1.0"
 __all__ = [
     "CompsketWarning",
+    "ModifierResult",
     "Moments",
+    "NetworkResult",
     "ScanResult",
     "ShuffleCheck",
     "Sketch",
@@ -28,6 +34,8 @@ __all__ = [
     "chow_test",
     "core",
     "dense_test",
+    "modifier_scan",
+    "network_test",
     "nodewise_scan",
     "scan_groups",
     "shuffle_check",

@@ -25,7 +25,8 @@ _UNDO = {
     CHECK: "do without shuffle_check",
 }
 DEPENDENT = ("clusters", "serial", "paired")
-_UNITS = ("subjects", *DEPENDENT)  # no advice does without the first of these that is given
+_UNITS = ("subjects", *DEPENDENT)
+_KEPT = ("network_test", "by", *_UNITS)  # no advice does without the first of these that is given
 _MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
 _THRESHOLDS = ("omega", "tau", "eta")
 _IN_MEMORY = "subjects neighbors transform covariates strata mann_whitney match_depth".split()
@@ -54,7 +55,6 @@ RULES = (
         "{0} serves the sparse test, with robust p-values or with subjects",
     ),
     Rule(("neighbors",), (PERMUTATION,), "{0} needs robust p-values, or subjects", "subjects"),
-    Rule((DENSE, ADAPTIVE), (ROBUST,), "{0} has no robust form that holds its level"),
     Rule(("subjects",), (ANALYTIC, ROBUST, PAPER), "{1} does not relabel whole subjects"),
     Rule(
         DEPENDENT,
@@ -86,6 +86,22 @@ RULES = (
         (*_IN_MEMORY, PERMUTATION, CHECK),
         (STREAMS,),
         "{0} needs the rows themselves, but {1} are read a chunk at a time",
+    ),
+    Rule(
+        ("by",),
+        (
+            ANALYTIC,
+            PERMUTATION,
+            PAPER,
+            DENSE,
+            ADAPTIVE,
+            CHECK,
+            *"subjects paired sigma mann_whitney".split(),
+        ),
+        "{1} compares two samples, and {0}= runs the sparse test with robust p-values",
+    ),
+    Rule(
+        ("network_test", "by"), (MOMENTS,), "{0} needs the rows, but Moments keep only their sums"
     ),
     Rule(("neighbors",), (BATCHES,), "{0} cannot take {1}"),
     Rule(("transform",), (SPARSE_MATRIX,), "{0} on {1} needs center=True", "center"),
@@ -127,7 +143,7 @@ def _changes(call: frozenset[str]) -> dict[str, frozenset[str]]:
     if SPARSE not in call:
         changes[f"use {SPARSE}"] = call & {DENSE, ADAPTIVE} | {SPARSE}
     ruled = {choice for rule in RULES for choice in rule.these + rule.those}
-    strongest = [choice for choice in _UNITS if choice in call][:1]
+    strongest = [choice for choice in _KEPT if choice in call][:1]
     for choice in sorted((call & ruled) - {*strongest}):
         if "=" not in choice:
             changes[_UNDO.get(choice, f"leave {choice}= out")] = frozenset([choice])

@@ -118,6 +118,13 @@ class Options:
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
     mann_whitney: bool = _scan_option(False, None, "also test for shifts in level")
 
+    # These three belong to ``network_test`` and ``modifier_scan`` alone.
+    network_test: bool = _scan_option(False)
+    by: Any = _scan_option()
+    by_kind: str | None = _scan_option(
+        None, None, "how --by is taken", choices=("number", "category")
+    )
+
     groupby: Any = _scan_option()
     groups: Any = _scan_option()
     reference: Any = _scan_option()
@@ -157,7 +164,7 @@ class Options:
             values[name] = value if about["check"] is None else about["check"](name, value)
         options = cls(**values)
         options.require()
-        if options.calibration in ("permutation", "relabelling") or options.match_depth:
+        if options.choices() & {_choices.PERMUTATION, "subjects", "match_depth", "network_test"}:
             return replace(options, rng=seed(options.rng))
         return options
 
@@ -173,7 +180,9 @@ class Options:
         """The file in ``_methods`` that ``method`` stands for, given the units and the sketch."""
         if self.subjects is not None:
             return "relabelling"
-        return "robust" if self.choices() & {"neighbors", *_choices.DEPENDENT} else self.method
+        return (
+            "robust" if self.choices() & {"neighbors", "by", *_choices.DEPENDENT} else self.method
+        )
 
     @property
     def filters(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ._backend import arrays
 from ._data import reading, tables, transforms
@@ -14,7 +14,7 @@ from ._options import Options, refuse_unknown
 from ._results.scan import ScanResult
 from ._validate import whole
 
-__all__ = ["network", "pair", "qq", "ranked"]
+__all__ = ["along", "network", "pair", "qq", "ranked"]
 
 _FIRST, _SECOND, _HIT, _GREY = "#0072B2", "#D55E00", "#A23B72", "#9AA0A6"
 _MOST_POINTS = 5000  # of a sample: more only hide each other
@@ -123,10 +123,20 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
     edges = edges[edges["node"].isin(hits) | edges["partner"].isin(hits)].head(2 * top)
     for a, b, sign in [*links, *zip(edges["node"], edges["partner"], edges["sign"], strict=True)]:
         graph.add_edge(*(number.setdefault(end, len(number)) for end in (a, b)), sign=sign)
-    first, second = (_text(group) for group in scan.settings["groups"])
+    keys_by_kind = {
+        None: [
+            f"{words} {_text(g)}"
+            for words, g in zip(
+                ("coefficient higher in", "higher in"), scan.settings["groups"], strict=False
+            )
+        ],
+        "number": ["coefficient rises", "falls"],
+        "category": ["coefficient higher in one group", "lower"],
+    }
+    first, second = keys_by_kind[scan.settings.get("by_kind")]
     styles: dict[int, dict[str, Any]] = {
-        1: {"color": _FIRST, "linewidth": 2.5, "label": f"coefficient higher in {first}"},
-        -1: {"color": _SECOND, "linewidth": 2.5, "label": f"higher in {second}"},
+        1: {"color": _FIRST, "linewidth": 2.5, "label": first},
+        -1: {"color": _SECOND, "linewidth": 2.5, "label": second},
         0: {"color": _GREY, "linestyle": ":", "label": "Lasso partner only"},
     }
     places, rewired = _layout(graph), set(scan.rejected)
@@ -148,6 +158,48 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
         frameon=False,
         fontsize=9,
     )
+    return ax
+
+
+def _two_columns(data: reading.Input, partner: Hashable, node: Hashable) -> list[Any]:
+    """In each sample, on the host."""
+    columns, found = tables.positions([partner, node], data.names, "features"), []
+    if not data.has_rows:
+        raise ValueError("This plot needs the rows in memory, not a summary of them.")
+    for sample in data.samples:
+        with arrays.on_device(sample.like):
+            sample = transforms.log_normalized(sample) if data.options.log_normalize else sample
+            found.append(arrays.to_host(sample.columns(columns).dense()).astype(float).T)
+    return found
+
+
+def along(
+    X: Any, by: Any, *, node: Hashable, partner: Hashable, ax: Any = None, **of_scan: Any
+) -> Any:
+    """The slope of ``node`` on ``partner`` in each group or range of ``by``, with a 95% interval.
+
+    The data and any other options are given as to ``modifier_scan``. The slopes ignore the other
+    features, for which the scan adjusts.
+    """
+    refuse_unknown(of_scan, [*vars(Options())])
+    data = reading.read((X, None), Options.parse({"by": by} | of_scan, scan=True))
+    assert data.modifier is not None
+    ax, slopes, errors = _axes(ax, (5.5, 4)), [], []
+    for x, y in (
+        pair - pair.mean(axis=1, keepdims=True) for pair in _two_columns(data, partner, node)
+    ):
+        squares = x @ x or np.nan
+        slopes.append(x @ y / squares)
+        errors.append(special.ndtri(0.975) * np.linalg.norm(x * (y - slopes[-1] * x)) / squares)
+    values = data.modifier.values
+    places = np.arange(len(slopes)) if values is None else [np.median(own) for own in values]
+    ax.axhline(0, color=_GREY, linewidth=1)
+    ax.errorbar(places, slopes, errors, fmt="o" if values is None else "o-", color=_FIRST)
+    if values is None:
+        ax.set_xticks(places, list(map(_text, data.labels)), rotation=30, ha="right")
+    across, up = (_text(data.names[j]) for j in tables.positions([partner, node], data.names))
+    ax.set(xlabel=_text(data.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}")
+    ax.set_title("One pair along the modifier")
     return ax
 
 
@@ -175,23 +227,16 @@ def pair(
     """
     refuse_unknown(of_scan, [*vars(Options())])
     data = reading.read((X1, X2), Options.parse(locals() | of_scan, scan=True))
-    columns = tables.positions([partner, node], data.names, "features")
-    if not data.has_rows:
-        raise ValueError("This plot needs the rows in memory, not a summary of them.")
     ax = _axes(ax, (5, 4.5))
-    for sample, label, colour in zip(
-        data.samples, labels or data.labels, (_FIRST, _SECOND), strict=True
-    ):
-        with arrays.on_device(sample.like):
-            sample = transforms.log_normalized(sample) if data.options.log_normalize else sample
-        rows = sample.columns(columns).rows
-        x, y = (rows.toarray() if sparse.issparse(rows) else arrays.to_host(rows)).astype(float).T
+    each = zip(_two_columns(data, partner, node), labels or data.labels, strict=True)
+    for ((x, y), label), colour in zip(each, (_FIRST, _SECOND), strict=True):
         slope = np.cov(x, y)[0, 1] / x.var(ddof=1) if np.ptp(x) else np.nan
         ends, every = np.array([x.min(), x.max()]), slice(None, None, -(-len(x) // _MOST_POINTS))
         ax.scatter(x[every], y[every], s=9, color=colour, alpha=0.4, linewidths=0)
         key = f" {_text(label)}: slope {slope:.2g}"
         ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=colour, label=key)
-    ax.set(xlabel=_text(data.names[columns[0]]), ylabel=_text(data.names[columns[1]]))
+    across, up = (_text(data.names[j]) for j in tables.positions([partner, node], data.names))
+    ax.set(xlabel=across, ylabel=up)
     ax.set_title("One pair in both samples")
     ax.legend(framealpha=0.8, edgecolor="none")
     return ax

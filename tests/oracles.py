@@ -174,9 +174,10 @@ def series_test(X, r, d, shrink=1, kept=(1, 1)):
     F, g = ([fft.dct(x, axis=0, norm="ortho") for x in pair] for pair in (X, r))
     kappa, pairs = np.mean([_fourth_moments(x, g) for x in _columns(F)], axis=0), []
     for x, transformed in zip(_columns(X), _columns(F), strict=True):
-        shared, sizes = _fourth_moments(x, r), [len(own) for own in x]
+        shared, (xx, rr) = _fourth_moments(x, r), ([a @ a for a in pair] for pair in (x, r))
+        v = (d * xx)[::-1] ** 2 * xx * rr / [len(own) for own in x]
         c2 = np.array([(a @ b) ** 2 / (a @ a) / (b @ b) for a, b in zip(x, r, strict=True)])
-        beyond, whole = (np.average(k, weights=sizes) for k in (shared / (1 + 2 * c2), shared))
+        beyond, whole = (np.average(k, weights=v) for k in (shared / (1 + 2 * c2), shared))
         factor = max(1, min(beyond**3, 2 * whole))
         pairs.append(robust_pair(transformed, g, d, kappa, shrink / np.sqrt(factor), kept))
     return _strongest(pairs)
@@ -289,3 +290,115 @@ def with_other_ends(nodes):
         if pair.z > stats.norm.isf(1 / (8 * p)) or pair.z == nodes[k].top:
             adjusted[k] = min(adjusted[k], max(holm[j], p * pair.pvalue()))
     return holm, np.maximum(adjusted, raw)
+
+
+def robust_dense(X1, X2, y=None, Z=None):
+    """Each node's standard score and p-value, or a single response's, from n x n matrices."""
+    n, (n1, p) = len(X1) + len(X2), X1.shape
+    Z = Z or [np.empty((len(x), 0)) for x in (X1, X2)]
+    X, inside = np.vstack(residuals_on(Z, (X1, X2))), np.repeat(np.eye(2), [n1, n - n1], axis=0)
+    X, kept = X / np.linalg.norm(X, axis=0), 1 - Z[0].shape[1] / (min(n1, n - n1) - 1)
+    fit = np.hstack([X, inside, linalg.block_diag(*Z)])
+    M, Y = np.eye(n) - fit @ np.linalg.pinv(fit), X * (inside[:, :1] - n1 / n)
+
+    def hollow(Y):
+        return Y @ Y.T - np.diag(np.sum(Y * Y, axis=1))
+
+    def residual(j):
+        others = np.delete(X, j, 1)
+        return np.concatenate(pooled_residuals([others[:n1], others[n1:]], np.split(X[:, j], [n1])))
+
+    delta = np.linalg.solve(inside.T @ M**2 @ inside, inside.T @ np.diag(M @ hollow(Y) @ M))
+    typical = np.mean([residual(j) ** 2 for j in range(p)], axis=0)
+    floor = 2 * typical @ hollow(Y) ** 2 @ typical * (p - (y is None)) * p / (p + 2) ** 2
+    weights = np.linalg.eigvalsh(Y @ Y.T * np.sqrt(np.outer(typical, typical)))
+    weights = (weights - weights.mean()) / np.sqrt(2 * n * weights.var())
+    tests = [(residual(j), np.delete(Y, j, 1)) for j in range(p)]
+    if y is not None:
+        tests = [(np.concatenate(pooled_residuals(np.split(X, [n1]), residuals_on(Z, y))), Y)]
+    found = []
+    for r, own in tests:
+        K, w = hollow(own), r * r
+        z = kept * (r @ K @ r - w @ inside @ delta) / np.sqrt(max(2 * w @ K**2 @ w, floor))
+        if z <= 0.1:
+            found.append([z, stats.norm.sf(z)])
+            continue
+        t = optimize.brentq(
+            lambda t, z=z: np.sum(weights / (1 - 2 * weights * t)) - z, 0, 0.4999999 / weights.max()
+        )
+        root = np.sqrt(2 * t * z + np.sum(np.log(1 - 2 * weights * t)))
+        v = t * np.sqrt(2 * np.sum((weights / (1 - 2 * weights * t)) ** 2))
+        found.append([z, stats.norm.sf(root + np.log(v / root) / root)])
+    return np.transpose(found)
+
+
+def chen_qin(first, second):
+    """The U-statistic over its deviation, for two lists of vectors."""
+
+    def centred(A):
+        n, A = len(A), A - np.diag(np.diag(A))
+        A = A - (A.sum(0) + A.sum(1)[:, None]) / (n - 2) + A.sum() / (n - 1) / (n - 2)
+        return np.sum(A[~np.eye(n, dtype=bool)] ** 2) / n / (n - 3)
+
+    pair, (m, n) = (np.array(first), np.array(second)), (len(first), len(second))
+    T = sum((x @ x.T)[~np.eye(len(x), dtype=bool)].mean() for x in pair)
+    T -= 2 * np.mean(pair[0] @ pair[1].T)
+    V = sum(2 * centred(x @ x.T) / len(x) / (len(x) - 1) for x in pair)
+    return T / np.sqrt(V + 4 * np.sum(np.cov(pair[0].T) * np.cov(pair[1].T)) / (m * n))
+
+
+def trend_pair(x, r, w, d, kappa, kept):
+    """As ``robust_pair``, for any number of parts with the weights w."""
+    sizes, terms = np.array([len(own) for own in x]), [a * b for a, b in zip(x, r, strict=True)]
+    xx, rr, A = (np.array([own @ own for own in pair]) for pair in (x, r, terms))
+    n, C, E = sizes.sum(), np.array([own.sum() for own in terms]), xx * rr / sizes**2
+    centred, g = w - np.average(w, weights=sizes), w - np.average(w, weights=d * xx)
+    label = C @ centred / np.sqrt(sizes @ centred**2 * np.concatenate(terms).var())
+    v = sizes * g**2 * E
+    scale, after = C @ g / np.sqrt(v.sum() * np.sum(A / E) / n), v * (1 - C**2 / (xx * rr))
+    dof = after.sum() ** 2 / np.sum(after**2 / (sizes * d))
+    welch = stats.norm.isf(stats.t.sf(abs(scale) * np.sqrt(v.sum() / after.sum()), dof))
+    tails = max(1, np.average(kappa, weights=v) / np.average(kappa, weights=sizes))
+    less_slope = [np.sum((a * (b - a * (a @ b) / (a @ a))) ** 2) for a, b in zip(x, r, strict=True)]
+    of_S = 1 / np.sqrt(np.average(1 / kept, weights=v))
+
+    def tail(a, z):
+        a = (a - a.mean()) / np.sqrt(sizes @ centred**2 * a.var())
+
+        def K(t):
+            return np.sum(special.logsumexp(np.outer(t * a, centred), axis=1, b=sizes / n))
+
+        t = optimize.minimize_scalar(lambda t: K(t) - t * z, (0, z), tol=1e-12).x
+        root, curve = np.sqrt(2 * (t * z - K(t))), (K(t + 1e-3) - 2 * K(t) + K(t - 1e-3)) / 1e-6
+        return 2 * stats.norm.sf(root + np.log(t * np.sqrt(curve) / root) / root)
+
+    def pvalue():
+        scaled = np.concatenate([own / np.sqrt(e) for own, e in zip(terms, E, strict=True)])
+        return max(
+            tail(np.sign(label) * np.concatenate(terms), abs(label) * np.sqrt(sizes @ kept / n)),
+            tail(np.sign(scale) * scaled, of_S * max(abs(scale), welch) / tails**0.5),
+            2 * stats.norm.sf(of_S * abs(C @ g) / np.sqrt(g**2 @ less_slope)),
+        )
+
+    return SimpleNamespace(z=min(abs(label), abs(scale)), pvalue=pvalue)
+
+
+def modifier_scan(parts, free, comparisons):
+    """For residual rows. A comparison is a list of (weight, the parts that have it)."""
+    squares = np.array([np.sum(x * x, axis=0) for x in parts])
+    shares = np.mean(squares / squares.sum(axis=0), axis=1)
+    parts, nodes = [x * np.sqrt(k / s) for x, k, s in zip(parts, free, shares, strict=True)], []
+    X, sizes = np.vstack(parts), np.array([len(x) for x in parts])
+    part, leverage = np.repeat(range(len(parts)), sizes), np.sum(np.linalg.qr(X)[0] ** 2, axis=1)
+    for j in range(X.shape[1]):
+        others, pairs = np.delete(X, j, 1), []
+        residual = X[:, j] - others @ np.linalg.lstsq(others, X[:, j])[0]
+        for levels in comparisons:
+            rows, w = [np.isin(part, own) for _, own in levels], np.array([w for w, _ in levels])
+            kept = np.array([free[own].sum() / sizes[own].sum() for _, own in levels])
+            d, r = kept - [leverage[at].mean() for at in rows], [residual[at] for at in rows]
+            columns = _columns([others[at] for at in rows])
+            kappa = np.mean([_fourth_moments(x, r) for x in columns], axis=0)
+            pairs += [trend_pair(x, r, w, d, kappa, kept) for x in columns]
+        nodes.append(_strongest(pairs))
+    return np.array([[node.top for node in nodes], [node.pvalue for node in nodes]])

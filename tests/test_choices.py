@@ -19,13 +19,14 @@ from .conftest import ROOT
 pytestmark = pytest.mark.usefixtures("quiet")
 OPTIONS = {option.name: option for option in dataclasses.fields(Options)}
 OF_TESTS = {name for name, option in OPTIONS.items() if not option.metadata["scan_only"]} - {"test"}
+OF_SCANS = set(OPTIONS) - {"network_test", "by", "by_kind"}
 RULED = sorted({choice for rule in _choices.RULES for choice in rule.these + rule.those})
 
 
 @pytest.mark.parametrize(
     ("function", "expected"),
     [(f, OF_TESTS) for f in (cs.sparse_test, cs.dense_test, cs.adaptive_test)]
-    + [(f, set(OPTIONS)) for f in (cs.nodewise_scan, cs.scan_groups, cs.shuffle_check)],
+    + [(f, OF_SCANS) for f in (cs.nodewise_scan, cs.scan_groups, cs.shuffle_check)],
 )
 def test_signatures_show_every_option_with_its_default(function, expected):
     parameters = inspect.signature(function).parameters
@@ -35,7 +36,16 @@ def test_signatures_show_every_option_with_its_default(function, expected):
         assert parameters[name].default == OPTIONS[name].default, name
 
 
-@pytest.mark.parametrize("function", [cs.nodewise_scan, cs.sparse_test])
+@pytest.mark.parametrize("function", [cs.network_test, cs.modifier_scan])
+def test_other_functions_take_options_of_the_scan(function):
+    parameters = inspect.signature(function).parameters
+    for name in set(parameters) - {"X", "X1", "X2", "by", "n_permutations"}:
+        assert parameters[name].default == OPTIONS[name].default, name
+
+
+@pytest.mark.parametrize(
+    "function", [cs.nodewise_scan, cs.sparse_test, cs.network_test, cs.modifier_scan]
+)
 def test_docstrings_explain_every_parameter(function):
     text = inspect.getdoc(function)
     headings = [line for line in text.splitlines() if not line.startswith(" ")]
@@ -75,7 +85,7 @@ def test_all_advice_leads_to_a_call_that_is_accepted():
 
 def test_the_functions_refuse_just_what_the_table_does():
     X, accepted = oracles.samples(64, 64, 5), set(choices.calls())
-    scans = [c for c in choices.CHOICES if c != choices.SINGLE]
+    scans = [c for c in choices.CHOICES if c not in choices.FUNCTIONS]
     for call in itertools.combinations(scans, 2):
         if len({choice.partition("=")[0] for choice in call}) == 2:
             options = choices.options(call, (64, 64), np.random.default_rng(0))

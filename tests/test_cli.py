@@ -58,7 +58,7 @@ def test_real_data_in_a_process_of_its_own():
     ]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "EGFR" in done.stdout
-    assert "too many: use the sparse test with --method robust" in done.stdout
+    assert "too many: use --method robust" in done.stdout
     assert "warning: " in done.stderr
 
 

@@ -20,7 +20,7 @@ def normalised(counts):
 
 
 def test_warning_for_counts_and_for_normalised_data():
-    words = "sample 1 has [34].* times the sequencing depth.*match_depth=True"
+    words = "sample 1 has [345].* times the sequencing depth.*match_depth=True"
     with pytest.warns(cs.CompsketWarning, match=words):
         cs.nodewise_scan(DEEP, SHALLOW, log_normalize=True)
     with pytest.warns(cs.CompsketWarning, match=words):

@@ -247,7 +247,7 @@ def tensors(p, dtype=torch.float64):
     [
         ({}, 6),
         ({"method": "paper", "sigma": 1}, 8),
-        ({"test": "dense"}, 6),
+        ({"test": "dense"}, 8),
         ({"method": "robust"}, 20),
         ({"neighbors": "auto"}, 24),
         ({"serial": True}, 24),
@@ -260,7 +260,7 @@ def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, lim
     with Uploads() as uploads:
         waits, largest = traffic(lambda: cs.nodewise_scan(*X, memory_limit=limit, **options))
     assert 0 < uploads.count <= most and waits <= most + 2
-    assert largest <= 100 * p
+    assert largest <= 13 * 8 * p  # thirteen numbers for each of a node's eight pairs
 
 
 @pytest.mark.parametrize(("option", "count", "steps"), [("subjects", 6, 0), ("clusters", 40, 6)])

@@ -21,21 +21,24 @@ BY_ROW = ("covariates", "strata", "subjects", "clusters")
 def pvalues(call, X, change_vector=list):
     options = choices.options(call, COUNTS, np.random.default_rng(1))
     options |= {name: change_vector(options[name]) for name in BY_ROW if name in options}
-    if choices.SINGLE not in call:
-        return cs.nodewise_scan(*X, **options).log_pvalue
-    test = getattr(cs, f"{options.pop('test', 'sparse')}_test")
-    return test(*(x[:, :-1] for x in X), *(x[:, -1] for x in X), **options).log_pvalue
+    result = choices.run(call, *X, options)
+    return result.statistic if choices.NETWORK in call else result.log_pvalue
 
 
 @pytest.mark.parametrize("call", list(choices.calls()), ids=" ".join)
 def test_invariance(call):
     truth = pvalues(call, X)
-    shuffles = any("permutation" in choice or choice == "subjects" for choice in call)
-    close(pvalues(call, [X[0] + 10 * UNITS, X[1]]), truth, 1e-7)
+    # A seed would pick other shuffles or blocks, and a modifier goes by the rows' places.
+    shuffles = {*call} & {'method="permutation"', "subjects", *choices.FUNCTIONS} - {choices.SINGLE}
+    close(
+        pvalues(call, [X[0] + 10 * UNITS, X[1] + 10 * UNITS * (choices.NUMBER in call)]),
+        truth,
+        1e-7,
+    )
     close(pvalues(call, [x * UNITS for x in X]), truth, 1e-7)
-    reordered = truth if choices.SINGLE in call else truth[ORDER]
+    reordered = truth if np.ndim(truth) == 0 else truth[ORDER]
     close(pvalues(call, [x[:, ORDER] for x in X]), reordered, 1e-7)
-    if not shuffles:  # a seed would pick other shuffles
+    if not shuffles:
         close(pvalues(call, X[::-1], lambda pair: pair[::-1]), truth, 1e-7)
     if not shuffles and "serial" not in call:
 

@@ -151,9 +151,6 @@ def test_refusals():
     X = skewed()
     with pytest.raises(ValueError, match="needs the rows themselves, but Moments"):
         cs.nodewise_scan(*(cs.Moments().update(x) for x in X), **ROBUST)
-    for test in ("dense", "adaptive"):
-        with pytest.raises(ValueError, match=r'no robust form.*test="sparse"'):
-            cs.nodewise_scan(*X, test=test, **ROBUST)
     with pytest.raises(ValueError, match="sigma has no part"):
         cs.nodewise_scan(*X, sigma=1, **ROBUST)
 

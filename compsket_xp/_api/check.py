@@ -27,9 +27,7 @@ class ShuffleCheck:
     """The number of rejections in each shuffle."""
     nominal: float
     """The share of shuffles with any hit that the level allows."""
-    _remedy: str = field(
-        default='use the sparse test with method="robust"', repr=False, compare=False
-    )
+    _remedy: str = field(default='use method="robust"', repr=False, compare=False)
 
     @property
     def rate(self) -> float:

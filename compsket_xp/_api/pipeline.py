@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._sketching.problem import Problem
 from .._sketching.sketches import FullSketches, Sketches
 from .._validate import optional
 
+Kind = TypeVar("Kind", bound=Problem)
 _PAIRED = """The samples' rows look paired: row i of one is like row i of the other. If they are, \
 pass paired=True, which has far more power. paired=False turns this check off."""
 _DRIFT = f"""{FALSE_HITS}: the features' levels drift, or come in long runs, down the rows. If the \
@@ -22,7 +24,7 @@ _UNALLOWED = FALSE_HITS + ": {}, which this call cannot allow for. To go on, {}.
 _SERIAL = "neighbouring rows are alike, as in a series"
 
 
-def _allowing_for(problem: Problem, seen: dependence.Seen) -> tuple[Problem, str | None, list[str]]:
+def allowing_for(problem: Kind, seen: dependence.Seen) -> tuple[Kind, str | None, list[str]]:
     """The problem with the units that were seen, and why; and warnings of what it cannot take."""
     options, reason, notes = problem.options, None, [_PAIRED] if seen.paired else []
     if seen.serial and _choices.accepts(options.choices("serial")):
@@ -46,14 +48,14 @@ def _allowing_for(problem: Problem, seen: dependence.Seen) -> tuple[Problem, str
     return replace(problem, options=options), reason, notes
 
 
-def _units(problem: Problem) -> dict[str, object]:
+def units(problem: Problem) -> dict[str, object]:
     options = problem.options
     if problem.clusters is None:
         return {
             "units": "subjects" if problem.subjects else "frequencies" if options.serial else "rows"
         }
-    units = "pairs" if options.paired else "clusters"
-    return {"units": units, "clusters": len(np.unique(problem.clusters))}
+    kind = "pairs" if options.paired else "clusters"
+    return {"units": kind, "clusters": len(np.unique(problem.clusters))}
 
 
 def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
@@ -64,7 +66,7 @@ def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
         if examine and options.subjects is None and options.clusters is None:
             with optional("The check of independence", notes):
                 seen = dependence.examine(problem, sketches)
-            problem, reason, doubts = _allowing_for(problem, seen)
+            problem, reason, doubts = allowing_for(problem, seen)
             notes += doubts
         calibration = problem.options.calibration
         method = importlib.import_module(f"{_methods.__name__}.{calibration}")
@@ -78,6 +80,6 @@ def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
         notes.append(_DRIFT)
     ran = {"method": {"relabelling": "permutation"}.get(calibration, calibration)}
     settings = (
-        ran | _units(problem) | decision.settings | ({"method_reason": reason} if reason else {})
+        ran | units(problem) | decision.settings | ({"method_reason": reason} if reason else {})
     )
     return sketches, replace(decision, settings=settings, notes=decision.notes + notes)

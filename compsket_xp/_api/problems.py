@@ -15,6 +15,7 @@ from .._data.checks import Extent
 from .._data.reading import Input
 from .._options import Options
 from .._sketching.columns import OK, flat_status
+from .._sketching.modified import ModifiedScan
 from .._sketching.problem import sigma_for
 from .._sketching.regression import Regression
 from .._sketching.scan import Scan
@@ -25,7 +26,9 @@ def _extents(data: Input) -> list[Extent]:
     for i, (sample, label) in enumerate(zip(data.samples, data.called, strict=True)):
         checks.two_rows(sample.count, label, data.options.center)
         extents.append(
-            checks.finite(sample.extent(), label, data.responses if i > 1 else data.names)
+            checks.finite(
+                sample.extent(), label, data.names if i < len(data.labels) else data.responses
+            )
         )
     return extents
 
@@ -39,7 +42,7 @@ def _result_dtype(data: Input) -> DType:
     return arrays.namespace(data.like).float32 if narrow else arrays.widest(data.like)
 
 
-def _screened(data: Input) -> Scan:
+def screened(data: Input) -> Scan:
     """Normalise, select features, and set aside those that never vary."""
     options = data.options
     samples = data.samples
@@ -61,16 +64,19 @@ def _screened(data: Input) -> Scan:
         raise ValueError("nodes is empty. Leave it out to scan every feature.")
     data = replace(data, samples=samples, notes=notes)
     status = np.full(len(every), OK)
-    scan = Scan(**vars(data), columns=every, nodes=every, status=status, extents=extents)
+    kind = Scan if data.modifier is None else ModifiedScan
+    scan = kind(**vars(data), columns=every, nodes=every, status=status, extents=extents)
     if options.filters and (scan.has_rows or samples[0].reader is None):
         spreads = [(sample.count, *sample.spread()) for sample in samples]
         kept, doubts = selection.by_variance(spreads, asked or [], options)
         scan = replace(scan.keep(kept), notes=notes + doubts)
     nodes = scan.columns if asked is None else np.array(asked)
     work_dtype = checks.safe_dtype(dtype, scan.like, scan.extents)
-    flat = flat_status(*(checks.constant(extent, options.center) for extent in scan.extents))
+    varying = np.sum([~checks.constant(own, options.center) for own in scan.extents], axis=0)
+    # Among many parts, some may well lack a feature that the others can be compared on.
+    flat = flat_status(varying < 1, varying < 2)
     scan = replace(scan, selected=scan if options.mann_whitney else None).set_aside(flat)
-    if options.neighbors is None:
+    if options.neighbors is None and not options.network_test:
         checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
     sigma = sigma_for(options, nodes.shape, [scan.names[j] for j in nodes])
     return replace(scan, nodes=nodes, dtype=dtype, work_dtype=work_dtype, sigma=sigma)
@@ -79,8 +85,8 @@ def _screened(data: Input) -> Scan:
 def scan(X1: Any, X2: Any, options: Options) -> Scan:
     data = reading.read((X1, X2), options)
     with arrays.full_precision(data.like):
-        problem = _screened(data).at_home()
-    if options.transform and options.neighbors is None:
+        problem = screened(data).at_home()
+    if options.transform and not options.choices() & {"neighbors", "network_test", "by"}:
         with arrays.full_precision(problem.like):
             return problem.with_dependence_found()
     return problem

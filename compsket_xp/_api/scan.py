@@ -7,6 +7,7 @@ from .._data import reading
 from .._data.checks import TooFewRows
 from .._data.groups import ALL, REST, Groups, column
 from .._options import Options, suggesting_options
+from .._results.modifier import ModifierResult
 from .._results.scan import ScanResult
 from .._validate import emit
 from . import pipeline, problems
@@ -14,7 +15,8 @@ from . import pipeline, problems
 
 def scan(X1: Any, X2: Any, given: Mapping[str, Any]) -> ScanResult:
     problem = problems.scan(X1, X2, Options.parse(given, scan=True))
-    return ScanResult(problem, *pipeline.decide(problem))
+    kind = ScanResult if problem.modifier is None else ModifierResult
+    return kind(problem, *pipeline.decide(problem))
 
 
 @suggesting_options

@@ -4,6 +4,9 @@ import math
 
 from .arrays import Array, compiled, device, namespace
 from .dispatch import primitive
+from .linalg import pieces
+
+_BLOCK = 2**22  # numbers transformed at once: an FFT holds several times as many
 
 
 @primitive
@@ -15,3 +18,9 @@ def cosine_transform(x: Array) -> Array:
     angle = xp.arange(n, dtype=x.dtype, device=device(x))[:, None] * (math.pi / (2 * n))
     turned = xp.real(spectrum) * xp.cos(angle) + xp.imag(spectrum) * xp.sin(angle)
     return turned / xp.sqrt(2 * n * (1 + xp.astype(angle == 0, x.dtype)))
+
+
+def spectrum(x: Array) -> Array:
+    """The same, some columns at a time."""
+    cuts = pieces(x.shape[-1], max(_BLOCK // x.shape[-2], 1))
+    return namespace(x).concat([cosine_transform(x[..., cut]) for cut in cuts], axis=-1)

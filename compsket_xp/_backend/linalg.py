@@ -3,7 +3,8 @@
 An argument named ``scratch`` belongs to the caller, and may be overwritten.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ _ALIGNMENT = 8  # panels start on a whole vector register of float64
 
 def pieces(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def runs(sizes: Iterable[int]) -> list[slice]:
+    """Slices of these sizes, one after another."""
+    return list(starmap(slice, pairwise([0, *accumulate(map(int, sizes))])))
 
 
 def panels(size: int, most: int = _PANELS) -> list[slice]:

@@ -19,6 +19,8 @@ class ListedPairs(NamedTuple):
     feature: Host
     score: Host  # on the scale of the null maxima, if there are any; else a normal score
     precision: Host | None = None  # the difference over its standard error; by default the score
+    comparison: Host | None = None  # along a modifier: the group that is set against the others
+    cosine: Host | None = None  # and that of z with the pair's column
 
     def places(self, test: Host, feature: Host) -> Host:
         """Where these pairs are in the list."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import special
@@ -9,7 +10,7 @@ from scipy import special
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
 from .._data.sample import STRETCH, Sample, pooled
-from .._sketching.fit import Fit
+from .._options import Options
 from .._sketching.problem import Problem
 from .._sketching.rows import side_by_side
 from .._sketching.sketches import Sketches
@@ -34,14 +35,6 @@ class Seen:
     copies: Host | None = None  # a cluster for each row that was examined
 
 
-def _plain(sample: Sample, fit: Fit) -> Array:
-    """Stretches of the rows, less the covariates' fit, with those of a batch side by side."""
-    most = _MOST_ROWS if fit.budget.limit is None else fit.budget.width // _LIMITED_SHARE
-    sample = sample.excerpt(int(np.clip(most, 2 * STRETCH, _MOST_ROWS)))
-    plain = sample.covariates is None
-    return side_by_side(sample.dense() if plain else sample.adjusted(fit.dtype).whole())
-
-
 def _directions(rows: Array) -> Array:
     return _order.directions(rows[:, :: -(-rows.shape[1] // _MOST_COLUMNS)])
 
@@ -55,7 +48,7 @@ def _projected(pair: Sequence[Sample], scale: Array) -> Array:
 
 def _codes(pair: Sequence[Sample], order: Array, near: Array) -> Host:
     """One code for rows that are equal, among those that are ``near`` the last in this order."""
-    order, same, both = arrays.to_host(order), arrays.to_host(near).copy(), pooled(*pair)
+    order, same, both = arrays.to_host(order), arrays.to_host(near).copy(), reduce(pooled, pair)
     if len(at := np.flatnonzero(same)):
         xp, (a, b) = arrays.namespace(both.like), (both.subset(order[at + i]) for i in (0, 1))
         equal = [xp.all(side_by_side(a.block(cut) == b.block(cut)), axis=1) for cut in a.cuts()]
@@ -80,17 +73,15 @@ def _by_chance(sample: Sample, codes: Host) -> bool:
     return bool(arrays.to_host(xp.any(xp.stack(near), axis=0)).mean() >= _NEARLY_REPEATED)
 
 
-def _copies(samples: Sequence[Sample], codes: Host) -> Host | None:
+def _copies(samples: Sequence[Sample], responses: Sequence[Sample], codes: Host) -> Host | None:
     """The rows' ``codes``, if enough of them are true copies to matter."""
-    if len(samples) > 2:  # in a single test, a copy has the same response too
-        scale = arrays.to_device(
-            np.ones(samples[2].rows.shape[:-2] + samples[2].rows.shape[-1:]),
-            samples[2].like,
-            arrays.widest(samples[2].like),
-        )
-        of_y = _codes(samples[2:], *_order.repeats(_projected(samples[2:], scale))[:2])
+    if responses:  # a copy has the same response too
+        y = responses[0]
+        ones = arrays.to_device(np.ones_like(y.extent()[0]), y.like, arrays.widest(y.like))
+        of_y = _codes(responses, *_order.repeats(_projected(responses, ones))[:2])
         codes = np.unique(codes * len(codes) + of_y, return_inverse=True)[1]
-    for sample, own in zip(samples, np.split(codes, [samples[0].count]), strict=False):
+    for sample, cut in zip(samples, linalg.runs(s.count for s in samples), strict=True):
+        own = codes[cut]
         matters = np.sum(np.bincount(own) ** 2) / len(own) > 1 + _HARMLESS_COPIES
         if matters and not _by_chance(sample, own):
             return codes
@@ -107,41 +98,66 @@ def _in_order(by_column: list[Host], by_lag: list[Host], nodewise: bool) -> tupl
     return bool(near or np.any(beyond & (np.abs(lags[1]) > _HARMLESS_LIKENESS))), bool(far)
 
 
-def examine(problem: Problem, sketches: Sketches, distinct: Host | None = None) -> Seen:
-    """With one wait for the device, unless rows repeat. The order is that of the ``distinct``."""
-    options, fit = problem.options, sketches.fit
-    samples = [sample.seen_rows() for sample in sketches.samples]
+@dataclass(frozen=True)
+class Examiner:
+    options: Options
+    samples: Sequence[Sample]  # of the features
+    scale: Array  # that brings their columns to about one size
+    responses: Sequence[Sample] = ()
+    noise: Sequence[Sample] = ()  # a single test's. Its design is fixed, and may be in any order
+
+    def _plain(self, sample: Sample) -> Array:
+        """Stretches of the rows, less the covariates' fit, with those of a batch side by side."""
+        most = self.samples[0].width // _LIMITED_SHARE if self.options.memory_limit else _MOST_ROWS
+        sample = sample.excerpt(int(np.clip(most, 2 * STRETCH, _MOST_ROWS)))
+        plain = sample.covariates is None
+        return side_by_side(sample.dense() if plain else sample.adjusted(self.scale.dtype).whole())
+
+    def bursts(self) -> bool:
+        """Whether large rows come in runs. The features' correlations then come and go too."""
+        each = [_order.by_column(_order.sizes(self._plain(sample))) for sample in self.samples]
+        return bool(np.max(arrays.fetch(*each)) > -special.ndtri(_FALSE_ALARM / 2))
+
+    def seen(self, distinct: Host | None = None) -> Seen:
+        """With one wait for the device, unless rows repeat. The order is the ``distinct``'s."""
+        options, samples, xp = self.options, self.samples, arrays.namespace(self.scale)
+        counts, rows = [sample.count for sample in samples], list(map(self._plain, samples))
+        ordered = list(map(self._plain, self.noise)) or rows
+        if distinct is not None:
+            kept = (np.flatnonzero(distinct[cut]) for cut in linalg.runs(counts))
+            ordered = list(map(self._plain, map(Sample.subset, self.noise or samples, kept)))
+        wanted = []
+        for x in (x for x in ordered if x.shape[0] >= _FEWEST_ROWS and options.serial is None):
+            wanted += [xp.concat([_order.by_column(x[:, c]) for c in linalg.strips(x.mT)], axis=1)]
+            wanted += [_order.by_lag(_directions(x))]
+        *sorting, count = _order.repeats(_projected(samples, self.scale))
+        pairable = options.paired is None and options.by is None
+        if pairable := pairable and counts[0] == counts[1] >= _FEWEST_ROWS:
+            wanted += [_order.across(*map(_directions, rows))]
+        count, *found = arrays.fetch(*(xp.astype(x, self.scale.dtype) for x in (count, *wanted)))
+        score, likeness = found.pop()[:, 0] if pairable else (0, 0)
+        seen = Seen(paired=bool(score > _PAIRED_SCORE and likeness > _PAIRED_LIKENESS))
+        if found:
+            serial, drift = _in_order(found[::2], found[1::2], not self.noise)
+            seen = replace(seen, serial=serial, drift=drift)
+        if not count.item() or distinct is not None or options.paired:
+            return seen
+        if (copies := _copies(samples, self.responses, _codes(samples, *sorting))) is None:
+            return seen
+        sides = np.repeat(np.arange(len(counts)), counts)
+        firsts = np.unique(len(counts) * copies + sides, return_index=True)[1]
+        return replace(self.seen(np.isin(np.arange(len(copies)), firsts)), copies=copies)
+
+
+def examine(problem: Problem, sketches: Sketches) -> Seen:
+    samples = [sample.seen_rows() for sample in problem.as_given(sketches)]
     if any(sample is None for sample in samples):
         return Seen()
-    rows = [_plain(sample, fit) for sample in samples]
-    # A single test's design is fixed, and may be in any order. What counts is its noise.
-    ordered = rows if sketches.nodewise else [_plain(Sample(R), fit) for R in sketches.noise()]
-    if distinct is not None:
-        whole = samples if sketches.nodewise else map(Sample, sketches.noise())
-        kept = map(np.flatnonzero, np.split(distinct, [samples[0].count]))
-        ordered = [_plain(s.subset(at), fit) for s, at in zip(whole, kept, strict=True)]
-    ordered = [x for x in ordered if x.shape[0] >= _FEWEST_ROWS and options.serial is None]
-    xp, wanted = arrays.namespace(rows[0]), []
-    for x in ordered:
-        cuts = linalg.strips(x.mT)
-        wanted += [xp.concat([_order.by_column(x[:, cut]) for cut in cuts], axis=1)]
-        wanted += [_order.by_lag(_directions(x))]
-    *sorting, count = _order.repeats(_projected(samples, fit.factor.scale))
-    pairable = options.paired is None and problem.counts[0] == problem.counts[1] >= _FEWEST_ROWS
-    if pairable := pairable and rows[0].shape == rows[1].shape:
-        wanted += [_order.across(*map(_directions, rows))]
-    count, *found = arrays.fetch(*(xp.astype(x, fit.dtype) for x in (count, *wanted)))
-    score, likeness = found.pop()[:, 0] if pairable else (0, 0)
-    seen = Seen(paired=bool(score > _PAIRED_SCORE and likeness > _PAIRED_LIKENESS))
-    if found:
-        serial, drift = _in_order(found[::2], found[1::2], sketches.nodewise)
-        seen = replace(seen, serial=serial, drift=drift)
-    if not count.item() or distinct is not None or problem.clusters is not None:
-        return seen
-    if (copies := _copies([*samples, *problem.samples[2:]], _codes(samples, *sorting))) is None:
-        return seen
-    sides = np.repeat([0, 1], [sample.count for sample in samples])
-    firsts = np.unique(2 * copies + sides, return_index=True)[1]
-    return replace(
-        examine(problem, sketches, np.isin(np.arange(len(copies)), firsts)), copies=copies
-    )
+    examiner = Examiner(problem.options, samples, sketches.fit.factor.scale)
+    if not sketches.nodewise:
+        noise = list(map(Sample, sketches.noise()))
+        examiner = replace(examiner, responses=problem.samples[2:], noise=noise)
+    seen = examiner.seen()
+    # Two excerpts can be as long as each other by chance. And a trend in level has been fitted.
+    paired = seen.paired and problem.counts[0] == problem.counts[1]
+    return replace(seen, paired=paired, drift=seen.drift and problem.modifier is None)

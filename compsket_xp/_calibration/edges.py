@@ -119,16 +119,18 @@ class Edges:
         xy, xx, yy = np.split(self.fit.cross_products(first, second), 3, axis=1)
         return np.clip(xy / np.sqrt(xx * yy), -1, 1)
 
-    def table(self, alpha: float, correction: str) -> dict[str, Host]:
-        """The pairs that differ, strongest first."""
+    def significant(self, alpha: float, correction: str) -> tuple[Pairs, Host, Host]:
+        """The pairs that differ, strongest first; their scores; their adjusted p-values."""
         if correction == "bonferroni":
             pairs, score = self._once_each(alpha)
             adjusted = _adjusted(self.decision, score)
         else:
             pairs, score, adjusted = self._step_up(alpha, correction)
-        test, partner, b, h, score, adjusted = (
-            x[adjusted <= alpha] for x in (*pairs, score, adjusted)
-        )
+        kept = adjusted <= alpha
+        return Pairs(*(x[kept] for x in pairs)), score[kept], adjusted[kept]
+
+    def table(self, alpha: float, correction: str) -> dict[str, Host]:
+        (test, partner, b, h), score, adjusted = self.significant(alpha, correction)
         length, norm = self.fit.columns.length, self.decision.scores.norm[test]
         difference = 2 * b * norm / (h + b**2) / length[partner]
         listed, precision = self.decision.pairs, score
@@ -144,5 +146,5 @@ class Edges:
         """For each test, the share of |z|^2 along the pairs that stand out among its features."""
         scores = self.decision.scores
         pairs = self._direct(-special.ndtri(_STANDS_OUT / np.nanmax(scores.p, initial=1) / 2))[0]
-        shares = pairs.b**2 / (pairs.h + pairs.b**2) - 1 / scores.m[pairs.test]
+        shares = pairs.b**2 / (pairs.h + pairs.b**2) - 1 / (scores.m + 0 * scores.p)[pairs.test]
         return np.minimum(np.bincount(pairs.test, shares, len(self.nodes)), 1)

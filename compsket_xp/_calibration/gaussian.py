@@ -86,7 +86,8 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
     noise = variances.Noise(sketches, decision, residuals.tests, squares)
     level, against = doubt.false_alarm / _CHECKS, {}
     if decision.null_maxima is not None:  # shuffles allow for any tails that the samples share
-        if typical and typical[min(typical)] > _HEAVIER * typical[max(typical)]:
+        small, large = min(typical, default=0), max(typical, default=0)
+        if small < variances.UNBALANCED * large and typical[small] > _HEAVIER * typical[large]:
             against["tails"] = "the smaller sample has the heavier tails"
     elif _corrected(heavy) < level:
         against["tails"] = (
@@ -110,5 +111,5 @@ def warning(sketches: FullSketches, decision: Decision, alpha: float, has_rows: 
     remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"
     return [
         f"{FALSE_HITS}: {', and '.join(against.values())}. "
-        f'{remedy} the sparse test with method="robust", which allows for that.'
+        f'{remedy} method="robust", which allows for that.'
     ]

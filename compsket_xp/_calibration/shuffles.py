@@ -22,7 +22,7 @@ _LOG_PLENTY = 100  # more distinct shuffles than any level could need, and no ov
 class Shuffles:
     """Shuffle i depends on the seed and on i alone: not on the back end, nor on who runs it."""
 
-    counts: tuple[int, int]
+    counts: tuple[int, ...]
     strata: Host | None
     seed: int
 

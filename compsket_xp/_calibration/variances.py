@@ -22,7 +22,7 @@ _NOISE_MARGIN = 4  # a squared score this far above 2 log p is a difference, not
 # A difference in variance is harmless below the first ratio, and always of note above the second.
 _SLIGHT_RATIO, _GROSS_RATIO = 1.1, 1.5
 _BEYOND_DOUBT = 1e-6  # a p-value that no choice of method would turn into an acceptance
-_UNBALANCED = 0.6  # one sample's rows over the other's: from here down, its noise rules a score
+UNBALANCED = 0.6  # one sample's rows over the other's: from here down, its noise rules a score
 _SAFE_HIT = 1e-3  # a family-wise p-value at which a hit would stand under the robust method too
 _SLIGHT_INFLATION = 1.05  # of t^2: less than this seldom changes a decision
 _HARMFUL_INFLATION = 0.6  # over log p: added to a factor of t^2, it about triples the level
@@ -146,7 +146,7 @@ class Noise:
         A small sample can hide a ratio that is large enough to give false hits.
         """
         decision, (small, other) = self.decision, self._free
-        scores, hit = decision.scores, decision.reject[self.tests] & (small < _UNBALANCED * other)
+        scores, hit = decision.scores, decision.reject[self.tests] & (small < UNBALANCED * other)
         if not hit.any() or decision.pvalue is None or decision.pvalue_adjusted is None:
             return 1, 1
         ratio, chance = self._ratio(self._strongest, part=self._part_in_small)
@@ -185,4 +185,6 @@ class Noise:
             (_SHARE_THROUGHOUT * level, self._throughout()),
             (doubt.at_weak_hits, self.overturned(doubt.alpha)),
         )
-        return max((ratio for bar, (chance, ratio) in checks if chance < bar), default=None)
+        # Only the last is of use with shuffles: the others take heavy tails for unequal variances.
+        used = checks if self.decision.null_maxima is None else checks[-1:]
+        return max((ratio for bar, (chance, ratio) in used if chance < bar), default=None)

@@ -1,11 +1,13 @@
 """The command line's options. One that is not given is left to the library's default."""
 
 import argparse
+import inspect
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._api.network import network_test
 from .._backend.devices import BACKENDS
 from .._bench.cases import CASES
 from .._io.duplicates import WAYS
@@ -27,9 +29,11 @@ _EXAMPLES = {
     "scan": """compsket-xp scan tumours.csv.gz --group subtype --groups LumA Basal
   compsket-xp scan before.xlsx after.xlsx --method permutation --rng 0 --out result.csv
   compsket-xp scan cells.h5ad --group cell_type --groups Treg rest --log-normalize --top 1000
+  compsket-xp scan gut.csv --by age --edges edges.csv
   compsket-xp scan a.npy b.npy --backend torch --device cuda --dtype float32""",
     "test": """compsket-xp test tumours.csv --group subtype --response ESR1
   compsket-xp test before.csv after.csv --response yield --test adaptive --covariates site""",
+    "network": "compsket-xp network cells.csv --group cell_type --subjects donor",
     "bench": """compsket-xp bench
   compsket-xp bench --sizes 4123 --on numpy torch:cuda --cases scan --json bench.json""",
 }
@@ -77,13 +81,14 @@ def _input(parser: argparse.ArgumentParser) -> Any:
     return add
 
 
-def _section(parser: argparse.ArgumentParser, section: str, scan: bool) -> Any:
+def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: Any = None) -> Any:
     """A section with the flags of the library's options that belong in it."""
     add = parser.add_argument_group(section).add_argument
     for option in flagged(scan):
         about, default = option.metadata, option.default
-        if about["section"] != section:
+        if about["section"] != section or (only and option.name not in only):
             continue
+        default = only[option.name].default if only else default
         keywords = dict(about["spelling"])
         names = ["--" + option.name.replace("_", "-"), *keywords.pop("alias", "").split()]
         if isinstance(default, bool) or about["check"] is flag:
@@ -116,6 +121,8 @@ def _scan(parser: argparse.ArgumentParser) -> None:
     _section(parser, "features", scan=True)
     add = _section(parser, "method", scan=True)
     add("--check", action=_SWITCH, help="the shuffled-label check (default: if cheap and needed)")
+    add("--by", metavar="COLUMN", help="in place of --group: a number, or any number of groups")
+    add("--network-test", action=_SWITCH, help="also test the whole network (default: in memory)")
     _machine(parser, scan=True)(
         "--stream", action=_SWITCH, help="read the file in pieces (default: above 512 MiB)"
     )
@@ -138,6 +145,15 @@ def _test(parser: argparse.ArgumentParser) -> None:
     _section(parser, "method", scan=False)
     _machine(parser, scan=False)
     _output(parser)
+
+
+def _network(parser: argparse.ArgumentParser) -> None:
+    _input(parser)
+    for section in ("features", "method", "machine"):
+        add = _section(parser, section, scan=True, only=inspect.signature(network_test).parameters)
+    add("--backend", choices=BACKENDS, help="default: numpy, or a library that sees --device")
+    add("--device", help="cpu, cuda, cuda:N or mps")
+    parser.set_defaults(method=None, scheduler=None, progress=None, partners=0)
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -165,8 +181,9 @@ def build() -> argparse.ArgumentParser:
         ("demo", _demo, "plant changes in a simulated network, and find them"),
         ("scan", _scan, "test every feature for rewiring between two samples"),
         ("test", _test, "test whether one regression differs between two samples"),
+        ("network", _network, "test whether two networks differ at all"),
         ("bench", _bench, "time the back ends and devices of this machine"),
     ):
-        usage = "%(prog)s FILE [FILE] [options]" if name in ("scan", "test") else None
+        usage = "%(prog)s FILE [FILE] [options]" if name in ("scan", "test", "network") else None
         fill(commands.add_parser(name, help=text, description=text, usage=usage, **_style(name)))
     return parser

@@ -10,11 +10,12 @@ from .._options import flagged
 from .._validate import CompsketWarning
 
 _FLAGGED = "|".join(
-    ["backend", "device", "use_raw", *(option.name for option in flagged(scan=True))]
+    ["backend", "device", "use_raw", "by", *(option.name for option in flagged(scan=True))]
 )
 _OPTION = re.compile(rf'\b({_FLAGGED})=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?')
 _NAMES = {
     "shuffle_check": "--check",
+    "network_test": "compsket-xp network",
     "pass the rows in memory (.to_memory(), .compute())": "leave --stream out",
     "transpose the data": "add --features-in-rows",
     "layer=": "--layer",

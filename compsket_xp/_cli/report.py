@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -32,7 +33,7 @@ def _image(draw: Callable[[Any], Any], size: tuple[float, float]) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _figures(scan: ScanResult, pair: list[Any], log_normalize: bool) -> list[tuple[str, str]]:
+def _figures(scan: ScanResult, pair: list[Any], options: dict[str, Any]) -> list[tuple[str, str]]:
     size = (5.6, 4.8)
     figures = [
         ("The nodes with the most evidence.", _image(lambda ax: plots.ranked(scan, ax=ax), size))
@@ -45,10 +46,17 @@ def _figures(scan: ScanResult, pair: list[Any], log_normalize: bool) -> list[tup
         figures.append((caption, _image(lambda ax: plots.network(scan, top=15, ax=ax), size)))
         node, partners = next(iter(scan.partners(1).items()))
         if partners and isinstance(pair[0], Table):
-            options: Any = {"node": node, "partner": partners[0], "log_normalize": log_normalize}
-            options["labels"] = scan.settings["groups"]
-            caption = "The top node and its first partner. The lines ignore other features."
-            figures.append((caption, _image(lambda ax: plots.pair(*pair, ax=ax, **options), size)))
+            own: Any = {
+                "node": node,
+                "partner": partners[0],
+                "log_normalize": options.get("log_normalize", False),
+            }
+            if "by" in options:
+                draw = partial(plots.along, pair[0], options["by"], by_kind=options.get("by_kind"))
+            else:
+                draw = partial(plots.pair, *pair[:2], labels=scan.settings["groups"])
+            caption = "The top node and its first partner. The slopes ignore other features."
+            figures.append((caption, _image(lambda ax: draw(ax=ax, **own), size)))
     return figures
 
 
@@ -63,7 +71,7 @@ def render(
     about: dict[str, Any],
     inflated: bool,
     pair: list[Any],
-    log_normalize: bool,
+    options: dict[str, Any],
     k: int,
 ) -> str:
     jinja2 = require("jinja2", "plot")
@@ -92,6 +100,6 @@ def render(
             partners=scan.partners(k) if k else {},
             edges=edges.head(_MOST_ROWS).to_dict("records"),
             edge_count=len(edges),
-            figures=_figures(scan, pair, log_normalize),
+            figures=_figures(scan, pair, options),
         )
     )

@@ -26,7 +26,7 @@ class Loaded:
 
     datasets: list[Dataset]
     members: list[Host]
-    labels: tuple[str, str]
+    labels: tuple[str, ...]
     notes: list[str]
 
     @property
@@ -47,7 +47,7 @@ class Loaded:
             values = data.values if len(rows) == len(member) else data.values[rows]
             extra = data.extra.iloc[rows]
             pair.append(Table(label, values, data.names, extra=extra, groups=member[rows]))
-        return [pair[0], tables.aligned(*pair)]
+        return [pair[0], *(tables.aligned(pair[0], other) for other in pair[1:])]
 
 
 def _label_columns(args: Namespace) -> list[str | None]:
@@ -58,14 +58,15 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
     delimiter = "\t" if args.delimiter in ("\\t", "tab") else args.delimiter
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError("--delimiter must be one character, or the word tab.")
-    roles = [args.group, *getattr(args, "response", []), *(args.covariates or []), *args.ignore]
+    covariates = (*(args.covariates or ()), *filter(None, [getattr(args, "by", None)]))
+    roles = [args.group, *getattr(args, "response", []), *covariates, *args.ignore]
     named = [fold(name) for name in roles if name is not None]
     if twice := {name for name in named if named.count(name) > 1}:
         raise ValueError(f"Column {listing(twice)} is given two roles. Name it once.")
     return ReadOptions(
         labels=tuple(dict.fromkeys(name for name in _label_columns(args) if name is not None)),
         numbers=tuple(getattr(args, "response", ())),
-        covariates=tuple(args.covariates or ()),
+        covariates=covariates,
         ignore=tuple(args.ignore),
         keep=tuple(args.keep),
         delimiter=delimiter,
@@ -91,7 +92,11 @@ def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Hos
     else:
         sizes = [f"{label!r} ({count})" for label, count in zip(present, counts, strict=True)]
         shown = ", ".join(sizes[:_MOST_GROUPS]) + (", ..." if len(sizes) > _MOST_GROUPS else "")
-        way_out = "Pick two with --groups A B." if len(present) > 2 else "Is it the right column?"
+        way_out = (
+            "Pick two with --groups A B, or scan all with --by in place of --group."
+            if len(present) > 2
+            else "Is it the right column?"
+        )
         raise ValueError(
             f"{what} has {len(present)} group(s), not two: {shown or 'it is empty'}. {way_out}"
         )
@@ -203,15 +208,20 @@ def _read(args: Namespace, options: ReadOptions) -> tuple[list[Dataset], list[Ho
 
 
 def load(args: Namespace, stream: bool | None = False) -> Loaded:
-    files = args.files
-    if len(files) == 1 and args.group is None and files[0].suffix == ".npz":
+    files, by = args.files, getattr(args, "by", None)
+    if by is not None and (len(files) > 1 or args.group is not None or args.groups):
+        raise ValueError("--by takes one file, and the place of --group and --groups.")
+    if len(files) == 1 and args.group is None and by is None and files[0].suffix == ".npz":
         args.group = "group"
-    if len(files) != (2 if args.group is None else 1) or (args.groups and args.group is None):
+    if len(files) != (1 if args.group or by else 2) or (args.groups and args.group is None):
         raise ValueError("Give one file and --group COLUMN, or two files, one for each sample.")
     if len(files) == 2 and all(f.exists() for f in files) and files[0].samefile(files[1]):
         raise ValueError("Both samples are the same file. Give two different ones.")
     datasets, eligible, notes = _read(args, _options(args, stream))
-    if len(files) == 1:
+    titles: tuple[str, ...]
+    if by is not None:
+        members, titles = [np.where(eligible[0], 0, -1)], (files[0].name,)
+    elif len(files) == 1:
         datasets[0], member, titles = _split(datasets[0], eligible[0], args)
         members = [member]
     else:

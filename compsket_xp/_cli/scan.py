@@ -9,14 +9,17 @@ from typing import Any
 from .. import _choices
 from .._api import scan
 from .._api.check import ShuffleCheck, shuffle_check
+from .._api.network import RELABELLINGS
+from .._calibration.decision import FALSE_HITS
 from .._data import stream
+from .._data.checks import TooFewRows
 from .._data.tables import Table
 from .._io import write
 from .._io.dataset import find
 from .._options import Options
 from .._results.scan import ScanResult
 from .._validate import optional, whole
-from . import report, session
+from . import network, report, session
 from .messages import Incomplete, as_flags, said, say
 from .samples import Loaded
 from .session import Session
@@ -25,13 +28,18 @@ _CHECK_BUDGET = 1e11  # multiplications: a few seconds
 # What each entry of the data costs a scan, and a ranking, in multiplications of a fast product.
 _PASS_COST, _RANK_COST = 500, 3000
 _FEWEST_SHUFFLES, _MOST_SHUFFLES = 20, 60  # enough to tell a rate of 0.3, and of 0.15, from 0.05
+_UNNEEDED = {
+    "": "Not run: --no-check was given.",
+    "permutation": "Not run: these p-values come from shuffles already.",
+    "robust": "Not run: robust p-values allow for the heavy tails that it would show.",
+}
 
 
 def _load(now: Session, options: Options) -> Loaded:
     checked = [_choices.CHECK] if now.args.check else []
     options.require(*checked, *([_choices.STREAMS] if now.args.stream else []))
     may_stream = _choices.accepts(options.choices(*checked, _choices.STREAMS))
-    return now.load(now.args.stream if may_stream else False)
+    return now.load(now.args.stream if may_stream and options.by is None else False)
 
 
 def _samples(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -42,7 +50,7 @@ def _samples(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any, 
         places = (find(node, data.names, data.label, "feature") for node in given["nodes"])
         given["nodes"] = [data.names[j] for j in places]
     if not loaded.streamed:
-        return loaded.tables(), given
+        return [*loaded.tables(), None], given
     now.step("gathering moments")
     home = None if target.backend == "numpy" else target.token()
     return stream.summarise(
@@ -55,8 +63,8 @@ def _check(
 ) -> ShuffleCheck | str:
     """The shuffled-label check, or why it was not run."""
     settings, asked = result.settings, now.args.check
-    if asked is False or (asked is None and settings["method"] in ("permutation", "robust")):
-        return "Not run."
+    if asked is False or (asked is None and settings["method"] in _UNNEEDED):
+        return _UNNEEDED["" if asked is False else settings["method"]]
     if not isinstance(pair[0], Table):
         return "Not run: streamed rows cannot be shuffled."
     n, p = sum(settings["rows"]), settings["features"]
@@ -67,8 +75,25 @@ def _check(
     now.step("checking with shuffled labels")
     own = options | {"rng": options.get("rng", 0), "method": settings["method"]}
     return shuffle_check(
-        *pair, n_shuffles=min(max(affordable, _FEWEST_SHUFFLES), _MOST_SHUFFLES), **own
+        *pair[:2], n_shuffles=min(max(affordable, _FEWEST_SHUFFLES), _MOST_SHUFFLES), **own
     )
+
+
+def _whole_network(now: Session, pair: list[Any], options: dict[str, Any]) -> dict[str, Any] | None:
+    """Unless it was asked for, a test that cannot be made is simply left out."""
+    asked = now.args.network_test
+    if asked is False or (not asked and not all(isinstance(x, Table) for x in pair[:2])):
+        return None
+    if not all(isinstance(x, Table) for x in pair[:2]):
+        raise ValueError("It needs two samples in memory: use --group and --no-stream.")
+    try:
+        found = network.of_tables(pair, {"rng": 0} | options | {"n_permutations": RELABELLINGS})
+    except (TooFewRows, MemoryError):
+        if asked:
+            raise
+        return None
+    doubts = [as_flags(text) for text in found.warnings if FALSE_HITS in text]
+    return {"pvalue": found.pvalue, "text": " ".join([found._verdict(), *doubts])}
 
 
 def _finish(
@@ -76,9 +101,12 @@ def _finish(
 ) -> None:
     """All that follows the scan. Whichever step fails, the result is still printed and written."""
     args, failures, writers = now.args, list[str](), dict[Path, Callable[[Path], Any]]()
-    check: ShuffleCheck | str = "Not run."
+    check: ShuffleCheck | str = "Not run: it failed."
     with optional("The shuffled-label check", failures):
         check = _check(now, pair, options, result)
+    whole_network = None
+    with optional("The test of the whole network", failures):
+        whole_network = _whole_network(now, pair, options)
     frame, overall, shown = result.to_frame(), [], result._shown(args.show)
     if args.effect:
         with optional("--effect", failures):
@@ -92,6 +120,7 @@ def _finish(
         "notes": notes,
         "warnings": warnings,
         "shuffle_check": as_flags(str(check)),
+        "network_test": whole_network,
     }
     if args.out:
         writers[args.out] = write.table(frame, args.out.suffix, write.about("scan", **about))
@@ -103,14 +132,15 @@ def _finish(
     if args.report:
         with optional("--report", failures):
             inflated = isinstance(check, ShuffleCheck) and check.inflated
-            logged = bool(args.log_normalize)
-            page = report.render(result, about, inflated, pair, logged, args.partners)
+            page = report.render(result, about, inflated, pair, options, args.partners)
             writers[args.report] = lambda path: path.write_text(page, "utf-8")
     try:
         write.all_or_none(writers)
     finally:
         print(result._text(shown, as_flags), *overall, sep="\n")
-    if check != "Not run.":
+    if whole_network:
+        print(f"Whole network: {whole_network['text']}")
+    if check not in _UNNEEDED.values():
         print(f"\nShuffled-label check: {about['shuffle_check']}")
     for path in writers:
         now.step(f"wrote {path}")
@@ -140,7 +170,9 @@ def run(args: Namespace) -> None:
         started = time.perf_counter()
         result = scan.scan(pair[0], pair[1], options | {"client": now.client})
         now.step(f"scanned in {time.perf_counter() - started:.2f} s")
-        result.settings.update(groups=list(loaded.labels), backend=str(now.target))
+        result.settings["backend"] = str(now.target)
+        if args.by is None:
+            result.settings["groups"] = list(loaded.labels)
         result.settings["files"] = [path.name for path in args.files]
         result.settings.update(covariates=args.covariates or False, strata=args.strata or False)
         for warning in result.warnings:

@@ -22,8 +22,9 @@ def inputs(args: Namespace) -> list[Path]:
 def library_options(args: Namespace) -> dict[str, Any]:
     """The options that were given, under the library's names."""
     whole("--partners", args.partners, least=0)
-    names = ["progress", *(option.name for option in flagged(args.command == "scan"))]
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    names = ["progress", *(option.name for option in flagged(args.command != "test"))]
+    given = {name: getattr(args, name, None) for name in [*names, "by"]}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 @dataclass(frozen=True)

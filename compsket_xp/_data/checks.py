@@ -51,15 +51,16 @@ def safe_dtype(dtype: DType, like: Array, extents: Sequence[Extent]) -> DType:
     return dtype
 
 
-def enough_rows(counts: tuple[int, int], spent: int, features: int, least: int, scan: bool) -> None:
+def enough_rows(counts: Sequence[int], spent: int, features: int, least: int, scan: bool) -> None:
     """Refuse a problem whose sketch would have fewer than ``least`` rows."""
     room = sum(counts) - spent - least + scan
     if features <= room:
         return
     choose = f"choose features with top={room} or min_variance=" if scan else "drop features"
     choose = f"{choose} (far fewer gives more power), or " if room > 1 else ""
+    rows = " + ".join(map(str, counts))
     raise TooFewRows(
-        f"Too few rows: {counts[0]} + {counts[1]} rows can test at most {max(room, 0)} features, "
+        f"Too few rows: {rows} rows can test at most {max(room, 0)} features, "
         f"and there are {features}. With that many, one set of coefficients fits both samples "
         f"(almost) exactly whatever the truth. To go on, {choose}add rows. Or, if each regression "
         'has only a few large coefficients, use the sparse test with neighbors="auto".'

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from .._backend import arrays
 from .sample import CHUNK
 
 _LEAST_ROWS = 512  # enough that a chunk's product outweighs the p x p merge that follows
@@ -32,3 +34,11 @@ def read(source: Any, start: int = 0, stop: int | None = None) -> Iterator[Any]:
             if mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
                 mapping.madvise(mmap.MADV_DONTNEED)
         yield block.compute() if hasattr(block, "compute") else block
+
+
+def whole(source: Any) -> Any:
+    """All rows of an array on disk, or of a Dask collection."""
+    if arrays.is_dask(source):
+        return source.compute()
+    blocks = list(read(source))
+    return sparse.vstack(blocks) if sparse.issparse(blocks[0]) else np.concatenate(blocks)

@@ -1,5 +1,6 @@
 """Sequencing depth. Shallow cells have more zeros and more noise, which changes every slope."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,48 +11,66 @@ from scipy import sparse
 from .._backend import arrays
 from .._backend.arrays import Host
 from .checks import Extent
+from .resolution import PEEK
 from .sample import Sample
 
-_ROWS = 256  # of a sample: they give its median depth to about 5%
-_HARMFUL_RATIO = 1.25  # of the median depths: from here on, thousands of cells give false hits
+_HARMFUL_RATIO = 1.1  # of the median depths: from here on, thousands of cells give false hits
 _LARGE_COUNT = 10  # answers on a scale, and genotypes, stay below this
+_FEWEST_GENES = 10  # the total of fewer shows their own levels rather than a depth
 _CHANCE = 1e-3  # of a warning when the depths are alike
+_MOST_ROWS = 2**13  # of a sample: they give its median depth to about 1%
 
 
-def _depths(sample: Sample) -> Host | None:
-    """Some rows' depths, up to a factor. None unless they look like counts, normalised or not."""
-    some = sample.subset(np.arange(0, sample.count, -(-sample.count // _ROWS)))
-    rows = arrays.to_host(some.dense()).astype(float)
+def _totals_and_least(sample: Sample) -> Host:
+    """Each row's sum, and its least value above 0."""
+    if sparse.issparse(rows := sample.rows):
+        positive = np.append(np.where(rows.data > 0, rows.data, np.inf), np.inf)
+        return np.stack([rows.sum(axis=1), np.minimum.reduceat(positive, rows.indptr[:-1])])
+    xp, found = arrays.namespace(sample.like), []
+    for x in map(sample.block, sample.cuts()):
+        least = xp.min(xp.where(x > 0, x, xp.full_like(x[:1, :1], xp.inf)), axis=1)
+        found.append(xp.stack([xp.sum(x, axis=1), least]))
+    return arrays.fetch(xp.concat(found, axis=1))[0]
+
+
+def _depths(sample: Sample, largest: float) -> Host | None:
+    """The rows' depths, up to a factor. None unless they look like counts, normalised or not."""
+    rows = arrays.to_host(sample.subset(np.arange(min(sample.count, PEEK))).dense())
     if not np.any(rows % 1):
-        return rows.sum(axis=1) if rows.max() >= _LARGE_COUNT else None
+        counts = largest >= _LARGE_COUNT
+        return _totals_and_least(sample.excerpt(_MOST_ROWS))[0] if counts else None
     # A row's least value stands for one read, and so recurs. It is 1 / depth, or its log1p.
     one = np.min(rows, axis=1, where=rows > 0, initial=rows.max())
     if np.median(np.sum(rows == one[:, None], axis=1)) < 2:
         return None
-    return 1 / (one if rows.max() > 3 * _LARGE_COUNT else np.expm1(one))
+    one = _totals_and_least(sample.excerpt(_MOST_ROWS))[1]
+    return 1 / (one if largest > 3 * _LARGE_COUNT else np.expm1(one))
 
 
 def notes(samples: Sequence[Any], extents: Sequence[Extent], labels: Sequence[Any]) -> list[str]:
-    if any(low.min() != 0 for low, _ in extents):
+    """On the deepest and the shallowest of these samples."""
+    if len(samples) < 2 or any(low.min() != 0 or low.size < _FEWEST_GENES for low, _ in extents):
         return []
-    first, second = (rows and _depths(rows) for rows in (s.seen_rows() for s in samples))
-    if first is None or second is None:
+    largest = max(high.max() for _, high in extents)
+    depths: list[Any] = [(rows := s.seen_rows()) and _depths(rows, largest) for s in samples]
+    if any(own is None for own in depths):
         return []
     from scipy.stats import mannwhitneyu
 
-    medians = np.median(first), np.median(second)
-    ratio, deeper = max(medians) / min(medians), labels[int(np.argmax(medians))]
-    if not ratio > _HARMFUL_RATIO or mannwhitneyu(first, second).pvalue > _CHANCE:
+    medians = [np.median(own) for own in depths]
+    low, high = int(np.argmin(medians)), int(np.argmax(medians))
+    ratio, chance = medians[high] / medians[low], _CHANCE / math.comb(len(samples), 2)
+    if not ratio > _HARMFUL_RATIO or mannwhitneyu(depths[low], depths[high]).pvalue > chance:
         return []
     return [
-        f"These results may hold false hits: a typical row of {deeper} has "
-        f"{ratio:.2g} times the sequencing depth of the other sample's. Neither normalising nor a "
-        "covariate mends that. Scan the raw counts with match_depth=True and log_normalize=True."
+        f"These results may hold false hits: a typical row of {labels[high]} has {ratio:.2g} times "
+        f"the sequencing depth of one of {labels[low]}. Neither normalising nor a covariate mends "
+        "that. Scan the raw counts with match_depth=True and log_normalize=True."
     ]
 
 
 def matched(samples: Sequence[Sample], seed: int) -> list[Sample]:
-    """Thin each row binomially to the other sample's depth at its own quantile, if lower."""
+    """Thin each row binomially to the least of the samples' depths at its own quantile."""
     from scipy.stats import rankdata
 
     held = (s.rows if sparse.issparse(s.rows) else arrays.to_host(s.rows) for s in samples)
@@ -64,8 +83,10 @@ def matched(samples: Sequence[Sample], seed: int) -> list[Sample]:
             "counts (for AnnData, with layer=) and log_normalize=True, or leave it out."
         )
     depths, rng, thinned = [x.sum(axis=1) for x in counts], np.random.default_rng(seed), []
-    for sample, x, own, other in zip(samples, counts, depths, depths[::-1], strict=True):
-        target = np.quantile(other, (rankdata(own) - 0.5) / len(own), method="hazen")
+    for sample, x, own in zip(samples, counts, depths, strict=True):
+        place = (rankdata(own) - 0.5) / len(own)
+        others = (other for other in depths if other is not own)
+        target = np.min([np.quantile(other, place, method="hazen") for other in others], axis=0)
         kept = np.repeat(np.minimum(target / np.maximum(own, 1), 1), np.diff(x.indptr))
         reads = rng.binomial(x.data.astype(np.int64), kept).astype(float)
         rows = sparse.csr_array((reads, x.indices.copy(), x.indptr.copy()), x.shape)

@@ -29,7 +29,7 @@ def _is_batch(x: Any) -> bool:
     return arrays.is_array(x) and x.ndim == 1
 
 
-def column(table: Table, groupby: Any) -> Any:
+def column(table: Table, groupby: Any, option: str = "groupby") -> Any:
     """Each row's label, as a pandas series."""
     count = table.values.shape[0]
     if not isinstance(count, int):
@@ -43,17 +43,17 @@ def column(table: Table, groupby: Any) -> Any:
         if not (isinstance(groupby, tuple) and len(groupby) == count):
             have = table.names if table.extra is None or table.extra.empty else table.extra.columns
             raise ValueError(
-                f"groupby={groupby!r} must name a column of a frame or of .obs, or hold a label "
+                f"{option}={groupby!r} must name a column of a frame or of .obs, or hold a label "
                 f"for each row. Columns: {listing(have if have is not None else []) or 'none'}."
             )
     if isinstance(groupby, list) and groupby and all(map(_is_batch, groupby)):
         groupby = np.concatenate([arrays.to_host(batch) for batch in groupby])
-    given, index = frames.vector(groupby, "groupby")
+    given, index = frames.vector(groupby, option)
     if given.shape not in ((count,), (count, 1)):
         raise ValueError(
-            f"groupby has shape {given.shape}, and must have one label for each of {count} rows."
+            f"{option} has shape {given.shape}, and must have one label for each of {count} rows."
         )
-    labels.same_rows(table.index, index, (table.label, "groupby"))
+    labels.same_rows(table.index, index, (table.label, option))
     return given if given.ndim == 1 else given.iloc[:, 0]
 
 

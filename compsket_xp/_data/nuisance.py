@@ -38,7 +38,8 @@ def _counts(index: Any) -> bool:
 
 def beside(options: Options) -> list[Hashable]:
     """The columns of a frame that are not features."""
-    names, by = column_names(*options.settings(*VECTORS).values()), options.groupby
+    names = column_names(*options.settings(*VECTORS).values())
+    by = options.groupby if options.by is None else options.by
     if groups.is_name(by):
         return [by, *names]
     # A frame's own column of labels is no feature, whether it is named or passed.

@@ -13,8 +13,9 @@ from .._backend import arrays, devices
 from .._backend.arrays import Array, Host
 from .._options import Options
 from . import batches, chunks, groups, labels, nuisance, stream, tables
+from .modifier import Modifier
 from .moments import Moments
-from .sample import Sample
+from .sample import Sample, pooled
 from .sample_moments import SampleMoments
 from .subjects import Subjects
 from .tables import Table
@@ -33,7 +34,8 @@ class Input:
     subjects: Subjects | None = None
     clusters: Host | None = None  # as the strata. Pairs and copies are clusters too
     groups: Host | None = None  # a code for each row of sample 2, if that is several groups
-    labels: tuple[Any, Any] = ("sample 1", "sample 2")  # of the samples, in results
+    modifier: Modifier | None = None  # then the samples are its parts, and share their covariates
+    labels: tuple[Any, ...] = ("sample 1", "sample 2")  # of the samples, in results
     called: Sequence[str] = ("X1", "X2")  # and in errors
     home: Array | None = None  # the device that samples on the host are to go to
     raw: bool = False  # an AnnData's .raw was read
@@ -44,8 +46,8 @@ class Input:
         return self.samples[0].like
 
     @property
-    def counts(self) -> tuple[int, int]:
-        return self.samples[0].count, self.samples[1].count
+    def counts(self) -> tuple[int, ...]:
+        return tuple(sample.count for sample in self.samples[: len(self.labels)])
 
     @property
     def has_rows(self) -> bool:
@@ -62,12 +64,17 @@ def table(x: Any, label: str, options: Options) -> Table:
 
     def unpack(rows: Any) -> Table:
         matrix.refuse_unless_any([rows])
-        return tables.unpack(rows, label, extra, matrix)
+        found = tables.unpack(rows, label, extra, matrix)
+        if not (tables.is_lazy(found.values) and options.choices() & {"network_test", "by"}):
+            return found
+        if hasattr(rows, "columns"):  # of a Dask frame, some may be no features
+            return unpack(chunks.whole(rows))
+        return replace(found, values=tables.unpack(chunks.whole(found.values), label).values)
 
     if not batches.is_batches(x):
         batches.refuse_dataset(x, label)
         return batches.matrix(unpack(x), least=2)
-    vectors = options.settings("groupby", *nuisance.VECTORS)
+    vectors = options.settings("groupby", "by", *nuisance.VECTORS)
     if (given := [k for k, v in vectors.items() if v is not None]) and batches.is_shuffled(x):
         raise ValueError(
             f"{label} gives its rows in a random order, so {given[0]} cannot be paired with them. "
@@ -92,7 +99,7 @@ def _tables_of_test(given: Sequence[Any], options: Options) -> list[Table]:
 
 
 def _tables_of_scan(X1: Any, X2: Any, options: Options) -> list[Table]:
-    if (X2 is None) == (options.groupby is None):
+    if (X2 is None) == (options.groupby is None and options.by is None):
         raise TypeError("Pass two samples, or one together with groupby=.")
     if X2 is None:
         return [table(X1, "X1", options)]
@@ -190,12 +197,35 @@ def _from_groups(whole: Table, options: Options) -> Input:
     return replace(found, labels=titles, notes=notes + found.notes)
 
 
+def _from_modifier(whole: Table, options: Options) -> Input:
+    column = groups.column(whole, options.by, "by")
+    modifier, part, notes = Modifier.from_column(column, options.by_kind, options.by)
+    # The rows are read as two halves, which checks all that goes with them, and are then dealt out.
+    member = np.where(part < 0, -1, np.cumsum(part >= 0) > np.sum(part >= 0) // 2)
+    vectors = options.settings(*nuisance.VECTORS)
+    ordered = {k: nuisance.in_sample_order(v, member, whole, k) for k, v in vectors.items()}
+    halves = [replace(half, label=whole.label) for half in groups.split(whole, member, (0, 1))]
+    found = _from_rows(halves, replace(options, **ordered))
+    both, part = pooled(*found.samples), part[part >= 0]
+    parts = [np.flatnonzero(part == own) for own in range(len(modifier.labels))]
+    return replace(
+        found,
+        samples=[both.subset(rows) for rows in parts],
+        clusters=None if found.clusters is None else found.clusters[np.concatenate(parts)],
+        modifier=modifier,
+        labels=tuple(modifier.labels),
+        called=[whole.label] * len(parts),
+        notes=notes,
+    )
+
+
 def _from_summaries(summaries: Sequence[SampleMoments], options: Options) -> Input:
+    if summaries[0].reader is None:
+        options.require(_choices.MOMENTS)
     if len(summaries) == 1 or options.groupby is not None:
         raise TypeError("Pass two Moments, one for each sample: Moments().update(rows).")
     if summaries[0].reader is None:
         tables.Matrix.from_options(options).refuse_unless_any([])
-        options.require(_choices.MOMENTS)
     like = devices.asked(options.backend, options.device, summaries[0].like)
     if like is not summaries[0].like:
         summaries = [sample.moved(like) for sample in summaries]
@@ -213,7 +243,9 @@ def read(given: Sequence[Any], options: Options) -> Input:
         parts = _tables_of_scan(given[0], given[1], options)
     parts, home = tables.destined(parts, options.backend, options.device)
     with arrays.on_device(tables.home(parts[0].values)):
-        if len(parts) == 1:
+        if options.by is not None:
+            found = _from_modifier(parts[0], options)
+        elif len(parts) == 1:
             found = _from_groups(parts[0], options)
         elif any(tables.is_lazy(part.values) for part in parts):
             found = _from_streams([(part, side) for side, part in enumerate(parts)], options)

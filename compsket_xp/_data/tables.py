@@ -15,6 +15,8 @@ from . import frames, labels
 from .frames import origin
 from .labels import name_order, unique
 
+_FEW_RUNS = 16  # of neighbouring rows, and as long as this, are taken as slices
+
 
 @dataclass(frozen=True)
 class Table:
@@ -236,6 +238,17 @@ def together(tables: Sequence[Table]) -> list[Table]:
 def take(values: Any, index: Any, axis: int) -> Any:
     """Rows (axis -2) or columns (axis -1) at host indices."""
     index = np.asarray(index, dtype=np.intp)
+    ends = np.flatnonzero(np.diff(index) != 1) + 1
+    if (
+        axis == -2
+        and arrays.is_array(values)
+        and len(ends) < min(_FEW_RUNS, len(index) // _FEW_RUNS)
+    ):
+        runs = np.split(index, ends)
+        with arrays.on_device(values):  # slices need no upload
+            return arrays.namespace(values).concat(
+                [values[..., int(run[0]) : int(run[-1]) + 1, :] for run in runs], axis=-2
+            )
     if sparse.issparse(values):
         return values[index] if axis == -2 else values[:, index]
     with arrays.on_device(values):

@@ -17,6 +17,12 @@ def sparse(scores: Scores) -> tuple[Host, Host]:
     return largest, tails.log_sidak(tails.log_two_sided(largest, scores.dof), scores.p)
 
 
+def adaptive(log_sparse: Host, log_dense: Host) -> tuple[Host, Host]:
+    """-log10 of the smaller p-value, and the log of twice that p-value."""
+    best = np.minimum(log_sparse, log_dense)
+    return np.abs(best) / np.log(10), np.minimum(best + np.log(2), 0)
+
+
 def evaluate(sketches: FullSketches, test: str) -> tuple[Scores, Host, Host]:
     """The scores, the test's statistic and its log p-value."""
 
@@ -36,8 +42,7 @@ def evaluate(sketches: FullSketches, test: str) -> tuple[Scores, Host, Host]:
         log_p = tails.log_gamma_sf(scores.m / 2, dense / 2)
     if test == "dense":
         return scores, dense, log_p
-    best = np.minimum(sparse(scores)[1], log_p)
-    return scores, np.abs(best) / np.log(10), np.minimum(best + np.log(2), 0)
+    return scores, *adaptive(sparse(scores)[1], log_p)
 
 
 def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: Host) -> Decision:

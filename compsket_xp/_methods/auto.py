@@ -20,20 +20,17 @@ def _with_reason(decision: Decision, method: str, reason: str) -> Decision:
 
 
 def decide(problem: Problem, sketches: FullSketches) -> Decision:
-    decision, test = analytic.decide(problem, sketches), problem.options.test
-    if test != "sparse":
-        return _with_reason(decision, "analytic", f"the {test} test has no robust form")
-    if problem.sigma is not None:
-        return _with_reason(decision, "analytic", "sigma is given")
-    if not problem.can_read_rows:
-        return _with_reason(
-            decision, "analytic", "Moments keep no rows, which robust p-values need"
-        )
+    if problem.sigma is not None or not problem.can_read_rows:
+        given = problem.sigma is not None
+        reason = "sigma is given" if given else "Moments keep no rows, which robust p-values need"
+        return _with_reason(analytic.decide(problem, sketches), "analytic", reason)
     doubt = Doubt(problem.options.alpha, _FALSE_ALARM, at_weak_hits=1)
-    if against := gaussian.departures(sketches, decision, doubt):
-        return _with_reason(
-            robust.decide(problem, sketches), "robust", ", and ".join(against.values())
-        )
+    # The sparse test comes first: it costs least, and mostly shows that no other is needed.
+    for test in dict.fromkeys(["sparse", problem.options.test]):
+        decision = analytic.from_log_pvalues(problem, *analytic.evaluate(sketches, test))
+        if against := gaussian.departures(sketches, decision, doubt):
+            reason = ", and ".join(against.values())
+            return _with_reason(robust.decide(problem, sketches), "robust", reason)
     reason = "nothing was found against Gaussian noise of equal variance"
     if min(problem.counts) < _FEW_ROWS:
         reason += ", though so few rows can show very little"

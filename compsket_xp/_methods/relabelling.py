@@ -20,6 +20,7 @@ _BATCH = 1024  # relabellings at once: enough that remaking the parts' shares co
 # which the level suffers. This many standard errors are allowed on top.
 _WIDER, _FAR_WIDER, _SAMPLING = 1.3, 3, 2
 _ROWS_FOR_A_SCALE = 8  # in a subject: fewer show chance more than its scale
+_HARMFUL_INFLATION = 1.2  # of a score's variance, over that which relabelling gives it
 _COSTLY_SCALES = 0.6  # Kish's effective share of the rows
 
 
@@ -30,7 +31,7 @@ def _weights(first: Host, sizes: Host) -> Host:
     return np.asarray((first - pi) * np.sqrt(n / (pi * (1 - pi))))
 
 
-def _too_few(subjects: Subjects, distinct: int, alpha: float) -> list[str]:
+def too_few(subjects: Subjects, distinct: int, alpha: float) -> list[str]:
     if 1 / distinct <= alpha:  # the count itself can be too large for a float
         return []
     n1, n2 = map(len, subjects.parts)
@@ -69,6 +70,18 @@ def _on_scales(subjects: Subjects, squares: Host, columns: Columns) -> list[str]
     ]
 
 
+def _doubts(decision: Decision, largest: Host, inflation: Host, alpha: float) -> list[str]:
+    """Hits that would not stand if each group's subjects varied as they themselves seem to."""
+    assert decision.null_maxima is not None
+    weak = largest / np.sqrt(inflation) < np.quantile(decision.null_maxima, 1 - alpha)
+    if not (count := np.sum(decision.reject & weak & (inflation > _HARMFUL_INFLATION))):
+        return []
+    return [
+        f"{FALSE_HITS}: at {count} of them, the smaller group's subjects differ far more among "
+        "themselves than the other's do. Relabel groups of about one size, which is safe from that."
+    ]
+
+
 def decide(problem: Problem, sketches: Sketches) -> Decision:
     options = problem.options
     subjects = problem.subjects
@@ -84,7 +97,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
         values, pairs = relabelled(weights[start : start + _BATCH], options.test != "sparse")
         return np.where(scores.tested, sketches.by_test(values), np.nan), pairs
 
-    leading, (feature, score, precision) = statistics(0)
+    leading, (feature, score, precision, *scatter) = statistics(0)
     centre, spread = np.zeros((2, len(leading)))
     if options.test == "adaptive" and scores.tested.any():
         centre, spread = (f(leading.reshape(2, -1), axis=1) for f in (np.nanmean, np.nanstd))
@@ -107,7 +120,7 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
             maxima += [np.max(np.nan_to_num(largest)) for largest in values[0]]
             shown.update(values.shape[1])
 
-    notes = _too_few(subjects, labellings.distinct, options.alpha)
+    notes = too_few(subjects, labellings.distinct, options.alpha)
     notes = notes or shuffles.too_few(
         total, labellings.exhaustive, options, int(scores.tested.sum())
     )
@@ -115,6 +128,10 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     if options.transform is None:
         notes += _on_scales(subjects, relabelled.part_squares(), sketches.fit.columns)
     decision = tally.decision(scores, observed, counts, np.sort(maxima), options.alpha)
+    if not subjects.paired and decision.reject.any() and not any(FALSE_HITS in x for x in notes):
+        pi, (first, second) = problem.counts[0] / sizes.sum(), (x[..., 0] for x in scatter)
+        inflation = ((1 - pi) / pi * first + pi / (1 - pi) * second) / (first + second)
+        notes += _doubts(decision, leading[0, 0], sketches.by_test(inflation), options.alpha)
     settings = subjects.settings() | {"n_permutations": total, "rng": options.rng}
     settings["method_reason"] = "whole subjects were relabelled, " + (
         f"in all {labellings.distinct} ways"

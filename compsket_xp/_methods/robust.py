@@ -1,4 +1,4 @@
-"""Sparse p-values that hold for heavy tails and for unequal variances, without shuffles."""
+"""P-values that hold for heavy tails and for unequal variances, without shuffles."""
 
 from dataclasses import replace
 
@@ -7,10 +7,10 @@ import numpy as np
 from .._backend.arrays import Host
 from .._calibration import tails
 from .._calibration.decision import PAIRS_A_NODE, Decision, ListedPairs
-from .._scores import units
-from .._scores.contrasts import TWO_SAMPLES
+from .._scores import contrasts, dense, units
 from .._sketching.problem import Problem
 from .._sketching.sketches import Sketches
+from ..core._robust import cosine
 from . import analytic
 
 
@@ -40,21 +40,36 @@ def _with_other_ends(
 
 
 def decide(problem: Problem, sketches: Sketches) -> Decision:
-    options, scores = problem.options, sketches.sizes()
-    independent = units.of_problem(problem, sketches, TWO_SAMPLES)
+    options, scores, contrast = (
+        problem.options,
+        sketches.sizes(),
+        contrasts.of_modifier(problem.modifier),
+    )
+    scores = replace(scores, p=scores.p * len(contrast.level))
+    independent = units.of_problem(problem, sketches, contrast)
     rows, count = independent.rows, min(PAIRS_A_NODE, sketches.fit.budget.width)
     pairs = independent.candidates(count if sketches.nodewise else 1, options.progress)
     log_p, leads = independent.log_pvalues(pairs), np.unique(pairs.test, return_index=True)[1]
 
     def by_test(values: Host) -> Host:
         shape = (-1,) if sketches.nodewise else scores.p.shape
-        return np.where(scores.tested, sketches.by_test(values[leads].reshape(shape)), np.nan)
+        return np.where(scores.tested, sketches.by_test(values.reshape(shape)), np.nan)
 
-    log_test = tails.log_sidak(by_test(np.where(pairs.z2 > 0, log_p, 0)), scores.p)
-    decision = analytic.from_log_pvalues(problem, scores, by_test(np.sqrt(pairs.z2)), log_test)
+    statistic = by_test(np.sqrt(pairs.z2[leads]))
+    log_test = tails.log_sidak(by_test(np.where(pairs.z2 > 0, log_p, 0)[leads]), scores.p)
+    if options.test != "sparse":
+        statistic, log_dense = map(by_test, dense.scores(rows, pairs.at(leads), independent.kept))
+        if options.test == "dense":
+            log_test = log_dense
+        else:
+            statistic, log_test = analytic.adaptive(log_test, log_dense)
+    decision = analytic.from_log_pvalues(problem, scores, statistic, log_test)
     listed = ListedPairs(pairs.test, pairs.feature, tails.normal_score(log_p))
+    if problem.modifier is not None:
+        listed = listed._replace(comparison=pairs.comparison, cosine=cosine(pairs.levels))
     decision = replace(decision, pairs=listed, unchecked=False)
-    if rows.local and rows.nodes is not None and options.correction in ("holm", "bonferroni"):
+    family_wise = options.correction in ("holm", "bonferroni") and len(contrast.level) == 1
+    if rows.local and rows.nodes is not None and family_wise:
         where = sketches.by_test(np.arange(len(rows.nodes)))
         return _with_other_ends(decision, rows.nodes, where, log_p, options.alpha)
     return decision

@@ -68,7 +68,7 @@ class Result:
         self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= decision.settings
         self._notes = _on_neighbors(problem, self.settings, int(fit.columns.rank.max()))
-        if sketches.nodewise:
+        if sketches.nodewise and problem.modifier is None:
             self._notes += _on_scales(fit, self.settings)
         if not problem.can_read_rows:
             self._notes.append(_UNCHECKED)

@@ -33,6 +33,13 @@ _NO_BASELINE = (
 _HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
 
 
+def _nothing_found(settings: dict[str, Any]) -> str:
+    sought = {"sparse": "a few large", "dense": "many small", "adaptive": "any"}[settings["test"]]
+    other = 'test="dense" for many small ones' if settings["test"] == "sparse" else None
+    ways = [other, 'neighbors="auto" in a sparse network', "network_test for all nodes at once"]
+    return f"This looked for {sought} changes at each node. Try {', '.join(filter(None, ways))}."
+
+
 class Overall(NamedTuple):
     """Whether anything differs, and by how much."""
 
@@ -78,8 +85,11 @@ class ScanResult(Result):
         }
         if options.match_depth:
             self.settings |= options.settings("match_depth", "rng")
-        self._baseline = None
-        if isinstance(self._fit, Factorisation) and not decision.gaussian:
+        self._baseline, self._whole = (
+            None,
+            isinstance(self._fit, Factorisation) and not problem.modifier,
+        )
+        if self._whole and not decision.gaussian:
             with full_precision(self._like):
                 self._baseline = effects.Baseline.keep(problem, sketches)
         self._shifts = None
@@ -88,6 +98,9 @@ class ScanResult(Result):
             with full_precision(whole_set.like), optional("The test of shifts", self.warnings):
                 rows = whole_set.independent_rows()
                 self._shifts[whole_set.columns] = transforms.mann_whitney(*rows)
+
+        if self._whole and not decision.reject.any():
+            self._notes.append(_nothing_found(self.settings))
 
     def _ranking(self) -> Host:
         """The nodes' order from the most evidence to the least."""
@@ -127,13 +140,16 @@ class ScanResult(Result):
             inside = self._inside(nodes)
         if not len(inside):
             return {}
-        with full_precision(self._like):
-            order = partners.of_nodes(self._fit, inside, k)
+        order = self._partners(inside, k)
         names = [self._names[j] for j in self._used]
         return {
             names[i]: [names[j] for j in row if j >= 0]
             for i, row in zip(inside, order, strict=True)
         }
+
+    def _partners(self, inside: Host, k: int) -> Any:
+        with full_precision(self._like):
+            return partners.of_nodes(self._fit, inside, k)
 
     def _edges(self) -> Edges:
         nodes, in_play = np.searchsorted(self._used, self._nodes), np.isin(self._nodes, self._used)
@@ -153,7 +169,7 @@ class ScanResult(Result):
         tested, edges = self._decision.scores.tested, self._edges()
         effect = np.full(len(tested), np.nan)
         with full_precision(self._like):
-            if not isinstance(self._fit, Factorisation):
+            if not (self._whole and isinstance(self._fit, Factorisation)):
                 effect[tested] = edges.explained()[tested]
             elif tested.any():
                 effect[tested] = self._beyond_baseline(self._fit, edges.nodes[tested])
@@ -228,17 +244,18 @@ class ScanResult(Result):
             frame["shifted"] = frame["node"].isin(self.shifted)
         return frame
 
+    def _compared(self) -> str:
+        sides = map("{} ({} rows)".format, self.settings["groups"], self.settings["rows"])
+        return " against ".join(sides)
+
     def _headline(self) -> str:
         settings, tested = self.settings, int(np.sum(self.status == "ok"))
-        sides = [
-            f"{g} ({n} rows)" for g, n in zip(settings["groups"], settings["rows"], strict=True)
-        ]
         level = (
             f", {settings['correction']} at {settings['alpha']}" if settings["correction"] else ""
         )
         aside = f"; {len(self.nodes) - tested} set aside" if tested < len(self.nodes) else ""
         return (
-            f"{sides[0]} against {sides[1]}, {settings['features']} features\n"
+            f"{self._compared()}, {settings['features']} features\n"
             f"{len(self.rejected)} of {tested} nodes rewired ({self._title()}{level}){aside}"
         )
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend.arrays import Host
+from .._data.modifier import Modifier
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,15 @@ class Contrast:
 
 
 TWO_SAMPLES = Contrast(np.array([[0, 1]]), np.array([1.0, 0.0]))
+
+
+def of_modifier(modifier: Modifier | None) -> Contrast:
+    """Two samples; each of several groups against all others; or a trend along a number."""
+    if modifier is None or (modifier.values is None and len(modifier.labels) == 2):
+        return TWO_SAMPLES
+    count = len(modifier.labels)
+    if modifier.values is None:
+        return Contrast(1 - np.eye(count, dtype=int), TWO_SAMPLES.weight)
+    if count == 2:
+        return Contrast(np.array([[1, 0]]), TWO_SAMPLES.weight)
+    return Contrast(np.arange(count)[None], modifier.weights())

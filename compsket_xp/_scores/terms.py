@@ -28,6 +28,7 @@ class Pairs(NamedTuple):
     z2: Host  # S^2 / V; not positive where the test has no such pair
     levels: list[Level]
     kurtosis: Host  # (levels, pairs): of the test's terms, over all its features; up to a factor
+    energy: Host  # the test's sum of S^2, less each row's product with itself, in the label view
 
     def at(self, index: Host) -> "Pairs":
         levels = [
@@ -35,7 +36,9 @@ class Pairs(NamedTuple):
             for sums, *sizes in self.levels
         ]
         test, feature, comparison, z2 = (x[index] for x in self[:4])
-        return Pairs(test, feature, comparison, z2, levels, self.kurtosis[:, index])
+        return Pairs(
+            test, feature, comparison, z2, levels, self.kurtosis[:, index], self.energy[index]
+        )
 
     def strongest(self, count: int) -> "Pairs":
         """This many of each test's, in order. All tests have the same number."""
@@ -46,12 +49,15 @@ class Pairs(NamedTuple):
 def _sums(nodes: Array, gamma: Array, skipped: int | None, part: int, X: Array, R: Array) -> Sums:
     own = None if gamma is None else arrays.namespace(X).take(X, nodes, axis=-1)
     sums = _robust.sums(X, R, own, gamma, scores=part != skipped)
-    return sums if nodes is None else sums._replace(xxrr=linalg.zero_at(sums.xxrr, nodes))
+    if nodes is None:
+        return sums
+    xr = sums.xr if part == skipped else linalg.zero_at(sums.xr, nodes)
+    return sums._replace(xr=xr, xxrr=linalg.zero_at(sums.xxrr, nodes))
 
 
 @arrays.compiled("count")
 def _pick(testable: Array, sums: list[Sums], sizes: Array, nodes: Any, *, count: int) -> Array:
-    """For each test's strongest pairs: the feature, S^2 / V, and each level's kappa and sums."""
+    """For each test's strongest pairs: feature, S^2 / V, energy, each level's kappa and sums."""
     xp, counted = arrays.namespace(testable), testable[..., None, :]
     levels = [Level(s, *xp.unstack(own)) for s, own in zip(sums, xp.unstack(sizes), strict=True)]
     strips = (
@@ -60,7 +66,8 @@ def _pick(testable: Array, sums: list[Sums], sizes: Array, nodes: Any, *, count:
     )
     z2 = xp.concat([_robust.squared_scores(strip) * counted for strip in strips], axis=-2)
     at, top = linalg.largest(z2 if nodes is None else linalg.zero_at(z2, nodes), count)
-    wanted = [*(_robust.kurtosis(g, counted) for g in levels), *itertools.chain(*sums)]
+    kappas = (_robust.kurtosis(g, counted) for g in levels)
+    wanted = [_robust.energy(levels, counted), *kappas, *itertools.chain(*sums)]
     picked = (xp.take_along_axis(xp.broadcast_to(x, z2.shape), at, axis=-1) for x in wanted)
     return xp.stack([xp.astype(at, top.dtype), top, *picked])
 
@@ -79,7 +86,7 @@ def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None)
     xp, on_device = arrays.namespace(like), arrays.to_device(sizes[..., None], like)
     testable, every = xp.astype(rows.fit.factor.testable, like.dtype), np.arange(rows.tests)
     index, found = arrays.indices([every, every if rows.nodes is None else rows.nodes], like), []
-    size = rows.tests if like.ndim > 2 else rows.block
+    size = rows.tests if like.ndim > 2 else -(-2 * rows.block // len(rows.counts))
     # Where r is orthogonal to x, the other parts give the largest one's sum of x r.
     skipped = None if rows.local else int(np.argmax(rows.counts))
     with bar(rows.tests, "pairs", progress, unit="node") as shown:
@@ -104,10 +111,12 @@ def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None)
     shape = (*picked.shape[1:-1], len(sizes))
     sizes = np.broadcast_to(np.moveaxis(sizes, 0, -1), (*sizes.shape[1:3], *shape))
     sizes = np.repeat(sizes, count, axis=-1).reshape(*sizes.shape[:2], -1)
-    (feature, z2), kurtosis, sums = np.split(picked.reshape(len(picked), -1), [2, 2 + len(sizes)])
+    feature, z2, energy, *others = picked.reshape(len(picked), -1)
+    kurtosis, sums = np.split(np.array(others), [len(sizes)])
     test, place = np.divmod(np.arange(len(z2)), picked.shape[-1])
     levels = [Level(Sums(*sums[4 * i : 4 * i + 4]), *own) for i, own in enumerate(sizes)]
-    return Pairs(test, feature.astype(int), place // count, z2, levels, kurtosis).strongest(count)
+    pairs = Pairs(test, feature.astype(int), place // count, z2, levels, kurtosis, energy)
+    return pairs.strongest(count)
 
 
 def _by_level(parts: Sequence[Sums], level: Host) -> list[Sums]:

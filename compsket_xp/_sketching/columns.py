@@ -35,7 +35,7 @@ class Columns:
     length: Host  # pooled
     share: Host  # sample 1's, of the squared length
     noise: Host  # rounding noise, relative to that
-    free: tuple[Host, Host]  # (..., 1): each sample's rows, less its intercept and covariates
+    free: tuple[Host, ...]  # (..., 1): each sample's rows, less its intercept and covariates
     means: list[Host]  # in each sample
     squares: list[Host]  # about those
     constraints: int = 0  # each takes one from the rank
@@ -51,7 +51,7 @@ class Columns:
     @cached_property
     def m(self) -> Host:
         """The rows of the sketch of all these columns: n less everything fitted."""
-        return np.asarray(self.free[0] + self.free[1] - self.rank)
+        return np.asarray(sum(self.free) - self.rank)
 
     def variance_ratio(self) -> float:
         """A typical column's variance in sample 1 over that in sample 2, for one design."""

@@ -33,7 +33,7 @@ _FINEST_ERROR = 1e-13  # a Cholesky factor this good would gain nothing from QR
 _LARGE_T = 10  # the error in H's diagonal is judged by what it does to a t of this size
 # In roots of the precision: the least noise that a Gram matrix tells from its own rounding.
 _GRAM_RESOLUTION = {"float32": 16, "float64": 32}
-_LEAST_DOF = 1e-3  # rounding can take all that the fit leaves of a very small sample
+LEAST_DOF = 1e-3  # rounding can take all that the fit leaves of a very small sample
 _INVERTIBLE = 1e-4  # a Cholesky factor with less error still shows the least eigenvalues
 _DUMMY_RANGE = 100  # dummies load on their constraint as the roots of their counts
 _RIDGE_FACTORS = (1, 4, 16)  # tried in turn, until the ridged matrix is positive definite
@@ -140,8 +140,7 @@ class Factoriser:
         condition = np.max(error / arrays.epsilon(like.dtype)) ** (2 if route == "qr" else 1)
         spent = _base_first([leverage, columns.rank - leverage], self.sign)
         dof = [
-            np.maximum(free - own, _LEAST_DOF)
-            for free, own in zip(columns.free, spent, strict=True)
+            np.maximum(free - own, LEAST_DOF) for free, own in zip(columns.free, spent, strict=True)
         ]
         # The condition estimate bounds every share of noise, which mostly saves working them out.
         share = error / arrays.epsilon(like.dtype) * np.max(columns.noise) ** 2

@@ -16,7 +16,7 @@ class Fit(ABC):
     columns: Columns
     budget: Budget
     route: str
-    residual_dof: tuple[Host, Host]  # each sample's free rows, less its part of the leverage
+    residual_dof: tuple[Host, ...]  # each sample's free rows, less its part of the leverage
     constraints: Host | None = None  # that the fit keeps to, on the host
     rows_a_test: int = 1  # in a block of sketches, each as long as there are features
 

@@ -201,15 +201,16 @@ class LocalSketches(Sketches):
         return Scores(f2, norm, columns, m, None, arrays.epsilon(self.R.dtype))
 
     def rows(self) -> Rows:
-        n, nodes = self.samples[0].count, self.tests if self.nodewise else None
+        counts = [sample.count for sample in self.samples]
+        nodes = self.tests if self.nodewise else None
         return HeldRows(
             fit=self.fit,
-            counts=[sample.count for sample in self.samples],
+            counts=counts,
             like=self.R,
             tests=len(self.tests),
             nodes=nodes,
             local=True,
-            held=[[(self.X[cut, :], self.R[cut, :])] for cut in (slice(n), slice(n, None))],
+            held=[[(self.X[cut, :], self.R[cut, :])] for cut in linalg.runs(counts)],
         )
 
     def settings(self) -> dict[str, Any]:

@@ -36,6 +36,10 @@ class Problem(Input, ABC):
     def sketch(self) -> Sketches:
         return self.full_sketch() if self.options.neighbors is None else self.local_sketch()
 
+    def as_given(self, sketches: Sketches) -> Sequence[Any]:
+        """The samples that were sketched, still with their covariates."""
+        return sketches.samples if self.modifier is None else self.samples
+
     def independent_rows(self) -> Sequence[Sample]:
         """X1 and X2, or each subject's means."""
         if self.subjects is None:

@@ -4,7 +4,6 @@ With each subject centred by itself, the pooled fit does not depend on the label
 of the scores is R_d'X_d, and a relabelling's scores are a weighted sum of those shares.
 """
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -62,6 +61,17 @@ def _precision(shares: Array, squares: Array, at: Array, *, first: int, paired: 
     return xp.abs(slopes[0] - slopes[1])[..., 0, :] / xp.sqrt(xp.sum(pull * pull, axis=-2))
 
 
+@arrays.compiled("first")
+def _scatter(shares: Array, weights: Array, *, first: int) -> Array:
+    """Each sample's sum of squared shares, about its parts' ``weights`` of their total."""
+    xp, sums = arrays.namespace(shares), []
+    for cut in (slice(0, first), slice(first, None)):
+        own = shares[..., cut, :]
+        own = own - weights[cut, None] * xp.sum(own, axis=-2, keepdims=True)
+        sums.append(xp.sum(own * own, axis=(-2, -1))[..., None] / (1 - xp.sum(weights[cut] ** 2)))
+    return xp.stack(sums)
+
+
 def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
     """Slices of the tests, each with slices of the ``count`` relabellings, to work on at once."""
     tests = shares.shape[-3]
@@ -81,9 +91,9 @@ class RelabelledScores:
         self.nodes = None if rows.nodes is None else arrays.indices(rows.nodes, rows.like)
         for side, own in enumerate(sizes):
             X, R = rows.whole(side)
-            cuts = itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(own).tolist()]))
-            self.parts += [(X[..., cut, :], R[..., cut, :]) for cut in cuts]
+            self.parts += [(X[..., cut, :], R[..., cut, :]) for cut in linalg.runs(own)]
         xp = arrays.namespace(X)
+        self.weights = arrays.to_device(np.concatenate([own / own.sum() for own in sizes]), X)
         self.squares = xp.stack([xp.sum(x * x, axis=-2) for x, _ in self.parts], axis=-2)
         numbers = min(rows.fit.budget.block(X.dtype) or _SHARES, _SHARES // X.shape[-1])
         step = max(numbers // (len(self.parts) * int(np.prod(X.shape[:-2]))), 1)
@@ -98,7 +108,7 @@ class RelabelledScores:
         """The largest |score| and, if ``dense``, the sum of squares: (-1, labellings, ..., tests).
 
         With them, each test's strongest features under the first labelling, their |scores|,
-        and their ``_precision``.
+        their ``_precision``, and the test's two ``_scatter``.
         """
         W, xp = arrays.to_device(weights, self.rows.like), arrays.namespace(self.rows.like)
         largest, squares, pairs = [], [], []
@@ -110,7 +120,8 @@ class RelabelledScores:
             squares += [_sum_of_squares(W, shares)] if dense else []
             at, top = linalg.largest(xp.abs(W[0, :] @ shares), min(self.listed, shares.shape[-1]))
             precision = _precision(shares, self.squares[..., None, :, :], at, **self.design)
-            pairs.append(xp.stack([xp.astype(at, top.dtype), top, precision]))
+            scatter = _scatter(shares, self.weights, first=self.design["first"]) + 0 * top
+            pairs.append(xp.concat([xp.stack([xp.astype(at, top.dtype), top, precision]), scatter]))
         strongest, *each = arrays.fetch(
             *(xp.concat(x, axis=-2) for x in (pairs, largest, squares) if x)
         )

@@ -33,7 +33,7 @@ def terms_dtype(factorisation: Factorisation, n: int) -> DType:
     return arrays.namespace(factorisation.factor.h).float32 if narrow else factorisation.dtype
 
 
-def _plus(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+def plus(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
     return list(map(operator.add, a, b))
 
 
@@ -92,7 +92,7 @@ class Rows(ABC):
     def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
         """Each part's sum of ``function(part, X, R)`` over its chunks."""
         return [
-            reduce(_plus, (function(part, X, R) for X, R in self.chunks(part, tests)))
+            reduce(plus, (function(part, X, R) for X, R in self.chunks(part, tests)))
             for part in range(len(self.counts))
         ]
 
@@ -107,6 +107,13 @@ class Rows(ABC):
         """Other rows, for the same tests."""
         shared = {field.name: getattr(self, field.name) for field in fields(Rows)}
         return HeldRows(**shared | changes | {"like": held[0][0][1]}, held=held)
+
+    def rereadable(self) -> "Rows":
+        """The same rows, whose ``chunks`` cost little to go through."""
+        return self
+
+    def in_memory(self) -> "HeldRows":
+        return self.holding([[self.whole(part)] for part in range(len(self.counts))])
 
     def whole(self, part: int) -> tuple[Array, Array]:
         xp, chunks = arrays.namespace(self.like), zip(*self.chunks(part, None), strict=True)
@@ -155,7 +162,10 @@ class StreamedRows(SampleRows):
     def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
         means = [sample.centre for sample in self.samples]
         task = partial(_on_chunk, function, self.scaling, tests, means)
-        return list(self.samples[0].reader.reduce(task, _plus))
+        return list(self.samples[0].reader.reduce(task, plus))
+
+    def rereadable(self) -> Rows:
+        return self.in_memory()
 
     def whole(self, part: int) -> tuple[Array, Array]:
         self.fit.budget.with_rows(_WHOLE_COPIES * sum(self.counts)).require(self.like.dtype)
@@ -182,7 +192,7 @@ def rows_of(
     small = n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS
     if not (dense and small and fit.budget.allows_one_block(like.dtype)):
         return rows
-    return rows.holding([list(rows.chunks(part, None)) for part in (0, 1)])
+    return rows.holding([list(rows.chunks(part, None)) for part in range(len(counts))])
 
 
 def side_by_side(x: Array) -> Array:

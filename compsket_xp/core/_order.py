@@ -26,6 +26,13 @@ def directions(rows: NxP) -> NxP:
     return rows * inverse_lengths(linalg.dot(rows, rows))[:, None]
 
 
+def sizes(rows: NxP) -> NxP:
+    """The root of each row's mean size, as one column, with the features on one scale."""
+    xp = namespace(rows)
+    rows = xp.abs(rows - xp.mean(rows, axis=0))
+    return xp.sqrt(xp.mean(rows * inverse_lengths(xp.sum(rows * rows, axis=0)), axis=1))[:, None]
+
+
 def _votes(gaps: Array) -> Array:
     """For each column: a sign test's normal score, and the mean."""
     xp = namespace(gaps)

@@ -113,10 +113,58 @@ def squared_scores(levels: Sequence[Level]) -> QxP:
     return xp.minimum(*(S * S / (xp.abs(V) + tiny) for S, V in views))
 
 
+def cosine(levels: Sequence[Level]) -> QxP:
+    """That of r with (w - f) x, or about so: the fit has taken a share 1 - d of that column."""
+    each = list(zip(scale_weights(levels), levels, strict=True))
+    squares = total(w**2 * g.d * g.sums.xx for w, g in each) * total(g.sums.rr for g in levels)
+    return ratio(total(w * g.sums.xr for w, g in each), squares**0.5)
+
+
 def kurtosis(level: Level, counted: QxP) -> QxK:
     """kappa: each test's mean of xxrr / (n E) over the ``counted`` features, times their number."""
     sums = level.sums
     return linalg.dot(sums.xxrr, ratio(counted, sums.xx))[..., None] * ratio(level.n, sums.rr)
+
+
+def energy(levels: Sequence[Level], counted: QxP) -> QxK:
+    """For two samples and r orthogonal to x: each test's sum of S^2, less the squared terms."""
+    xr, weights = levels[0].sums.xr, label_weights(levels)[0]
+    terms = (
+        w**2 * linalg.dot(g.sums.xxrr, counted)[..., None]
+        for w, g in zip(weights, levels, strict=True)
+    )
+    return linalg.by_strips(lambda x, c: linalg.dot(x * c, x), xr, counted)[..., None] - total(
+        terms
+    )
+
+
+def labelling(levels: Sequence[Level]) -> list[One]:
+    """How a term is labelled at random: pi for two levels; else all their chances, then weights."""
+    n = total(g.n for g in levels)
+    if len(levels) == 2:
+        return [levels[0].n / n]
+    return [g.n / n for g in levels] + label_weights(levels)[0]
+
+
+def label_variance(labels: Array) -> Q:
+    """That of a weight under this stacked ``labelling``."""
+    if (count := labels.shape[0] // 2) == 0:
+        return labels[0, ...] * (1 - labels[0, ...])
+    return namespace(labels).sum(labels[:count, ...] * labels[count:, ...] ** 2, axis=0)
+
+
+def label_cumulants(terms: NxQ, t: Q, labels: Array) -> Array:
+    """K(t), K'(t) and K''(t) for each column's sum of w_i terms_i, under a ``labelling``."""
+    if (count := labels.shape[0] // 2) == 0:
+        return cumulants(terms, t, labels[0, ...])
+    xp, u, rows = namespace(terms), terms * t, namespace(terms).unstack(labels)
+    peak, moments = xp.maximum(u * rows[count], u * rows[-1]), [0, 0, 0]  # the weights rise
+    for chance, w in zip(rows[:count], rows[count:], strict=True):
+        tilted = xp.exp(u * w - peak)
+        moments = [m + tilted * (chance * w**i) for i, m in enumerate(moments)]
+    mean = moments[1] / moments[0]
+    each = xp.log(moments[0]) + peak, terms * mean, terms**2 * (moments[2] / moments[0] - mean**2)
+    return xp.stack([xp.sum(x, axis=0) for x in each])
 
 
 @compiled()

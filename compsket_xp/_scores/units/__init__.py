@@ -27,13 +27,11 @@ def _kept_of_clusters(sample: Sample, codes: Host) -> float:
 
 def of_problem(problem: Problem, sketches: Sketches, contrast: Contrast) -> Independent:
     rows, free = sketches.rows(), [np.min(own) for own in sketches.fit.columns.free]
-    kept = np.divide(free, np.subtract(rows.counts, problem.options.center))
+    kept = np.divide(free, np.subtract(rows.counts, sketches.samples[0].center))
     if problem.options.serial:
         return series.of_rows(rows, contrast, kept)
     if problem.clusters is None:
         return Independent(rows, contrast, kept)
     codes = np.split(problem.clusters, np.cumsum(rows.counts)[:-1])
-    kept = np.array(list(map(_kept_of_clusters, sketches.samples, codes)))
-    return Clusters(
-        rows.holding([[rows.whole(i)] for i in range(len(codes))]), contrast, kept, codes
-    )
+    kept = np.array(list(map(_kept_of_clusters, problem.as_given(sketches), codes)))
+    return Clusters(rows.in_memory(), contrast, kept, codes)

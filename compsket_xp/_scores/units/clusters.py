@@ -41,8 +41,8 @@ def _cluster_sums(values: Array, ends: Array) -> Array:
     return before[1:, :] - before[:-1, :]
 
 
-@arrays.compiled("job", "inside")
-def _on_terms(rows: _Sorted, block: PairBlock, job: Any, inside: int) -> Array:
+@arrays.compiled("job", "inside", "parts")
+def _on_terms(rows: _Sorted, block: PairBlock, job: Any, inside: int, parts: int) -> Array:
     """``job`` of the label view's terms, for the first clusters and the others, and the own view's.
 
     The block's numbers are each part's label weight, each part's own weight, the mean term, and
@@ -50,28 +50,28 @@ def _on_terms(rows: _Sorted, block: PairBlock, job: Any, inside: int) -> Array:
     """
     xp, numbers = arrays.namespace(rows.X), block.numbers
     products = block.features(rows.X) * xp.take(rows.R, block.index[0, :], axis=1)
-    products, parts = xp.astype(products, numbers.dtype, copy=False), (numbers.shape[0] - 6) // 2
+    products = xp.astype(products, numbers.dtype, copy=False)
     label, own = (xp.take(numbers, rows.part + i * parts, axis=0) for i in (0, 1))
-    centred, first = products - numbers[-6, :], rows.ends[: inside + 1]
+    centred, first = products - numbers[2 * parts, :], rows.ends[: inside + 1]
     return job(
         _cluster_sums(centred, first),
         2 * _cluster_sums(centred * label, rows.ends[inside:]),
         2 * _cluster_sums(products * own, rows.ends),
-        numbers[-5:, :],
+        numbers[2 * parts + 1 :, :],
     )
 
 
 def _variances(whole: Array, spanning: Array, own: Array, numbers: Array) -> Array:
-    xp, pi = arrays.namespace(own), numbers[0, :]
+    xp = arrays.namespace(own)
     whole, spanning, own = (xp.sum(x * x, axis=0) for x in (whole, spanning, own))
-    return xp.stack([pi * (1 - pi) * whole + spanning / 4, own / 4])
+    return xp.stack([_robust.label_variance(numbers) * whole + spanning / 4, own / 4])
 
 
 def _cumulants(whole: Array, spanning: Array, own: Array, numbers: Array) -> Array:
     xp = arrays.namespace(own)
-    pi, unit, own_unit, t, own_t = xp.unstack(numbers)
-    fair = xp.full_like(pi, 0.5)
-    label = _robust.cumulants(whole * unit, t, pi) + _robust.cumulants(spanning * unit, t, fair)
+    unit, own_unit, t, own_t = xp.unstack(numbers[:4, :])
+    fair, label = xp.full_like(t, 0.5), _robust.label_cumulants(whole * unit, t, numbers[4:, :])
+    label = label + _robust.cumulants(spanning * unit, t, fair)
     return xp.stack([label, _robust.cumulants(own * own_unit, own_t, fair)], axis=1)
 
 
@@ -139,9 +139,9 @@ class Clusters(Independent):
             self.by_part(pairs, np.stack(w))
             for w in (label_weights(levels)[0], scale_weights(levels))
         )
-        mean, pi = sum(g.sums.xr for g in levels) / n, levels[0].n / n
-        packed = np.stack([*label, *own, mean, pi, *(numbers or [pi] * 4)])
-        work = partial(_on_terms, rows, job=job, inside=inside)
+        mean = sum(g.sums.xr for g in levels) / n
+        packed = np.stack([*label, *own, mean, *numbers, *_robust.labelling(levels)])
+        work = partial(_on_terms, rows, job=job, inside=inside, parts=len(label))
         return terms.by_blocks(self.rows, pairs, packed, max(_BLOCK // n, 1), work)
 
     def _views(self, pairs: Pairs) -> tuple[Host, Host]:
@@ -157,7 +157,7 @@ class Clusters(Independent):
         if screened is not self.rows:
             unused = np.zeros((len(self.codes), len(pairs.test)))
             sums = terms.sums_over(self.rows, pairs, _pair_sums, unused)
-            own = zip(pairs.levels, sums, strict=True)
+            own = zip(pairs.levels, sums[self.contrast.level[0]], strict=True)
             pairs = pairs._replace(levels=[Level(Sums(*x), *g[1:]) for g, x in own])
         S, V = self._views(pairs)
         z2 = np.where(pairs.z2 > 0, ratio(S * S, V).min(axis=0), 0)

@@ -45,8 +45,8 @@ def _excess(values: Host, weights: Any, usual: Any) -> Host:
 
 
 def _cumulants(x: Array, r: Array, numbers: Array) -> Array:
-    factor, centre, t, pi = (numbers[i, ...] for i in range(4))
-    return _robust.cumulants((x * r)[:, None, :] * factor - centre, t, pi)
+    factor, centre, t = (numbers[i, ...] for i in range(3))
+    return _robust.label_cumulants((x * r)[:, None, :] * factor - centre, t, numbers[3:, ...])
 
 
 def _squares_less_slope(x: Array, r: Array, slope: Array) -> Array:
@@ -102,7 +102,9 @@ class Independent:
             ratio(variances.sum(0), np.sum(variances / kept, 0)),
         )
         z = np.stack([label, scale, np.nan_to_num(own)]) * np.sqrt([of_all, of_S, of_S])
-        if self.rows.local:  # these serve very few rows, where the two that centring takes matter
+        if (
+            self.rows.local and len(self.kept) == 2
+        ):  # these serve very few rows, where the two that centring takes matter
             z *= np.sqrt(1 - len(levels) / counts.sum(0))
         return z * np.sign([views[0][0], views[1][0], views[1][0]])
 
@@ -111,15 +113,19 @@ class Independent:
         levels, n, z = pairs.levels, sum(self.rows.counts), self.scores(pairs)
         # The label view's terms are x r, and the scale view's x r / sqrt(E). Each are centred,
         # scaled to give their sum a variance of 1, and signed so that the upper tail is wanted.
-        one, pi = np.ones(len(pairs.test)), levels[0].n / n
+        one, labels = np.ones(len(pairs.test)), np.stack(_robust.labelling(levels))
         factors = np.array([[one, ratio(one, np.sqrt(spread(g)))] for g in levels])
         mean = sum(f * g.sums.xr for f, g in zip(factors, levels, strict=True)) / n
         squares = sum(f**2 * g.sums.xxrr for f, g in zip(factors, levels, strict=True))
-        unit = ratio(np.sign(z[:2]), np.sqrt(pi * (1 - pi) * (squares - n * mean**2)))
+        unit = ratio(
+            np.sign(z[:2]), np.sqrt(_robust.label_variance(labels) * (squares - n * mean**2))
+        )
         factors, centre = self.by_part(pairs, factors * unit), mean * unit
 
         def cumulants(at: Host, t: Host) -> Host:
-            numbers = np.stack(np.broadcast_arrays(factors[..., at], centre[:, at], t, pi[at]), 1)
+            numbers = np.stack(
+                np.broadcast_arrays(factors[..., at], centre[:, at], t, *labels[:, at]), 1
+            )
             return terms.sums_over(self.rows, pairs.at(at), _cumulants, numbers).sum(axis=0)
 
         tail = saddlepoint.log_upper_tail(np.abs(z[:2]), cumulants).max(axis=0)

@@ -11,26 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import arrays, linalg
+from ..._backend import arrays
 from ..._backend.arrays import Array, Host
-from ..._backend.cosine import cosine_transform
+from ..._backend.cosine import spectrum
 from ..._sketching.rows import Rows
-from ...core._robust import ratio, spread
+from ...core._robust import ratio, scale_weights, spread
 from .. import terms
 from ..contrasts import Contrast
 from ..terms import Pairs
 from .rows import Independent, slope_free
 
-_BLOCK = 2**22  # numbers transformed at once: an FFT holds several times as many
 # Bursts of volatility also tie neighbouring frequencies together, so its measure alone is too small
 # on real series. It is raised to this power, but to no more than this multiple of the whole.
 _BURSTS, _MOST_BURSTS = 3, 2
 _LONGEST_HELD = 2**27  # numbers. A longer series is transformed a chunk at a time, on each pass
-
-
-def _spectrum(x: Array) -> Array:
-    cuts = linalg.pieces(x.shape[-1], max(_BLOCK // x.shape[-2], 1))
-    return arrays.namespace(x).concat([cosine_transform(x[..., cut]) for cut in cuts], axis=-1)
 
 
 def _squares(x: Array, r: Array, unused: Array) -> Array:
@@ -38,7 +32,7 @@ def _squares(x: Array, r: Array, unused: Array) -> Array:
 
 
 def _on_spectrum(function: Callable[..., Any], part: int, X: Array, R: Array) -> Any:
-    return function(part, _spectrum(X), _spectrum(R))
+    return function(part, spectrum(X), spectrum(R))
 
 
 @dataclass(frozen=True)
@@ -52,7 +46,7 @@ class _Windows(Rows):
         return self.series.block
 
     def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
-        return ((_spectrum(X), _spectrum(R)) for X, R in self.series.chunks(part, tests))
+        return ((spectrum(X), spectrum(R)) for X, R in self.series.chunks(part, tests))
 
     def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
         return self.series.total(partial(_on_spectrum, function), tests)
@@ -68,7 +62,9 @@ class Series(Independent):
         """The transform hides volatility that x and r share, so that is measured in time."""
         levels, unused = pairs.levels, np.zeros((len(self.kept), len(pairs.test)))
         xxrr = self.by_level(pairs, terms.sums_over(self.in_time, pairs, _squares, unused))
-        shared = ratio(xxrr, np.stack([spread(g) for g in levels])) / sum(self.rows.counts)
+        usual = np.stack([g.n * spread(g) for g in levels])
+        share = usual * np.square(scale_weights(levels))  # each level's, of the variance of S
+        shared = ratio(xxrr, usual) * ratio(share, share.sum(axis=0))
         # Gaussian rows with a correlation c have xxrr = n E (1 + 2 c^2), which is no volatility.
         beyond = np.sum(shared / (3 - 2 * slope_free(levels)), axis=0)
         inflation = np.minimum(beyond**_BURSTS, _MOST_BURSTS * shared.sum(axis=0))
@@ -79,5 +75,5 @@ def of_rows(rows: Rows, contrast: Contrast, kept: Host) -> Series:
     if sum(rows.counts) * rows.fit.budget.width > _LONGEST_HELD:
         shared = {field.name: getattr(rows, field.name) for field in fields(Rows)}
         return Series(_Windows(rows, **shared), contrast, kept, rows)
-    held = [[tuple(map(_spectrum, rows.whole(part)))] for part in range(len(rows.counts))]
+    held = [[tuple(map(spectrum, rows.whole(part)))] for part in range(len(rows.counts))]
     return Series(rows.holding(held), contrast, kept, rows)

@@ -1,0 +1,89 @@
+"""The scan along a number or a category."""
+
+from typing import Any, cast
+
+from .._options import suggesting_options
+from .._results.modifier import ModifierResult
+from .._validate import emit
+from .scan import scan
+
+
+@suggesting_options
+def modifier_scan(
+    X: Any,
+    by: Any,
+    *,
+    by_kind: str | None = None,
+    alpha: float = 0.05,
+    correction: str | None = "holm",
+    nodes: Any = None,
+    transform: str | None = None,
+    covariates: Any = None,
+    neighbors: int | str | None = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    rng: Any = None,
+    log_normalize: bool = False,
+    match_depth: bool = False,
+    min_variance: float | None = None,
+    top: int | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+    progress: bool | None = None,
+) -> ModifierResult:
+    """Test, for every feature, whether its regression on the others depends on a modifier.
+
+    It is the sparse test with robust p-values, from one pooled fit. For groups, each is set against
+    all others, and all those comparisons are one corrected family. For a number, it looks for a
+    trend along its ranks. Differences and trends in level are fitted, and not tested.
+
+    Parameters
+    ----------
+    X
+        Rows by features, in any form that ``nodewise_scan`` takes but ``Moments``. Rows on disk or
+        in Dask are read into memory.
+    by
+        A number, a date or a category for each row; or a column's name. Rows without one are left
+        out, with a warning.
+    by_kind
+        "number" or "category". By default, up to ten whole numbers are taken as categories.
+    covariates, clusters
+        One row or label for each row of ``X``, or column names.
+    alpha, correction, nodes, transform, neighbors, serial, rng, log_normalize, match_depth
+        As in ``nodewise_scan``.
+    min_variance, top, layer, use_raw, gene_symbols, dtype, memory_limit, backend, device, progress
+        As in ``nodewise_scan``.
+
+    Returns
+    -------
+    ModifierResult
+        With one entry a node. ``edges()`` names the group that stands out, or the trend.
+
+    Raises
+    ------
+    ValueError, TypeError, MemoryError
+        As ``nodewise_scan`` does.
+
+    References
+    ----------
+    Gao, F. and Wang, T. Two-sample testing of high-dimensional linear regression coefficients
+    via complementary sketching. arXiv:2011.13624. This extends its score to other weights.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X, age = np.random.default_rng(0).standard_normal((500, 10)), np.linspace(20, 80, 500)
+    >>> X[:, 0] += (age - 50) / 40 * X[:, 1]
+    >>> modifier_scan(X, age).edges()["trend"].tolist()
+    ['rises']
+    """
+    if by is None:
+        raise TypeError("by must hold a number or a category for each row, or name a column.")
+    result = scan(X, None, locals())
+    emit(result.warnings)
+    return cast(ModifierResult, result)

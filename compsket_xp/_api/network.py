@@ -1,0 +1,134 @@
+"""One test of the whole network."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backend import arrays
+from .._calibration import dependence, shuffles
+from .._methods import network, relabelling
+from .._options import Options, suggesting_options
+from .._results.network import NetworkResult
+from .._sketching.columns import set_aside_note
+from .._validate import emit, optional
+from . import pipeline, problems
+
+_BURSTS = (
+    "large rows come in runs, as in a series, so stretches of time were compared too. If the "
+    "order of the rows means nothing, pass serial=False"
+)
+RELABELLINGS = 1999  # they cost next to nothing
+
+
+def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
+    options = Options.parse({**given, "network_test": True}, scan=True)
+    problem, reason = problems.scan(X1, X2, options), None
+    notes = set_aside_note(problem.status, problem.names) + problem.notes
+    with arrays.full_precision(problem.like):
+        if options.subjects is None and options.clusters is None:
+            with optional("The check of independence", notes):
+                size = np.max(np.abs(problem.extents), axis=(0, 1))
+                scale = arrays.to_device(1 / size, problem.like, problem.work_dtype)
+                examiner = dependence.Examiner(options, problem.samples, scale)
+                problem, reason, doubts = pipeline.allowing_for(problem, examiner.seen())
+                notes += doubts
+                free = problem.options.serial is None and problem.clusters is None
+                if free and min(problem.counts) >= network.FEWEST_ROWS and examiner.bursts():
+                    problem, reason = (
+                        replace(problem, options=replace(options, serial=True)),
+                        _BURSTS,
+                    )
+        statistic, pvalue, blocks, distinct = network.outcome(problem)
+    notes += relabelling.too_few(blocks, distinct, options.alpha) or shuffles.too_few(
+        options.n_permutations, False, options, 1
+    )
+    settings = options.settings("alpha", "transform", "n_permutations", "rng")
+    settings |= (
+        pipeline.units(problem)
+        | ({"method_reason": reason} if reason else {})
+        | {
+            "groups": [str(label) for label in problem.labels],
+            "rows": list(problem.counts),
+            "features": len(problem.columns),
+            "blocks": [len(parts) for parts in blocks.parts],
+        }
+    )
+    return NetworkResult(statistic, pvalue, pvalue <= options.alpha, settings, notes)
+
+
+@suggesting_options
+def network_test(
+    X1: Any,
+    X2: Any = None,
+    *,
+    alpha: float = 0.05,
+    transform: str | None = None,
+    covariates: Any = None,
+    n_permutations: int = RELABELLINGS,
+    rng: Any = None,
+    strata: Any = None,
+    subjects: Any = None,
+    serial: bool | None = None,
+    clusters: Any = None,
+    paired: bool | None = None,
+    groupby: Any = None,
+    groups: Any = None,
+    reference: Any = None,
+    log_normalize: bool = False,
+    match_depth: bool = False,
+    min_variance: float | None = None,
+    top: int | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+) -> NetworkResult:
+    """Test whether two networks differ at all, with any number of features.
+
+    Equal regressions imply equal correlation matrices. Both samples are cut into blocks of rows,
+    or into their subjects, and the blocks' own correlations are compared. That gathers many small
+    differences, but names no node.
+
+    Parameters
+    ----------
+    X1, X2
+        As in ``nodewise_scan``, but not ``Moments``. Rows on disk or in Dask are read into memory.
+    n_permutations, rng
+        The number of relabellings, and a seed or NumPy generator. It also deals the rows out.
+    alpha, transform, covariates, strata, subjects, serial, clusters, paired
+        As in ``nodewise_scan``.
+    groupby, groups, reference, log_normalize, match_depth, min_variance, top
+        As in ``nodewise_scan``.
+    layer, use_raw, gene_symbols, dtype, memory_limit, backend, device
+        As in ``nodewise_scan``.
+
+    Returns
+    -------
+    NetworkResult
+        With one ``pvalue``.
+
+    Raises
+    ------
+    ValueError, TypeError, MemoryError
+        As ``nodewise_scan`` does. Each sample needs 16 rows.
+
+    References
+    ----------
+    Chen, S. X. and Qin, Y.-L. (2010). A two-sample test for high-dimensional data with
+    applications to gene-set testing. Annals of Statistics 38, 808-835.
+
+    Examples
+    --------
+    >>> from compsket_xp import simulate
+    >>> data = simulate.network(200, 200, 500, n_edges=100, rng=0)
+    >>> network_test(data.X1, data.X2, rng=0).reject
+    True
+    """
+    result = test(X1, X2, locals())
+    emit(result.warnings)
+    return result

@@ -1,0 +1,118 @@
+"""Scans along a number or a category."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import interpolate, sparse
+
+import compsket_xp as cs
+
+from . import oracles
+from .oracles import close
+from .test_robust import agrees
+
+rng = np.random.default_rng(0)
+AGE, GROUP = rng.uniform(20, 80, 100), rng.permutation(np.repeat(list("abc"), [40, 35, 25]))
+ROWS = rng.standard_t(6, (100, 5)) * (1 + (GROUP == "c"))[:, None] + np.sin(AGE / 10)[:, None]
+
+
+def planted(weights, seed=0):
+    """Feature 0 follows feature 1 by these weights. Feature 2 only echoes feature 1."""
+    X = np.random.default_rng(seed).standard_normal((len(weights), 8))
+    X[:, 2] += X[:, 1]
+    X[:, 0] += weights * X[:, 1]
+    return X
+
+
+def test_groups(xp):
+    parts = [ROWS[g == GROUP] - ROWS[g == GROUP].mean(axis=0) for g in "abc"]
+    each = [[(1, [g]), (0, [h for h in range(3) if h != g])] for g in range(3)]
+    truth = oracles.modifier_scan(parts, np.array([39, 34, 24]), each)
+    agrees(cs.modifier_scan(xp(ROWS), GROUP), truth)
+
+
+def test_a_number(xp):
+    part = np.argsort(np.argsort(AGE)) // 25
+    knots = np.pad(np.quantile(AGE, np.linspace(0, 1, 5)), 3, "edge")
+    fit = np.hstack([np.eye(4)[part], interpolate.BSpline(knots, np.eye(7), 3)(AGE)])
+    left = ROWS - fit @ np.linalg.lstsq(fit, ROWS, rcond=1e-10)[0]
+    levels = [(g / 4, [g]) for g in range(4)]
+    truth = oracles.modifier_scan([left[part == g] for g in range(4)], np.full(4, 22.5), [levels])
+    agrees(cs.modifier_scan(xp(ROWS), AGE), truth)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"neighbors": "auto"},
+        {"clusters": np.arange(800) // 2},
+        {"serial": True},
+        {"transform": "rank"},
+    ],
+)
+def test_edges_name_the_group_or_the_trend(options, xp):
+    dose, group = np.linspace(0, 1, 800) ** 2, np.tile(list("abcd"), 200)
+    edges = cs.modifier_scan(xp(planted(0.5 - dose**0.5)), dose, **options).edges(0.001)
+    assert edges[["node", "partner", "trend"]].to_numpy().tolist() == [[0, 1, "falls"]]
+    edges = cs.modifier_scan(xp(planted(0.9 * (group == "c"))), group, **options).edges(0.001)
+    assert edges[["node", "partner", "group", "sign"]].to_numpy().tolist() == [[0, 1, "c", 1]]
+
+
+def test_however_it_is_given():
+    truth, obs = cs.modifier_scan(ROWS, AGE).pvalue, pd.DataFrame({"age": AGE}).rename(index=str)
+    dates = pd.Timestamp("2000-01-01") + pd.to_timedelta(AGE, unit="D")
+    for X, by in (
+        (pd.DataFrame(ROWS).assign(age=AGE), "age"),
+        (anndata.AnnData(sparse.csr_matrix(ROWS), obs), "age"),
+        (da.from_array(ROWS), AGE.tolist()),
+        (ROWS, dates),
+    ):
+        close(cs.modifier_scan(X, by).pvalue, truth, 1e-6)
+    with pytest.warns(cs.CompsketWarning, match="3 rows have no value"):
+        close(cs.modifier_scan(np.vstack([ROWS[:3], ROWS]), [None] * 3 + [*AGE]).pvalue, truth)
+
+
+def test_covariates_may_act_differently_along_it():
+    z, by = np.random.default_rng(1).standard_normal(600), np.linspace(0, 1, 600)
+    for given, slope in ((by, by), (by // 0.34, by // 0.34)):
+        X = planted(0 * by) + np.outer(3 * slope * z, np.arange(8) > 5)
+        assert cs.modifier_scan(X, given).rejected == [6, 7]
+        assert cs.modifier_scan(X, given, covariates=z, alpha=0.01).rejected == []
+
+
+def test_a_few_whole_numbers():
+    dose = np.arange(100) % 4
+    result = cs.modifier_scan(ROWS, dose)
+    assert result.settings["by_kind"] == "category" and 'by_kind="number"' in repr(result)
+    assert "a trend along" in repr(cs.modifier_scan(ROWS, dose, by_kind="number"))
+
+
+@pytest.mark.parametrize(
+    ("by", "options", "message"),
+    [
+        (np.ones(100), {}, "two values or groups"),
+        (GROUP, {"by_kind": "number"}, "no numbers"),
+        (AGE[:50], {}, "one label for each of 100 rows"),
+        ("age", {}, "must name a column"),
+    ],
+)
+def test_refusals(by, options, message):
+    with pytest.raises(ValueError, match=message):
+        cs.modifier_scan(ROWS, by, **options)
+
+
+def test_plot_and_command_line(cli, tmp_path):
+    by = np.linspace(0, 1, 400)
+    frame = pd.DataFrame(planted(2 * by - 1)).add_prefix("g").assign(age=by)
+    slopes = cs.plots.along(frame, "age", node="g0", partner="g1").containers[0][0].get_ydata()
+    close(slopes[0], np.polyfit(frame["g1"][:50], frame["g0"][:50], 1)[0])
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    files = "--edges", tmp_path / "e.csv", "--report", tmp_path / "r.html"
+    status, out, _ = cli("scan", tmp_path / "t.csv", "--by", "age", *files)
+    assert status == 0 and "a trend along 'age'" in out
+    assert pd.read_csv(tmp_path / "e.csv")["trend"].tolist() == ["rises"]
+    assert "rises" in (tmp_path / "r.html").read_text("utf-8")
+    assert "--by" in cli("scan", tmp_path / "t.csv", "--by", "age", "--method", "paper")[2]
