@@ -11,7 +11,7 @@ import zarr
 from scipy import sparse, special, stats
 
 import compsket_xp as cs
-from bench import nulls
+from bench import grid, nulls
 from compsket_xp._calibration import saddlepoint
 from compsket_xp._data import chunks
 from compsket_xp._scores import terms
@@ -243,3 +243,14 @@ def test_z_scores():
     X = skewed()
     found = cs.nodewise_scan(*map(sparse.csr_array, X), transform="zscore", **ROBUST)
     agrees(found, oracles.robust_scan(*(stats.zscore(x, ddof=1) for x in X)))
+
+
+@pytest.mark.parametrize("null", ["heavy tails", "series"])
+def test_a_single_test_reads_its_design_too(null):
+    """One response shows too little. Rows of one size, or in no order, must not raise the alarm."""
+    rng, left = np.random.default_rng(0), {}
+    for name in (null, "Gaussian"):
+        draws = (grid.kinds()[name].draw(rng) for _ in range(40))
+        tests = [cs.sparse_test(a[:, 1:], b[:, 1:], a[:, 0], b[:, 0]) for a, b in draws]
+        left[name] = sum(test.settings["method"] == "robust" for test in tests)
+    assert left[null] >= 29 and left["Gaussian"] <= 1, left

@@ -17,6 +17,8 @@ from .._sketching.sketches import Sketches
 from ..core import _order
 
 _FALSE_ALARM = 1e-3  # of each check, on independent rows
+# Once a design is seen to be a series, its noise probably is too, and far less evidence will do.
+_FALSE_ALARM_IN_SERIES = 0.02
 _FEWEST_ROWS = 16  # in a sample: fewer show no order
 _MOST_ROWS, _MOST_COLUMNS = 768, 256  # whose likeness is examined: more show only harmless things
 _LIMITED_SHARE = 3  # under a memory limit, p over this many rows fit beside the factorisation
@@ -122,10 +124,10 @@ class Examiner:
         """With one wait for the device, unless rows repeat. The order is the ``distinct``'s."""
         options, samples, xp = self.options, self.samples, arrays.namespace(self.scale)
         counts, rows = [sample.count for sample in samples], list(map(self._plain, samples))
-        ordered = list(map(self._plain, self.noise)) or rows
+        ordered = [*map(self._plain, self.noise), *rows]
         if distinct is not None:
-            kept = (np.flatnonzero(distinct[cut]) for cut in linalg.runs(counts))
-            ordered = list(map(self._plain, map(Sample.subset, self.noise or samples, kept)))
+            kept = [np.flatnonzero(distinct[cut]) for cut in linalg.runs(counts)]
+            ordered = list(map(self._plain, map(Sample.subset, [*self.noise, *samples], 2 * kept)))
         wanted = []
         for x in (x for x in ordered if x.shape[0] >= _FEWEST_ROWS and options.serial is None):
             wanted += [xp.concat([_order.by_column(x[:, c]) for c in linalg.strips(x.mT)], axis=1)]
@@ -138,7 +140,11 @@ class Examiner:
         score, likeness = found.pop()[:, 0] if pairable else (0, 0)
         seen = Seen(paired=bool(score > _PAIRED_SCORE and likeness > _PAIRED_LIKENESS))
         if found:
-            serial, drift = _in_order(found[::2], found[1::2], not self.noise)
+            half = len(found) // 2 if self.noise else len(found)  # the noise's, or a scan's all
+            serial, drift = _in_order(found[:half:2], found[1:half:2], not self.noise)
+            if self.noise and _in_order(found[half::2], found[half + 1 :: 2], False)[0]:
+                near = np.sum(found[:half:2], axis=0)[0] / np.sqrt(half / 2)
+                serial |= bool(near.max() > -special.ndtri(_FALSE_ALARM_IN_SERIES / len(near)))
             seen = replace(seen, serial=serial, drift=drift)
         if not count.item() or distinct is not None or options.paired:
             return seen

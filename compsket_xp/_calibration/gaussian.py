@@ -18,6 +18,7 @@ from .variances import Doubt
 _CHECKS = 5  # that share the chance of a false alarm
 _WARNING_CHANCES = 1e-4, 0.1  # of a needless warning on Gaussian data, as in ``Doubt``
 _HEAVIER = 1.5  # the smaller sample's kurtosis over the other's: from here on, shuffles mislead
+_SHARE_AT_WEAK_HITS = 25  # times a check's level, for a single test: no other check sees its design
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
 
@@ -62,17 +63,19 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
     rank = columns.used.sum(axis=-1, keepdims=True)
     cut = arrays.to_device(variances.beyond_chance(columns)[..., None], residuals.Wz)
     wanted, sizes = [*residuals.squares, _explained(factorisation.factor, residuals.Wz, cut)], []
-    for r, x in zip(residuals.rows, residuals.partners, strict=True):
+    for side, (r, x) in enumerate(zip(residuals.rows, residuals.partners, strict=True)):
         if (n := r.shape[-2]) >= _FEWEST_ROWS:
             q = min(r.shape[-1], n // _ROWS_A_COLUMN, int(tested.sum()), int(rank.max()) - 1)
             sizes.append((n, q if sketches.nodewise and q > 1 else 0))
             wanted += _residuals.shape(r, x)
+            wanted += [_residuals.growth(r, residuals.sizes[side])] if residuals.sizes else []
             wanted += [_residuals.leverage_spread(r[:, :q])] if sizes[-1][1] else []
     fetched = iter(arrays.fetch(*wanted))
     squares, explained = [next(fetched), next(fetched)], next(fetched)
 
     features = [(2 * n * special.stdtr(n - 2, -t.max()), len(t)) for t, n in residuals.outliers]
     heavy, mixed, uneven, worst, count, typical = [], [], [], 0.0, int(tested.sum()), {}
+    growths = []
     for n, q in sizes:
         shape = _residuals.Shape(*(next(fetched)[tested] for _ in range(4)))
         own, partners = (float(np.fmax.reduce(x, initial=0)) for x in shape[:2])
@@ -82,7 +85,12 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
         features += [(_kurtosis_tail(partners, n), count)] if sketches.nodewise else []
         # Goldfeld and Quandt's test.
         uneven.append(special.betainc((n - shape.far) / 2, shape.far / 2, 1 - shape.far_share))
+        growths += [next(fetched)] if residuals.sizes else []
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
+    if growths:  # where large rows are noisy they mostly are in both samples, so these are joined
+        chance = special.ndtr(-np.sum(growths, axis=0) / math.sqrt(len(growths)))
+        weak = decision.reject & (decision.pvalue > variances.BEYOND_DOUBT)  # type: ignore[operator]
+        mixed.append(np.where(weak, chance / _SHARE_AT_WEAK_HITS, chance)[tested])
     noise = variances.Noise(sketches, decision, residuals.tests, squares)
     level, against = doubt.false_alarm / _CHECKS, {}
     if decision.null_maxima is not None:  # shuffles allow for any tails that the samples share

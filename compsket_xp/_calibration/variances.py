@@ -21,7 +21,7 @@ from .multiple import smallest
 _NOISE_MARGIN = 4  # a squared score this far above 2 log p is a difference, not chance
 # A difference in variance is harmless below the first ratio, and always of note above the second.
 _SLIGHT_RATIO, _GROSS_RATIO = 1.1, 1.5
-_BEYOND_DOUBT = 1e-6  # a p-value that no choice of method would turn into an acceptance
+BEYOND_DOUBT = 1e-6  # a p-value that no choice of method would turn into an acceptance
 UNBALANCED = 0.6  # one sample's rows over the other's: from here down, its noise rules a score
 _SAFE_HIT = 1e-3  # a family-wise p-value at which a hit would stand under the robust method too
 _SLIGHT_INFLATION = 1.05  # of t^2: less than this seldom changes a decision
@@ -114,7 +114,7 @@ class Noise:
 
     def _anywhere(self, explained: Host) -> tuple[float, float]:
         """In any test, and in either sample."""
-        scores, beyond_doubt = self.decision.scores, self._score_at(_BEYOND_DOUBT)
+        scores, beyond_doubt = self.decision.scores, self._score_at(BEYOND_DOUBT)
         chances, worst = [], 1.0
         largest, tested = scores.largest[self.tests], scores.tested[self.tests]
         for ratio, chance in (self._ratio(explained, high) for high in (0, 1)):

@@ -81,16 +81,14 @@ class ResponseSketches(FullSketches):
 
     def residuals(self, scores: Scores) -> Residuals:
         xp, Wz = arrays.namespace(self.block.Wz), self.block.Wz
-        at, partners = xp.argmax(Wz * Wz / self.block.h, axis=-1)[..., None, :], []
+        at, partners, sizes = xp.argmax(Wz * Wz / self.block.h, axis=-1)[..., None, :], [], []
         for sample in self.samples:
-            chunks = (
-                xp.broadcast_to(X, (*at.shape[:-2], *X.shape[-2:]))
-                for X in sample.adjusted(Wz.dtype)
-            )
-            partners.append(
-                xp.concat([xp.take_along_axis(X, at, axis=-1) for X in chunks], axis=-2)
-            )
-        return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, [])
+            each = [
+                _partner_and_size(X, at, self.fit.factor.scale) for X in sample.adjusted(Wz.dtype)
+            ]
+            partners.append(xp.concat([x for x, _ in each], axis=-2))
+            sizes.append(xp.concat([size for _, size in each], axis=-2))
+        return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, [], sizes)
 
     def noise(self) -> list[Array]:
         return self.pooled_residuals
@@ -103,6 +101,15 @@ class ResponseSketches(FullSketches):
         scaling = Scaling(scale, factor.constraints, norm.dtype, None)
         given = [r * inverse for r in self.pooled_residuals]
         return rows_of(self.samples, self.fit, scaling, None, given)
+
+
+@arrays.compiled()
+def _partner_and_size(chunk: Array, at: Array, scale: Array) -> tuple[Array, Array]:
+    """Each response's column ``at``, and the length of each scaled row."""
+    xp, scaled = arrays.namespace(chunk), chunk * scale[..., None, :]
+    chunk = xp.broadcast_to(chunk, (*at.shape[:-2], *chunk.shape[-2:]))
+    partners = xp.take_along_axis(chunk, at, axis=-1)
+    return partners, xp.sqrt(linalg.dot(scaled, scaled))[..., None]
 
 
 @arrays.compiled()

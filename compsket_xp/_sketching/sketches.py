@@ -74,6 +74,7 @@ class Residuals(NamedTuple):
     rows: list[Array]  # (..., n, tests), for all or some of the rows; none from Moments
     partners: list[Array]  # each test's strongest feature, in the same rows
     outliers: list[tuple[Host, int]]  # in a scan: t of each column's farthest value, and n
+    sizes: Sequence[Array] = ()  # in a single test: the length of each row of the design
 
 
 @dataclass(frozen=True)

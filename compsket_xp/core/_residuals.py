@@ -41,6 +41,14 @@ def shape(residuals: NxQ, partners: NxQ) -> Shape:
 
 
 @compiled()
+def growth(residuals: NxQ, sizes: NxQ) -> Q:
+    """Glejser's (1969) normal score, for residuals that are larger in rows of a larger size."""
+    xp, n = namespace(residuals), residuals.shape[-2]
+    r, x = (_unit(x - xp.mean(x, axis=-2, keepdims=True)) for x in (xp.abs(residuals), sizes))
+    return xp.sum(r * x, axis=-2) * (n - 1) ** 0.5
+
+
+@compiled()
 def leverage_spread(columns: NxQ) -> One:
     """The sum of squared leverages: Mardia's multivariate kurtosis, over n.
 
