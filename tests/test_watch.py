@@ -112,3 +112,43 @@ def test_labels_in_batches():
     close(scan.statistic, oracles.scan(*oracles.samples()).top)
     with pytest.raises(TypeError, match="Pass DataLoader"):
         cs.nodewise_scan(TensorDataset(X1), TensorDataset(X2))
+
+
+@pytest.mark.parametrize("axes", [1, 2, 3])
+@pytest.mark.parametrize("pool", ["mean", "max"])
+def test_convolutions_are_pooled_over_space(pool, axes):
+    """A side as long as the channels are many, and a layer that does not state its width."""
+    conv = getattr(torch.nn, f"Conv{axes}d")(2, 4, 1)
+    model, x = torch.nn.Sequential(conv, torch.nn.Tanh()), torch.randn(3, 2, *[4] * axes)
+    with cs.watch("1", pool=pool, model=model) as seen:
+        out = model(x).detach().flatten(2)
+    close(seen.rows, out.mean(2) if pool == "mean" else out.amax(2), 1e-6)
+
+
+def test_images_with_their_channels_last():
+    layer = torch.nn.Linear(2, 4)
+    with cs.watch(layer, pool="mean") as seen:
+        out = layer(torch.randn(3, 4, 4, 2)).detach()
+    close(seen.rows, out.mean((1, 2)), 1e-6)
+
+
+def test_tokens_come_without_padding_and_with_their_texts():
+    model, x, mask = Model(), torch.randn(2, 4, 3), torch.tensor([[1, 1, 1, 0], [0, 0, 1, 1]])
+    with cs.watch({"inner": "layer", "all": model}, pool="tokens", model=model) as seen:
+        model(x, mask)
+        out = model(x, mask).detach()
+    close(seen.rows["all"], torch.cat([out[0, :3], out[1, 2:]] * 2), 1e-6)
+    close(seen.rows["inner"].relu(), seen.rows["all"], 1e-6)
+    assert seen.clusters["inner"].tolist() == [0, 0, 0, 1, 1, 2, 2, 2, 3, 3]
+
+
+def test_several_layers_into_moments_and_a_wrong_name():
+    model = torch.nn.Sequential(torch.nn.Identity(), torch.nn.Tanh())
+    sums = {0: cs.Moments(), 1: cs.Moments()}
+    with cs.watch(list(model), into=sums):
+        model(X1)
+    close(sums[1].cross_products, 39 * np.cov(X1.tanh().T))
+    with pytest.raises(ValueError, match="dict of Moments"):
+        cs.watch(list(model), into=sums[0])
+    with pytest.raises(ValueError, match=r"no layer 'layers'\. The nearest are .?layer"):
+        cs.watch("layers", model=Model())
