@@ -120,7 +120,8 @@ def real(folder: Path) -> Iterator[Case]:
 
 
 def models() -> Iterator[Case]:
-    rows, (tokens, text) = embeddings.minilm(), embeddings.tokens()
+    rows, tokens = embeddings.minilm(), embeddings.tokens()
+    text = tokens[:, -1].astype(int)
 
     def halves(rng: Rng, count: int) -> nulls.Pair:
         return nulls.split(rng.permutation(rows)[:count], 0.5, rng)

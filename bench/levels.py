@@ -20,11 +20,11 @@ _FEW_ROWS, _FEWEST_ROWS = 0.8, 10  # as a share of the features, and in a sample
 GAUSSIAN = [(200, 200, 100), (340, 60, 100), (100, 100, 150), (2000, 500, 20)]
 
 
-def _means(runs: list[list[float]], digits: int = 3) -> list[str]:
+def means(runs: list[list[float]], digits: int = 3) -> list[str]:
     return [f"{x:.{digits}f}" for x in np.mean(runs, axis=0)]
 
 
-def _recall(scan: cs.ScanResult, planted: set[int]) -> float:
+def recall(scan: cs.ScanResult, planted: set[int]) -> float:
     return len(planted & set(scan.rejected)) / len(planted)
 
 
@@ -40,7 +40,7 @@ def level(data: dict[str, Pair], scans: int) -> Table:
             other = cs.nodewise_scan(*X, method="analytic" if robust else "robust")
             each = (other, default, default) if robust else (default, other, default)
             runs.append([*(scan.reject.any() for scan in each), robust])
-        yield [name, null, *_means(runs)]
+        yield [name, null, *means(runs)]
 
 
 def planted(data: dict[str, Pair], scans: int) -> Table:
@@ -55,8 +55,8 @@ def planted(data: dict[str, Pair], scans: int) -> Table:
                     nulls.split(np.vstack(X), share, rng), 0.8, rng, min(3, X[0].shape[1] // 2)
                 )
                 both = (cs.nodewise_scan(*changed, **o) for o in ({"method": "robust"}, shuffled))
-                runs.append([_recall(scan, nodes) for scan in both])
-            yield [name, f"{share:.0%}", *_means(runs, 2)]
+                runs.append([recall(scan, nodes) for scan in both])
+            yield [name, f"{share:.0%}", *means(runs, 2)]
 
 
 def gaussian(data: dict[str, Pair], scans: int) -> Table:
@@ -80,9 +80,9 @@ def gaussian(data: dict[str, Pair], scans: int) -> Table:
             both = (cs.nodewise_scan(net.X1, net.X2, method=m) for m in ("analytic", "robust"))
             runs.append(
                 [r.settings["method"] == "analytic" for r in defaults]
-                + [_recall(s, set(net.rewired)) for s in both]
+                + [recall(s, set(net.rewired)) for s in both]
             )
-        yield [", ".join(map(str, shape)), *_means(runs)]
+        yield [", ".join(map(str, shape)), *means(runs)]
 
 
 def subjects(data: dict[str, Pair], scans: int) -> Table:
@@ -98,8 +98,8 @@ def subjects(data: dict[str, Pair], scans: int) -> Table:
                 for o in ({"covariates": dummies}, {"subjects": ids, "rng": rng})
             )
             runs.append([scan.reject.any() for scan in false])
-            runs[-1].append(_recall(cs.nodewise_scan(*changed, subjects=ids, rng=rng), {0, 1}))
-        yield ["8, each in both groups" if paired else "{} + {}".format(*counts), *_means(runs)]
+            runs[-1].append(recall(cs.nodewise_scan(*changed, subjects=ids, rng=rng), {0, 1}))
+        yield ["8, each in both groups" if paired else "{} + {}".format(*counts), *means(runs)]
 
 
 def local_level(data: dict[str, Pair], scans: int) -> Table:
@@ -120,7 +120,7 @@ def local_level(data: dict[str, Pair], scans: int) -> Table:
 
 def _local_hits(draw: nulls.Null, scans: int) -> str:
     rng = np.random.default_rng(0)
-    return _means([[cs.nodewise_scan(*draw(rng), **LOCAL).reject.any()] for _ in range(scans)])[0]
+    return means([[cs.nodewise_scan(*draw(rng), **LOCAL).reject.any()] for _ in range(scans)])[0]
 
 
 def local_power(data: dict[str, Pair], scans: int) -> Table:
@@ -139,7 +139,7 @@ def local_power(data: dict[str, Pair], scans: int) -> Table:
             n, p = X[0].shape
             both = [cs.nodewise_scan(*X, **options) for options in [{}, LOCAL][2 * n < p :]]
             runs.append([networks.score(set(scan.rejected), rewired) for scan in both])
-        cells = [f"{recall:.2f}, {false:.2f}" for recall, false in np.mean(runs, axis=0)]
+        cells = [f"{found:.2f}, {false:.2f}" for found, false in np.mean(runs, axis=0)]
         yield [name, str(n), str(p), *["refused", *cells][-2:]]
 
 
@@ -155,7 +155,7 @@ def edges(data: dict[str, Pair], scans: int) -> Table:
                 ends = scan.edges(0.1, correction=correction)[["node", "partner"]].to_numpy()
                 true = sum(tuple(sorted(pair)) in net.edges for pair in ends)
                 runs[-1].append([true / len(net.edges), (len(ends) - true) / max(len(ends), 1)])
-        yield [name, *(f"{recall:.2f}, {rate:.3f}" for recall, rate in np.mean(runs, axis=0))]
+        yield [name, *(f"{found:.2f}, {rate:.3f}" for found, rate in np.mean(runs, axis=0))]
 
 
 TABLES = {
