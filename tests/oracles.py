@@ -189,6 +189,7 @@ def cluster_test(ids, X, r, d, shrink=1, kept=1):
     pi, members = first.mean(), [ids == c for c in np.unique(ids)]
     spans = np.array([0 < first[rows].mean() < 1 for rows in members])
     chance = np.where(spans, 0.5, pi)
+    kept = kept * (1 - 3 * sum(rows.mean() ** 2 for rows in members))  # three means are fitted
 
     def pair(x):
         terms, xx = np.concatenate(x) * np.concatenate(r), np.array([own @ own for own in x])

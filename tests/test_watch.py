@@ -152,3 +152,9 @@ def test_several_layers_into_moments_and_a_wrong_name():
         cs.watch(list(model), into=sums[0])
     with pytest.raises(ValueError, match=r"no layer 'layers'\. The nearest are .?layer"):
         cs.watch("layers", model=Model())
+
+
+@pytest.mark.usefixtures("quiet")
+def test_a_unit_that_dies_is_in_the_headline():
+    headline = repr(cs.nodewise_scan(X1, X2 * (torch.arange(X2.shape[1]) != 2))).splitlines()[1]
+    assert headline.endswith("1 differ by varying in one sample only: 2")

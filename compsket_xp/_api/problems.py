@@ -50,6 +50,12 @@ def screened(data: Input) -> Scan:
     dtype = _result_dtype(data)
     notes, every = list(data.notes), np.arange(len(data.names))
     if data.has_rows:
+        for sample, label in zip(samples, data.called, strict=True):
+            checks.refuse_symmetric(sample.rows, label)
+            if (row := checks.total_row(sample.rows)) is not None:
+                notes.append(
+                    f"Row {row} of {label} sums up its other rows. If it is a total, drop it."
+                )
         notes += transforms.scale_notes(samples[0], options, extents[0])
     if options.match_depth:
         samples = depth.matched(samples, options.rng)

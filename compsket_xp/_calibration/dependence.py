@@ -128,6 +128,11 @@ class Examiner:
         if distinct is not None:
             kept = [np.flatnonzero(distinct[cut]) for cut in linalg.runs(counts)]
             ordered = list(map(self._plain, map(Sample.subset, [*self.noise, *samples], 2 * kept)))
+        if len(samples) > 2:  # the parts of a modifier are too short to show much alone
+            step = 2 * _MOST_ROWS // len(samples)
+            ordered = [
+                xp.concat([(x - xp.mean(x, axis=0))[: min(step, x.shape[0]), :] for x in ordered])
+            ]
         wanted = []
         for x in (x for x in ordered if x.shape[0] >= _FEWEST_ROWS and options.serial is None):
             wanted += [xp.concat([_order.by_column(x[:, c]) for c in linalg.strips(x.mT)], axis=1)]

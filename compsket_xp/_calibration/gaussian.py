@@ -16,9 +16,9 @@ from .multiple import smallest
 from .variances import Doubt
 
 _CHECKS = 5  # that share the chance of a false alarm
-_WARNING_CHANCES = 1e-4, 0.1  # of a needless warning on Gaussian data, as in ``Doubt``
+_WARNING_CHANCES = 1e-4, 0.25  # of a needless warning on Gaussian data, as in ``Doubt``
 _HEAVIER = 1.5  # the smaller sample's kurtosis over the other's: from here on, shuffles mislead
-_SHARE_AT_WEAK_HITS = 25  # times a check's level, for a single test: no other check sees its design
+_SHARE_AT_WEAK_HITS = 50  # times a check's level, for a single test: no other check sees its design
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
 
@@ -89,8 +89,10 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
     if growths:  # where large rows are noisy they mostly are in both samples, so these are joined
         chance = special.ndtr(-np.sum(growths, axis=0) / math.sqrt(len(growths)))
-        weak = decision.reject & (decision.pvalue > variances.BEYOND_DOUBT)  # type: ignore[operator]
-        mixed.append(np.where(weak, chance / _SHARE_AT_WEAK_HITS, chance)[tested])
+        # A large difference also leaves most in the largest rows, and casts no doubt on itself.
+        certain = np.asarray(decision.log_pvalue) < math.log(variances.BEYOND_DOUBT)
+        chance = np.where(decision.reject, chance / _SHARE_AT_WEAK_HITS, chance)
+        mixed.append(np.where(certain, 1, chance)[tested])
     noise = variances.Noise(sketches, decision, residuals.tests, squares)
     level, against = doubt.false_alarm / _CHECKS, {}
     if decision.null_maxima is not None:  # shuffles allow for any tails that the samples share

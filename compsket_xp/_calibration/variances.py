@@ -36,6 +36,7 @@ class Doubt(NamedTuple):
     alpha: float
     false_alarm: float  # the chance of that on Gaussian data
     at_weak_hits: float  # and where it would overturn a hit
+    dense: bool = False  # the hits are the dense test's, so no one column accounts for them
 
 
 def beyond_chance(columns: Columns) -> Host:
@@ -140,7 +141,7 @@ class Noise:
         doubted = hit & unsafe & (inflation > _SLIGHT_INFLATION)
         return smallest([chance[doubted]]), np.max(ratio[doubted], initial=1)
 
-    def overturned(self, alpha: float) -> tuple[float, float]:
+    def overturned(self, alpha: float, dense: bool) -> tuple[float, float]:
         """In the smaller sample, at the hits that a two-variance t would not make.
 
         A small sample can hide a ratio that is large enough to give false hits.
@@ -149,7 +150,7 @@ class Noise:
         scores, hit = decision.scores, decision.reject[self.tests] & (small < UNBALANCED * other)
         if not hit.any() or decision.pvalue is None or decision.pvalue_adjusted is None:
             return 1, 1
-        ratio, chance = self._ratio(self._strongest, part=self._part_in_small)
+        ratio, chance = self._ratio(0 if dense else self._strongest, part=self._part_in_small)
         share = other * ratio / (other * ratio + small)
         dof = 1 / (share**2 / small + (1 - share) ** 2 / other)
         score = scores.largest[self.tests] / np.sqrt(self._inflation(ratio))
@@ -183,7 +184,7 @@ class Noise:
             (level, self._anywhere(explained)),
             (_SHARE_AT_HITS * level, self._at_hits()),
             (_SHARE_THROUGHOUT * level, self._throughout()),
-            (doubt.at_weak_hits, self.overturned(doubt.alpha)),
+            (doubt.at_weak_hits, self.overturned(doubt.alpha, doubt.dense)),
         )
         # Only the last is of use with shuffles: the others take heavy tails for unequal variances.
         used = checks if self.decision.null_maxima is None else checks[-1:]

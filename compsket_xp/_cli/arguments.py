@@ -65,8 +65,9 @@ def _input(parser: argparse.ArgumentParser) -> Any:
         nargs="+",
         default=[],
         metavar="NAME",
-        help="columns that only look like annotation",
+        help="columns or rows that only look like annotation, totals or codes",
     )
+    add("--missing", nargs="+", default=[], metavar="MARK", help="further marks of a missing value")
     add("--drop-missing", action="store_true", help="drop rows with missing values")
     add("--drop-missing-features", action="store_true", help="drop features with missing values")
     add("--gene-symbols", metavar="COLUMN", help="the annotation that names the features")

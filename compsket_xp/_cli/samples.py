@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from .._backend.arrays import Host
-from .._data import groups, labels, tables
+from .._data import checks, groups, labels, tables
 from .._data.labels import key
 from .._data.stream import Stream
 from .._data.tables import Table
-from .._io import read, sample_sheet
+from .._io import codes, read, sample_sheet
 from .._io.dataset import Dataset, ReadOptions, find, fold, matches
 from .._validate import listing
 
@@ -69,6 +69,7 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
         covariates=covariates,
         ignore=tuple(args.ignore),
         keep=tuple(args.keep),
+        missing=tuple(args.missing),
         delimiter=delimiter,
         stream=stream,
         **{name: getattr(args, name) for name in _AS_GIVEN},
@@ -78,6 +79,8 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
 def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Host, tuple[str, str]]:
     """Rows without a label are put in sample 1 here, to be found as missing values."""
     column, what = data.extra[args.group].where(eligible), f"Column {args.group!r}"
+    if data.sheet is not None and args.group in data.sheet.extra:
+        what += f" of {data.sheet.label}"
     every = groups.Groups.from_labels(column, args.groups)
     present, counts = every.present, np.bincount(every.codes + 1)[1:]
     if args.groups:
@@ -164,7 +167,14 @@ def _without_missing(data: Dataset, member: Host, args: Namespace) -> tuple[Host
     if not bad.any():
         return member, []
     names += [data.names[j] for j in sorted(columns)]
-    first = data.where(int(bad.argmax()))
+    source, row = data, int(bad.argmax())
+    if data.sheet is not None and data.sheet.extra.columns.isin(names).any():  # the fault is its
+        source, row = (
+            data.sheet,
+            int(lacking[:, data.extra.columns.isin(data.sheet.extra)].any(axis=1).argmax()),
+        )
+        names = names if args.drop_missing else [name for name in names if name in source.extra]
+    first = source.where(row)
     what = (
         f"{bad.sum()} row(s) with missing values, in column {listing(names)}, the first at {first}"
     )
@@ -174,8 +184,30 @@ def _without_missing(data: Dataset, member: Host, args: Namespace) -> tuple[Host
             way_out += f", or drop the {len(columns)} feature(s) with --drop-missing-features"
         if args.group in names:
             way_out += ". If NA or None is a group, name it in --groups"
-        raise ValueError(f"{data.label} has {what}. {way_out}.")
-    return np.where(bad, -1, member), [f"{data.label}: dropped {what}"]
+        raise ValueError(f"{source.label} has {what}. {way_out}.")
+    return np.where(bad, -1, member), [f"{source.label}: dropped {what}"]
+
+
+def _refuse_faults(data: Dataset, member: Host, options: ReadOptions) -> None:
+    """Only those in the rows that are used."""
+    for row in sorted(row for row in data.faults if member[row] >= 0):
+        raise ValueError(data.faults[row])
+    numbers = data.extra[member >= 0].select_dtypes("float")
+    for name in numbers:
+        source = data.sheet if data.sheet is not None and name in data.sheet.extra else data
+        codes.refuse_undeclared(numbers[[name]].to_numpy(), [name], source.label, options)
+    if isinstance(data.values, np.ndarray) and data.values.dtype.kind == "f":
+        used = data.values if np.all(member >= 0) else data.values[member >= 0]
+        codes.refuse_undeclared(used, data.names, data.label, options)
+
+
+def _without_total(data: Dataset) -> tuple[Dataset, Host]:
+    """And the rows that are left. A total needs no label to be known."""
+    rows = np.ones(len(data.extra), bool)
+    if (row := checks.total_row(data.values)) is None:
+        return data, rows
+    rows[row] = False
+    return data.noting(f"{data.where(row)} sums up the others, so it is no observation"), rows
 
 
 def _same_spelling(first: Dataset, second: Dataset) -> Dataset:
@@ -204,7 +236,8 @@ def _read(args: Namespace, options: ReadOptions) -> tuple[list[Dataset], list[Ho
             find(name, known, " or ".join(data.label for data in datasets))
     if sheet:
         return sample_sheet.join(datasets, sheet, options)
-    return datasets, [np.ones(len(data.extra), bool) for data in datasets], []
+    each = list(map(_without_total, datasets))
+    return [data for data, _ in each], [rows for _, rows in each], []
 
 
 def load(args: Namespace, stream: bool | None = False) -> Loaded:
@@ -217,7 +250,7 @@ def load(args: Namespace, stream: bool | None = False) -> Loaded:
         raise ValueError("Give one file and --group COLUMN, or two files, one for each sample.")
     if len(files) == 2 and all(f.exists() for f in files) and files[0].samefile(files[1]):
         raise ValueError("Both samples are the same file. Give two different ones.")
-    datasets, eligible, notes = _read(args, _options(args, stream))
+    datasets, eligible, notes = _read(args, options := _options(args, stream))
     titles: tuple[str, ...]
     if by is not None:
         members, titles = [np.where(eligible[0], 0, -1)], (files[0].name,)
@@ -229,6 +262,8 @@ def load(args: Namespace, stream: bool | None = False) -> Loaded:
         members = [np.where(rows, side, -1) for side, rows in enumerate(eligible)]
         same = files[0].name == files[1].name
         titles = (str(files[0]), str(files[1])) if same else (files[0].name, files[1].name)
+    for data, member in zip(datasets, members, strict=True):
+        _refuse_faults(data, member, options)
     if args.drop_missing_features:
         datasets = _complete_features(datasets, members)
     notes[:0] = [f"{data.label}: {note}" for data in datasets for note in data.notes]

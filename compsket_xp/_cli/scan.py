@@ -101,7 +101,7 @@ def _finish(
 ) -> None:
     """All that follows the scan. Whichever step fails, the result is still printed and written."""
     args, failures, writers = now.args, list[str](), dict[Path, Callable[[Path], Any]]()
-    check: ShuffleCheck | str = "Not run: it failed."
+    check: ShuffleCheck | str = "Not run: it failed, for the reason given in the warning."
     with optional("The shuffled-label check", failures):
         check = _check(now, pair, options, result)
     whole_network = None

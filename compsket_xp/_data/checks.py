@@ -12,6 +12,8 @@ Extent = tuple[Host, Host]
 # Powers of ten whose fourth power stays in range; and those that float32 can still manage
 # on a device that has nothing wider, as its columns are scaled before any fourth power.
 _DECADES, _FLOAT32_AT_MOST = {"float32": 8, "float64": 75}, 14
+_FEWEST_TO_TELL, _COLUMNS_TO_TELL = 4, 32  # columns that show a row or a matrix to be derived
+_ROUNDED = 1e-3  # the error that a file's rounding may leave, as a share
 
 
 class TooFewRows(ValueError):
@@ -65,6 +67,34 @@ def enough_rows(counts: Sequence[int], spent: int, features: int, least: int, sc
         f"(almost) exactly whatever the truth. To go on, {choose}add rows. Or, if each regression "
         'has only a few large coefficients, use the sparse test with neighbors="auto".'
     )
+
+
+def total_row(rows: Array) -> int | None:
+    """The first or last row, if it is the sum or the mean of the others. Only on the host."""
+    if not isinstance(rows, np.ndarray) or rows.ndim != 2 or min(rows.shape) < _FEWEST_TO_TELL:
+        return None
+    some = rows[:, :: -(-rows.shape[1] // _COLUMNS_TO_TELL)].astype(float)
+    sums = np.nansum(some, axis=0)
+    for row in (len(rows) - 1, 0):
+        own, rest = some[row], sums - some[row]
+        # Centred or whole numbers can meet their mean by chance.
+        for made in [rest] + ([rest / (len(rows) - 1)] if np.any(own % 1) else []):
+            spread = np.ptp(np.nan_to_num(np.delete(some, row, axis=0)), axis=0)
+            if np.sum(spread > 0) > 2 and np.all(np.abs(own - made) <= _ROUNDED * spread):
+                return row
+    return None
+
+
+def refuse_symmetric(rows: Array, label: str) -> None:
+    if not arrays.is_array(rows) or not rows.shape[-1] == rows.shape[-2] >= _FEWEST_TO_TELL:
+        return
+    xp, corner = arrays.namespace(rows), min(rows.shape[-1], _COLUMNS_TO_TELL)
+    x = arrays.fetch(xp.astype(rows[:corner, :corner], arrays.widest(rows)))[0]
+    if np.ptp(x[np.triu_indices(corner, 1)]) and np.allclose(x, x.T, rtol=_ROUNDED, atol=0):
+        raise ValueError(
+            f"{label} is a symmetric matrix, such as one of correlations or distances, and its "
+            "rows are no observations. Pass the rows that it was made from."
+        )
 
 
 def two_rows(count: int, label: str, center: bool) -> None:

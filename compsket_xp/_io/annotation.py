@@ -82,7 +82,7 @@ def samples(
     note = f"column {listing(shown, 20)} is annotation, not a sample; --keep keeps one of numbers"
     notes = [note] if shown else []
     doubtful = [names[j] for j in rest[misnamed & ~odd] if j not in kept]
-    if doubtful and not options.joined:  # a sheet says which columns are samples
+    if doubtful:
         notes.append(
             f"column {listing(doubtful, 20)} is named unlike the others, but is used as a sample; "
             "if it is annotation, name it in --ignore"

@@ -15,7 +15,21 @@ _NUMBER = re.compile(r"[-+\u2212]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?:[{decimal}]\d*)?"
 _ALL_GROUPED = 30  # numbers: among so many true decimals, one would nearly always be shorter
 _GROUPED_A_BARE = 5  # at most, in counts. Fewer bare numbers may be a row of ages
+_MEASURED = r"^([$\u20ac\u00a3\u00a5]?)([-+<>]?\d[\d.,]*(?:e-?\d+)? ?)"  # a currency, a number,
+_MEASURED += r"((?:[%\u00b0$\u20ac]|[^\W\d_])[^\s_-]*|)$"  # and a unit
+_JUDGED = 200  # cells of a column
 _TRUTH = {"true": "1", "false": "0"}
+
+
+def with_units(column: pd.Series) -> str | None:
+    """One of its cells, if they are numbers in a unit: 12.3 kg, 45% or $8, but not 12A."""
+    text = column.dropna().head(_JUDGED).astype(str).str.strip()
+    parts = text.str.extract(_MEASURED).fillna("")
+    units = (parts[0] + parts[2]).str.strip()
+    if not len(text) or (unit := units.mode()[0]) == "" or np.mean(units == unit) < 1 / 2:
+        return None
+    plain = len(unit) > 1 or not unit.isalpha() or parts[1].str.contains(r"[., ]").any()
+    return str(text[units == unit].iloc[0]) if plain else None
 
 
 def is_number(cell: Any) -> bool:

@@ -32,7 +32,8 @@ class ReadOptions:
     features_in_rows: bool = False
     gene_symbols: str | None = None  # the annotation column that names the features
     duplicates: str | None = None
-    joined: bool = False  # with a sample sheet, so the rows' names are needed
+    missing: tuple[str, ...] = ()  # marks of a missing value, beyond the usual ones
+    joined: tuple[RowNames, ...] = ()  # the columns of a sample sheet, which says what is a sample
     as_sheet: bool = False  # a sample sheet: every column is text, and none is a feature
     delimiter: str | None = None
     decimal: str | None = None
@@ -72,6 +73,10 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     ids: list[RowNames] = field(default_factory=list)
     known: Sequence[Any] = ()  # all else that --ignore and --keep may name
+    faults: dict[int, str] = field(default_factory=dict)  # of rows, which a sheet may not name
+    sheet: Dataset | None = (
+        None  # once one is joined: its part of ``extra``, indexed by its own lines
+    )
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         return (
@@ -108,7 +113,10 @@ def matches(wanted: str, names: Sequence[Any]) -> list[int]:
     """Where the name stands: exactly if it does, else in any letter case."""
     wanted, texts = clean(wanted), [clean(name) for name in names]
     exact = [i for i, text in enumerate(texts) if text == wanted]
-    return exact or [i for i, text in enumerate(texts) if text.casefold() == wanted.casefold()]
+    folded = wanted.casefold().removeprefix("# ")  # a header's comment mark is taken off its names
+    return exact or [
+        i for i, text in enumerate(texts) if text.casefold().removeprefix("# ") == folded
+    ]
 
 
 def all_matches(wanted: Sequence[str], names: Sequence[Any]) -> set[int]:

@@ -1,5 +1,6 @@
 """Finding the header in the first rows of a text file or a sheet."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from . import cells
 from .dataset import ReadOptions, clean, fold
 
 HEAD = 200  # rows looked at
+_COMMENT = re.compile(r"#+|%+|//|!|;|\*")
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,50 @@ class Header:
     notes: list[str]
 
 
-def locate(rows: Sequence[Sequence[Any]], options: ReadOptions, label: str) -> Header:
+def _aligned(
+    header: Sequence[Any], below: list[Sequence[Any]], label: str, spaced: bool
+) -> tuple[list[str], list[str]]:
+    """A name for each of the rows' cells, and notes. Between spaces, no cell can be empty."""
+    names, notes = [clean(cell) for cell in header], []
+    ends = [
+        max((j + 1 for j, cell in enumerate(row) if clean(cell)), default=0)
+        for row in [names, *below]
+    ]
+    surplus = ends[0] - max(ends[1:] if spaced else map(len, below), default=ends[0])
+    if _COMMENT.fullmatch(names[0]) and ends[0] > max(ends[1:], default=ends[0]):
+        names, surplus = names[1:], surplus - 1
+    names[0] = re.sub(r"^#+(?=.)" if spaced else r"^#+ (?!of )", "", names[0])
+    if surplus > 0 and spaced:
+        raise ValueError(
+            f"{label}: its header has {surplus} more word(s) than its rows have cells, so the "
+            "names cannot be matched to them. Put any name that has a space in double quotes."
+        )
+    if surplus > 0:
+        notes.append(
+            f"the rows end {surplus} cell(s) before the header; they are named from the left"
+        )
+    if all(len(row) == len(names) + 1 for row in below) and max(ends[1:], default=0) > len(names):
+        names = ["", *names]  # R's write.table leaves the row names without a header cell
+    elif max(ends[1:], default=0) <= len(names):
+        names += [""] * (max(map(len, below), default=0) - len(names))
+    return names, notes
+
+
+def _of_sheet(filled: list[list[Any]], wide: list[int], options: ReadOptions) -> int:
+    """The first row to name the columns asked for. Comments above it may name them too."""
+    roles, widest = {fold(name) for name in options.labels}, max(map(len, filled))
+    counts = [len(roles & {fold(cell).lstrip("# ") for cell in row}) for row in filled]
+    plain = next((i for i in wide if not clean(filled[i][0]).startswith("#")), wide[0])
+    if not any(counts):
+        return next(i for i in [*wide, wide[0]] if len(filled[i]) >= widest - 1)
+    first = next(i for i, count in enumerate(counts) if count)
+    commented = clean(filled[first][0]).startswith("#")
+    return plain if commented and counts[plain] >= counts[first] else first
+
+
+def locate(
+    rows: Sequence[Sequence[Any]], options: ReadOptions, label: str, spaced: bool = False
+) -> Header:
     filled = [[cell for cell in row if clean(cell)] for row in rows]
     widest = max(map(len, filled), default=0)
     wide = [i for i, row in enumerate(filled) if len(row) >= max(2, widest / 2)]
@@ -31,12 +76,9 @@ def locate(rows: Sequence[Sequence[Any]], options: ReadOptions, label: str) -> H
             "If its separator is unusual, give --delimiter."
         )
     if options.as_sheet:
-        roles = {fold(name) for name in options.labels}
-        named = [i for i, row in enumerate(filled) if roles & set(map(fold, row))]
-        at = (named or [i for i in wide if len(filled[i]) >= widest - 1])[0]
-        names = [clean(cell) for cell in rows[at]]
-        short = all(len(rows[i]) == len(names) + 1 for i in wide if i > at)
-        return Header(([""] if short else []) + names, at + 1, [])
+        at = _of_sheet(filled, wide, options)
+        names, notes = _aligned(rows[at], [rows[i] for i in wide if i > at], label, spaced)
+        return Header(names, at + 1, notes)
     wanted = set() if options.features_in_rows else {fold(name) for name in options.special}
     named = [i for i in wide if wanted & {fold(cell) for cell in filled[i]}]
     first = (numeric or wide[1:])[0]
@@ -68,10 +110,5 @@ def locate(rows: Sequence[Sequence[Any]], options: ReadOptions, label: str) -> H
         return Header(
             [str(j) for j in range(width)], body, [*notes, "no header; columns are named 0, 1, ..."]
         )
-    names = [clean(cell) for cell in rows[at]]
-    below = [rows[i] for i in wide if i >= body]
-    if all(len(row) == len(names) + 1 for row in below) and any(clean(row[-1]) for row in below):
-        names = ["", *names]  # R's write.table leaves the row names without a header cell
-    elif not any(clean(cell) for row in below for cell in row[len(names) :]):
-        names += [""] * (width - len(names))
-    return Header(names, body, notes)
+    names, doubts = _aligned(rows[at], [rows[i] for i in wide if i >= body], label, spaced)
+    return Header(names, body, notes + doubts)

@@ -195,6 +195,11 @@ def read_store(path: Path, options: ReadOptions) -> Dataset:
                 raise ValueError(
                     "AnnData has its features in columns. Leave --features-in-rows out."
                 )
+            if hasattr(store["obs"], "shape") or "encoding-type" not in store["obs"].attrs:
+                raise ValueError(
+                    f"{path.name} is in the layout of anndata before 0.7. Bring it up to date in "
+                    f"Python: anndata.read_h5ad({str(path)!r}).write_h5ad('new.h5ad')."
+                )
             read_elem = require("anndata.io", "files").read_elem
             key, beside = _matrix_key(store, options, path.name), read_elem(store["obs"])
             var = read_elem(store["var"])

@@ -59,7 +59,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             frame = frame[stored] if index else frame
             return turned.tidy_either_way(frame, [clean(name) for name in stored], options, label)
         head = _frame(next(file.iter_batches(chunks.height(len(names)))))
-        features, notes = tidy.feature_columns(head, names, options, label, ".")
+        features, notes, faults = tidy.feature_columns(head, names, options, label, ".")
         extra = pd.DataFrame(index=pd.RangeIndex(1, file.metadata.num_rows + 1, name="row"))
         for name in options.special:
             column = _frame(file.read([stored[find(name, names, label)]])).iloc[:, 0]
@@ -67,4 +67,6 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         others = [name for j, name in enumerate(stored) if j not in features and options.joined]
         ids = tidy.row_names(_frame(file.read(others)))
     reader = functools.partial(_blocks, path.resolve(), [stored[j] for j in features])
-    return Dataset(label, [names[j] for j in features], extra, None, reader, notes, ids, names)
+    return Dataset(
+        label, [names[j] for j in features], extra, None, reader, notes, ids, names, faults
+    )

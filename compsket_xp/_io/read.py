@@ -1,8 +1,10 @@
 """Choosing the reader for a file."""
 
+import traceback
 from pathlib import Path
 
-from . import duplicates, matrices, parquet, tenx, text, workbook
+from .._validate import listing
+from . import codes, duplicates, foreign, matrices, parquet, tenx, text, workbook
 from .dataset import Dataset, ReadOptions
 
 _READERS = {
@@ -16,6 +18,11 @@ _READERS = {
     ".h5": tenx.read_h5,
     ".zarr": matrices.read_store,
 }
+_PACKAGE, _FIRST_BYTES = Path(__file__).parent.parent, 512
+
+
+def _is_zarr(folder: Path) -> bool:
+    return any((folder / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
 
 
 def read(path: Path, options: ReadOptions) -> Dataset:
@@ -31,15 +38,29 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     reader = tenx.read_folder if tenx.is_folder(path) else reader
     if reader is not matrices.read_store and (options.layer or options.use_raw):
         raise ValueError("--layer and --use-raw apply to AnnData files only.")
+    if path.is_dir() and reader is matrices.read_store and not _is_zarr(path):
+        held = listing(sorted(own.name for own in path.iterdir())) or "nothing"
+        raise ValueError(
+            f"{path.name} is a folder, but no 10x folder or Zarr store. It holds {held}. "
+            "Give the file, or the folder inside it, that has the data."
+        )
     try:
-        return duplicates.resolved(reader(path, options), options.duplicates)
+        return codes.declared(
+            duplicates.resolved(reader(path, options), options.duplicates), options
+        )
     except (MemoryError, ImportError, PermissionError):
         raise
     except Exception as error:  # each format's library has its own ways to report damage
-        if isinstance(error, ValueError | TypeError) and (
-            path.name in str(error) or "--" in str(error)
-        ):
+        raised_in = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        ours = isinstance(error, ValueError | TypeError) and raised_in.is_relative_to(_PACKAGE)
+        if ours and (path.name in str(error) or "--" in str(error)):
             raise
+        if path.is_file():
+            with path.open("rb") as file:
+                foreign.refuse(path, file.read(_FIRST_BYTES))
         kind = f"a {path.suffix.lstrip('.') or 'text'} file"
         kind = "a 10x folder" if tenx.is_folder(path) else "a Zarr store" if path.is_dir() else kind
-        raise ValueError(f"{path.name} could not be read as {kind}: {error}") from error
+        why = "it is damaged, cut short, or of another kind. Copy it again, or save it anew."
+        raise ValueError(
+            f"{path.name} could not be read as {kind}: {error if ours else why}"
+        ) from error

@@ -15,11 +15,12 @@ import pandas as pd
 from .._backend.arrays import Host
 from .._data.labels import key
 from .._validate import listing
-from . import read, tidy
+from . import endings, read, tidy
 from .dataset import Dataset, ReadOptions, RowNames, all_matches, find, matches
 
 Spelling = Callable[[Any], str]
 _RIVAL = 0.5  # of the most samples that are paired: a few may be missing from the right column
+_FEWEST_PAIRED = 4  # through endings: fewer can be chance
 _ALIGNED = re.compile(r"(\.sorted)?\.[bs]am$")
 _PADDING, _PUNCTUATION = re.compile(r"^x?0*(?=\d)"), re.compile(r"[\W_]")
 
@@ -34,6 +35,10 @@ def load(path: Path, options: ReadOptions) -> Dataset:
     return sheet
 
 
+def _columns(sheet: Dataset) -> tuple[RowNames, ...]:
+    return tuple(RowNames(title, [*map(key, own)]) for title, own in sheet.extra.items())
+
+
 def without(options: ReadOptions, sheet: Dataset) -> ReadOptions:
     """What is still to be read from the matrix itself."""
 
@@ -41,7 +46,7 @@ def without(options: ReadOptions, sheet: Dataset) -> ReadOptions:
         return tuple(name for name in names if not matches(name, list(sheet.extra.columns)))
 
     roles = {role: rest(getattr(options, role)) for role in ("labels", "numbers", "covariates")}
-    return replace(options, joined=True, **roles)  # type: ignore[arg-type]
+    return replace(options, joined=_columns(sheet), **roles)  # type: ignore[arg-type]
 
 
 def _loosely(name: str) -> str:
@@ -113,14 +118,38 @@ def _pairings(
             yield Pairing(written, ids, spelling, list(lines))
 
 
+def _through_endings(datasets: Sequence[Dataset], columns: list[RowNames]) -> Iterator[Pairing]:
+    """Those in which one side has the other's names with something added."""
+    for written in (
+        own for own in columns if not tidy.is_unnamed(own.title) or not _counts_up(own.cells)
+    ):
+        if len({*written.cells}) < _RIVAL * len(written.cells):
+            continue
+        every = [name for data in datasets for own in data.ids for name in own.cells]
+        spellings = [
+            endings.found(own.cells, written.cells) for data in datasets for own in data.ids
+        ]
+        spellings.append(endings.found(written.cells, every))
+        if bare := {name: short for own in spellings for name, short in own.items()}:
+            found = _pairings(datasets, [written], functools.partial(_bare, bare))
+            yield from (way for way in found if way.paired >= _FEWEST_PAIRED)
+
+
+def _bare(bare: dict[str, str], name: str) -> str:
+    return _loosely(bare.get(name, name))
+
+
 def _pairing(datasets: Sequence[Dataset], sheet: Dataset, ignored: Sequence[str]) -> Pairing:
     """The one that pairs the most samples, unless another would pair them otherwise."""
-    columns = [RowNames(title, [*map(key, own)]) for title, own in sheet.extra.items()]
+    columns = list(_columns(sheet))
     by_columns: dict[tuple[int, ...], Pairing] = {}
     for way in (way for s in (key, _loosely) for way in _pairings(datasets, columns, s)):
         same = tuple(map(id, (way.written, *way.ids)))  # the loose spelling has to pair more
         by_columns[same] = max(by_columns.get(same, way), way, key=lambda way: way.paired)
-    if not (ways := list(by_columns.values())):
+    ways, samples = list(by_columns.values()), sum(len(data.extra) for data in datasets)
+    if max((way.paired for way in ways), default=0) < _RIVAL * min(samples, len(sheet.extra)):
+        ways += _through_endings(datasets, columns)
+    if not ways:
         raise ValueError(_no_match(datasets, sheet, columns))
     most = max(way.paired for way in ways)
     ways = [way for way in ways if way.paired >= _RIVAL * most]
@@ -147,30 +176,34 @@ def join(
 ) -> tuple[list[Dataset], list[Host], list[str]]:
     """The datasets with the sheet's columns, which of their rows it has, and notes on the rest."""
     written, ids, spelling, lines = _pairing(datasets, sheet, options.ignore)
-    for label, names in zip(
-        [sheet.label, *(d.label for d in datasets)], [written, *ids], strict=True
-    ):
-        if twice := _repeated(names, spelling):
-            raise ValueError(f"{label} names the sample {listing(twice)} twice. Give each once.")
+    paired = {spelling(written.cells[i]) for at in lines for i in at[at >= 0]}
+    for data, names in zip([sheet, *datasets], [written, *ids], strict=True):
+        if twice := [name for name in _repeated(names, spelling) if name in paired]:
+            raise ValueError(
+                f"{data.label} names the sample {listing(twice)} twice. Give each once."
+            )
+    # Only the lines of samples are read: a row of types, say, is none.
+    used = sheet.extra.iloc[np.unique(np.concatenate([at[at >= 0] for at in lines]))]
     columns = {
         name: tidy.special_column(
-            sheet.extra.iloc[:, find(name, list(sheet.extra), sheet.label)],
-            name,
-            options,
-            sheet.label,
+            used.iloc[:, find(name, list(used), sheet.label)], name, options, sheet.label
         )
         for name in options.special
         if name not in datasets[0].extra
     }
-    described, joined, has = pd.DataFrame(columns, sheet.extra.index), [], []
+    described, joined, has = pd.DataFrame(columns, used.index), [], []
     notes = [f"{sheet.label}: {note}" for note in sheet.notes]
     for data, names, at in zip(datasets, ids, lines, strict=True):
-        own = described.reset_index(drop=True).reindex(at).set_axis(data.extra.index)
-        joined.append(replace(data, extra=pd.concat([data.extra, own], axis=1)))
+        own = described.reindex(sheet.extra.index[at].where(at >= 0, -1))
+        extra = pd.concat([data.extra, own.set_axis(data.extra.index)], axis=1)
+        joined.append(replace(data, extra=extra, sheet=replace(sheet, extra=own)))
         has.append(at >= 0)
-        if absent := [name for name, i in zip(names.cells, at, strict=True) if i < 0]:
-            what = f"{len(absent)} sample(s) that {sheet.label} lacks: {listing(absent, 20)}"
-            notes.append(f"{data.label}: left out {what}")
+        if absent := [
+            name or "(no name)" for name, i in zip(names.cells, at, strict=True) if i < 0
+        ]:
+            what = "sample(s) or annotation" if data.extra.index.name == "column" else "sample(s)"
+            what = f"{len(absent)} {what} that {sheet.label} lacks"
+            notes.append(f"{data.label}: left out {what}: {listing(absent, 20)}")
     seen = {spelling(name) for names in ids for name in names.cells}
     if unused := [name for name in written.cells if name and spelling(name) not in seen]:
         notes.append(

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import cells, expression, header, tidy, turned
+from . import cells, expression, foreign, header, tidy, turned
 from .dataset import Dataset, ReadOptions, all_matches, clean, table_must_fit
 from .expression import Layout
 
@@ -32,6 +32,7 @@ _MARKS = {
 _PROBE = 2**22  # bytes read to tell the layout and to estimate the size
 _SNIFFED_LINES, _SNIFFED_BYTES, _SNIFFED_CELLS = 60, 4000, 400  # ample for a guess, and quick
 _LONGEST_PREAMBLE = 10_000  # lines: GEO's have a few hundred
+_REGULAR = 0.8  # of the lines below a header, which have its width: the rest may be footnotes
 _FEWEST_LINES = 20  # read however long they are, to get below any title
 
 
@@ -74,8 +75,21 @@ def _even_rows(lines: list[str], delimiter: str) -> int:
     return max(widths.values(), default=0)
 
 
+def _header_line(lines: list[str], delimiter: str) -> float:
+    """The first line that it cuts as it cuts those below. They may have a row name more."""
+    try:
+        widths = [len(row) for row in _reader(lines[:_FEWEST_LINES], delimiter) if row]
+    except csv.Error:
+        return np.inf
+    for i, width in enumerate(widths[:-1]):
+        alike = [own - width in (0, 1) for own in widths[i + 1 :]]
+        if width > 1 and alike[0] and np.mean(alike) >= _REGULAR:
+            return i
+    return np.inf
+
+
 def _delimiter(lines: list[str], mostly_text: bool) -> str:
-    """The one that cuts out the most numbers, unless Excel's "sep=" line names it."""
+    """The header's; among several, that which cuts out most numbers. Or Excel's "sep=" line's."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "", re.IGNORECASE):
         return declared[1]
 
@@ -90,7 +104,8 @@ def _delimiter(lines: list[str], mostly_text: bool) -> str:
 
     if mostly_text:  # the one that cuts every line alike
         return max("\t;,| ", key=lambda mark: _even_rows(starts, mark))
-    best = max("\t;,|", key=numbers)
+    marks = [mark for mark in "\t;,|" if numbers(mark)[0]] or "\t;,|"
+    best = max(marks, key=lambda mark: (-_header_line(lines, mark), numbers(mark)))
     return best if numbers(best)[0] or not numbers(" ")[0] else " "
 
 
@@ -164,7 +179,7 @@ def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: 
             options = replace(options, features_in_rows=True)
             head = header.Header([clean(cell) for cell in rows[layout.header]], layout.body, [])
         else:
-            head = header.locate(rows, options, label)
+            head = header.locate(rows, options, label, spaced=delimiter == " ")
         count, by_row = len(head.names), options.features_in_rows
         cell_count = size * max(start.count(delimiter.encode()), 1) / len(start)
         table_must_fit(label, cell_count, as_objects=options.as_sheet)
@@ -223,6 +238,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         start, size = _probe(path)
         if not start.strip():
             raise ValueError(f"{path.name} is empty.")
+        foreign.refuse(path, start)
         encoding = options.encoding or _encoding(start, path.name)
         try:
             return _parse(path, options, encoding, start, size)
@@ -233,14 +249,19 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         return data.noting(
             "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding"
         )
-    except (UnicodeError, LookupError) as error:
+    except (UnicodeError, LookupError):
         raise ValueError(
-            f"{path.name} could not be decoded ({error}). Give its --encoding."
+            f"{path.name} could not be decoded as {options.encoding or 'Unicode'}. "
+            "Give its --encoding, such as cp1252 or utf-16."
         ) from None
     except (pd.errors.ParserError, pd.errors.ParserWarning, csv.Error) as error:
-        reason = str(error).rpartition("C error: ")[2].strip()
+        reason = str(error)
+        if wide := re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", reason):
+            reason = "line {1} has {2} cells, and the header {0}".format(*wide.groups())
+        elif not reason.startswith("line "):
+            reason = "a line has more cells than the header, or a quote that is never closed"
         raise ValueError(
             f"{path.name} is not a regular table: {reason}. Mend that line, or give --delimiter."
         ) from None
-    except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"{path.name} is damaged or cut short ({error}). Copy it again.") from None
+    except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError):
+        raise ValueError(f"{path.name} is damaged or cut short. Copy it again.") from None

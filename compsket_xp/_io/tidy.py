@@ -1,6 +1,7 @@
 """Telling a table's features from its labels, identifiers and mistakes."""
 
 import re
+import shlex
 from collections.abc import Collection
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._backend.arrays import Host
+from .._data.labels import MAY_BE_REAL, key
 from .._validate import listing
-from . import cells
-from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, matches
+from . import cells, codes, summaries
+from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, fold, matches
 
 _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
 _IDENTIFIER = re.compile(
@@ -26,6 +28,7 @@ _PERHAPS_IDENTIFIER = re.compile(
 _FEATURE_NAMES = re.compile(
     r"(gene|probe|feature|protein|transcript|otu|hugo)s?([ _.]?\w+)?|id_ref|symbol", re.IGNORECASE
 )
+_LEVELS = 12  # a covariate with no more values than this, some of them text, is a category
 _PATTERN = 10  # rows: fewer could count upwards by chance
 
 
@@ -45,33 +48,59 @@ def labels(column: pd.Series) -> pd.Series:
     return pd.Series(texts[codes], index=column.index, dtype=object)
 
 
-def refuse_text(column: pd.Series, text: Host, name: str, label: str, decimal: str) -> None:
+def text_among_numbers(column: pd.Series, text: Host, name: str, label: str, decimal: str) -> str:
     row = int(np.argmax(text))
-    cell, where = column.iloc[row], f"{column.index.name or 'row'} {column.index[row]}"
-    mark = (
-        f" The decimal mark was taken to be {decimal!r}; see --decimal."
-        if cells.is_number(cell)
-        else ""
+    cell, where = clean(column.iloc[row]), f"{column.index.name or 'row'} {column.index[row]}"
+    mark = f" The decimal mark was taken to be {decimal!r}; see --decimal."
+    return (
+        f"{label}, {where}: {name!r} has the text {cell[:40]!r} among numbers ({text.sum()} such "
+        f"cell(s)). Correct it. Or, if it marks a missing value, add {_declaring(cell)} "
+        f"--drop-missing.{mark if cells.is_number(cell) else ''}"
     )
-    raise ValueError(
-        f"{label}, {where}: {name!r} has the text {clean(cell)[:40]!r} among numbers "
-        f"({text.sum()} such cell(s)). Correct it, or empty it and use --drop-missing.{mark}"
-    )
+
+
+def _declaring(mark: str) -> str:
+    return f"--missing{'=' if mark.startswith('-') else ' '}{shlex.quote(mark[:40])}"
+
+
+def _refuse_units(column: pd.Series, name: str, label: str) -> None:
+    if example := cells.with_units(column):
+        raise ValueError(
+            f"{label}: column {name!r} has numbers with a unit, such as {example[:40]!r}. "
+            "Take the unit off, or leave the column out with --ignore."
+        )
 
 
 def special_column(
     column: pd.Series, name: str, options: ReadOptions, label: str, decimal: str = "."
 ) -> Any:
     """A group, stratum, response or covariate."""
+    column = codes.blanked(column.to_frame(), options).iloc[:, 0] if options.missing else column
     categorical = isinstance(column.dtype, pd.CategoricalDtype) and name not in options.numbers
     if name in options.labels or categorical:
         return labels(column)
     values, text = cells.parse(column, decimal)
-    if name not in options.numbers and text.sum() > np.isfinite(values).sum():
-        return labels(column.where(text | ~np.isnan(values)))
+    if text.any() and name not in options.numbers:
+        levels = labels(column)
+        levels = levels.where(text | ~np.isnan(values) | levels.isin(MAY_BE_REAL))
+        if levels.nunique() <= _LEVELS:
+            return levels
+        _refuse_units(column, name, label)
+        if text.sum() > np.isfinite(values).sum():
+            return levels
     if text.any():
-        refuse_text(column, text, name, label, decimal)
-    return values
+        raise ValueError(text_among_numbers(column, text, name, label, decimal))
+    return codes.without(options, values)
+
+
+def _joins(column: pd.Series, name: str, first: bool, options: ReadOptions) -> bool:
+    """Whether the sample sheet has these numbers as its samples' names."""
+    rivals = [own for own in options.joined if first or fold(own.title) == fold(name)]
+    if not rivals or not column.is_unique:
+        return False
+    own = set(map(key, column))
+    shared = (len(own & {*x.cells}) / min(len(own), len(x.cells)) for x in rivals)
+    return not any("." in cell for cell in own) and max(shared) > 1 / 2
 
 
 def _counts_rows(values: Host, name: str) -> bool:
@@ -100,6 +129,10 @@ def _may_number_rows(values: Host, name: str) -> bool:
     return bool(named) and not np.any(values % 1) and len(np.unique(values)) == len(values)
 
 
+def _names_rows(title: str) -> bool:
+    return any(kind.fullmatch(title) for kind in (_UNNAMED, _IDENTIFIER, _PERHAPS_IDENTIFIER))
+
+
 def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -> str | None:
     """Why a column is no feature, if it is none."""
     if np.all(np.isnan(values) & ~text):
@@ -108,7 +141,7 @@ def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -
         distinct = column.nunique()
         if distinct == 1:
             return "holds one label throughout"
-        named = any(kind.fullmatch(name) for kind in (_UNNAMED, _IDENTIFIER, _PERHAPS_IDENTIFIER))
+        named = _names_rows(name)
         many = distinct >= 0.9 * len(text) or ((first or named) and 2 * distinct >= len(text))
         return "identifies the rows" if many else None
     return "numbers the rows" if _counts_rows(values, name) else None
@@ -116,31 +149,40 @@ def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -
 
 def feature_columns(
     frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str, decimal: str
-) -> tuple[dict[int, Host], list[str]]:
-    """Each feature's numbers, by position, and notes that account for every other column."""
+) -> tuple[dict[int, Host], list[str], dict[int, str]]:
+    """Each feature's numbers, by position; notes on every other column; and faults, by row."""
     taken = {find(name, names, label) for name in options.special} | all_matches(
         options.ignore, names
     )
     kept = all_matches(options.keep, names)
-    features, words, notes = {}, [], []
+    features, words, notes, faults = {}, [], [], dict[int, str]()
     for j, name in enumerate(names):
         if j in taken:
             continue
         column, shown = frame.iloc[:, j], repr(name) if name else f"{j + 1} (no name)"
         values, text = cells.parse(column, decimal)
-        if j not in kept and (role := _role(column, values, text, name, j == 0)):
+        if 2 * text.sum() > len(text) and column.nunique() > 1 and not _names_rows(name):
+            _refuse_units(column, name, label)
+        role = _role(column, values, text, name, j == 0)
+        if role is None and not text.any() and _joins(column, name, j == 0, options):
+            role = "numbers the rows"
+        if j not in kept and role:
             undo = "; --keep keeps it" if role == "numbers the rows" else ""
             notes.append(f"column {shown} {role}, so it is not a feature{undo}")
         elif 2 * text.sum() > len(text):
-            words.append(name)
-        elif text.any():
-            refuse_text(column, text, name, label, decimal)
+            words.append(j)
+        elif text.any() and not options.joined:
+            raise ValueError(text_among_numbers(column, text, name, label, decimal))
         elif not name:
             raise ValueError(
                 f"{label}: column {j + 1} has numbers but no name. Name it, or remove it."
             )
         else:
             features[j] = values
+            for row in {*np.flatnonzero(text).tolist()} - {*faults}:
+                faults[row] = text_among_numbers(
+                    column.iloc[row:], text[row:], name, label, decimal
+                )
             rising = np.all(np.diff(values) >= 1) and not np.any(values % 1)
             if rising and j not in kept and len(values) >= _PATTERN:
                 notes.append(
@@ -155,13 +197,14 @@ def feature_columns(
             )
             del features[j]
     if words:
+        summaries.refuse_long(frame, names, words, label)
         raise ValueError(
-            f"{label}: column {listing(words)} holds text, not numbers. "
+            f"{label}: column {listing(names[j] for j in words)} holds text, not numbers. "
             "Leave it out with --ignore, or name it in --group, --covariates or --subjects."
         )
     if not features:
         raise ValueError(f"{label} has no columns of numbers to use as features.")
-    return features, notes
+    return features, notes, faults
 
 
 def without_empty_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -170,9 +213,11 @@ def without_empty_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
 
 
 def row_names(frame: pd.DataFrame, features: Collection[int] = ()) -> list[RowNames]:
-    """The columns that are no features, and tell all rows apart."""
+    """The columns that are no features, and tell nearly all rows apart."""
     others = (frame.iloc[:, j] for j in range(frame.shape[1]) if j not in features)
-    return [RowNames(clean(x.name), [*map(clean, x)]) for x in others if x.is_unique]
+    return [
+        RowNames(clean(x.name), [*map(clean, x)]) for x in others if x.nunique() >= 0.9 * len(x)
+    ]
 
 
 def is_unnamed(title: str) -> bool:
@@ -207,7 +252,9 @@ def tidy(
         raise ValueError(
             f"--gene-symbols needs a column of them: for {label}, add --features-in-rows."
         )
-    features, notes = feature_columns(frame, names, options, label, decimal)
+    known = [*names, *summaries.kept_labels(frame, options)]
+    frame, summed = summaries.without_summaries(codes.blanked(frame, options), options)
+    features, notes, faults = feature_columns(frame, names, options, label, decimal)
     if 0 not in features and _FEATURE_NAMES.fullmatch(names[0]):
         notes.append("its rows look like features; if they are, add --features-in-rows")
     extra = pd.DataFrame(index=frame.index)
@@ -217,6 +264,7 @@ def tidy(
         )
     values = np.stack(list(features.values())).T
     ids = row_names(frame.set_axis(names, axis=1), features) if options.joined else []
+    notes = skipped + summed + notes
     return Dataset(
-        label, [names[j] for j in features], extra, values, None, skipped + notes, ids, names
+        label, [names[j] for j in features], extra, values, None, notes, ids, known, faults
     )

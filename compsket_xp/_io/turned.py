@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.labels import MISSING
+from .._data.labels import MISSING, key
 from .._validate import listing
-from . import annotation, cells, tidy
+from . import annotation, cells, codes, summaries, tidy
 from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, matches
 
 Labels = Sequence[tuple[str, Sequence[Any]]]  # rows that describe the samples, each with its name
@@ -58,7 +59,7 @@ def read(
     labels: Labels = (),
 ) -> Dataset:
     """The first column names the features. The header, too, may hold the samples' groups."""
-    frame, notes = tidy.without_empty_rows(frame)
+    frame, notes = tidy.without_empty_rows(codes.blanked(frame, options))
     used = [j for j, name in enumerate(names) if name or frame.iloc[:, j].notna().any()]
     if frame.empty or len(used) < 2:
         raise ValueError(f"{label} has no rows of features.")
@@ -66,6 +67,10 @@ def read(
     order = [first, *(j for j in range(used[0], len(names)) if j != first)]
     frame, names = frame.iloc[:, order], [names[j] for j in order]
     ids = [clean(cell) for cell in frame.iloc[:, 0]]
+    if options.duplicates is None and len({*ids}) < len(ids):
+        summaries.refuse_long(
+            frame, names, [j for j in range(len(names)) if frame.dtypes.iloc[j].kind == "O"], label
+        )
     features = _feature_names(frame, names, options, label)
     special = sorted(all_matches(options.special, ids) | all_matches(options.special, features))
     labels = [(name, [row[j] if j < len(row) else None for j in order]) for name, row in labels]
@@ -82,19 +87,32 @@ def read(
     rows = np.array([i for i in range(len(ids)) if i not in left_out], dtype=int)
 
     values, text = cells.parse_all(frame.iloc[rows, 1:], decimal)
-    samples, annotated = annotation.samples(values, text, names[1:], options)
+    likely, annotated = annotation.samples(values, text, names[1:], options)
+    samples = likely
+    if options.joined:  # any column with a number may be a sample: the sheet will tell
+        ignored = all_matches(options.ignore, names[1:])
+        samples = [
+            j for j in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist() if j not in ignored
+        ]
+        named = {key(cell) for own in options.joined for cell in own.cells}
+        likely = [j for j in samples if key(names[j + 1]) in named] or likely
+        likely, annotated = likely if len(likely) > 2 else samples, []
     if not samples:
         raise ValueError(f"{label} has no columns of numbers to use as samples.")
-    values, text = values[:, samples], text[:, samples]
+    idle = (2 * text[:, likely].sum(axis=1) > len(likely)) | np.isnan(values[:, likely]).all(axis=1)
+    values, text = values[:, samples], text[:, samples] & ~idle[:, None]
     index = pd.Index(np.array(order[1:])[samples] + 1, name="column")
-    idle = (2 * text.sum(axis=1) > len(samples)) | np.isnan(values).all(axis=1)
     if idle.any():
         notes.append(
             f"row {listing(features[i] for i in rows[idle])} has no numbers, so it is not a feature"
         )
-    for at in np.flatnonzero(text.any(axis=1) & ~idle)[:1]:
-        cells_of_row = frame.iloc[rows[at], 1:].iloc[samples].set_axis(index)
-        tidy.refuse_text(cells_of_row, text[at], features[rows[at]], label, decimal)
+    faults = {}
+    for j in np.flatnonzero(text.any(axis=0)).tolist():
+        at = int(text[:, j].argmax())
+        own = frame.iloc[rows[at], 1:].iloc[samples].set_axis(index).iloc[j:]
+        faults[j] = tidy.text_among_numbers(own, text[at, j:], features[rows[at]], label, decimal)
+        if not options.joined:
+            raise ValueError(faults[j])
     if nameless := [i for i in rows[~idle] if not features[i]]:
         where = f"{frame.index.name or 'row'} {frame.index[nameless[0]]}"
         raise ValueError(f"{label}, {where}: there are numbers but no name. Name it, or remove it.")
@@ -112,7 +130,8 @@ def read(
     described += [RowNames(title, [*map(clean, of_samples(row))]) for title, row in labels[:-1]]
     kept: list[Any] = [features[i] for i in rows[~idle]]
     known = [*names, *ids, *features, *titles]
-    return Dataset(label, kept, extra, values[~idle].T, None, notes + annotated, described, known)
+    data = Dataset(label, kept, extra, values[~idle].T, None, notes + annotated, described, known)
+    return replace(data, faults=faults)
 
 
 def tidy_either_way(

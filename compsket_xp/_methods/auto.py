@@ -28,7 +28,9 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
     # The sparse test comes first: it costs least, and mostly shows that no other is needed.
     for test in dict.fromkeys(["sparse", problem.options.test]):
         decision = analytic.from_log_pvalues(problem, *analytic.evaluate(sketches, test))
-        if against := gaussian.departures(sketches, decision, doubt):
+        if against := gaussian.departures(
+            sketches, decision, doubt._replace(dense=test != "sparse")
+        ):
             reason = ", and ".join(against.values())
             return _with_reason(robust.decide(problem, sketches), "robust", reason)
     reason = "nothing was found against Gaussian noise of equal variance"

@@ -37,16 +37,24 @@ class Outcome(NamedTuple):
     distinct: int  # relabellings
 
 
-def _cut(orders: Sequence[Host], paired: bool) -> Subjects:
-    """Each sample's rows in this order, cut into blocks of one size."""
-    if (fewest := min(map(len, orders))) < FEWEST_ROWS:
+def _blocks(turns: Host, size: int) -> list[Host]:
+    """Rows of one turn stay together, in the block where the first of them falls."""
+    order = np.argsort(turns, kind="stable")
+    block = np.searchsorted(turns[order], turns[order]) // size
+    parts = np.split(order, np.flatnonzero(np.diff(block)) + 1)
+    full = parts if len(order) >= (block[-1] + 1) * size else parts[:-1]
+    return [rows for rows in full if len(rows) >= _FEWEST - 1][:_MOST_BLOCKS]
+
+
+def _cut(turns: Sequence[Host], paired: bool) -> Subjects:
+    """Each sample's rows in the order of their ``turns``, cut into blocks of about one size."""
+    if (fewest := min(map(len, turns))) < FEWEST_ROWS:
         raise TooFewRows(
             f"Too few rows: network_test needs {FEWEST_ROWS} in each sample, not {fewest}."
         )
-    size = max(fewest // _BLOCKS, _FEWEST)
-    first, second = (
-        list(rows[: len(rows) // size * size].reshape(-1, size)[:_MOST_BLOCKS]) for rows in orders
-    )
+    first, second = (_blocks(own, max(fewest // _BLOCKS, _FEWEST)) for own in turns)
+    if min(len(first), len(second)) < 2:
+        raise TooFewRows("Too few rows: one cluster holds nearly all of a sample. Use subjects=.")
     return Subjects((first, second), paired, None)
 
 
@@ -123,7 +131,7 @@ def outcome(problem: Scan) -> Outcome:
     # Rows are dealt out at random, but those of one cluster stay together.
     units = np.arange(sum(counts)) if problem.clusters is None else problem.clusters
     turns = np.split(rng.permutation(units.max() + 1)[units], counts[:1])
-    dealt = _cut([np.argsort(own, kind="stable") for own in turns], bool(options.paired))
+    dealt = _cut(turns, bool(options.paired))
     if not options.serial:
         return _relabelled(samples, dealt, problem)
     # Stretches of time miss slow drifts, and frequencies miss bursts. Each covers for the other.

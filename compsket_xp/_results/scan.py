@@ -14,7 +14,7 @@ from .._calibration.decision import Decision
 from .._calibration.edges import Edges
 from .._data import tables, transforms
 from .._sketching import effects, partners
-from .._sketching.columns import OK, STATUS, UNTESTABLE, set_aside_note
+from .._sketching.columns import OK, ONE_SIDED, STATUS, UNTESTABLE, set_aside_note
 from .._sketching.factorise import Factorisation
 from .._sketching.scan import Scan
 from .._sketching.sketches import Sketches
@@ -254,6 +254,8 @@ class ScanResult(Result):
             f", {settings['correction']} at {settings['alpha']}" if settings["correction"] else ""
         )
         aside = f"; {len(self.nodes) - tested} set aside" if tested < len(self.nodes) else ""
+        if dead := [self.nodes[i] for i in np.flatnonzero(self.status == STATUS[ONE_SIDED])]:
+            aside += f", of which {len(dead)} differ by varying in one sample only: {listing(dead)}"
         return (
             f"{self._compared()}, {settings['features']} features\n"
             f"{len(self.rejected)} of {tested} nodes rewired ({self._title()}{level}){aside}"

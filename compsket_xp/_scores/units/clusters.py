@@ -170,5 +170,8 @@ class Clusters(Independent):
         def cumulants(at: Host, t: Host) -> Host:
             return self._over_clusters(pairs.at(at), _cumulants, *unit[:, at], *t)
 
-        z = S * unit * np.sqrt(self.kept.min())
+        # Each level's mean takes a cluster, and so does that of the terms. Large ones count more.
+        sizes = np.bincount(np.concatenate(self.codes))
+        left = max(1 - (len(pairs.levels) + 1) * np.sum((sizes / sizes.sum()) ** 2), 0)
+        z = S * unit * np.sqrt(self.kept.min() * left)
         return np.minimum(saddlepoint.log_upper_tail(z, cumulants).max(axis=0) + np.log(2), 0)

@@ -1,0 +1,92 @@
+"""Rows that sum up or describe the observations, and tables that hold none as rows."""
+
+import re
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from .._backend.arrays import Host
+from .._validate import listing
+from . import cells
+from .dataset import ReadOptions, all_matches, clean
+
+_TOTAL = re.compile(r"((grand|sub|column)[ _-]?)?totals?( .*)?|.* total", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(sum|mean|average|avg|median|s\.?d\.?|s\.?e\.?m?|std(ev)?|variance|units?|transform\w*"
+    r"|t?codes?|minimum|maximum)|.+:",
+    re.IGNORECASE,
+)
+_BESIDE_SUMMARY = re.compile(r"min|max|n|count|all|\d+%", re.IGNORECASE)  # alone, they may be names
+_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*|\d{4}[ -:]?[QM-]\d\d?")
+_SAMPLES = re.compile(r"sample|subject|patient|cell|date|^id$", re.IGNORECASE)
+_VARIABLES = re.compile(r"gene|feature|variable|probe|protein|marker|item", re.IGNORECASE)
+_FIRST_COLUMNS = 3  # where a row's label stands
+_FEW = 0.2  # of the rows: a label that more of them have is a group's
+_LONG_WIDTH, _LONG_VALUES = 10, 2  # a long table's most columns, and most of numbers
+
+
+def _at_ends(marked: Host) -> Host:
+    return np.logical_and.accumulate(marked) | np.logical_and.accumulate(marked[::-1])[::-1]
+
+
+def _by_label(labels: pd.Series) -> Host:
+    """Totals anywhere; and, above or below the rest, other summaries or what is no date."""
+    total, summary, beside, date = (
+        labels.map(lambda text, kind=kind: bool(kind.fullmatch(text))).to_numpy(bool)
+        for kind in (_TOTAL, _SUMMARY, _BESIDE_SUMMARY, _DATE)
+    )
+    summary = summary | total | (~date & (labels != "").to_numpy() & (date.mean() > 1 - _FEW))
+    ends = _at_ends(summary | beside)
+    found = total | (ends & np.any(ends & summary))
+    return found & (found.mean() <= _FEW)
+
+
+def without_summaries(frame: pd.DataFrame, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
+    for _, column in frame.iloc[:, :_FIRST_COLUMNS].items():
+        if column.dtype.kind != "O":
+            continue
+        labels = column.astype(object).map(clean)
+        rows = np.flatnonzero(_by_label(labels))
+        rows = np.delete(rows, list(all_matches(options.keep, labels.iloc[rows].tolist())))
+        if len(rows):
+            note = f"row {listing(labels.iloc[rows])} is no observation; --keep keeps it"
+            return frame.drop(index=frame.index[rows]), [note]
+    return frame, []
+
+
+def kept_labels(frame: pd.DataFrame, options: ReadOptions) -> list[str]:
+    """Those that --keep may name."""
+    firsts = frame.iloc[:, :_FIRST_COLUMNS] if options.keep else frame.iloc[:, :0]
+    return [clean(cell) for _, x in firsts.items() if x.dtype.kind == "O" for cell in x.unique()]
+
+
+def refuse_long(frame: pd.DataFrame, names: list[str], variables: list[int], label: str) -> None:
+    """If one of these columns and another name each row between them, beside a value or two."""
+    if frame.shape[1] > _LONG_WIDTH:
+        return
+    counts = frame.nunique().tolist()
+    fits = [bool(_SAMPLES.search(name)) - bool(_VARIABLES.search(name)) for name in names]
+    for sample, feature in permutations(sorted(range(len(names)), key=lambda j: -fits[j]), 2):
+        crossed = min(counts[sample], counts[feature]) > 2 and feature in variables
+        if not crossed or counts[sample] * counts[feature] > 2 * len(frame):
+            continue
+        values = [
+            name
+            for j, name in enumerate(names)
+            if counts[j] > 1
+            and j not in (sample, feature)
+            and not cells.parse(frame.iloc[:, j], ".")[1].all()
+            and frame.iloc[:, [sample, j]].drop_duplicates().shape[0] > counts[sample]
+        ]
+        if (
+            0 < len(values) <= _LONG_VALUES
+            and not frame.iloc[:, [sample, feature]].duplicated().any()
+        ):
+            raise ValueError(
+                f"{label} is a long table, with one row for each {names[sample]!r} and "
+                f"{names[feature]!r}. Make it wide, with one column a feature: in pandas, "
+                f"pivot(index={names[sample]!r}, columns={names[feature]!r}, "
+                f"values={values[0]!r}). "
+                "The samples' groups can then come from a --sample-sheet."
+            )
