@@ -1,6 +1,6 @@
 """This checkout's speed beside a release's, taken in turns on the same data.
 
-python -m bench.beside_release [--release COMMIT] [--p P] [--rounds N]
+python -m bench.beside_release [--release COMMIT] [--p P] [--rounds N] [--only WORD ...]
 
 Each version runs in a process of its own, and only its public functions are used.
 """
@@ -14,22 +14,30 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 ROOT = Path(__file__).resolve().parent.parent
 _SHUFFLES, _SMALL, _SMALL_REPEATS = 6, 100, 200
-CASES = {
-    "analytic sparse, NumPy": {},
-    "the same, torch": {"torch": True},
-    "dense": {"test": "dense"},
-    "with ranks": {"transform": "rank"},
-    "one shuffle, once set up": {"method": "permutation", "rng": 0},
-    f"p = {_SMALL}, in milliseconds": {"small": True},
+CASES: dict[str, dict[str, Any]] = {
+    "default": {},
+    "default, torch float32": {"torch": True},
+    "nearly all nodes differ": {"kind": "rewired"},
+    "the same, with edges()": {"kind": "rewired", "edges": True},
+    "counts, dense": {"kind": "counts"},
+    "counts, CSR": {"kind": "csr"},
+    "Gaussian, analytic": {"kind": "Gaussian"},
+    "Gaussian, dense test": {"kind": "Gaussian", "test": "dense"},
+    "Gaussian, ranks": {"kind": "Gaussian", "transform": "rank"},
+    "one more shuffle": {"method": "permutation", "rng": 0},
+    "the same at half the size": {"method": "permutation", "rng": 0, "half": True},
+    f"Gaussian, p = {_SMALL}, in milliseconds": {"kind": "Gaussian", "small": True},
 }
+_PAIRS, _CHANGE = 3, 0.25  # partners that each node gains, so six pairs; and by how much
 
 
 def _seconds(job: Callable[[], Any]) -> float:
@@ -38,26 +46,38 @@ def _seconds(job: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-@cache
-def _data(p: int) -> list[np.ndarray]:
-    from compsket_xp import simulate
+@lru_cache(2)
+def data(p: int, kind: str) -> list[Any]:
+    """Unless they are Gaussian or counts, the entries are t5."""
+    rng, counts = np.random.default_rng(0), (round(p * 4852 / 4123), round(p * 2964 / 4123))
+    if kind in ("counts", "csr"):
+        X = [np.log1p(rng.poisson(0.1, (n, p))) for n in counts]
+        return list(map(sparse.csr_array, X)) if kind == "csr" else X
+    if kind == "Gaussian":
+        return [rng.standard_normal((n, p)) for n in counts]
+    X = [rng.standard_t(5, (n, p)) for n in counts]
+    if kind == "rewired":
+        change = _CHANGE * np.sqrt(4123 / p)
+        added = [sum(np.roll(x, 7**k, axis=1) for k in range(_PAIRS)) for x in X]
+        X = [x + sign * change / 2 * more for x, more, sign in zip(X, added, (1, -1), strict=True)]
+    return X
 
-    data = simulate.network(round(p * 4852 / 4123), round(p * 2964 / 4123), p, rng=0)
-    return [np.ascontiguousarray(x) for x in (data.X1, data.X2)]
 
-
-def _measure(p: int, torch: bool = False, small: bool = False, **options: Any) -> float:
+def _measure(p: int, kind: str = "t5", **options: Any) -> float:
     """In g, between two products on the same back end."""
     from compsket_xp import nodewise_scan
 
-    X = _data(_SMALL if small else p)
+    torch, small, half, edges = (options.pop(k, False) for k in ("torch", "small", "half", "edges"))
+    X = data(p := _SMALL if small else p // 2 if half else p, kind)
     if small:
         return 1e3 * np.median([_seconds(lambda: nodewise_scan(*X)) for _ in range(_SMALL_REPEATS)])
-    X = [__import__("torch").from_numpy(x) for x in X] if torch else X
-    square = X[0][:p]
+    square = np.random.default_rng(0).random((p, p))
+    if torch:
+        *X, square = (__import__("torch").from_numpy(x).float() for x in (*X, square))
 
     def scan(**more: Any) -> float:
-        return _seconds(lambda: nodewise_scan(*X, **options, **more))
+        job = partial(nodewise_scan, *X, **options, **more)
+        return _seconds(lambda: job().edges() if edges else job())
 
     before = _seconds(lambda: square @ square)
     if "rng" in options:
@@ -73,13 +93,17 @@ def _work() -> None:
         print(_measure(**json.loads(line)), flush=True)
 
 
-def _table(workers: list[subprocess.Popen], p: int, rounds: int) -> Iterator[list[str]]:
+def _table(
+    workers: list[subprocess.Popen], p: int, rounds: int, only: list[str]
+) -> Iterator[list[str]]:
     def ask(worker: subprocess.Popen, **options: Any) -> float:
         print(json.dumps(options), file=worker.stdin, flush=True)
         return float(worker.stdout.readline())
 
     yield ["scan", "release", "now"]
     for name, options in CASES.items():
+        if not any(word in name for word in only):
+            continue
         for worker in workers:  # imports
             ask(worker, p=_SMALL, **options)
         times = [[ask(worker, p=p, **options) for worker in workers] for _ in range(rounds)]
@@ -93,6 +117,7 @@ def main() -> None:
     parser.add_argument("--release", default="28d2db2")
     parser.add_argument("--p", type=int, default=4123)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--only", nargs="+", default=[""], help="the cases that name any of these")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as release:
         files = subprocess.check_output(["git", "archive", args.release, "compsket_xp"], cwd=ROOT)
@@ -103,7 +128,7 @@ def main() -> None:
             subprocess.Popen(command, env=os.environ | {"PYTHONPATH": release}, **pipes) as old,
             subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, **pipes) as new,
         ):
-            markdown.show(_table([old, new], args.p, args.rounds))
+            markdown.show(_table([old, new], args.p, args.rounds, args.only))
 
 
 if __name__ == "__main__":

@@ -33,11 +33,10 @@ CHOICES = [
 def options(call: tuple[str, ...], counts: tuple[int, int], rng: np.random.Generator) -> dict:
     """The arguments that make these choices, for samples of so many rows."""
     rows = np.arange(counts[0]), np.arange(counts[1])
+    columns = int(_COVARIATE_SHARE * min(counts)) // (4 if NETWORK in call else 1)  # in each block
     values: dict[str, Any] = {
         "neighbors": "auto",
-        "covariates": [
-            rng.standard_normal((n, int(_COVARIATE_SHARE * min(counts)))) for n in counts
-        ],
+        "covariates": [rng.standard_normal((n, columns)) for n in counts],
         "strata": [own // _SUBJECT_ROWS % 2 for own in rows],
         "subjects": [2 * (own // _SUBJECT_ROWS) + side for side, own in enumerate(rows)],
         "clusters": [2 * (own // _CLUSTER_ROWS) + side for side, own in enumerate(rows)],

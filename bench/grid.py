@@ -89,7 +89,9 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
         "unequal tails": Null(_unequal_tails),
         "shifted means": Null(_shifted),
         "others differ": Null(_rewired, frozenset({0, 1})),
-        "series": Null(_each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters",)),
+        "series": Null(
+            _each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters", "subjects")
+        ),
         "copies": Null(_each(nulls.repeated), untrue=("subjects", "clusters", "paired")),
     }
     for path in sorted(data.glob("*.csv*")) if data else []:

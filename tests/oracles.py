@@ -203,10 +203,9 @@ def cluster_test(ids, X, r, d, shrink=1, kept=1):
             (w @ terms, own, 0.5),
         )
         z = [abs(S) / np.sqrt(np.sum(q * (1 - q) * a**2)) for S, a, q in views]
-        each = list(zip(views, z, strict=True))
+        (S, a, q), (label, normal) = views[0], np.multiply(z, kept**0.5)
         return SimpleNamespace(
-            z=min(z),
-            pvalue=lambda: max(_tail(np.sign(S) * a, s * kept**0.5, q) for (S, a, q), s in each),
+            z=min(z), pvalue=lambda: max(_tail(np.sign(S) * a, label, q), 2 * stats.norm.sf(normal))
         )
 
     return _strongest([pair(x) for x in _columns(X)])

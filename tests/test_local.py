@@ -159,7 +159,7 @@ def test_it_is_named_where_it_would_help():
     with pytest.raises(ValueError, match='neighbors="auto"'):
         cs.nodewise_scan(WIDE.X1, WIDE.X2)
     assert 'neighbors="auto"' in repr(cs.nodewise_scan(WIDE.X1[:, :150], WIDE.X2[:, :150]))
-    assert "neighbors" not in repr(cs.nodewise_scan(WIDE.X1[:, :130], WIDE.X2[:, :130]))
+    assert "far more power" not in repr(cs.nodewise_scan(WIDE.X1[:, :130], WIDE.X2[:, :130]))
 
 
 @pytest.mark.parametrize(

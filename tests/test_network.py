@@ -54,7 +54,8 @@ def test_inputs_and_covariates():
         close(cs.network_test(*map(form, X), rng=0).statistic, truth)
     Z = [np.random.default_rng(0).standard_normal((len(x), 2)) for x in X]
     found = cs.network_test(*X, covariates=Z, rng=0)
-    close(found.statistic, cs.network_test(*oracles.residuals_on(Z, X), rng=0).statistic)
+    mixed = [x + 5 * (1 + i) * z[:, :1] for i, (x, z) in enumerate(zip(X, Z, strict=True))]
+    close(found.statistic, cs.network_test(*mixed, covariates=Z, rng=0).statistic)
 
 
 def test_refusals():
@@ -85,3 +86,15 @@ def test_real_groups_that_the_scan_cannot_tell_apart(cli, tmp_path):
     assert "the networks differ" in (tmp_path / "r.html").read_text("utf-8")
     words = shared_file("brain_neuron_vs_oligo", "more-data"), "--group", "cell_type", "--rng", 0
     assert "the networks differ" in cli("network", *words)[1]
+
+
+def test_covariates_are_fitted_in_each_block():
+    """One fit for a whole sample leaves its rows dependent, and gave a hit in most of these."""
+    hits = 0
+    for rng in map(np.random.default_rng, range(30)):
+        X, Z = rng.standard_t(3, (2, 150, 40)), rng.standard_normal((2, 150, 20))
+        X[0] += Z[0, :, :1]
+        hits += cs.network_test(*X, covariates=tuple(Z), rng=0, n_permutations=199).reject
+    assert hits <= 4
+    with pytest.raises(ValueError, match="needs 96 rows in each sample"):
+        cs.network_test(*X[:, :90], covariates=tuple(Z[:, :90]))

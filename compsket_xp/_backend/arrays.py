@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .dispatch import Function, library, primitive
+from .shards import Shard
 
 Array = Any
 DType = Any
@@ -43,8 +44,20 @@ def is_dask(x: Any) -> bool:
 
 @primitive
 def adopt(x: Array) -> Array:
-    """The same numbers, off any autograd graph. Refuses layouts that the core cannot use."""
+    """The same numbers, off any autograd graph. And in a layout that the core can use."""
     return x
+
+
+@primitive
+def shard(x: Array) -> Shard | None:
+    """This process's part, if several share the rows of ``x``."""
+    return None
+
+
+@primitive
+def is_spread(x: Array) -> bool:
+    """Whether it lies on several devices, so that a slice of its rows would have to move."""
+    return False
 
 
 @primitive
@@ -91,7 +104,10 @@ def is_narrow(dtype: DType) -> bool:
 @primitive
 def to_host(x: Array) -> Host:
     """Copy to NumPy. This waits for the device."""
-    return np.asarray(x)
+    try:
+        return np.asarray(x)
+    except (TypeError, RuntimeError):  # a device's arrays may refuse to be copied unasked
+        return np.from_dlpack(x, device="cpu")
 
 
 @primitive

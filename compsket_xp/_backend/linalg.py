@@ -3,17 +3,20 @@
 An argument named ``scratch`` belongs to the caller, and may be overwritten.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise, starmap
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, compiled, device, namespace
+from .arrays import Array, compiled, device, free_memory, namespace
 from .dispatch import primitive
 
 _PANELS = 8  # pieces of a triangle: a ninth would save under 1% of a product's arithmetic
 _NARROWEST_PANEL = 240  # below this width a matrix product runs well under its peak speed
+_USUAL_NUMBERS = 2**24  # enough to keep a GPU busy, where its free memory is not known
+_FREE_SHARE = 1 / 64  # for one temporary of float64: about ten are alive at once
 _ALIGNMENT = 8  # panels start on a whole vector register of float64
 
 
@@ -38,10 +41,18 @@ def pieces_within(count: int, total: int, most: int) -> list[slice]:
     return pieces(count, max(1, most * count // max(total, 1)))
 
 
+def roomy_numbers(x: Array) -> int:
+    """The numbers in a temporary on a device. Each step is a launch, so few large ones are best."""
+    free = free_memory(x)
+    if free is None or not np.isfinite(free):
+        return _USUAL_NUMBERS
+    return int(np.clip(free * _FREE_SHARE / 8, _USUAL_NUMBERS / 64, 16 * _USUAL_NUMBERS))
+
+
 @primitive
 def strips(x: Array) -> list[slice]:
     """Cut the rows for a chain of elementwise steps, so that its temporaries stay small."""
-    return panels(x.shape[-2])
+    return pieces_within(x.shape[-2], math.prod(x.shape), roomy_numbers(x))
 
 
 def strip(matrices: Sequence[Array], cut: slice) -> list[Array]:
@@ -132,9 +143,12 @@ def zero_at(scratch: Array, index: Array) -> Array:
 @primitive
 def largest(scratch: Array, count: int) -> tuple[Array, Array]:
     """The places and values of each row's ``count`` largest entries, none of which is negative."""
-    xp = namespace(scratch)
-    at = xp.argsort(-scratch, axis=-1)[..., :count]
-    return at, xp.take_along_axis(scratch, at, axis=-1)
+    xp, places, values = namespace(scratch), [], []
+    for _ in range(count):  # a few passes cost far less than a sort, which is all that CuPy has
+        places.append(at := xp.argmax(scratch, axis=-1, keepdims=True))
+        values.append(xp.take_along_axis(scratch, at, axis=-1))
+        scratch = xp.where(one_hot(at[..., 0], scratch), xp.full_like(values[0], -1), scratch)
+    return xp.concat(places, axis=-1), xp.concat(values, axis=-1)
 
 
 def largest_magnitude(x: Array) -> Array:
@@ -146,7 +160,7 @@ def largest_magnitude(x: Array) -> Array:
 @primitive
 def product_tile(x: Array) -> int:
     """The numbers in a product that is made only to be reduced at once."""
-    return 2**24  # enough to keep a GPU busy, and small beside its memory
+    return roomy_numbers(x)
 
 
 @primitive
@@ -155,18 +169,29 @@ def batch_numbers(x: Array) -> int:
     return 2**23
 
 
-@primitive
-def syrk(a: Array) -> Array:
-    """``a @ a.mT``, for little more than half the arithmetic."""
+def _by_panels(a: Array, upper: bool) -> Array:
     xp, size = namespace(a), a.shape[-2]
     if len(cuts := panels(size)) == 1:
         return a @ a.mT
     out = xp.empty_like(xp.broadcast_to(a[..., :1], (*a.shape[:-1], size)))
     for cut in cuts:
-        block = a[..., cut, :] @ a[..., : cut.stop, :].mT
+        start = cut.start * upper
+        block = a[..., cut, start:] @ a[..., : cut.stop, start:].mT
         out[..., cut, : cut.stop] = block
         out[..., : cut.start, cut] = block[..., : cut.start].mT
     return out
+
+
+@primitive
+def syrk(a: Array) -> Array:
+    """``a @ a.mT``, for little more than half the arithmetic."""
+    return _by_panels(a, upper=False)
+
+
+@primitive
+def upper_syrk(upper: Array) -> Array:
+    """The same for an upper triangular matrix, for a third of that."""
+    return _by_panels(upper, upper=True)
 
 
 def gram(x: Array) -> Array:
@@ -203,7 +228,9 @@ def add_diagonal(scratch: Array, values: Array) -> Array:
 def _or_nan(function: Callable[[Array], Array], matrix: Array) -> Array:
     try:
         return function(matrix)
-    except np.linalg.LinAlgError:
+    except Exception as error:
+        if type(error).__name__ != "LinAlgError":  # the standard names none, so each has its own
+            raise
         return namespace(matrix).full_like(matrix, np.nan)
 
 

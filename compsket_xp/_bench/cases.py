@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._api import problems, scan, single
-from .._backend.arrays import Array, Host, full_precision
+from .._api import network, problems, scan, single
+from .._backend.arrays import Array, Host, full_precision, namespace
 from .._calibration.shuffles import Shuffles
 from .._calibration.westfall_young import Tally
 from .._methods.permutation import ShuffledTest
 from .._options import Options
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
-_MANY = 100
+_MANY, _CLUSTER_ROWS, _GROUPS = 100, 2, 8
 _SUBJECTS, _RELABELLINGS = 10, 999  # in each sample
 Job = Callable[[], Any]  # returns the numbers by which its accuracy is judged
 
@@ -31,13 +31,19 @@ def _network(p: int) -> Sequence[Host]:
     return data.X1, data.X2
 
 
+def _heavy(p: int) -> Sequence[Host]:
+    """The same with t5 rows, which take the default down the path that real data take."""
+    rng = np.random.default_rng(0)
+    return [X * np.sqrt(5 / rng.chisquare(5, (len(X), 1))) for X in _network(p)]
+
+
 def _regressions(p: int, count: int) -> Sequence[Host]:
     from .. import simulate
 
     return simulate.regressions(*_rows(p), p, k=5, rho=np.linspace(0.5, 1, count), rng=0).data
 
 
-def _scan(**options: str) -> Callable[..., Job]:
+def _scan(**options: Any) -> Callable[..., Job]:
     # The paper's statistic jumps at its threshold, so its accuracy is read from sigma.
     field = "sigma" if options.get("method") == "paper" else "statistic"
     return lambda X1, X2: lambda: getattr(scan.scan(X1, X2, options), field)
@@ -47,6 +53,20 @@ def _subjects(X1: Array, X2: Array) -> Job:
     each = [np.arange(X.shape[0]) % _SUBJECTS + i * _SUBJECTS for i, X in enumerate((X1, X2))]
     options = {"subjects": each, "n_permutations": _RELABELLINGS, "rng": 0}
     return lambda: scan.scan(X1, X2, options).statistic
+
+
+def _clusters(X1: Array, X2: Array) -> Job:
+    each = [np.arange(X.shape[0]) // _CLUSTER_ROWS * 2 + i for i, X in enumerate((X1, X2))]
+    return _scan(clusters=each)(X1, X2)
+
+
+def _whole_network(X1: Array, X2: Array) -> Job:
+    return lambda: np.array(network.test(X1, X2, {"rng": 0}).statistic)
+
+
+def _modifier(X1: Array, X2: Array) -> Job:
+    X = namespace(X1).concat([X1, X2])
+    return _scan(by=np.arange(X.shape[0]) % _GROUPS, by_kind="category")(X, None)
 
 
 def _test(*given: Array) -> Job:
@@ -77,13 +97,20 @@ class Case:
     data: Callable[[int], Sequence[Host]]
     prepare: Callable[..., Job]  # its own time is not counted
     nodes: Callable[[int], int]  # the nodes or responses that one job deals with
+    least: int = 0  # features: with fewer, it has too few rows
 
 
 CASES = {
+    "default": Case(_heavy, _scan(), int),
     "scan": Case(_network, _scan(), int),
     "robust-scan": Case(_network, _scan(method="robust"), int),
     "local-scan": Case(_network, _scan(neighbors="auto"), int),
     "dense-scan": Case(_network, _scan(test="dense"), int),
+    "robust-dense": Case(_heavy, _scan(test="dense"), int),
+    "serial": Case(_heavy, _scan(serial=True), int),
+    "clusters": Case(_heavy, _clusters, int, least=40),
+    "modifier": Case(_heavy, _modifier, int, least=40),
+    "network": Case(_heavy, _whole_network, int, least=40),
     "rank-scan": Case(_network, _scan(transform="rank"), int),
     "subjects": Case(_network, _subjects, int),
     "paper-scan": Case(_network, _scan(method="paper"), int),

@@ -9,6 +9,10 @@ from .._backend.arrays import Host
 from .._sketching.sketches import Scores
 
 FALSE_HITS = "These results may hold false hits"
+# Fitting covariates spreads each large row over the others, where shuffles and the dense test miss
+# it. That is harmless while they leave this share of each sample's rows.
+FEW_COVARIATES = 0.9
+SPREAD_TAILS = "the tails are heavy, and the covariates take over a tenth of a sample's rows"
 PAIRS_A_NODE = 8  # whose scores are listed, where they cannot be read from the sketch later
 
 

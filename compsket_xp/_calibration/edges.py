@@ -47,7 +47,7 @@ def _by_t(decision: Decision, fit: Fit, nodes: Host, critical: Host) -> tuple[Pa
     """The direct pairs and their scores, when any pair's score can be read from the sketch."""
     bar = decision.scores.f2_at(critical)
     hits = np.flatnonzero(decision.scores.f2 > bar)
-    pairs = partners.direct_pairs(fit, nodes[hits], lambda cut: bar[hits][cut, None])
+    pairs = partners.direct_pairs(fit, nodes[hits], bar[hits])
     pairs = pairs._replace(test=hits[pairs.test])
     return pairs, decision.scores.of_pairs(pairs.test, pairs.b**2 / pairs.h).largest
 
@@ -55,14 +55,13 @@ def _by_t(decision: Decision, fit: Fit, nodes: Host, critical: Host) -> tuple[Pa
 def _by_list(listed: ListedPairs, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
     """The same for listed scores. Given stronger pairs, a score shrinks as the pair's t does."""
     test, feature, score = (x[listed.score > critical] for x in listed[:3])
-    (hits, row), width = np.unique(test, return_inverse=True), fit.budget.width
-
-    def shares(cut: slice) -> Host:
-        own, bar = (cut.start <= row) & (row < cut.stop), np.full((len(hits[cut]), width), np.inf)
-        bar[row[own] - cut.start, feature[own]] = (critical / score[own]) ** 2
-        return bar
-
-    pairs = partners.direct_pairs(fit, nodes[hits], shares, relative=True)
+    order = np.lexsort([feature, test])
+    hits, start, row = np.unique(test[order], return_index=True, return_inverse=True)
+    at = row, np.arange(len(order)) - start[row]
+    shape = len(hits), at[1].max(initial=0) + 1
+    features, shares = np.zeros(shape, int), np.full(shape, np.inf)
+    features[at], shares[at] = feature[order], (critical / score[order]) ** 2
+    pairs = partners.direct_among(fit, nodes[hits], features, shares)
     pairs = pairs._replace(test=hits[pairs.test])
     return pairs, listed.score[listed.places(pairs.test, pairs.feature)]
 

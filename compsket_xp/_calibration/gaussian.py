@@ -11,14 +11,17 @@ from .._sketching.sketches import FullSketches
 from ..core import _residuals
 from ..core._factor import Factor
 from . import variances
-from .decision import FALSE_HITS, Decision
+from .decision import FALSE_HITS, FEW_COVARIATES, SPREAD_TAILS, Decision
 from .multiple import smallest
 from .variances import Doubt
 
+OUTLIERS = "some features have heavy tails or outliers"
 _CHECKS = 5  # that share the chance of a false alarm
 _WARNING_CHANCES = 1e-4, 0.25  # of a needless warning on Gaussian data, as in ``Doubt``
 _HEAVIER = 1.5  # the smaller sample's kurtosis over the other's: from here on, shuffles mislead
 _SHARE_AT_WEAK_HITS = 50  # times a check's level, for a single test: no other check sees its design
+_HEAVIER_SHARED = 1.3  # the same for the kurtosis that the tests share, which ranks leave in
+_LIKELY = 0.05  # a chance that shows heavy tails, where they are known to do harm
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
 
@@ -56,6 +59,15 @@ def _corrected(least: list[tuple[float, int]]) -> float:
     return min((chance for chance, _ in least), default=1) * max(sum(size for _, size in least), 1)
 
 
+def _outliers(sketches: FullSketches) -> list[tuple[float, int]]:
+    return [(2 * n * special.stdtr(n - 2, -t.max()), len(t)) for t, n in sketches.outliers()]
+
+
+def plain_outliers(sketches: FullSketches, doubt: Doubt) -> bool:
+    """Whether ``departures`` is sure to find some. This needs no scores, and so costs nothing."""
+    return 2 * _corrected(_outliers(sketches)) < doubt.false_alarm / _CHECKS  # partners add tests
+
+
 def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict[str, str]:
     """What speaks against the assumptions, in words."""
     residuals, factorisation = sketches.residuals(decision.scores), sketches.fit
@@ -63,17 +75,19 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
     rank = columns.used.sum(axis=-1, keepdims=True)
     cut = arrays.to_device(variances.beyond_chance(columns)[..., None], residuals.Wz)
     wanted, sizes = [*residuals.squares, _explained(factorisation.factor, residuals.Wz, cut)], []
+    shuffled, shared = decision.null_maxima is not None, {}
     for side, (r, x) in enumerate(zip(residuals.rows, residuals.partners, strict=True)):
         if (n := r.shape[-2]) >= _FEWEST_ROWS:
             q = min(r.shape[-1], n // _ROWS_A_COLUMN, int(tested.sum()), int(rank.max()) - 1)
             sizes.append((n, q if sketches.nodewise and q > 1 else 0))
             wanted += _residuals.shape(r, x)
             wanted += [_residuals.growth(r, residuals.sizes[side])] if residuals.sizes else []
+            wanted += [_residuals.shared_kurtosis(r)] if shuffled else []
             wanted += [_residuals.leverage_spread(r[:, :q])] if sizes[-1][1] else []
     fetched = iter(arrays.fetch(*wanted))
     squares, explained = [next(fetched), next(fetched)], next(fetched)
 
-    features = [(2 * n * special.stdtr(n - 2, -t.max()), len(t)) for t, n in residuals.outliers]
+    features = _outliers(sketches)
     heavy, mixed, uneven, worst, count, typical = [], [], [], 0.0, int(tested.sum()), {}
     growths = []
     for n, q in sizes:
@@ -86,6 +100,7 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
         # Goldfeld and Quandt's test.
         uneven.append(special.betainc((n - shape.far) / 2, shape.far / 2, 1 - shape.far_share))
         growths += [next(fetched)] if residuals.sizes else []
+        shared[n] = next(fetched).mean() if shuffled else 0
         mixed += [_leverage_tail(next(fetched), n, q)] if q else []
     if growths:  # where large rows are noisy they mostly are in both samples, so these are joined
         chance = special.ndtr(-np.sum(growths, axis=0) / math.sqrt(len(growths)))
@@ -95,16 +110,29 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
         mixed.append(np.where(certain, 1, chance)[tested])
     noise = variances.Noise(sketches, decision, residuals.tests, squares)
     level, against = doubt.false_alarm / _CHECKS, {}
-    if decision.null_maxima is not None:  # shuffles allow for any tails that the samples share
+    if shuffled:  # they allow for any tails that the samples share
         small, large = min(typical, default=0), max(typical, default=0)
-        if small < variances.UNBALANCED * large and typical[small] > _HEAVIER * typical[large]:
+        heavier = small and (
+            typical[small] > _HEAVIER * typical[large]
+            or shared[small] > _HEAVIER_SHARED * shared[large]
+        )
+        free = (
+            np.min(f) / (s.count - s.center)
+            for f, s in zip(columns.free, sketches.samples, strict=True)
+        )
+        if small < variances.UNBALANCED * large and heavier:
             against["tails"] = "the smaller sample has the heavier tails"
+        elif (
+            min(free) < FEW_COVARIATES
+            and min(_corrected(heavy), *map(smallest, (mixed, uneven))) < _LIKELY
+        ):
+            against["tails"] = SPREAD_TAILS
     elif _corrected(heavy) < level:
         against["tails"] = (
             f"the residuals have heavy tails (kurtosis up to {worst:.0f}; Gaussian noise has 3)"
         )
     elif _corrected(features) < level:
-        against["tails"] = "some features have heavy tails or outliers"
+        against["tails"] = OUTLIERS
     elif min(smallest(mixed), smallest(uneven)) < level:
         against["tails"] = "the size of the noise varies from row to row"
     if ratio := noise.unequal(explained, level, doubt):

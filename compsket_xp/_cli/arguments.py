@@ -14,7 +14,7 @@ from .._io.duplicates import WAYS
 from .._options import EDGE_CORRECTIONS, flagged
 from .._validate import flag
 
-_CASES = ["scan", "paper-scan"]
+_CASES = ["default", "scan", "paper-scan"]
 _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
 3 not enough memory, a missing device, package or scheduler, or a step after the scan failed;
@@ -166,7 +166,7 @@ def _bench(parser: argparse.ArgumentParser) -> None:
     several("--on", metavar="BACKEND[:DEVICE]", help="such as torch:cuda (default: all present)")
     several("--sizes", type=int, default=[100, 1000], metavar="P", help="default: 100 1000")
     several("--dtypes", choices=["float64", "float32"], default=["float64", "float32"])
-    cases = f"of {', '.join(CASES)}, or all (default: scan paper-scan)"
+    cases = f"of {', '.join(CASES)}, or all (default: {' '.join(_CASES)})"
     several("--cases", choices=[*CASES, "all"], default=_CASES, metavar="CASE", help=cases)
     add("--repeats", type=int, default=3, metavar="N", help="timed runs (default: 3)")
     add("--json", "--out", type=Path, metavar="FILE", help="write the figures and the hardware")

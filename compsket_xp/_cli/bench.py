@@ -20,6 +20,7 @@ _SMALLEST = 12  # features: room for the planted edges and for eight partners
 _LINE = "{:<13}{:<13}{:<8}{:>7}{:>6}{:>9}{:>9}{:>7}{:>9}{:>7}{:>8}{:>9}{:>8}"
 _HEAD = "case on dtype rows p seconds nodes/s g peak speed error transfer compile"
 _KEY = """
+case      "default" has heavy tails, as real data do; "scan" is the same call on Gaussian data
 rows      in both samples together, in the proportions of the paper's scan
 g         the time, in units of one product of two p x p matrices on the same device. It says how
           well the device is used: about 3 is the least for a scan, and small p gives far more
@@ -63,7 +64,7 @@ def _plot(rows: list[dict[str, Any]], hardware: str, ending: str) -> Callable[[P
     )
     ticker = require("matplotlib.ticker", "plot")
     for i, name in enumerate(names):
-        ax = figure.add_subplot(down, across, i + 1)
+        ax = figure.add_subplot(down, across, i + 1, sharey=figure.axes[0] if i else None)
         for on, dtype in dict.fromkeys((row["on"], row["dtype"]) for row in rows):
             own = [r for r in rows if (r["case"], r["on"], r["dtype"]) == (name, on, dtype)]
             points = ([r[key] for r in own] for key in ("p", "nodes_per_second"))
@@ -72,6 +73,7 @@ def _plot(rows: list[dict[str, Any]], hardware: str, ending: str) -> Callable[[P
         ax.set(title=name, xlabel="features p", ylabel="nodes or responses a second")
         sizes = sorted({row["p"] for row in rows})
         ax.set_xticks(sizes, [f"{p:,}" for p in sizes])
+    for ax in figure.axes:  # a new shared panel resets the ticks
         ax.yaxis.set_major_locator(
             ticker.MaxNLocator(5) if _is_narrow(ax) else ticker.LogLocator(subs=(1, 3))
         )
@@ -100,7 +102,7 @@ def run(args: Namespace) -> None:
     print(hardware, end="\n\n")
     print(_LINE.format(*_HEAD.split()))
     for name in CASES if "all" in args.cases else args.cases:
-        for p in sorted(args.sizes):
+        for p in sorted(size for size in args.sizes if size >= CASES[name].least):
             data = CASES[name].data(p)
             truth = CASES[name].prepare(*data)()
             for dtype in args.dtypes:

@@ -79,6 +79,8 @@ class Moments:
 
             parts = [dask.delayed(_of_block)(self._dtype, x) for x in partitions.row_blocks(rows)]
             return self.merge(partitions.joined(parts, _merged))
+        if shard := arrays.is_array(rows) and arrays.shard(rows):
+            return self.merge(_merged(*shard.of_all(lambda x, _: _of_block(self._dtype, x), 0)))
         state = self._state
         for table in _tables(rows):
             if table.homeless and state is not None:
@@ -92,7 +94,7 @@ class Moments:
         return self
 
     def merge(self, other: Moments) -> Moments:
-        """Add the rows that ``other`` has seen, in place. ``other`` is left as it was."""
+        """Add the rows that ``other`` has seen, in place, from any device of the same library."""
         if not isinstance(other, Moments):
             raise TypeError(
                 f"merge takes Moments, not {type(other).__name__}. For rows, use update."

@@ -1,6 +1,8 @@
 """Dask collections as blocks of whole rows, reduced on the workers."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from scipy import sparse
@@ -27,6 +29,23 @@ def row_blocks(collection: Any) -> list[Any]:
     if hasattr(collection, "columns"):
         return list(collection.to_delayed())
     return [dask.delayed(_whole_rows)(*blocks) for blocks in collection.to_delayed(False)]
+
+
+def client_in_use(given: Any) -> Any:
+    """The one that was given, or else that which Dask would take by itself."""
+    if given is None and (distributed := sys.modules.get("distributed")):
+        with contextlib.suppress(ValueError):
+            return distributed.default_client()
+    return given
+
+
+def fetched(collection: Any, client: Any) -> Iterator[Any]:
+    """The blocks of rows themselves, computed a few at a time."""
+    import dask
+
+    blocks = row_blocks(collection)
+    for start in range(0, len(blocks), _FAN_IN):
+        yield from dask.compute(*blocks[start : start + _FAN_IN], scheduler=client)
 
 
 def joined(parts: Sequence[Any], join: Callable[..., Any], client: Any = None) -> Any:

@@ -11,8 +11,9 @@ from scipy import sparse
 from .. import _choices
 from .._backend import arrays, devices
 from .._backend.arrays import Array, Host
+from .._backend.shards import Shard
 from .._options import Options
-from . import batches, chunks, groups, labels, nuisance, stream, tables
+from . import batches, chunks, groups, labels, nuisance, partitions, stream, tables
 from .modifier import Modifier
 from .moments import Moments
 from .sample import Sample, pooled
@@ -58,12 +59,14 @@ class Input:
         return self.has_rows or self.samples[0].reader is not None
 
 
-def table(x: Any, label: str, options: Options) -> Table:
-    """One sample of a scan, or both. It may come in batches."""
+def table(x: Any, label: str, options: Options, by_shards: bool = False) -> Table:
+    """One sample of a scan, or both. It may come in batches, or stay in its shards."""
     matrix, extra = tables.Matrix.from_options(options), nuisance.beside(options)
 
     def unpack(rows: Any) -> Table:
         matrix.refuse_unless_any([rows])
+        if shard := by_shards and arrays.shard(rows):
+            return Table(label, shard)
         found = tables.unpack(rows, label, extra, matrix)
         if not (tables.is_lazy(found.values) and options.choices() & {"network_test", "by"}):
             return found
@@ -101,11 +104,15 @@ def _tables_of_test(given: Sequence[Any], options: Options) -> list[Table]:
 def _tables_of_scan(X1: Any, X2: Any, options: Options) -> list[Table]:
     if (X2 is None) == (options.groupby is None and options.by is None):
         raise TypeError("Pass two samples, or one together with groupby=.")
+    # Rows that several processes share are gathered only for what needs them all in one place.
+    spread = all(arrays.is_array(x) and arrays.shard(x) for x in (X1, X2) if x is not None)
+    gathered = options.choices() & {"network_test", "by", "backend", "device"}
+    spread = spread and not gathered and _choices.accepts(options.choices(_choices.STREAMS))
     if X2 is None:
-        return [table(X1, "X1", options)]
+        return [table(X1, "X1", options, spread)]
     if options.groups is not None or options.reference is not None:
         raise ValueError("groups= and reference= go with groupby=.")
-    return [table(X1, "X1", options), table(X2, "X2", options)]
+    return [table(X1, "X1", options, spread), table(X2, "X2", options, spread)]
 
 
 def _as_columns(X: Table, y: Table) -> Table:
@@ -175,9 +182,11 @@ def _from_streams(parts: list[tuple[Table, Any]], options: Options) -> Input:
     for own, member in parts:
         read: Any = own.values
         if not arrays.is_dask(read):
-            read, member = partial(chunks.read, read), np.broadcast_to(member, read.shape[:1])
+            member = np.broadcast_to(member, read.shape[:1])
+            read = read if isinstance(read, Shard) else partial(chunks.read, read)
         streams.append(stream.Stream(own.label, read, own.features, member, own.extra))
-    client = options.client if any(arrays.is_dask(own.values) for own, _ in parts) else None
+    on_dask = any(arrays.is_dask(own.values) for own, _ in parts)
+    client = partitions.client_in_use(options.client) if on_dask else None
     return _from_moments(stream.summarise(streams, options, client, parts[0][0].home), options)
 
 

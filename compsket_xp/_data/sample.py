@@ -64,6 +64,8 @@ class Sample:
 
     def cuts(self) -> list[slice]:
         step = self.step or max(2 * self.width, CHUNK // self.width)
+        if self.step is None and not sparse.issparse(self.rows) and arrays.is_spread(self.rows):
+            step = max(self.count, 1)
         if sparse.issparse(self.rows):
             step = min(
                 step, max(_LEAST_SPARSE_ROWS, CHUNK // self.width), -(-self.count // SPARSE_PIECES)
@@ -134,7 +136,7 @@ class Sample:
         if Z is not None:
             Z = arrays.to_device(Z, like, tables.dtype_on(like, tables.natural_dtype(Z)))
         moved = replace(self, covariates=Z, eps=max(self.spacing, arrays.epsilon(dtype)), home=home)
-        if not whole or sparse.issparse(self.rows):
+        if not whole:
             return moved
         return replace(moved, rows=moved.dense(), home=None)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host, full_precision
+from .._backend.dispatch import library
 from . import checks, tables
 from .labels import name_order
 from .sample import CHUNK, STRETCH, Gram, Sample
@@ -128,7 +129,8 @@ class SampleMoments:
         return replace(self, origin=origin, offset=offset, cross=cross)
 
     def aligned(self, other: SampleMoments, labels: tuple[str, str]) -> SampleMoments:
-        """``other``, checked to be in the same place, with its columns in this order."""
+        """``other`` on this device, with its columns in this order. It must share the library."""
+        other = other.moved(self.like) if library(other.like) == library(self.like) else other
         mine = tables.Table(labels[0], self.origin, self.names)
         theirs = tables.Table(labels[1], other.origin, other.names)
         tables.together([mine, theirs])

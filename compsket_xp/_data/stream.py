@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import itertools
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
+from .._backend.shards import Shard
 from .._memory import Budget
 from .._options import Options
 from .._progress import bar
@@ -30,7 +33,7 @@ class Stream:
     """Rows that can be read again and again. To go to Dask's workers it must be picklable."""
 
     label: str
-    read: Any  # a Dask collection, or what gives the blocks from one row up to another
+    read: Any  # a Dask collection, a Shard, or what gives the blocks from one row up to another
     names: list[Hashable]
     member: Any  # as ``Groups.membership`` gives it. For Dask, perhaps one for all rows
     extra: Any = None  # a pandas frame of the columns that are not features
@@ -124,6 +127,7 @@ class Reader:
     home: Array | None = None
     coarse: bool = False  # the products of the last ``moments`` were made in float32
     shifts: Host | None = None  # that bring the groups within sample 2 to one mean
+    in_turn: bool = False  # Dask's blocks are fetched, and worked on here one after another
 
     @property
     def beside(self) -> list[Any]:
@@ -144,11 +148,11 @@ class Reader:
         """Each chunk's products are made in ``dtype``, and added up as finely as can be."""
         # Workers use their own processors. Further passes need the device, which is here.
         remote = self.client is not None and self.home is not None
-        pair = self.reduce(
+        pair = replace(self, in_turn=self.in_turn and self.client is None).reduce(
             functools.partial(_moments, None if remote else self.home, dtype), SampleMoments.plus
         )
         _check_counts([sample.count if sample else 0 for sample in pair], center)
-        reader = replace(self, client=None if remote else self.client, coarse=dtype == "float32")
+        reader = replace(self, coarse=dtype == "float32")
         pair = [sample.moved(self.home) for sample in pair] if remote else pair
         spent = 0, 0 if self.shifts is None else len(self.shifts) - 2
         return [
@@ -157,7 +161,7 @@ class Reader:
 
     def _of_file(self, task: _Task, stream: Stream) -> Iterator[list[Any]]:
         count = len(stream.member)
-        if self.client is None:
+        if self.client is None or self.in_turn:
             with bar(count, "reading", self.options.progress, unit="row", unit_scale=True) as shown:
                 yield task.on_range(stream, 0, count, shown.update)
             return
@@ -175,7 +179,13 @@ class Reader:
             task = _Task(
                 stream.label, stream.names, order, self.options, function, join, evenly, self.shifts
             )
-            if arrays.is_dask(stream.read):
+            if isinstance(stream.read, Shard):
+                sides = _both(join, sides, *stream.read.of_all(task.on_block, stream.member))
+            elif arrays.is_dask(stream.read) and self.in_turn:
+                blocks = partitions.fetched(stream.read, self.client)
+                for block, member in zip(blocks, _members(stream), strict=False):
+                    sides = _both(join, sides, task.on_block(block, member))
+            elif arrays.is_dask(stream.read):
                 delayed += _on_workers(task, stream)
             else:
                 for part in self._of_file(task, stream):
@@ -187,14 +197,18 @@ class Reader:
         )
 
 
+def _members(stream: Stream) -> Iterable[Any]:
+    """Those of each of Dask's blocks."""
+    if not np.ndim(stream.member):
+        return itertools.repeat(stream.member)
+    return np.split(stream.member, np.cumsum(stream.read.chunks[0])[:-1])
+
+
 def _on_workers(task: _Task, stream: Stream) -> list[Any]:
     import dask
 
     blocks, shared = partitions.row_blocks(stream.read), dask.delayed(task, traverse=False)
-    members = [stream.member] * len(blocks)
-    if np.ndim(stream.member):
-        members = np.split(stream.member, np.cumsum(stream.read.chunks[0])[:-1])
-    pairs = zip(blocks, members, strict=True)
+    pairs = zip(blocks, _members(stream), strict=False)
     return [dask.delayed(_Task.on_block)(shared, block, member) for block, member in pairs]
 
 
@@ -263,8 +277,14 @@ def summarise(
         if options.dtype is None
         else arrays.dtype_name(tables.requested_dtype(options.dtype, like))
     )
-    Budget.on_device(like, width, options.memory_limit).require(np.dtype(dtype or float))
+    budget = Budget.on_device(like, width, options.memory_limit)
+    budget.require(np.dtype(dtype or float))
+    # Each of Dask's threads would hold matrices of its own, and its workers cannot use our device.
+    threads = replace(budget, matrices=budget.matrices * (os.cpu_count() or 1))
+    crowded = client is None and not threads.allows_one_block(np.dtype(dtype or float))
     if np.max(streams[0].member) > 1 and options.center:
         reader = replace(reader, shifts=_shifts(reader, streams[0].member))
-    pair = replace(reader, home=home).moments(dtype, options.center)
+    pair = replace(reader, home=home, in_turn=crowded or home is not None).moments(
+        dtype, options.center
+    )
     return [replace(sample, notes=(*sample.notes, *notes)) for sample in pair]

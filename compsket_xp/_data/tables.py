@@ -10,6 +10,7 @@ from scipy import sparse
 from .._backend import arrays, devices
 from .._backend.arrays import Array, DType
 from .._backend.dispatch import library
+from .._backend.shards import Shard
 from .._validate import listing
 from . import frames, labels
 from .frames import origin
@@ -41,9 +42,13 @@ def is_anndata(x: Any) -> bool:
 
 
 def is_lazy(x: Any) -> bool:
-    """A Dask collection, or an array on disk that is read by slicing."""
+    """A Dask collection, a shard, or an array on disk that is read by slicing."""
     on_disk = origin(x) in ("h5py", "zarr", "anndata") and not arrays.is_array(x)
-    return arrays.is_dask(x) or (on_disk and not sparse.issparse(x) and not is_anndata(x))
+    return (
+        arrays.is_dask(x)
+        or isinstance(x, Shard)
+        or (on_disk and not sparse.issparse(x) and not is_anndata(x))
+    )
 
 
 def _from_frame(frame: Any, index: Any, label: str, extra: Sequence[Hashable]) -> Table:

@@ -25,6 +25,8 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
         reason = "sigma is given" if given else "Moments keep no rows, which robust p-values need"
         return _with_reason(analytic.decide(problem, sketches), "analytic", reason)
     doubt = Doubt(problem.options.alpha, _FALSE_ALARM, at_weak_hits=1)
+    if gaussian.plain_outliers(sketches, doubt):
+        return _with_reason(robust.decide(problem, sketches), "robust", gaussian.OUTLIERS)
     # The sparse test comes first: it costs least, and mostly shows that no other is needed.
     for test in dict.fromkeys(["sparse", problem.options.test]):
         decision = analytic.from_log_pvalues(problem, *analytic.evaluate(sketches, test))

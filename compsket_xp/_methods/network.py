@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Host
+from .._backend.arrays import Array, Host
 from .._backend.cosine import spectrum
 from .._calibration import relabellings
 from .._data import resolution
@@ -46,13 +46,19 @@ def _blocks(turns: Host, size: int) -> list[Host]:
     return [rows for rows in full if len(rows) >= _FEWEST - 1][:_MOST_BLOCKS]
 
 
-def _cut(turns: Sequence[Host], paired: bool) -> Subjects:
+def _cut(turns: Sequence[Host], paired: bool, covariates: int) -> Subjects:
     """Each sample's rows in the order of their ``turns``, cut into blocks of about one size."""
     if (fewest := min(map(len, turns))) < FEWEST_ROWS:
         raise TooFewRows(
             f"Too few rows: network_test needs {FEWEST_ROWS} in each sample, not {fewest}."
         )
-    first, second = (_blocks(own, max(fewest // _BLOCKS, _FEWEST)) for own in turns)
+    size = max(fewest // _BLOCKS, _FEWEST + covariates, min(2 * covariates, fewest // _FEWEST // 2))
+    if fewest < _FEWEST * size:
+        raise TooFewRows(
+            f"Too few rows: network_test fits the {covariates} columns of covariates in each block "
+            f"of rows, and so needs {_FEWEST * size} rows in each sample. Use fewer covariates."
+        )
+    first, second = (_blocks(own, size) for own in turns)
     if min(len(first), len(second)) < 2:
         raise TooFewRows("Too few rows: one cluster holds nearly all of a sample. Use subjects=.")
     return Subjects((first, second), paired, None)
@@ -63,13 +69,15 @@ def _inner_products(samples: Sequence[Sample], blocks: Subjects, problem: Scan) 
     xp, n, dtype, each = arrays.namespace(like), int(sizes.sum()), problem.work_dtype, []
     stored = xp.float32 if n * p * min(n, p) >= LARGE else dtype
     for sample, parts in zip(samples, blocks.parts, strict=True):
-        fit = sample.adjusted(dtype)
-        rows, index = fit.whole(), arrays.indices(np.concatenate(parts), like)
-        whole = xp.sum(rows * rows, axis=0) + fit.explained
-        noise = (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2 * whole
+        # A fit to the whole sample would make its blocks alike, so each has its own.
+        rows, Z = replace(sample, covariates=None).adjusted(dtype).whole(), sample.covariates
+        index = arrays.indices(np.concatenate(parts), like)
+        noise = (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2 * xp.sum(rows * rows, axis=0)
         for cut in linalg.runs(map(len, parts)):
-            block = _network.standardised(xp.take(rows, index[cut], axis=0), noise)
-            each.append(xp.astype(block, stored, copy=False))
+            block = xp.take(rows, index[cut], axis=0)
+            if Z is not None:
+                block = Sample(block, True, xp.take(Z, index[cut], axis=0)).adjusted(dtype).whole()
+            each.append(xp.astype(_network.standardised(block, noise), stored, copy=False))
     by_rows, inside = n * n * (p + len(sizes)) < p * p * (n + len(sizes) ** 2), None
     if by_rows:
         inside = arrays.to_device(np.repeat(np.eye(len(sizes)), sizes, axis=0), each[0])
@@ -131,10 +139,15 @@ def outcome(problem: Scan) -> Outcome:
     # Rows are dealt out at random, but those of one cluster stay together.
     units = np.arange(sum(counts)) if problem.clusters is None else problem.clusters
     turns = np.split(rng.permutation(units.max() + 1)[units], counts[:1])
-    dealt = _cut(turns, bool(options.paired))
+    fitted = 0 if samples[0].covariates is None else samples[0].covariates.shape[-1]
+    dealt = _cut(turns, bool(options.paired), fitted)
     if not options.serial:
         return _relabelled(samples, dealt, problem)
     # Stretches of time miss slow drifts, and frequencies miss bursts. Each covers for the other.
-    in_time = _relabelled(samples, _cut(list(map(np.arange, counts)), False), problem)
-    spectra = [Sample(spectrum(s.adjusted(problem.work_dtype).whole())) for s in samples]
+    in_time = _relabelled(samples, _cut(list(map(np.arange, counts)), False, fitted), problem)
+
+    def turned(rows: Array | None) -> Array | None:
+        return None if rows is None else spectrum(Sample(rows).adjusted(problem.work_dtype).whole())
+
+    spectra = [Sample(turned(s.dense()), True, turned(s.covariates)) for s in samples]
     return max(in_time, _relabelled(spectra, dealt, problem), key=lambda found: found.pvalue)

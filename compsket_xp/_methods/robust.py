@@ -6,12 +6,21 @@ import numpy as np
 
 from .._backend.arrays import Host
 from .._calibration import tails
-from .._calibration.decision import PAIRS_A_NODE, Decision, ListedPairs
+from .._calibration.decision import (
+    FALSE_HITS,
+    FEW_COVARIATES,
+    PAIRS_A_NODE,
+    SPREAD_TAILS,
+    Decision,
+    ListedPairs,
+)
 from .._scores import contrasts, dense, units
 from .._sketching.problem import Problem
 from .._sketching.sketches import Sketches
 from ..core._robust import cosine
 from . import analytic
+
+_HEAVY = 1.2  # a typical term's x^2 r^2, over that of Gaussian rows
 
 
 def _with_other_ends(
@@ -68,6 +77,12 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     if problem.modifier is not None:
         listed = listed._replace(comparison=pairs.comparison, cosine=cosine(pairs.levels))
     decision = replace(decision, pairs=listed, unchecked=False)
+    if options.test != "sparse" and independent.kept.min() < FEW_COVARIATES:
+        kurtosis = np.median(pairs.kurtosis[:, leads], axis=1).max() / np.nanmax(
+            scores.p, initial=1
+        )
+        if kurtosis > _HEAVY and decision.reject.any():
+            decision.notes.append(f"{FALSE_HITS}: {SPREAD_TAILS}. The sparse test allows for that.")
     family_wise = options.correction in ("holm", "bonferroni") and len(contrast.level) == 1
     if rows.local and rows.nodes is not None and family_wise:
         where = sketches.by_test(np.arange(len(rows.nodes)))

@@ -83,7 +83,7 @@ class _Dense:
         Ga, counted, inflation = map(self._narrow, (factor.Ga, factor.testable, factor.inflation))
         nodes = self.rows.nodes
         every = nodes is not None and np.array_equal(nodes, np.arange(self.fit.budget.width))
-        omega = None if every else linalg.syrk(self._narrow(factor.U))
+        omega = None if every else linalg.upper_syrk(self._narrow(factor.U))
         for side, _, X, R in self._pieces():
             V = R * xp.sqrt(inflation) if omega is None else X @ omega
             sums = _dense.row_sums(X, V, Ga, factor.sign, counted, inflation, first=not side)

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
+from .._backend.arrays import Array, Host
 from .._progress import bar
 from .._sketching.rows import Rows, side_by_side
 from ..core import _robust
+from ..core._power_sums import SLOTS, PowerSums
 from ..core._robust import Level, Sums, total
 from .contrasts import Contrast
 
@@ -124,10 +125,9 @@ def _by_level(parts: Sequence[Sums], level: Host) -> list[Sums]:
     return [Sums(*map(total, zip(*own, strict=True))) for own in members]
 
 
-def dtype_for(rows: Rows, pairs: int) -> DType:
-    """That in which the terms of so many pairs are summed."""
-    many = pairs * sum(rows.counts) >= _MANY_TERMS
-    return arrays.namespace(rows.like).float32 if many else rows.like.dtype
+def are_many(rows: Rows, pairs: int) -> bool:
+    """Whether the terms of so many pairs are worth summing in float32, and by power sums."""
+    return pairs * sum(rows.counts) >= _MANY_TERMS
 
 
 class PairBlock(NamedTuple):
@@ -160,7 +160,8 @@ def by_blocks(
         index.append(rows.nodes[test])
         gamma = arrays.to_device(np.vecdot(own, C[feature]) / (np.vecdot(own, own) - 1), like)
     columns = arrays.indices(index, like)
-    packed = arrays.to_device(numbers[..., filled], like, dtype_for(rows, count))
+    dtype = arrays.namespace(like).float32 if are_many(rows, count) else like.dtype
+    packed = arrays.to_device(numbers[..., filled], like, dtype)
     found = [
         job(PairBlock(columns[:, cut], None if gamma is None else gamma[cut], packed[..., cut]))
         for cut in linalg.pieces(len(filled), size)
@@ -175,17 +176,24 @@ def _over_strips(block: PairBlock, function: Any, part: int, X: Array, R: Array)
         function(
             block.features(X[cut, :]), xp.astype(R[cut, :], numbers.dtype, copy=False), numbers
         )
-        for cut in linalg.strips(R)
+        for cut in linalg.pieces(R.shape[0], -(-linalg.strips(R)[0].stop // SLOTS) * SLOTS)
     )
     return [total(each)]
 
 
-def sums_over(rows: Rows, pairs: Pairs, function: Callable[..., Array], numbers: Host) -> Host:
+@arrays.compiled()
+def _stacked(*parts: Any) -> Array:
+    if not isinstance(parts[0], PowerSums):
+        return arrays.namespace(parts[0]).stack(parts)
+    return _stacked(*(arrays.namespace(own.sums).concat(own) for own in parts))
+
+
+def sums_over(rows: Rows, pairs: Pairs, function: Callable[..., Any], numbers: Host) -> Host:
     """Each part's sum of ``function(x, r, numbers[part])``. All have the pairs on the last axis."""
 
     def job(block: PairBlock) -> Array:
         parts = rows.total(partial(_over_strips, block, function), block.index[0, :])
-        return arrays.namespace(rows.like).stack([sums for (sums,) in parts])
+        return _stacked(*(sums for (sums,) in parts))
 
     most = rows.fit.budget.block(rows.fit.dtype) or max(
         rows.tests, rows.fit.budget.width, _FEWEST_PAIRS

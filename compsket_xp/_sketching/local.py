@@ -103,8 +103,16 @@ class LocalFit(Fit):
         own = tests if self.responses is self.features else xp.full_like(tests, -1)
         offered = _local.most_correlated(fit.residual, self.features, own, count=count)
         y, among = xp.take(self.responses, tests, axis=0), xp.concat([fit.index, offered], axis=-1)
+        most = min(linalg.product_tile(y), (self.budget.block(self.dtype) or 1) * self.budget.width)
         return _local.forward_selection(
-            y, self.features, self.G, among, self.rule, steps=self.steps, with_basis=with_basis
+            y,
+            self.features,
+            self.G,
+            among,
+            self.rule,
+            steps=self.steps,
+            with_basis=with_basis,
+            most=most,
         )
 
     def neighbors(self, index: Array, with_basis: bool = False) -> _local.Neighbors:
@@ -160,7 +168,7 @@ def _budget(like: Array, n: int, p: int, tests: int, dtype: DType, limit: int | 
         Budget.on_device(like, p, limit), matrices=_ROW_COPIES * n * (p + tests) / p**2
     )
     budget.require(dtype)
-    usual = budget.with_block(_BLOCK // p, dtype)
+    usual = budget.with_block(max(_BLOCK, linalg.product_tile(like)) // p, dtype)
     return budget if limit is not None and limit < (usual.limit or 0) else usual
 
 
@@ -226,7 +234,9 @@ class LocalSketches(Sketches):
 def _residuals(fit: LocalFit, tests: Host, progress: bool | None) -> tuple[Array, Host, Host]:
     """The unit residuals as columns; their squared lengths before that; the neighbours."""
     xp, (p, n) = arrays.namespace(fit.features), fit.features.shape
-    gathered = (n if fit.G is None else p) * (max(_CANDIDATES, fit.steps) + fit.steps)
+    count = max(_CANDIDATES, fit.steps) + fit.steps
+    # A compiler would unroll the strips in which rows are read, so there a block is one strip.
+    gathered = count * ((n if fit.G is None else p) if arrays.compiles(fit.features) else 2 * count)
     size, parts = max((fit.budget.block(fit.dtype) or 1) * p // max(p, n, gathered), 1), []
     with bar(len(tests), "neighbours", progress, unit="node") as shown:
         placed = arrays.indices(tests, fit.features)

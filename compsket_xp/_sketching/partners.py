@@ -69,22 +69,35 @@ class Pairs(NamedTuple):
     h: Host  # and of H's diagonal
 
 
-def direct_pairs(
-    fit: Fit, nodes: Host, least_f2: Callable[[slice], Host], relative: bool = False
-) -> Pairs:
-    """The pairs that pass their block's ``least_f2``, alone and given stronger pairs."""
+def direct_pairs(fit: Fit, nodes: Host, least_f2: Host) -> Pairs:
+    """The pairs that pass their node's ``least_f2``, alone and given stronger pairs."""
     factor, H = fit.factor, fit.H_for(_edges.STEPS * len(nodes))
     xp = arrays.namespace(factor.h)
     parts = [Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))]
     for cut, block in node_blocks(fit, nodes, _PAIR_COPIES):
-        bar = arrays.to_device(least_f2(cut), factor.h)
-        kept = xp.reshape(_edges.direct(factor, H, block, bar, relative=relative), (-1,))
+        bar = arrays.to_device(least_f2[cut, None], factor.h)
+        kept = xp.reshape(_edges.direct(factor, H, block, bar), (-1,))
         (at,) = xp.nonzero(kept)
         row, feature = np.divmod(arrays.to_host(at), fit.budget.width)
         h = xp.reshape(xp.broadcast_to(block.h, block.Wz.shape), (-1,))
         b, h = arrays.fetch(xp.take(kept, at), xp.take(h, at))
         parts.append(Pairs(cut.start + row, feature, b, h))
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def direct_among(fit: Fit, nodes: Host, features: Host, shares: Host) -> Pairs:
+    """Those of each node's ``features`` that keep their share of f^2, given stronger pairs."""
+    if not len(nodes):
+        return Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))
+    factor, H = fit.factor, fit.H_for(features.size)
+    index, share = arrays.indices(features, factor.h), arrays.to_device(shares, factor.h)
+    found = (
+        _edges.direct_among(factor, H, block, index[cut, :], share[cut, :])
+        for cut, block in node_blocks(fit, nodes, _PAIR_COPIES)
+    )
+    b, h = arrays.fetch(*map(arrays.namespace(share).concat, zip(*found, strict=True)))
+    at = np.nonzero(b)
+    return Pairs(at[0], features[at], b[at], h[at])
 
 
 def explicit(factorisation: Factorisation, node: int) -> tuple[Array, Array, Host]:

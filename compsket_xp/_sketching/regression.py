@@ -88,7 +88,7 @@ class ResponseSketches(FullSketches):
             ]
             partners.append(xp.concat([x for x, _ in each], axis=-2))
             sizes.append(xp.concat([size for _, size in each], axis=-2))
-        return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, [], sizes)
+        return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, sizes)
 
     def noise(self) -> list[Array]:
         return self.pooled_residuals

@@ -8,7 +8,6 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
@@ -188,9 +187,8 @@ def rows_of(
     rows = kind(
         samples, scaling, given, fit=fit, counts=counts, like=like, tests=tests, nodes=nodes
     )
-    dense = all(isinstance(s, Sample) and not sparse.issparse(s.rows) for s in samples)
     small = n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS
-    if not (dense and small and fit.budget.allows_one_block(like.dtype)):
+    if not (kind is SampleRows and small and fit.budget.allows_one_block(like.dtype)):
         return rows
     return rows.holding([list(rows.chunks(part, None)) for part in range(len(counts))])
 

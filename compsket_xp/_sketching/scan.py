@@ -124,7 +124,7 @@ def _residual_weights(factor: Factor, nodes: Array, *, dtype: DType, every: bool
     """One row a node: X times it is that node's unit residual. ``every``: all nodes, in order."""
     xp = arrays.namespace(nodes)
     U = xp.astype(factor.U, dtype, copy=False)
-    weights = linalg.syrk(U) if every else xp.take(U, nodes, axis=0) @ U.mT
+    weights = linalg.upper_syrk(U) if every else xp.take(U, nodes, axis=0) @ U.mT
     weights /= xp.astype(xp.sqrt(xp.take(factor.inflation, nodes)), dtype)[:, None]
     return weights
 
@@ -190,7 +190,7 @@ class NodeSketches(FullSketches):
         f2, norm, p = (self.by_test(np.where(p > 0, x, np.nan)) for x in (np.nan, norm, p))
         return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(self.fit.dtype))
 
-    def _outliers(self) -> list[tuple[Host, int]]:
+    def outliers(self) -> list[tuple[Host, int]]:
         """Grubbs's statistic of each column, as a t. It covers all rows, at no cost."""
         columns, outliers = self.fit.columns, []
         for i, (low, high) in enumerate(self.extents):
@@ -224,7 +224,7 @@ class NodeSketches(FullSketches):
             counts = [sample.count for sample in self.samples]
             squares = [xp.mean(r * r, axis=0) * n for r, n in zip(rows, counts, strict=True)]
         tests = np.flatnonzero(self.in_play)[top]
-        return Residuals(tests, Wz, squares, rows, partners, self._outliers())
+        return Residuals(tests, Wz, squares, rows, partners)
 
     def rows(self) -> Rows:
         factor = self.fit.factor

@@ -73,7 +73,6 @@ class Residuals(NamedTuple):
     squares: list[Array]  # their sums of squares
     rows: list[Array]  # (..., n, tests), for all or some of the rows; none from Moments
     partners: list[Array]  # each test's strongest feature, in the same rows
-    outliers: list[tuple[Host, int]]  # in a scan: t of each column's farthest value, and n
     sizes: Sequence[Array] = ()  # in a single test: the length of each row of the design
 
 
@@ -124,6 +123,10 @@ class FullSketches(Sketches):
     @abstractmethod
     def residuals(self, scores: Scores) -> Residuals:
         """For the check of Gaussian noise."""
+
+    def outliers(self) -> list[tuple[Host, int]]:
+        """In a scan, for each sample: the t of each column's farthest value, and its rows."""
+        return []
 
     @property
     def m(self) -> Host:

@@ -3,39 +3,58 @@
 When one coefficient of a node differs, every feature correlated with that one has a large t too.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 from .._backend import linalg
 from .._backend.arrays import compiled, namespace
 from ._factor import ROUNDING_MARGIN, Factor, LocalFactor
-from ._shapes import PxP, QxP
+from ._shapes import One, PxP, QxK, QxP
 from ._sketches import Block, gram_rows
 
 STEPS = 8  # a node's strongest pairs that the others are adjusted for
 
 
-@compiled("relative")
-def direct(
-    factor: Factor | LocalFactor, H: PxP | None, block: Block, bar: QxP, *, relative: bool
-) -> QxP:
-    """The rows b, kept where f^2 passes ``bar`` both alone and in forward selection.
+@compiled()
+def direct(factor: Factor | LocalFactor, H: PxP | None, block: Block, bar: QxP) -> QxP:
+    """The rows b, kept where f^2 passes ``bar`` both alone and in forward selection."""
+    return _selected(block.Wz, block.h, bar, factor.error, partial(gram_rows, factor, H, block))
 
-    A ``relative`` bar is a share of the pair's own f^2.
-    """
-    xp, b = namespace(bar), block.Wz
+
+@compiled()
+def direct_among(
+    factor: Factor | LocalFactor, H: PxP | None, block: Block, features: QxK, share: QxK
+) -> tuple[QxK, QxK]:
+    """b and h for these ``features`` alone, whose f^2 must each keep this ``share`` of itself."""
+    xp = namespace(share)
+
+    def among(rows: QxP) -> QxK:
+        return xp.take_along_axis(xp.broadcast_to(rows, block.Wz.shape), features, axis=-1)
+
+    def gram(at: QxK) -> QxK:
+        return among(gram_rows(factor, H, block, xp.take_along_axis(features, at, axis=-1)))
+
+    b, h = among(block.Wz), among(block.h)
+    return _selected(b, h, share * (b * b / h), factor.error, gram), h
+
+
+def _selected(b: QxP, h: QxP, bar: QxP, error: One, gram: Callable[[QxK], QxP]) -> QxP:
+    xp, steps = namespace(b), min(STEPS, b.shape[-1] - 1)
     zero, one = xp.zeros_like(b), xp.ones_like(b[:, :1])
-    bar = bar * (b * b / block.h) if relative else bar + zero
-    unexplained, lengths, total = b, zero + block.h, one
-    waiting, kept = b * b / block.h > bar, zero > 0
+    bar = bar + zero
+    unexplained, lengths, total = b, zero + h, one
+    waiting, kept = b * b / h > bar, zero > 0
     basis: list[QxP] = []
-    for step in range(STEPS + 1):
-        distinct = waiting & (lengths > ROUNDING_MARGIN * factor.error * block.h)
+    for step in range(steps + 1):
+        distinct = waiting & (lengths > ROUNDING_MARGIN * error * h)
         f2 = xp.where(distinct, unexplained * unexplained / (lengths * total), zero)
-        if step == STEPS:
+        if step == steps:
             break
         at = xp.argmax(xp.where(f2 > bar, f2, zero), axis=-1, keepdims=True)
         passes = xp.take_along_axis(f2, at, axis=-1) > xp.take_along_axis(bar, at, axis=-1)
         chosen = linalg.one_hot(at[:, 0], b) & passes
         waiting, kept = waiting & ~chosen, kept | chosen
-        column = gram_rows(factor, H, block, at)
+        column = gram(at)
         for earlier in basis:
             column = column - earlier * xp.take_along_axis(earlier, at, axis=-1)
         weight = xp.where(passes, 1 / xp.sqrt(xp.take_along_axis(lengths, at, axis=-1)), 0 * one)

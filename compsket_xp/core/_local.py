@@ -4,6 +4,7 @@ Forward selection chooses them on the pooled rows. Vectors over the rows of both
 as rows here: ``features`` is X', with rows of unit length.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backend import linalg
@@ -32,7 +33,18 @@ def most_correlated(residual: QxN, features: PxN, own: Q, *, count: int) -> QxK:
     return xp.where(at == own[:, None], xp.full_like(own[:, None], -1), xp.astype(at, own.dtype))
 
 
-@compiled("steps", "with_basis")
+def _in_strips(function: Callable[..., Array], each: int, most: int, *rows: Array) -> Array:
+    """``function`` of a few tests at a time, as it reads so many numbers for ``each``."""
+    xp, cuts = namespace(rows[0]), linalg.pieces(rows[0].shape[0], max(most // each, 1))
+    return xp.concat([function(*(x[cut, ...] for x in rows)) for cut in cuts])
+
+
+def _gathered(features: PxN, index: QxK) -> Array:
+    xp = namespace(index)
+    return xp.reshape(xp.take(features, xp.reshape(index, (-1,)), axis=0), (*index.shape, -1))
+
+
+@compiled("steps", "with_basis", "most")
 def forward_selection(
     y: QxN,
     features: PxN,
@@ -42,28 +54,39 @@ def forward_selection(
     *,
     steps: int,
     with_basis: bool,
+    most: int,
 ) -> Neighbors:
     """Add the best of each unit y's ``candidates`` (-1 for none) while its t^2 reaches a bar.
 
     ``rule`` holds that bar, and the degrees of freedom before the first step. This is a pivoted
     Cholesky factorisation of the candidates' Gram matrix. Each of its rows is kept beside the
     weights that make the matching orthonormal vector out of the candidates. ``G``, the Gram
-    matrix of all features, may be given to save reading their rows.
+    matrix of all features, may be given to save reading their rows. About ``most`` numbers of
+    those are read at once.
     """
     xp, (tests, count) = namespace(y), candidates.shape
     index = xp.maximum(candidates, xp.zeros_like(candidates))
+
+    def products(index: QxK, y: QxN) -> Array:
+        Z = _gathered(features, index)
+        return xp.concat([Z @ Z.mT, Z @ y[..., None]], axis=-1)
+
+    def combined(weights: Array, index: QxK) -> Array:
+        if G is None:
+            return weights @ _gathered(features, index)
+        return linalg.stack_times(weights @ xp.astype(linalg.one_hot(index, G), y.dtype), features)
+
     if G is None:
-        Z = xp.reshape(xp.take(features, xp.reshape(index, (-1,)), axis=0), (tests, count, -1))
-        gram, Zy = Z @ Z.mT, (Z @ y[..., None])[..., 0]
-    else:  # Z then holds the candidates as weights of the features
+        gram = _in_strips(products, count * y.shape[1], most, index, y)
+        gram, Zy = gram[..., :count], gram[..., count]
+    else:
         pairs = xp.reshape(index[..., None] * G.shape[0] + index[:, None, :], (-1,))
         gram = xp.reshape(xp.take(xp.reshape(G, (-1,)), pairs), (tests, count, count))
-        Z = xp.astype(linalg.one_hot(index, G), y.dtype)
         Zy = xp.take_along_axis(y @ features.mT, index, axis=-1)
     zero, floor = xp.zeros_like(Zy), NOTHING_LEFT * epsilon(y.dtype)
     left = xp.where(candidates >= 0, xp.linalg.diagonal(gram), zero)
     rss, coef, done = zero[:, :1] + 1, zero, xp.concat([zero, zero], axis=-1)[:, None, :]
-    going, chosen = rss > 0, []
+    going, chosen, taken = rss > 0, [], []
     for step in range(steps):
         gains = xp.where(left > floor, Zy * Zy / left, zero)
         at = xp.argmax(gains, axis=-1, keepdims=True)
@@ -80,15 +103,21 @@ def forward_selection(
         rss, coef = rss - along**2, coef + along * row[:, count:]
         feature = xp.take_along_axis(candidates, at, axis=-1)
         chosen.append(xp.where(going, feature, xp.full_like(feature, -1)))
+        taken.append(xp.where(going, at, xp.full_like(at, count)))
         if (unfinished := places(going)) is not None and not len(unfinished):
             break
-    chosen += [xp.full_like(chosen[0], -1)] * (steps - len(chosen))
-    fitted = (coef[:, None, :] @ Z)[:, 0, :]
-    basis = done[:, 1:, count:] @ Z if with_basis else None
-    if G is not None:
-        fitted = fitted @ features
-        basis = None if basis is None else linalg.stack_times(basis, features)
-    return Neighbors(xp.concat(chosen, axis=-1), y - fitted, basis)
+    # Only the chosen have weight. A step that was not taken points to a last column of zeros.
+    weights = coef[:, None, :]
+    weights = xp.concat([weights, done[:, 1:, count:]], axis=1) if with_basis else weights
+    weights = xp.concat([weights, xp.zeros_like(weights[..., :1])], axis=-1)
+    at = xp.concat(taken, axis=-1)
+    weights = xp.take_along_axis(
+        weights, xp.broadcast_to(at[:, None, :], (*weights.shape[:2], len(taken))), axis=-1
+    )
+    index = xp.concat(chosen + [xp.full_like(chosen[0], -1)] * (steps - len(chosen)), axis=-1)
+    used, each = xp.abs(index[:, : len(taken)]), len(taken) * features.shape[1 if G is None else 0]
+    made = _in_strips(combined, each, most, weights, used)
+    return Neighbors(index, y - made[:, 0, :], made[:, 1:, :] if with_basis else None)
 
 
 @compiled()

@@ -41,6 +41,14 @@ def shape(residuals: NxQ, partners: NxQ) -> Shape:
 
 
 @compiled()
+def shared_kurtosis(residuals: NxQ) -> One:
+    """That of the rows' lengths. It is above 1 where the tests are large in the same rows."""
+    unit = _unit(residuals)
+    squares = linalg.dot(unit, unit)
+    return linalg.dot(squares, squares) * (residuals.shape[-2] / residuals.shape[-1] ** 2)
+
+
+@compiled()
 def growth(residuals: NxQ, sizes: NxQ) -> Q:
     """Glejser's (1969) normal score, for residuals that are larger in rows of a larger size."""
     xp, n = namespace(residuals), residuals.shape[-2]

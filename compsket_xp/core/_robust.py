@@ -57,7 +57,7 @@ def sums(X: NxP, R: NxQ, own: NxQ | None, gamma: QxP | None, *, scores: bool) ->
 
 def ratio(top: Array, bottom: Array) -> Array:
     """``top / bottom``, or 0 where there is nothing to divide by."""
-    xp, quotient = namespace(top), top / bottom
+    xp = namespace(quotient := top / bottom)
     return xp.where(bottom > 0, quotient, xp.zeros_like(quotient))
 
 

@@ -23,7 +23,7 @@ class Pooled(NamedTuple):
 @compiled()
 def pool(gram: PxP, scale: P) -> Pooled:
     U = linalg.inverse_root(linalg.scale_both_sides(gram, scale))
-    return Pooled(linalg.syrk(U), epsilon(U.dtype) * condition(U)[1])
+    return Pooled(linalg.upper_syrk(U), epsilon(U.dtype) * condition(U)[1])
 
 
 def _update(pooled: Pooled, shift: P) -> tuple[P, P, One]:

@@ -1,5 +1,6 @@
 """JAX. Its arrays cannot be written to, so results are joined from tiles."""
 
+import contextlib
 import functools
 from typing import Any
 
@@ -11,16 +12,45 @@ import numpy as np
 from .. import arrays, linalg
 from ..arrays import Array, DType, Host
 from ..devices import Target, dense_floats
+from ..dispatch import standard
 
 # XLA copies every slice and holds all copies at once, so tiles must not overlap. More of them
 # save arithmetic, but the time to compile grows with their square.
 _TILES = 5
 
 
+def is_spread(x: Array) -> bool:
+    return not isinstance(x, jax.core.Tracer) and len(x.sharding.device_set) > 1
+
+
+@functools.cache
+def _mesh(devices: frozenset[Any]) -> Any:
+    """One on which XLA chooses the layouts. It sums over rows on the devices that hold them."""
+    order = sorted(devices, key=lambda own: own.id)
+    return jax.sharding.Mesh(np.array(order), ("rows",), axis_types=(jax.sharding.AxisType.Auto,))
+
+
+def device(x: Array) -> Any:
+    """Beside spread rows, all else is copied to each device."""
+    if not is_spread(x):
+        return standard(arrays.device)(x)
+    return jax.NamedSharding(_mesh(frozenset(x.sharding.device_set)), jax.P())
+
+
 def adopt(x: Array) -> Array:
-    if arrays.device(x) is not None and len(x.devices()) > 1:
-        raise ValueError("An array is sharded over several devices. jax.device_put it on one.")
-    return x
+    if not is_spread(x):
+        return x
+    mesh = device(x).mesh
+    by_rows = x.ndim in (1, 2) and x.shape[0] % mesh.size == 0
+    with on_device(x):
+        return jax.device_put(x, jax.NamedSharding(mesh, jax.P("rows") if by_rows else jax.P()))
+
+
+def on_device(x: Array) -> Any:
+    """The user's mesh would claim every new array, so it is left for the while."""
+    if isinstance(x, jax.core.Tracer) or jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
 
 
 def has_float64(x: Array) -> bool:
@@ -28,7 +58,7 @@ def has_float64(x: Array) -> bool:
 
 
 def free_memory(x: Array) -> float | None:
-    (own,) = x.devices()
+    own = min(x.sharding.addressable_devices, key=lambda own: own.id)
     stats = own.platform != "cpu" and own.memory_stats()
     return (
         stats["bytes_limit"] - stats["bytes_in_use"] if stats and "bytes_limit" in stats else None
@@ -72,7 +102,7 @@ def exact_settings(x: Array) -> list[Any]:
 
 def strips(x: Array) -> list[slice]:
     """XLA fuses a chain of elementwise steps by itself."""
-    return [slice(None)]
+    return [slice(0, x.shape[-2])]
 
 
 @arrays.compiled()
@@ -96,6 +126,14 @@ def syrk(a: Array) -> Array:
     lower = [[part @ other.mT for other in parts[: i + 1]] for i, part in enumerate(parts)]
     rows = [row + [below[i].mT for below in lower[i + 1 :]] for i, row in enumerate(lower)]
     return jnp.concat([jnp.concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def upper_syrk(upper: Array) -> Array:
+    return syrk(upper)
+
+
+def product_tile(x: Array) -> int:
+    return 2**24  # fixed, as each size is compiled anew
 
 
 def largest(scratch: Array, count: int) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """PyTorch. The ``_ex`` forms of its solvers do not wait for the device."""
 
 import contextlib
+import functools
+import io
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,33 @@ from ..arrays import Array, Host
 from ..devices import Target, dense_floats
 from ..dispatch import standard
 from ..process_wide import ProcessWide
+from ..shards import Shard
 
 _CPU_STRIP = 2**17  # numbers: with their temporaries, they stay in the cache
 _CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share among the cores
 
 
 def adopt(x: Array) -> Array:
-    return x.detach()
+    return (x.full_tensor() if hasattr(x, "device_mesh") else x).detach()
+
+
+def _exchange(group: Any, like: Array, own: Any) -> list[Any]:
+    """Pickled tensors would come back on the device that they left, unless they are mapped."""
+    sent, count = io.BytesIO(), torch.distributed.get_world_size(group)
+    torch.save(own, sent)
+    received: list[Any] = [None] * count
+    torch.distributed.all_gather_object(received, sent.getvalue(), group)
+    return [torch.load(io.BytesIO(x), like.device, weights_only=False) for x in received]
+
+
+def shard(x: Array) -> Shard | None:
+    placements: Any = getattr(x, "placements", ())
+    if len(placements) != 1 or not placements[0].is_shard(0) or x.ndim != 2:
+        return None
+    rows = x.detach().to_local()
+    exchange = functools.partial(_exchange, x.device_mesh.get_group(), rows)
+    start = sum(exchange(len(rows))[: x.device_mesh.get_local_rank()])
+    return Shard(rows, start, tuple(x.shape), exchange)
 
 
 def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
@@ -95,15 +117,19 @@ def largest(scratch: Array, count: int) -> tuple[Array, Array]:
     return at, values
 
 
+def _is_cpu(x: Array) -> bool:
+    return bool(x.device.type == "cpu")
+
+
 def strips(x: Array) -> list[slice]:
     """On a CPU, a large temporary is new memory each time, which costs more than the step does."""
-    if x.device.type != "cpu":
+    if not _is_cpu(x):
         return standard(linalg.strips)(x)
     return linalg.pieces_within(x.shape[-2], x.numel(), _CPU_STRIP)
 
 
 def product_tile(x: Array) -> int:
-    return _CPU_TILE if x.device.type == "cpu" else standard(linalg.product_tile)(x)
+    return _CPU_TILE if _is_cpu(x) else standard(linalg.product_tile)(x)
 
 
 def cholesky(matrix: Array) -> Array:

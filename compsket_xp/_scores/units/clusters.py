@@ -1,8 +1,8 @@
 """Clusters of rows that may depend on each other in any way: tokens of a text, pairs, copies.
 
 A pair's terms x r are summed within each cluster. The *label view* relabels whole clusters, or
-flips the sign of one that spans the levels. The *own view* flips the sign of each cluster's part of
-S. Those sums are no matrix product, so they are made only for the pairs that a screen finds.
+flips the sign of one that spans the levels. The *own view* takes each cluster's part of S, with a
+normal tail. Those sums are no matrix product, so only the pairs that a screen finds get them.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, Host
@@ -69,10 +70,9 @@ def _variances(whole: Array, spanning: Array, own: Array, numbers: Array) -> Arr
 
 def _cumulants(whole: Array, spanning: Array, own: Array, numbers: Array) -> Array:
     xp = arrays.namespace(own)
-    unit, own_unit, t, own_t = xp.unstack(numbers[:4, :])
-    fair, label = xp.full_like(t, 0.5), _robust.label_cumulants(whole * unit, t, numbers[4:, :])
-    label = label + _robust.cumulants(spanning * unit, t, fair)
-    return xp.stack([label, _robust.cumulants(own * own_unit, own_t, fair)], axis=1)
+    unit, t = numbers[0, :], numbers[1, :]
+    label = _robust.label_cumulants(whole * unit, t, numbers[2:, :])
+    return (label + _robust.cumulants(spanning * unit, t, xp.full_like(t, 0.5)))[:, None, :]
 
 
 def _partners(codes: list[Host]) -> list[Host]:
@@ -168,10 +168,11 @@ class Clusters(Independent):
         unit = ratio(np.sign(S), np.sqrt(V))
 
         def cumulants(at: Host, t: Host) -> Host:
-            return self._over_clusters(pairs.at(at), _cumulants, *unit[:, at], *t)
+            return self._over_clusters(pairs.at(at), _cumulants, unit[0, at], *t)
 
         # Each level's mean takes a cluster, and so does that of the terms. Large ones count more.
         sizes = np.bincount(np.concatenate(self.codes))
         left = max(1 - (len(pairs.levels) + 1) * np.sum((sizes / sizes.sum()) ** 2), 0)
         z = S * unit * np.sqrt(self.kept.min() * left)
-        return np.minimum(saddlepoint.log_upper_tail(z, cumulants).max(axis=0) + np.log(2), 0)
+        tail = np.maximum(saddlepoint.log_upper_tail(z[:1], cumulants)[0], special.log_ndtr(-z[1]))
+        return np.minimum(tail + np.log(2), 0)

@@ -1,6 +1,7 @@
 """Rows that are independent. core/_robust.py has the views; a pair's p-value is their largest."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ from scipy import special
 from ..._backend import arrays
 from ..._backend.arrays import Array, Host
 from ..._calibration import saddlepoint, tails
+from ..._calibration.series_cumulants import SeriesCumulants
 from ..._sketching.rows import Rows
-from ...core import _robust
+from ...core import _power_sums, _robust
+from ...core._power_sums import POWERS, PowerSums
 from ...core._robust import Level, label_view, ratio, scale_view, scale_weights, spread
 from .. import terms
 from ..contrasts import Contrast
@@ -49,8 +52,12 @@ def _cumulants(x: Array, r: Array, numbers: Array) -> Array:
     return _robust.label_cumulants((x * r)[:, None, :] * factor - centre, t, numbers[3:, ...])
 
 
-def _squares_less_slope(x: Array, r: Array, slope: Array) -> Array:
-    return arrays.namespace(x).sum((x * (r - slope * x)) ** 2, axis=0)
+def _squares_less_slope(x: Array, r: Array, numbers: Array) -> Array:
+    return arrays.namespace(x).sum((x * (r - numbers[0, :] * x)) ** 2, axis=0)
+
+
+def _with_power_sums(x: Array, r: Array, numbers: Array) -> PowerSums:
+    return _power_sums.of_terms(x * r * numbers[1, :], _squares_less_slope(x, r, numbers))
 
 
 @dataclass(frozen=True)
@@ -78,13 +85,11 @@ class Independent:
         level = self.contrast.level[pairs.comparison].T
         return np.stack([np.sum(values * (level == g), axis=0) for g in range(len(pairs.levels))])
 
-    def squares_less_slope(self, rows: Rows, pairs: Pairs) -> Host:
-        """Each level's xxrr, once the pair's own slope there is taken out of r."""
-        slopes = self.by_part(pairs, np.stack([ratio(g.sums.xr, g.sums.xx) for g in pairs.levels]))
-        return self.by_level(pairs, terms.sums_over(rows, pairs, _squares_less_slope, slopes))
+    def scores(self, pairs: Pairs, squares_less_slope: Host) -> Host:
+        """The signed normal scores of the label view, the scale view and the own view.
 
-    def scores(self, pairs: Pairs) -> Host:
-        """The signed normal scores of the label view, the scale view and the own view."""
+        The last takes each level's xxrr, once the pair's own slope there is taken out of r.
+        """
         levels, counts = pairs.levels, np.array([g.n for g in pairs.levels])
         views, squared = (label_view(levels), scale_view(levels)), np.square(scale_weights(levels))
         variances = counts * squared * [spread(g) for g in levels]
@@ -92,9 +97,7 @@ class Independent:
         # The scale view pools the levels' tails, but S has those of the level that weighs most.
         scale = _welch_score(levels, variances, scale)
         scale /= np.sqrt(_excess(pairs.kurtosis, variances, counts))
-        own = np.sqrt(
-            views[1][0] ** 2 / np.sum(squared * self.squares_less_slope(self.rows, pairs), 0)
-        )
+        own = np.sqrt(views[1][0] ** 2 / np.sum(squared * squares_less_slope, 0))
         # Covariates take from r what they do not take from S.
         kept = self.by_level(pairs, (self.kept * self.rows.counts)[:, None]) / counts
         of_all, of_S = (
@@ -110,7 +113,14 @@ class Independent:
 
     def log_pvalues(self, pairs: Pairs) -> Host:
         """Two-sided, for each pair alone."""
-        levels, n, z = pairs.levels, sum(self.rows.counts), self.scores(pairs)
+        levels, n = pairs.levels, sum(self.rows.counts)
+        slopes = self.by_part(pairs, np.stack([ratio(g.sums.xr, g.sums.xx) for g in levels]))
+        size = np.sqrt(ratio(n, sum(g.sums.xxrr for g in levels)))  # keeps the powers in range
+        many, given = terms.are_many(self.rows, len(size)), np.stack([slopes, size + 0 * slopes], 1)
+        found = terms.sums_over(
+            self.rows, pairs, _with_power_sums if many else _squares_less_slope, given
+        )
+        z = self.scores(pairs, self.by_level(pairs, found[:, POWERS] if many else found))
         # The label view's terms are x r, and the scale view's x r / sqrt(E). Each are centred,
         # scaled to give their sum a variance of 1, and signed so that the upper tail is wanted.
         one, labels = np.ones(len(pairs.test)), np.stack(_robust.labelling(levels))
@@ -122,11 +132,16 @@ class Independent:
         )
         factors, centre = self.by_part(pairs, factors * unit), mean * unit
 
-        def cumulants(at: Host, t: Host) -> Host:
+        def from_rows(at: Host, t: Host) -> Host:
             numbers = np.stack(
                 np.broadcast_arrays(factors[..., at], centre[:, at], t, *labels[:, at]), 1
             )
             return terms.sums_over(self.rows, pairs.at(at), _cumulants, numbers).sum(axis=0)
 
+        cumulants = from_rows
+        if many:
+            counts, relative = np.array(self.rows.counts), ratio(factors, size)
+            series = SeriesCumulants.from_sums(found, counts, relative, centre, labels)
+            cumulants = partial(series.or_else, from_rows)
         tail = saddlepoint.log_upper_tail(np.abs(z[:2]), cumulants).max(axis=0)
         return np.minimum(np.maximum(tail, special.log_ndtr(-np.abs(z[2]))) + np.log(2), 0)

@@ -58,7 +58,7 @@ class Series(Independent):
 
     in_time: Rows
 
-    def scores(self, pairs: Pairs) -> Host:
+    def scores(self, pairs: Pairs, squares_less_slope: Host) -> Host:
         """The transform hides volatility that x and r share, so that is measured in time."""
         levels, unused = pairs.levels, np.zeros((len(self.kept), len(pairs.test)))
         xxrr = self.by_level(pairs, terms.sums_over(self.in_time, pairs, _squares, unused))
@@ -68,7 +68,7 @@ class Series(Independent):
         # Gaussian rows with a correlation c have xxrr = n E (1 + 2 c^2), which is no volatility.
         beyond = np.sum(shared / (3 - 2 * slope_free(levels)), axis=0)
         inflation = np.minimum(beyond**_BURSTS, _MOST_BURSTS * shared.sum(axis=0))
-        return super().scores(pairs) / np.sqrt(np.fmax(inflation, 1))
+        return super().scores(pairs, squares_less_slope) / np.sqrt(np.fmax(inflation, 1))
 
 
 def of_rows(rows: Rows, contrast: Contrast, kept: Host) -> Series:

@@ -1,0 +1,31 @@
+"""Rows that several processes share, each of which runs the same call on its own part."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Shard:
+    rows: Any  # this process's
+    start: int  # of those among all
+    shape: tuple[int, ...]  # of all
+    exchange: Callable[[Any], list[Any]]  # gives every process's object, on this one's device
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def of_all(self, function: Callable[[Any, Any], Any], labels: Any) -> list[Any]:
+        """Each process's ``function`` of its rows and their labels. If one fails, all do."""
+        own = np.broadcast_to(labels, self.shape[:1])[self.start : self.start + self.rows.shape[0]]
+        try:
+            found = function(self.rows, own)
+        except Exception as error:  # or the others would wait for ever
+            found = error
+        for result in (results := self.exchange(found)):
+            if isinstance(result, Exception):
+                raise result
+        return results
