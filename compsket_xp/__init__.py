@@ -20,7 +20,7 @@ from ._results.single import TestResult
 from ._results.sketch import Sketch
 from ._validate import CompsketWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CompsketWarning",
     "ModifierResult",

@@ -4,6 +4,7 @@ COMPSKET_XP_DEVICES adds real devices, such as "cupy:cuda torch:cuda jax:cuda". 
 and missing stops the run.
 """
 
+import importlib
 import os
 import warnings
 from dataclasses import dataclass
@@ -39,7 +40,7 @@ def _target(name):
 
 
 def pytest_sessionstart():
-    for name in DEVICES:
+    for name in {*DEVICES} - {"dpnp"}:
         try:
             _target(name)
         except (DeviceMissing, ImportError) as error:
@@ -61,6 +62,8 @@ class Backend:
         if self.name == "strict":
             device = array_api_strict.Device("device1")
             found = [array_api_strict.asarray(np.asarray(x), device=device) for x in values]
+        elif self.name == "dpnp":  # it has no file here: it stands for any library of the standard
+            found = [importlib.import_module("dpnp").asarray(np.array(x)) for x in values]
         else:
             found = [_target(self.name).put(np.asarray(x)) for x in values]
         return found if len(found) > 1 else found[0]

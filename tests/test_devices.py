@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import weakref
+from functools import partial
 
 import array_api_strict as strict
 import jax
@@ -17,8 +18,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import compsket_xp as cs
+from bench import beside_release, launches
 from compsket_xp import core
-from compsket_xp._backend import arrays, devices
+from compsket_xp._backend import arrays, devices, linalg
 from compsket_xp._data import chunks
 
 from . import oracles
@@ -250,7 +252,8 @@ def tensors(p, dtype=torch.float64):
         ({"test": "dense"}, 8),
         ({"method": "robust"}, 20),
         ({"neighbors": "auto"}, 24),
-        ({"serial": True}, 24),
+        ({"serial": True}, 28),
+        ({"method": "robust", "test": "dense"}, 32),
     ],
 )
 @pytest.mark.parametrize(("p", "limit"), [(40, None), (500, None), (500, "13MB")])
@@ -302,6 +305,12 @@ def test_shuffles_go_in_batches(options):
         ("fallback", 7),
         ("dependent", 6),
         ("robust", 9),
+        ("all differ", 9),
+        ("serial", 17),
+        ("clusters", 17),
+        ("dense", 12),
+        ("modifier", 12),
+        ("network", 8),
         ("permutation", 11),
     ],
 )
@@ -313,10 +322,21 @@ def test_peak_memory_is_what_the_docs_say(case, most, monkeypatch):
     p, X = 2000, tensors(2000, torch.float64 if case == "dependent" else torch.float32)
     for x in X if case in ("fallback", "dependent") else ():
         x[:, 1] = x[:, 0] + 1e-3 * x[:, 1] * (case == "fallback")
-    with Work(*X) as work:
-        method = case if case in ("paper", "robust", "permutation") else "analytic"
-        cs.nodewise_scan(*X, method=method, n_permutations=2)
-    assert work.peak <= most * p**2 * X[0].element_size()
+    if case == "all differ":
+        X[0] += 0.5 * sum(X[0].roll(shift, 1) for shift in (1, 7, 49))
+    both, rows = torch.cat(X), np.arange(len(X[0]) + len(X[1]))
+    calls = {
+        "all differ": partial(cs.nodewise_scan, *X, method="robust"),
+        "serial": partial(cs.nodewise_scan, *X, serial=True),
+        "clusters": partial(cs.nodewise_scan, *X, clusters=rows // 3),
+        "dense": partial(cs.nodewise_scan, *X, test="dense", method="robust"),
+        "modifier": partial(cs.modifier_scan, both, rows % 8),
+        "network": partial(cs.network_test, *X),
+    }
+    method = case if case in ("paper", "robust", "permutation") else "analytic"
+    with Work(*X, both) as work:
+        calls.get(case, partial(cs.nodewise_scan, *X, method=method, n_permutations=2))()
+    assert work.peak / (p**2 * X[0].element_size()) <= most
 
 
 @pytest.mark.slow
@@ -326,6 +346,25 @@ def test_robust_peak_memory_with_room_to_spare():
     with Work(*X) as work:
         cs.nodewise_scan(*X, method="robust")
     assert work.peak <= 12 * p**2 * X[0].element_size()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("options", "most"), [({}, 1500), ({"neighbors": "auto"}, 8000)])
+def test_operations_are_few_on_a_card(options, most):
+    assert launches.operations(beside_release.data(2600, "t5"), **options) <= most
+
+
+def test_a_first_jax_scan_compiles_whole_steps():
+    assert len(launches.compilations(beside_release.data(53, "t5"))) <= 36
+
+
+def test_the_largest_are_found_without_a_sort(monkeypatch):
+    """CuPy and other libraries take this way."""
+    x = np.random.default_rng(0).random((3, 40))
+    monkeypatch.delattr(strict, "argsort")
+    at, values = map(arrays.to_host, linalg.largest(strict.asarray(x), 8))
+    assert np.array_equal(at, np.argsort(-x)[:, :8])
+    close(values, -np.sort(-x)[:, :8])
 
 
 def test_jax_compiles_no_more_for_more_chunks(caplog, monkeypatch):

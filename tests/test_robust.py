@@ -254,3 +254,23 @@ def test_a_single_test_reads_its_design_too(null):
         tests = [cs.sparse_test(a[:, 1:], b[:, 1:], a[:, 0], b[:, 0]) for a, b in draws]
         left[name] = sum(test.settings["method"] == "robust" for test in tests)
     assert left[null] >= 29 and left["Gaussian"] <= 1, left
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("by", [False, True])
+def test_power_sums_give_the_tails_of_all_terms(xp, by, monkeypatch):
+    """With some changes too strong for the series, whose tails must come from the rows."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(5, (6001, 12))
+    X[:2500, :3] += X[:2500, 3:6] * [0.1, 0.2, 3]
+
+    def scan():
+        if by:
+            return cs.modifier_scan(xp(X), np.arange(len(X)) * 1.0)
+        return cs.nodewise_scan(*xp(X[:2500], X[2500:]), method="robust")
+
+    exact, passes, sums_over = scan().log_pvalue, [], terms.sums_over
+    monkeypatch.setattr(terms, "_MANY_TERMS", 0)
+    monkeypatch.setattr(terms, "sums_over", lambda *x: passes.append(x[1]) or sums_over(*x))
+    close(scan().log_pvalue, exact, 1e-3)
+    assert 0 < len(passes[1].test) < len(passes[0].test) / 2

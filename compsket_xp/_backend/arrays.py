@@ -141,6 +141,8 @@ def indices(index: Any, like: Array) -> Array:
 
 def token(x: Array) -> Array:
     """An array that stands for the library and device of ``x``, and keeps nothing of it alive."""
+    if compiles(x) and device(x) is not None:  # an upload needs no compiling
+        return upload(x, np.zeros(1, x.dtype))
     with on_device(x):
         return namespace(x).zeros(1, dtype=x.dtype, device=device(x))
 
@@ -193,7 +195,9 @@ def compiled(*static: str, uses_up: tuple[str, ...] = ()) -> Callable[[Function]
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
-            first = args[0][0] if isinstance(args[0], tuple) else args[0]
+            first = args[0]
+            while isinstance(first, tuple | list):
+                first = first[0]
             return jit(first, function, static, uses_up)(*args, **options)
 
         return cast(Function, call)

@@ -36,6 +36,16 @@ def panels(size: int, most: int = _PANELS) -> list[slice]:
     return pieces(size, width)
 
 
+@primitive
+def panel_width(x: Array) -> int:
+    """The least that is worth a launch on a card. A CPU has no such bound."""
+    return 1000
+
+
+def _triangle_panels(x: Array, size: int) -> list[slice]:
+    return panels(size, min(_PANELS, size // panel_width(x)))
+
+
 def pieces_within(count: int, total: int, most: int) -> list[slice]:
     """Cut ``count`` rows that hold ``total`` into pieces that hold ``most``, or else one row."""
     return pieces(count, max(1, most * count // max(total, 1)))
@@ -97,7 +107,7 @@ def has_triangular_product(x: Array) -> bool:
 def times_upper(matrix: Array, upper: Array) -> Array:
     """``matrix @ upper``, without most of the arithmetic on zeros."""
     out = namespace(matrix).empty_like(matrix)
-    for cut in panels(upper.shape[-1]):
+    for cut in _triangle_panels(upper, upper.shape[-1]):
         out[..., cut] = matrix[..., : cut.stop] @ upper[..., : cut.stop, cut]
     return out
 
@@ -171,7 +181,7 @@ def batch_numbers(x: Array) -> int:
 
 def _by_panels(a: Array, upper: bool) -> Array:
     xp, size = namespace(a), a.shape[-2]
-    if len(cuts := panels(size)) == 1:
+    if len(cuts := _triangle_panels(a, size)) == 1:
         return a @ a.mT
     out = xp.empty_like(xp.broadcast_to(a[..., :1], (*a.shape[:-1], size)))
     for cut in cuts:
@@ -194,6 +204,7 @@ def upper_syrk(upper: Array) -> Array:
     return _by_panels(upper, upper=True)
 
 
+@compiled()
 def gram(x: Array) -> Array:
     """``x.mT @ x``."""
     return syrk(transposed(x))
@@ -248,7 +259,7 @@ def invert_small_upper(upper: Array) -> Array:
 @primitive
 def small_triangle(x: Array) -> int:
     """The size up to which ``invert_small_upper`` is quicker than halving once more."""
-    return 600
+    return max(600, 5 * panel_width(x) // 2)
 
 
 @primitive
@@ -261,7 +272,7 @@ def invert_in_place(scratch: Array) -> Array:
         scratch[..., cut, cut] = invert_in_place(scratch[..., cut, cut])
     first, corner = scratch[..., :half, :half], scratch[..., :half, half:]
     corner = times_upper(corner, scratch[..., half:, half:])
-    for cut in panels(half):
+    for cut in _triangle_panels(scratch, half):
         scratch[..., cut, half:] = -(first[..., cut, cut.start :] @ corner[..., cut.start :, :])
     return scratch
 

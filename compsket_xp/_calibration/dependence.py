@@ -41,11 +41,31 @@ def _directions(rows: Array) -> Array:
     return _order.directions(rows[:, :: -(-rows.shape[1] // _MOST_COLUMNS)])
 
 
-def _projected(pair: Sequence[Sample], scale: Array) -> Array:
-    xp = arrays.namespace(scale)
-    weights = _order.projections(xp.reshape(scale, (-1,)))
-    blocks = (side_by_side(sample.block(cut)) for sample in pair for cut in sample.cuts())
-    return xp.concat([block @ xp.astype(weights, block.dtype) for block in blocks])
+@arrays.compiled()
+def _project(block: Array, scale: Array) -> Array:
+    xp = arrays.namespace(block)
+    return side_by_side(block) @ xp.astype(
+        _order.projections(xp.reshape(scale, (-1,))), block.dtype
+    )
+
+
+def _projected(pair: Sequence[Sample], scale: Array) -> list[Array]:
+    return [_project(sample.block(cut), scale) for sample in pair for cut in sample.cuts()]
+
+
+@arrays.compiled()
+def _evidence(
+    projected: list[Array], ordered: list[Array], pair: list[Array], like: Array
+) -> tuple[list[Array], list[Array]]:
+    """What sorts the rows; and their repeats, two signs of each order, and one of any pairing."""
+    xp = arrays.namespace(like)
+    *sorting, count = _order.repeats(xp.concat(projected))
+    found = [count]
+    for x in ordered:
+        found += [xp.concat([_order.by_column(x[:, c]) for c in linalg.strips(x.mT)], axis=1)]
+        found += [_order.by_lag(_directions(x))]
+    found += [_order.across(*map(_directions, pair))] if pair else []
+    return sorting, [xp.astype(x, like.dtype) for x in found]
 
 
 def _codes(pair: Sequence[Sample], order: Array, near: Array) -> Host:
@@ -80,7 +100,7 @@ def _copies(samples: Sequence[Sample], responses: Sequence[Sample], codes: Host)
     if responses:  # a copy has the same response too
         y = responses[0]
         ones = arrays.to_device(np.ones_like(y.extent()[0]), y.like, arrays.widest(y.like))
-        of_y = _codes(responses, *_order.repeats(_projected(responses, ones))[:2])
+        of_y = _codes(responses, *_evidence(_projected(responses, ones), [], [], ones)[0])
         codes = np.unique(codes * len(codes) + of_y, return_inverse=True)[1]
     for sample, cut in zip(samples, linalg.runs(s.count for s in samples), strict=True):
         own = codes[cut]
@@ -133,15 +153,12 @@ class Examiner:
             ordered = [
                 xp.concat([(x - xp.mean(x, axis=0))[: min(step, x.shape[0]), :] for x in ordered])
             ]
-        wanted = []
-        for x in (x for x in ordered if x.shape[0] >= _FEWEST_ROWS and options.serial is None):
-            wanted += [xp.concat([_order.by_column(x[:, c]) for c in linalg.strips(x.mT)], axis=1)]
-            wanted += [_order.by_lag(_directions(x))]
-        *sorting, count = _order.repeats(_projected(samples, self.scale))
+        ordered = [x for x in ordered if x.shape[0] >= _FEWEST_ROWS and options.serial is None]
         pairable = options.paired is None and options.by is None
-        if pairable := pairable and counts[0] == counts[1] >= _FEWEST_ROWS:
-            wanted += [_order.across(*map(_directions, rows))]
-        count, *found = arrays.fetch(*(xp.astype(x, self.scale.dtype) for x in (count, *wanted)))
+        pairable = pairable and counts[0] == counts[1] >= _FEWEST_ROWS
+        projected = _projected(samples, self.scale)
+        sorting, wanted = _evidence(projected, ordered, rows if pairable else [], self.scale)
+        count, *found = arrays.fetch(*wanted)
         score, likeness = found.pop()[:, 0] if pairable else (0, 0)
         seen = Seen(paired=bool(score > _PAIRED_SCORE and likeness > _PAIRED_LIKENESS))
         if found:

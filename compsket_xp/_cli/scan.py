@@ -127,7 +127,11 @@ def _finish(
     if args.edges:
         with optional("--edges", failures), said():
             edges = result.edges(correction=args.edges_correction)
-            heading = write.about("edges", **about, edges_correction=args.edges_correction)
+            heading = write.about(
+                "modifier edges" if args.by else "edges",
+                **about,
+                edges_correction=args.edges_correction,
+            )
             writers[args.edges] = write.table(edges, args.edges.suffix, heading)
     if args.report:
         with optional("--report", failures):

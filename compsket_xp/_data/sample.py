@@ -263,7 +263,11 @@ class AdjustedRows:
         self._sample, self._dtype, self._cuts = replace(sample), dtype, sample.cuts()
         head, *rest = self._cuts
         only, self._first, self.origin, self.offset, self.mean, self.explained, self.fitted = (
-            _first_chunk(sample.block(head, dtype), dtype=dtype, center=sample.center)
+            _first_chunk(
+                sample.block(head, dtype),
+                dtype=getattr(xp, arrays.dtype_name(dtype)),
+                center=sample.center,
+            )
         )
         self._only: Array = None if rest else only
         self.basis: Array = None

@@ -240,6 +240,11 @@ def together(tables: Sequence[Table]) -> list[Table]:
     ]
 
 
+@arrays.compiled("runs")
+def _runs(values: Array, *, runs: tuple[tuple[int, int], ...]) -> Array:
+    return arrays.namespace(values).concat([values[..., a:b, :] for a, b in runs], axis=-2)
+
+
 def take(values: Any, index: Any, axis: int) -> Any:
     """Rows (axis -2) or columns (axis -1) at host indices."""
     index = np.asarray(index, dtype=np.intp)
@@ -249,11 +254,9 @@ def take(values: Any, index: Any, axis: int) -> Any:
         and arrays.is_array(values)
         and len(ends) < min(_FEW_RUNS, len(index) // _FEW_RUNS)
     ):
-        runs = np.split(index, ends)
+        runs = tuple((int(run[0]), int(run[-1]) + 1) for run in np.split(index, ends))
         with arrays.on_device(values):  # slices need no upload
-            return arrays.namespace(values).concat(
-                [values[..., int(run[0]) : int(run[-1]) + 1, :] for run in runs], axis=-2
-            )
+            return _runs(values, runs=runs)
     if sparse.issparse(values):
         return values[index] if axis == -2 else values[:, index]
     with arrays.on_device(values):

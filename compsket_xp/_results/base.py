@@ -79,6 +79,8 @@ class Result:
     def _on_device(self, *values: Host) -> list[Array]:
         """On the device, in one upload."""
         dtype = None if values[0].dtype == bool else self._dtype
+        if arrays.compiles(self._like):  # unstacking would be compiled
+            return [arrays.to_device(x.reshape(self._shape), self._like, dtype) for x in values]
         stacked = arrays.to_device(
             np.reshape(values, (len(values), *self._shape)), self._like, dtype
         )

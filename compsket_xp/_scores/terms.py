@@ -17,7 +17,6 @@ from ..core._robust import Level, Sums, total
 from .contrasts import Contrast
 
 _MANY_TERMS = 2**24  # a second's work in float64. float32 is far finer than the saddlepoint itself
-_FEWEST_PAIRS = 1024  # in a block that has no limit: a small problem then takes one pass
 
 
 class Pairs(NamedTuple):
@@ -48,15 +47,19 @@ class Pairs(NamedTuple):
 
 
 def _sums(nodes: Array, gamma: Array, skipped: int | None, part: int, X: Array, R: Array) -> Sums:
+    return _sums_less_own(X, R, nodes, gamma, scores=part != skipped)
+
+
+@arrays.compiled("scores")
+def _sums_less_own(X: Array, R: Array, nodes: Array, gamma: Array, *, scores: bool) -> Sums:
     own = None if gamma is None else arrays.namespace(X).take(X, nodes, axis=-1)
-    sums = _robust.sums(X, R, own, gamma, scores=part != skipped)
+    sums = _robust.sums(X, R, own, gamma, scores=scores)
     if nodes is None:
         return sums
-    xr = sums.xr if part == skipped else linalg.zero_at(sums.xr, nodes)
+    xr = linalg.zero_at(sums.xr, nodes) if scores else sums.xr
     return sums._replace(xr=xr, xxrr=linalg.zero_at(sums.xxrr, nodes))
 
 
-@arrays.compiled("count")
 def _pick(testable: Array, sums: list[Sums], sizes: Array, nodes: Any, *, count: int) -> Array:
     """For each test's strongest pairs: feature, S^2 / V, energy, each level's kappa and sums."""
     xp, counted = arrays.namespace(testable), testable[..., None, :]
@@ -73,6 +76,30 @@ def _pick(testable: Array, sums: list[Sums], sizes: Array, nodes: Any, *, count:
     return xp.stack([xp.astype(at, top.dtype), top, *picked])
 
 
+@arrays.compiled("levels", "skipped", "count")
+def _picks(
+    parts: list[Sums],
+    testable: Array,
+    sizes: Array,
+    nodes: Any,
+    *,
+    levels: Any,
+    skipped: Any,
+    count: int,
+) -> Array:
+    """``_pick`` for each comparison, side by side."""
+    xp = arrays.namespace(sizes)
+    if skipped is not None:
+        others = total(sums.xr for i, sums in enumerate(parts) if i != skipped)
+        parts[skipped] = parts[skipped]._replace(xr=-others)
+    testable = xp.astype(testable, sizes.dtype)
+    each = (
+        _pick(testable, _by_level(parts, np.array(level)), sizes[i, ...], nodes, count=count)
+        for i, level in enumerate(levels)
+    )
+    return xp.concat(list(each), axis=-1)
+
+
 def _sizes(rows: Rows, contrast: Contrast) -> Host:
     """w, n and d, as (comparisons, levels, 3, ..., 1)."""
     free = np.stack(np.broadcast_arrays(*rows.fit.residual_dof))
@@ -84,31 +111,25 @@ def _sizes(rows: Rows, contrast: Contrast) -> Host:
 def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None) -> Pairs:
     """Each test's ``count`` pairs of the largest S^2 / V, in that order, from one pass a block."""
     like, sizes = rows.like, _sizes(rows, contrast)
-    xp, on_device = arrays.namespace(like), arrays.to_device(sizes[..., None], like)
-    testable, every = xp.astype(rows.fit.factor.testable, like.dtype), np.arange(rows.tests)
-    index, found = arrays.indices([every, every if rows.nodes is None else rows.nodes], like), []
+    on_device = arrays.to_device(sizes[..., None], like)
+    every, layout = np.arange(rows.tests), tuple(map(tuple, contrast.level.tolist()))
+    tests, found = arrays.indices(every, like), []
+    own = None if rows.nodes is None else arrays.indices(rows.nodes, like)
     size = rows.tests if like.ndim > 2 else -(-2 * rows.block // len(rows.counts))
     # Where r is orthogonal to x, the other parts give the largest one's sum of x r.
     skipped = None if rows.local else int(np.argmax(rows.counts))
     with bar(rows.tests, "pairs", progress, unit="node") as shown:
         for cut in linalg.pieces(rows.tests, size):
-            nodes = None if rows.nodes is None else index[1, cut]
+            nodes = None if own is None else own[cut]
             function = partial(_sums, nodes, rows.gamma(nodes), skipped)
             parts = [
-                Sums(*x)
-                for x in rows.total(function, None if size >= rows.tests else index[0, cut])
+                Sums(*x) for x in rows.total(function, None if size >= rows.tests else tests[cut])
             ]
-            if skipped is not None:
-                others = total(sums.xr for i, sums in enumerate(parts) if i != skipped)
-                parts[skipped] = parts[skipped]._replace(xr=-others)
-            picks = [
-                _pick(testable, _by_level(parts, level), on_device[i, ...], nodes, count=count)
-                for i, level in enumerate(contrast.level)
-            ]
-            found.append(xp.concat(picks, axis=-1))
-            parts = others = None  # type: ignore[assignment]
+            static: dict[str, Any] = {"levels": layout, "skipped": skipped, "count": count}
+            found.append(_picks(parts, rows.fit.factor.testable, on_device, nodes, **static))
+            del parts
             shown.update(cut.stop - cut.start)
-    picked = arrays.fetch(xp.concat(found, axis=-2))[0]
+    picked = np.concatenate(arrays.fetch(*found), axis=-2)
     shape = (*picked.shape[1:-1], len(sizes))
     sizes = np.broadcast_to(np.moveaxis(sizes, 0, -1), (*sizes.shape[1:3], *shape))
     sizes = np.repeat(sizes, count, axis=-1).reshape(*sizes.shape[:2], -1)
@@ -133,17 +154,26 @@ def are_many(rows: Rows, pairs: int) -> bool:
 class PairBlock(NamedTuple):
     """Some pairs on the device. Each array has them on its last axis."""
 
-    index: Array  # the test, the feature's column, and under constraints the node's
+    tests: Array
+    columns: Array  # the feature's, and under constraints the node's
     gamma: Array | None
     numbers: Array
 
     def features(self, X: Array) -> Array:
         """x for each pair, from rows that are side by side."""
         xp = arrays.namespace(X)
-        x = xp.take(X, self.index[1, :], axis=1)
+        x = xp.take(X, self.columns[0, :], axis=1)
         if self.gamma is not None:
-            x = x - self.gamma * xp.take(X, self.index[2, :], axis=1)
+            x = x - self.gamma * xp.take(X, self.columns[1, :], axis=1)
         return xp.astype(x, self.numbers.dtype, copy=False)
+
+
+def _sent(values: Host, cuts: list[slice], like: Array, dtype: Any = None) -> list[Array]:
+    """These cuts of the last axis, in one upload; unless each slice would have to be compiled."""
+    if arrays.compiles(like):
+        return [arrays.to_device(values[..., cut], like, dtype) for cut in cuts]
+    whole = arrays.to_device(values, like, dtype)
+    return [whole[..., cut] for cut in cuts]
 
 
 def by_blocks(
@@ -152,20 +182,20 @@ def by_blocks(
     """``job`` for at most so many pairs at a time, with a fixed number of uploads and one wait."""
     like, width, C, count = rows.like, rows.fit.budget.width, rows.fit.constraints, len(pairs.test)
     size = min(arrays.batch_size(like, count, max(rows.tests, width)), most)
+    size = size if arrays.compiles(like) else -(-count // -(-count // size))  # even blocks
     filled = np.minimum(np.arange(size * -(-count // size)), count - 1)
-    test, feature, gamma = pairs.test[filled], pairs.feature[filled], None
-    index = [test, feature + test // rows.tests * width]
+    test, feature = pairs.test[filled], pairs.feature[filled]
+    columns, cuts = [feature + test // rows.tests * width], linalg.pieces(len(filled), size)
+    gammas = [None] * len(cuts)
     if rows.nodes is not None and C is not None:
         own = C[rows.nodes[test]]
-        index.append(rows.nodes[test])
-        gamma = arrays.to_device(np.vecdot(own, C[feature]) / (np.vecdot(own, own) - 1), like)
-    columns = arrays.indices(index, like)
+        columns.append(rows.nodes[test])
+        gammas = _sent(np.vecdot(own, C[feature]) / (np.vecdot(own, own) - 1), cuts, like)
     dtype = arrays.namespace(like).float32 if are_many(rows, count) else like.dtype
-    packed = arrays.to_device(numbers[..., filled], like, dtype)
-    found = [
-        job(PairBlock(columns[:, cut], None if gamma is None else gamma[cut], packed[..., cut]))
-        for cut in linalg.pieces(len(filled), size)
-    ]
+    index = np.array([test, *columns], arrays.index_dtype(like))
+    tests, places = _sent(index[0], cuts, like), _sent(index[1:], cuts, like)
+    blocks = map(PairBlock, tests, places, gammas, _sent(numbers[..., filled], cuts, like, dtype))
+    found = list(map(job, blocks))
     return np.concatenate(arrays.fetch(*found), axis=-1)[..., :count]
 
 
@@ -192,10 +222,7 @@ def sums_over(rows: Rows, pairs: Pairs, function: Callable[..., Any], numbers: H
     """Each part's sum of ``function(x, r, numbers[part])``. All have the pairs on the last axis."""
 
     def job(block: PairBlock) -> Array:
-        parts = rows.total(partial(_over_strips, block, function), block.index[0, :])
+        parts = rows.total(partial(_over_strips, block, function), block.tests)
         return _stacked(*(sums for (sums,) in parts))
 
-    most = rows.fit.budget.block(rows.fit.dtype) or max(
-        rows.tests, rows.fit.budget.width, _FEWEST_PAIRS
-    )
-    return by_blocks(rows, pairs, numbers, most, job)
+    return by_blocks(rows, pairs, numbers, rows.pair_block, job)

@@ -21,6 +21,7 @@ from .fit import Fit
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
 _WHOLE_COPIES = 4  # of a stream's rows, if they must be held: X and R, in two orders
+_FEWEST_PAIRS = 1024  # in a block that has no limit: a small problem then takes one pass
 _STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more
 _BLOCKS_WHEN_TIGHT = 8  # with little memory free: their sums then take under one matrix
 
@@ -46,12 +47,21 @@ class Scaling:
     weights: Array  # R = X weights', unless the residuals are at hand
 
     def __call__(self, centred: Array) -> Array:
-        X = project_rows(centred * self.scale[..., None, :], self.constraints)
-        return arrays.namespace(X).astype(X, self.dtype, copy=False)
+        return _scaled(centred, self.scale, self.constraints, dtype=self.dtype)
 
     def residuals(self, X: Array, tests: Array | None) -> Array:
-        xp = arrays.namespace(X)
-        return X @ (self.weights if tests is None else xp.take(self.weights, tests, axis=0)).mT
+        return _residuals(X, self.weights, tests)
+
+
+@arrays.compiled("dtype")
+def _scaled(centred: Array, scale: Array, constraints: Array | None, *, dtype: DType) -> Array:
+    X = project_rows(centred * scale[..., None, :], constraints)
+    return arrays.namespace(X).astype(X, dtype, copy=False)
+
+
+@arrays.compiled()
+def _residuals(X: Array, weights: Array, tests: Array | None) -> Array:
+    return X @ (weights if tests is None else arrays.namespace(X).take(weights, tests, axis=0)).mT
 
 
 def _on_chunk(
@@ -80,9 +90,22 @@ class Rows(ABC):
     @property
     def block(self) -> int:
         """How many tests a pass should serve."""
-        roomy = self.fit.budget.allows_one_block(self.like.dtype)
-        panels = linalg.panels(self.tests, _STRONGEST_BLOCKS if roomy else _BLOCKS_WHEN_TIGHT)
+        if self._roomy and self.tests * self.fit.budget.width <= linalg.product_tile(self.like):
+            return self.tests
+        panels = linalg.panels(self.tests, _STRONGEST_BLOCKS if self._roomy else _BLOCKS_WHEN_TIGHT)
         return self.fit.budget.block(self.fit.dtype) or panels[0].stop
+
+    @property
+    def pair_block(self) -> int:
+        """How many pairs of a test and a feature a pass should serve."""
+        budget, tile = self.fit.budget, linalg.product_tile(self.like) // max(self.counts)
+        if not self._roomy:
+            return budget.block(self.fit.dtype) or max(self.block, _FEWEST_PAIRS // 2)
+        return max(self.tests, budget.width, _FEWEST_PAIRS, tile)
+
+    @property
+    def _roomy(self) -> bool:
+        return self.fit.budget.allows_one_block(self.like.dtype)
 
     @abstractmethod
     def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
@@ -142,7 +165,9 @@ class SampleRows(Rows):
 
     def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
         sample, limited = self.samples[part], self.fit.budget.block(self.fit.dtype)
-        sample = sample.in_chunks(limited or max(sample.width // 2, CHUNK // sample.width))
+        numbers = max(CHUNK, linalg.product_tile(self.like) if self._roomy else 0)
+        if limited or not (self._roomy and arrays.compiles(self.like)):  # new shapes cost more
+            sample = sample.in_chunks(limited or max(sample.width // 2, numbers // sample.width))
         for cut, X in zip(sample.cuts(), sample.adjusted(self.fit.dtype), strict=True):
             X = self.scaling(X)
             if self.given:

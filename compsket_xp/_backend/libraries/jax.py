@@ -132,8 +132,12 @@ def upper_syrk(upper: Array) -> Array:
     return syrk(upper)
 
 
+def panel_width(x: Array) -> int:
+    return 1
+
+
 def product_tile(x: Array) -> int:
-    return 2**24  # fixed, as each size is compiled anew
+    return 2**25  # fixed, as each size is compiled anew
 
 
 def largest(scratch: Array, count: int) -> tuple[Array, Array]:

@@ -125,6 +125,10 @@ def largest(scratch: Host, count: int) -> tuple[Host, Host]:
     return at, values
 
 
+def panel_width(x: Host) -> int:
+    return 1
+
+
 def product_tile(x: Host) -> int:
     return _CACHE  # one array alone, mostly of float32
 

@@ -128,6 +128,10 @@ def strips(x: Array) -> list[slice]:
     return linalg.pieces_within(x.shape[-2], x.numel(), _CPU_STRIP)
 
 
+def panel_width(x: Array) -> int:
+    return 1 if _is_cpu(x) else standard(linalg.panel_width)(x)
+
+
 def product_tile(x: Array) -> int:
     return _CPU_TILE if _is_cpu(x) else standard(linalg.product_tile)(x)
 

@@ -50,7 +50,7 @@ def _on_terms(rows: _Sorted, block: PairBlock, job: Any, inside: int, parts: int
     then those for the job.
     """
     xp, numbers = arrays.namespace(rows.X), block.numbers
-    products = block.features(rows.X) * xp.take(rows.R, block.index[0, :], axis=1)
+    products = block.features(rows.X) * xp.take(rows.R, block.tests, axis=1)
     products = xp.astype(products, numbers.dtype, copy=False)
     label, own = (xp.take(numbers, rows.part + i * parts, axis=0) for i in (0, 1))
     centred, first = products - numbers[2 * parts, :], rows.ends[: inside + 1]
