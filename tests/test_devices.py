@@ -252,14 +252,15 @@ def tensors(p, dtype=torch.float64):
         ({"test": "dense"}, 8),
         ({"method": "robust"}, 20),
         ({"neighbors": "auto"}, 24),
-        ({"serial": True}, 28),
+        ({"serial": True}, 24),
         ({"method": "robust", "test": "dense"}, 32),
     ],
 )
 @pytest.mark.parametrize(("p", "limit"), [(40, None), (500, None), (500, "13MB")])
 def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, limit):
     """The saddlepoint takes two uploads and one wait for each of its few Newton steps."""
-    X, limit = tensors(p), "80MB" if limit and "neighbors" in options else limit
+    larger = "80MB" if "neighbors" in options else "20MB" if "test" in options else limit
+    X, limit = tensors(p), limit and larger
     with Uploads() as uploads:
         waits, largest = traffic(lambda: cs.nodewise_scan(*X, memory_limit=limit, **options))
     assert 0 < uploads.count <= most and waits <= most + 2

@@ -105,7 +105,7 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
     if growths:  # where large rows are noisy they mostly are in both samples, so these are joined
         chance = special.ndtr(-np.sum(growths, axis=0) / math.sqrt(len(growths)))
         # A large difference also leaves most in the largest rows, and casts no doubt on itself.
-        certain = np.asarray(decision.log_pvalue) < math.log(variances.BEYOND_DOUBT)
+        certain = decision.pvalue is not None and decision.pvalue < variances.BEYOND_DOUBT
         chance = np.where(decision.reject, chance / _SHARE_AT_WEAK_HITS, chance)
         mixed.append(np.where(certain, 1, chance)[tested])
     noise = variances.Noise(sketches, decision, residuals.tests, squares)

@@ -119,7 +119,7 @@ def _finish(
         "settings": result.settings,
         "notes": notes,
         "warnings": warnings,
-        "shuffle_check": as_flags(str(check)),
+        "shuffle_check": "Not run." if check in _UNNEEDED.values() else as_flags(str(check)),
         "network_test": whole_network,
     }
     if args.out:
@@ -136,7 +136,14 @@ def _finish(
     if args.report:
         with optional("--report", failures):
             inflated = isinstance(check, ShuffleCheck) and check.inflated
-            page = report.render(result, about, inflated, pair, options, args.partners)
+            page = report.render(
+                result,
+                about | {"shuffle_check": as_flags(str(check))},
+                inflated,
+                pair,
+                options,
+                args.partners,
+            )
             writers[args.report] = lambda path: path.write_text(page, "utf-8")
     try:
         write.all_or_none(writers)

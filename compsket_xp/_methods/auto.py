@@ -12,6 +12,7 @@ from . import analytic, robust
 # Of leaving the exact t on Gaussian data. That costs only a little time and power, whereas
 # keeping it wrongly gives false hits, so this is far higher than the warning's.
 _FALSE_ALARM = 0.004
+_WIDE = 500  # features: with fewer, the analytic scores take only milliseconds
 _FEW_ROWS = 20  # in a sample: with fewer, even twice the standard deviation mostly goes unseen
 
 
@@ -25,7 +26,8 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
         reason = "sigma is given" if given else "Moments keep no rows, which robust p-values need"
         return _with_reason(analytic.decide(problem, sketches), "analytic", reason)
     doubt = Doubt(problem.options.alpha, _FALSE_ALARM, at_weak_hits=1)
-    if gaussian.plain_outliers(sketches, doubt):
+    # A large scan is spared its analytic scores, and so gets only the first of its reasons.
+    if sketches.fit.budget.width >= _WIDE and gaussian.plain_outliers(sketches, doubt):
         return _with_reason(robust.decide(problem, sketches), "robust", gaussian.OUTLIERS)
     # The sparse test comes first: it costs least, and mostly shows that no other is needed.
     for test in dict.fromkeys(["sparse", problem.options.test]):

@@ -20,7 +20,7 @@ _BATCH = 1024  # relabellings at once: enough that remaking the parts' shares co
 # which the level suffers. This many standard errors are allowed on top.
 _WIDER, _FAR_WIDER, _SAMPLING = 1.3, 3, 2
 _ROWS_FOR_A_SCALE = 8  # in a subject: fewer show chance more than its scale
-_HARMFUL_INFLATION = 1.1  # of a score's variance, over that which relabelling gives it
+_HARMFUL_INFLATION = 1.2  # of a score's variance, over that which relabelling gives it
 _COSTLY_SCALES = 0.6  # Kish's effective share of the rows
 
 

@@ -1,12 +1,13 @@
 """The result of a scan."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _options
+from .. import _choices, _options
 from .._backend import arrays
 from .._backend.arrays import Array, Host, full_precision
 from .._calibration import multiple
@@ -33,11 +34,22 @@ _NO_BASELINE = (
 _HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
 
 
-def _nothing_found(settings: dict[str, Any]) -> str:
-    sought = {"sparse": "a few large", "dense": "many small", "adaptive": "any"}[settings["test"]]
-    other = 'test="dense" for many small ones' if settings["test"] == "sparse" else None
-    ways = [other, 'neighbors="auto" in a sparse network', "network_test for all nodes at once"]
-    return f"This looked for {sought} changes at each node. Try {', '.join(filter(None, ways))}."
+def _nothing_found(problem: Scan) -> str:
+    """With only such ways on as this call's other choices allow."""
+    options, given = problem.options, [] if problem.has_rows else [_choices.STREAMS]
+    given = given if problem.can_read_rows else [_choices.MOMENTS]
+    ways = {
+        'test="dense" for many small ones': replace(options, test="dense").choices(*given),
+        'neighbors="auto" in a sparse network': options.choices("neighbors", *given),
+        "network_test for all nodes at once": options.choices("network_test", *given),
+    }
+    new = [
+        way for way, own in ways.items() if _choices.accepts(own) and own != options.choices(*given)
+    ]
+    sought = {"sparse": "a few large", "dense": "many small", "adaptive": "any"}[options.test]
+    return f"This looked for {sought} changes at each node." + (
+        f" Try {', '.join(new)}." if new else ""
+    )
 
 
 class Overall(NamedTuple):
@@ -100,7 +112,7 @@ class ScanResult(Result):
                 self._shifts[whole_set.columns] = transforms.mann_whitney(*rows)
 
         if self._whole and not decision.reject.any():
-            self._notes.append(_nothing_found(self.settings))
+            self._notes.append(_nothing_found(problem))
 
     def _ranking(self) -> Host:
         """The nodes' order from the most evidence to the least."""

@@ -100,6 +100,11 @@ def _picks(
     return xp.concat(list(each), axis=-1)
 
 
+@arrays.compiled()
+def _unstacked(x: Array) -> tuple[Array, ...]:
+    return tuple(arrays.namespace(x).unstack(x))
+
+
 def _sizes(rows: Rows, contrast: Contrast) -> Host:
     """w, n and d, as (comparisons, levels, 3, ..., 1)."""
     free = np.stack(np.broadcast_arrays(*rows.fit.residual_dof))
@@ -113,14 +118,14 @@ def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None)
     like, sizes = rows.like, _sizes(rows, contrast)
     on_device = arrays.to_device(sizes[..., None], like)
     every, layout = np.arange(rows.tests), tuple(map(tuple, contrast.level.tolist()))
-    tests, found = arrays.indices(every, like), []
-    own = None if rows.nodes is None else arrays.indices(rows.nodes, like)
+    index = arrays.indices([every, every if rows.nodes is None else rows.nodes], like)
+    (tests, own), found = _unstacked(index), []
     size = rows.tests if like.ndim > 2 else -(-2 * rows.block // len(rows.counts))
     # Where r is orthogonal to x, the other parts give the largest one's sum of x r.
     skipped = None if rows.local else int(np.argmax(rows.counts))
     with bar(rows.tests, "pairs", progress, unit="node") as shown:
         for cut in linalg.pieces(rows.tests, size):
-            nodes = None if own is None else own[cut]
+            nodes = None if rows.nodes is None else own[cut]
             function = partial(_sums, nodes, rows.gamma(nodes), skipped)
             parts = [
                 Sums(*x) for x in rows.total(function, None if size >= rows.tests else tests[cut])
@@ -176,6 +181,11 @@ def _sent(values: Host, cuts: list[slice], like: Array, dtype: Any = None) -> li
     return [whole[..., cut] for cut in cuts]
 
 
+@arrays.compiled()
+def _tests_and_columns(index: Array) -> tuple[Array, Array]:
+    return index[0, :], index[1:, :]
+
+
 def by_blocks(
     rows: Rows, pairs: Pairs, numbers: Host, most: int, job: Callable[[PairBlock], Array]
 ) -> Host:
@@ -192,8 +202,8 @@ def by_blocks(
         columns.append(rows.nodes[test])
         gammas = _sent(np.vecdot(own, C[feature]) / (np.vecdot(own, own) - 1), cuts, like)
     dtype = arrays.namespace(like).float32 if are_many(rows, count) else like.dtype
-    index = np.array([test, *columns], arrays.index_dtype(like))
-    tests, places = _sent(index[0], cuts, like), _sent(index[1:], cuts, like)
+    index = _sent(np.array([test, *columns], arrays.index_dtype(like)), cuts, like)
+    tests, places = zip(*map(_tests_and_columns, index), strict=True)
     blocks = map(PairBlock, tests, places, gammas, _sent(numbers[..., filled], cuts, like, dtype))
     found = list(map(job, blocks))
     return np.concatenate(arrays.fetch(*found), axis=-1)[..., :count]
