@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, compiled, device, free_memory, namespace
+from .arrays import Array, DType, compiled, device, free_memory, namespace
 from .dispatch import primitive
 
 _PANELS = 8  # pieces of a triangle: a ninth would save under 1% of a product's arithmetic
@@ -129,6 +129,12 @@ def quadratic_form(rows: Array, weights: Array, matrix: Array) -> Array:
             product += 2 * (rows[..., : cut.start] @ matrix[..., : cut.start, cut])
         form += dot(product, rows[..., cut])
     return form
+
+
+@primitive
+def product_as(a: Array, b: Array, dtype: DType) -> Array:
+    """``a * b`` in this dtype, if possible with no temporary in theirs."""
+    return namespace(a).astype(a * b, dtype, copy=False)
 
 
 def scale_both_sides(scratch: Array, scale: Array) -> Array:

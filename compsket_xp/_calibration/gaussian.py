@@ -81,7 +81,7 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
             q = min(r.shape[-1], n // _ROWS_A_COLUMN, int(tested.sum()), int(rank.max()) - 1)
             sizes.append((n, q if sketches.nodewise and q > 1 else 0))
             wanted += _residuals.shape(r, x)
-            wanted += [_residuals.growth(r, residuals.sizes[side])] if residuals.sizes else []
+            wanted += [_residuals.growth(r, x, residuals.sizes[side])] if residuals.sizes else []
             wanted += [_residuals.shared_kurtosis(r)] if shuffled else []
             wanted += [_residuals.leverage_spread(r[:, :q])] if sizes[-1][1] else []
     fetched = iter(arrays.fetch(*wanted))

@@ -37,6 +37,10 @@ def plus(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
     return list(map(operator.add, a, b))
 
 
+def _add_to(scratch: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+    return list(map(operator.iadd, scratch, b))
+
+
 @dataclass(frozen=True)
 class Scaling:
     """From centred rows to X and R. It goes to Dask's workers, so it holds no more than it must."""
@@ -55,6 +59,8 @@ class Scaling:
 
 @arrays.compiled("dtype")
 def _scaled(centred: Array, scale: Array, constraints: Array | None, *, dtype: DType) -> Array:
+    if constraints is None:
+        return linalg.product_as(centred, scale[..., None, :], dtype)
     X = project_rows(centred * scale[..., None, :], constraints)
     return arrays.namespace(X).astype(X, dtype, copy=False)
 
@@ -114,7 +120,7 @@ class Rows(ABC):
     def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
         """Each part's sum of ``function(part, X, R)`` over its chunks."""
         return [
-            reduce(plus, (function(part, X, R) for X, R in self.chunks(part, tests)))
+            reduce(_add_to, (function(part, X, R) for X, R in self.chunks(part, tests)))
             for part in range(len(self.counts))
         ]
 

@@ -49,9 +49,11 @@ def shared_kurtosis(residuals: NxQ) -> One:
 
 
 @compiled()
-def growth(residuals: NxQ, sizes: NxQ) -> Q:
-    """Glejser's (1969) normal score, for residuals that are larger in rows of a larger size."""
+def growth(residuals: NxQ, partners: NxQ, sizes: NxQ) -> Q:
+    """Glejser's (1969) normal score, for larger residuals in larger rows, once a partner is fitted."""
     xp, n = namespace(residuals), residuals.shape[-2]
+    partners = _unit(partners)
+    residuals = residuals - partners * xp.sum(residuals * partners, axis=-2, keepdims=True)
     r, x = (_unit(x - xp.mean(x, axis=-2, keepdims=True)) for x in (xp.abs(residuals), sizes))
     return xp.sum(r * x, axis=-2) * (n - 1) ** 0.5
 

@@ -150,8 +150,13 @@ def _summed_syrk(parts: Iterable[Host], like: Host) -> Host:
 
 
 def syrk(a: Host) -> Host:
-    # NumPy itself sees that a @ a.mT is symmetric.
-    return _summed_syrk([a], a) if has_triangular_product(a) else a @ a.mT
+    """NumPy sees that a @ a.mT is symmetric, but mirrors a large one slowly. SciPy's routine would
+    leave its threads spinning through the products that follow."""
+    return standard(linalg.syrk)(a) if has_triangular_product(a) else a @ a.mT
+
+
+def product_as(a: Host, b: Host, dtype: Any) -> Host:
+    return np.multiply(a, b, out=np.empty(np.broadcast_shapes(a.shape, b.shape), dtype))
 
 
 def gram_of_chunks(row: Host, chunks: Iterator[Host]) -> Host:

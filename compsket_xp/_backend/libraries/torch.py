@@ -104,7 +104,8 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def zero_at(scratch: Array, index: Array) -> Array:
-    return scratch.masked_fill_(linalg.one_hot(index, scratch), 0)
+    at = index[..., None].expand(*scratch.shape[:-1], 1)
+    return scratch.scatter_(-1, at, scratch.new_zeros(at.shape))
 
 
 def add_diagonal(scratch: Array, values: Array) -> Array:
