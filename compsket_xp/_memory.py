@@ -73,6 +73,11 @@ class Budget:
                 f"and {bound} {show(room)}. Keep fewer features (top=), or allow more memory."
             )
 
+    def require_more(self, matrices: float, dtype: DType) -> None:
+        """That so many are still free. Under a limit, blocks keep the work within it instead."""
+        if self.limit is None:
+            replace(self, matrices=matrices).require(dtype)
+
     def allows_qr(self, dtype: DType) -> bool:
         need = self.least(dtype) * _QR_FACTOR
         return need <= self._room(need)

@@ -309,9 +309,9 @@ def test_shuffles_go_in_batches(options):
         ("all differ", 9),
         ("serial", 17),
         ("clusters", 17),
-        ("dense", 12),
+        ("dense", 17),
         ("modifier", 12),
-        ("network", 8),
+        ("network", 10),
         ("permutation", 11),
     ],
 )
@@ -350,13 +350,14 @@ def test_robust_peak_memory_with_room_to_spare():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("options", "most"), [({}, 1500), ({"neighbors": "auto"}, 8000)])
+@pytest.mark.parametrize(("options", "most"), [({}, 1500), ({"neighbors": "auto"}, 15000)])
 def test_operations_are_few_on_a_card(options, most):
     assert launches.operations(beside_release.data(2600, "t5"), **options) <= most
 
 
-def test_a_first_jax_scan_compiles_whole_steps():
-    assert len(launches.compilations(beside_release.data(53, "t5"))) <= 36
+def test_a_first_jax_scan_compiles_whole_steps(monkeypatch):
+    monkeypatch.setattr("compsket_xp._methods.auto._WIDE", 0)
+    assert len(launches.compilations(beside_release.data(53, "t5"))) <= 40
 
 
 def test_the_largest_are_found_without_a_sort(monkeypatch):

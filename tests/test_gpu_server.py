@@ -208,3 +208,11 @@ def test_a_later_failure_does_not_lose_the_scan(step, cli, tmp_path, monkeypatch
     status, out, errors = cli(*"scan t.npz --out o.csv --edges e.csv --report r.html".split())
     assert status == 3 and "nodes rewired" in out and "CUDA out of memory" in errors
     close(pd.read_csv("o.csv")["statistic"], oracles.scan(X1, X2).top)
+
+
+@pytest.mark.parametrize("options", [{"serial": True}, {"test": "dense", "method": "robust"}])
+def test_what_a_method_holds_beside_the_factorisation_is_checked(options, monkeypatch):
+    monkeypatch.setattr(arrays, "free_memory", lambda x: 16000)
+    assert cs.nodewise_scan(X1, X2, method="robust").rejected
+    with pytest.raises(MemoryError, match="the free memory"):
+        cs.nodewise_scan(X1, X2, **options)

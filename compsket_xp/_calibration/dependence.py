@@ -181,6 +181,8 @@ def examine(problem: Problem, sketches: Sketches) -> Seen:
     samples = [sample.seen_rows() for sample in problem.as_given(sketches)]
     if any(sample is None for sample in samples):
         return Seen()
+    if problem.modifier is not None:  # a part alone has too few rows to fit the covariates
+        samples = [replace(sample, covariates=None) for sample in samples]
     examiner = Examiner(problem.options, samples, sketches.fit.factor.scale)
     if not sketches.nodewise:
         noise = list(map(Sample, sketches.noise()))

@@ -22,6 +22,7 @@ _HEAVIER = 1.5  # the smaller sample's kurtosis over the other's: from here on, 
 _SHARE_AT_WEAK_HITS = 50  # times a check's level, for a single test: no other check sees its design
 _HEAVIER_SHARED = 1.3  # the same for the kurtosis that the tests share, which ranks leave in
 _LIKELY = 0.05  # a chance that shows heavy tails, where they are known to do harm
+_WEAK_HIT = 1e-4  # a p-value that tails too slight to be seen could account for
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
 
@@ -105,9 +106,12 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
     if growths:  # where large rows are noisy they mostly are in both samples, so these are joined
         chance = special.ndtr(-np.sum(growths, axis=0) / math.sqrt(len(growths)))
         # A large difference also leaves most in the largest rows, and casts no doubt on itself.
-        certain = decision.pvalue is not None and decision.pvalue < variances.BEYOND_DOUBT
-        chance = np.where(decision.reject, chance / _SHARE_AT_WEAK_HITS, chance)
+        pvalue = np.ones_like(chance) if decision.pvalue is None else decision.pvalue
+        certain, weak = pvalue < variances.BEYOND_DOUBT, decision.reject & (pvalue > _WEAK_HIT)
+        chance = np.where(weak, chance / _SHARE_AT_WEAK_HITS, chance)
         mixed.append(np.where(certain, 1, chance)[tested])
+    each = zip(columns.free, sketches.samples, strict=True)
+    crowded = min(np.min(free) / (s.count - s.center) for free, s in each) < FEW_COVARIATES
     noise = variances.Noise(sketches, decision, residuals.tests, squares)
     level, against = doubt.false_alarm / _CHECKS, {}
     if shuffled:  # they allow for any tails that the samples share
@@ -116,16 +120,9 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
             typical[small] > _HEAVIER * typical[large]
             or shared[small] > _HEAVIER_SHARED * shared[large]
         )
-        free = (
-            np.min(f) / (s.count - s.center)
-            for f, s in zip(columns.free, sketches.samples, strict=True)
-        )
         if small < variances.UNBALANCED * large and heavier:
             against["tails"] = "the smaller sample has the heavier tails"
-        elif (
-            min(free) < FEW_COVARIATES
-            and min(_corrected(heavy), *map(smallest, (mixed, uneven))) < _LIKELY
-        ):
+        elif crowded and min(_corrected(heavy), *map(smallest, (mixed, uneven))) < _LIKELY:
             against["tails"] = SPREAD_TAILS
     elif _corrected(heavy) < level:
         against["tails"] = (
@@ -135,6 +132,8 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
         against["tails"] = OUTLIERS
     elif min(smallest(mixed), smallest(uneven)) < level:
         against["tails"] = "the size of the noise varies from row to row"
+    elif crowded and growths and doubt.at_weak_hits >= 1 and weak.any():
+        against["tails"] = "so many covariates could hide heavy tails in a single response"
     if ratio := noise.unequal(explained, level, doubt):
         against["variances"] = (
             f"the residual variance differs between the samples (by a factor of up to {ratio:.3g})"

@@ -26,7 +26,7 @@ _BLOCKS = 12  # of the smaller sample: enough to relabel, and each as large as c
 _MOST_BLOCKS = 20 * _BLOCKS  # of the larger: more would add little to the smaller one's accuracy
 _FEWEST = 4  # rows in a block, for a correlation; and blocks in a sample, for a variance
 FEWEST_ROWS = _FEWEST**2
-_ROW_COPIES = 3  # that are alive at once
+_ROW_COPIES = 5  # that are alive at once
 _TIE = 1e-9  # a relabelling this near to the data's own statistic reaches it
 
 

@@ -73,6 +73,7 @@ def _on_scales(subjects: Subjects, squares: Host, columns: Columns) -> list[str]
 def _doubts(decision: Decision, largest: Host, inflation: Host, alpha: float) -> list[str]:
     """Hits that would not stand if each group's subjects varied as they themselves seem to."""
     assert decision.null_maxima is not None
+    inflation = np.fmax(inflation, np.nanmedian(inflation))  # one test's alone is noisy
     weak = largest / np.sqrt(inflation) < np.quantile(decision.null_maxima, 1 - alpha)
     if not (count := np.sum(decision.reject & weak & (inflation > _HARMFUL_INFLATION))):
         return []

@@ -20,7 +20,8 @@ from .terms import Pairs
 # or a third of the features if that is more: the heaviest rows, and others that stand for the rest.
 _ANCHORS, _FEATURES_AN_ANCHOR = 1024, 3
 _MOST_ROWS = 4096  # that meet the anchors at once
-_MATRICES = 3  # beyond the sparse test's
+_MATRICES = 3  # beyond the sparse test's, under a memory limit
+_MATRICES_AT_ONCE = 12  # beside the factorisation, without one
 
 
 class _Piece(NamedTuple):
@@ -164,6 +165,7 @@ def scores(rows: Rows, leads: Pairs, kept: Host) -> tuple[Host, Host]:
     """Each test's standard score and its log p-value. ``leads`` are one pair of each."""
     assert isinstance(rows.fit, Factorisation)
     rows.fit.budget.with_rows(_MATRICES * rows.fit.budget.width).require(rows.like.dtype)
+    rows.fit.budget.require_more(_MATRICES_AT_ONCE, rows.like.dtype)
     dense = _Dense(rows.rereadable(), rows.fit)
     sums = dense.row_sums()
     a = sums.length * np.repeat(np.square(dense.weights), rows.counts)

@@ -50,7 +50,7 @@ def shared_kurtosis(residuals: NxQ) -> One:
 
 @compiled()
 def growth(residuals: NxQ, partners: NxQ, sizes: NxQ) -> Q:
-    """Glejser's (1969) normal score, for larger residuals in larger rows, once a partner is fitted."""
+    """Glejser's (1969) normal score for larger residuals in larger rows, given the partner."""
     xp, n = namespace(residuals), residuals.shape[-2]
     partners = _unit(partners)
     residuals = residuals - partners * xp.sum(residuals * partners, axis=-2, keepdims=True)
