@@ -77,7 +77,7 @@ def refuse_undeclared(values: Host, names: list[Any], label: str, options: ReadO
     for code, columns in found.items():
         reach = max(_NEAR * abs(code), 2)
         near = values[np.abs(values - code) <= reach]
-        usual = np.sum(~np.isin(near, [code, *_kin(code)])) / (2 * reach) * (abs(code) > 9)
+        usual = np.sum(~np.isin(near, [code, *_kin(code)])) / (2 * reach) * (code != -1)
         if np.sum(values[:, columns] == code) > _COMMONER * usual:
             shown = listing(names[j] for j in columns)
             raise ValueError(
