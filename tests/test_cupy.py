@@ -117,7 +117,7 @@ class Checked:
         if name in ("_core", "get_default_memory_pool", "__name__", "__array_namespace_info__"):
             return real
         stand_in = getattr(self._stand_in, name)
-        if name == "linalg":
+        if name in ("linalg", "fft"):
             return Checked(real, stand_in, self._seen)
         return (
             real

@@ -47,6 +47,10 @@ def everything(put):
         cs.nodewise_scan(*X, subjects=np.arange(70) // 5, n_permutations=19, rng=0),
         cs.nodewise_scan(*(put(x - x.mean(axis=1, keepdims=True)) for x in (X1, X2))),
         cs.nodewise_scan(put(np.vstack([X1, X2])), groupby=np.arange(70) < 40),
+        cs.nodewise_scan(*X, serial=True),
+        cs.nodewise_scan(*X, clusters=np.arange(70) // 2),
+        cs.nodewise_scan(*X, test="dense", method="robust"),
+        cs.modifier_scan(put(np.vstack([X1, X2])), np.arange(70) % 3),
         cs.nodewise_scan(*X, neighbors=2),
         cs.nodewise_scan(*moments),
     ]
@@ -65,6 +69,7 @@ def everything(put):
         with arrays.on_device(sketch.W):
             found.append(sketch.W.mT @ sketch.z)
     named = scans[-1].partners(3), tests[0].partners(3), scans[-1].edges()["node"].tolist()
+    named += (round(cs.network_test(*X, rng=0).statistic, 2),)
     return [x for x in found if x is not None], (*named, cs.shuffle_check(*X, n_shuffles=2, rng=0))
 
 

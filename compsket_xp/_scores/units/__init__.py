@@ -31,12 +31,9 @@ def _kept_of_clusters(sample: Sample, codes: Host) -> float:
 def of_problem(problem: Problem, sketches: Sketches, contrast: Contrast) -> Independent:
     rows, free = sketches.rows(), [np.min(own) for own in sketches.fit.columns.free]
     kept = np.divide(free, np.subtract(rows.counts, sketches.samples[0].center))
-    copies = _HELD_COPIES if problem.options.serial or problem.clusters is not None else 0
-    held = copies * min(
-        sum(rows.counts),
-        series._LONGEST_HELD // rows.fit.budget.width if problem.options.serial else np.inf,
-    )
-    rows.fit.budget.require_more(_MATRICES + held / rows.fit.budget.width, rows.like.dtype)
+    held = problem.clusters is not None or (problem.options.serial and not series.is_long(rows))
+    copies = _HELD_COPIES * sum(rows.counts) / rows.fit.budget.width if held else 0
+    rows.fit.budget.require_more(_MATRICES + copies, rows.like.dtype)
     if problem.options.serial:
         return series.of_rows(rows, contrast, kept)
     if problem.clusters is None:

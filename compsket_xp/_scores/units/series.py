@@ -71,8 +71,12 @@ class Series(Independent):
         return super().scores(pairs, squares_less_slope) / np.sqrt(np.fmax(inflation, 1))
 
 
+def is_long(rows: Rows) -> bool:
+    return sum(rows.counts) * rows.fit.budget.width > _LONGEST_HELD
+
+
 def of_rows(rows: Rows, contrast: Contrast, kept: Host) -> Series:
-    if sum(rows.counts) * rows.fit.budget.width > _LONGEST_HELD:
+    if is_long(rows):
         shared = {field.name: getattr(rows, field.name) for field in fields(Rows)}
         return Series(_Windows(rows, **shared), contrast, kept, rows)
     held = [[tuple(map(spectrum, rows.whole(part)))] for part in range(len(rows.counts))]
