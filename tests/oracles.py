@@ -121,8 +121,8 @@ def _fourth_moments(x, r):
     )
 
 
-def robust_pair(x, r, d, kappa, shrink=1, kept=(1, 1)):
-    """One pair's statistic and p-value, by the formulas of docs/methods.md. Lists go by sample."""
+def robust_pair(x, r, d, kappa, shrink=1, kept=(1, 1), leeway=1.2):
+    """One pair's statistic and p-value, by the formulas of docs/p-values.md. Lists go by sample."""
     sizes, terms = np.array([len(own) for own in x]), [a * b for a, b in zip(x, r, strict=True)]
     n, pi = sizes.sum(), sizes[0] / sizes.sum()
     xx, rr, A = (np.array([own @ own for own in pair]) for pair in (x, r, terms))
@@ -147,7 +147,7 @@ def robust_pair(x, r, d, kappa, shrink=1, kept=(1, 1)):
             _relabelled_tail(
                 np.sign(scale) * scaled, of_S * max(abs(scale), welch) / tails**0.5, pi
             ),
-            2 * stats.norm.sf(of_S * own),
+            2 * stats.norm.sf(leeway * of_S * own),
         )
 
     return SimpleNamespace(z=min(abs(label), abs(scale)), pvalue=pvalue)
@@ -179,7 +179,7 @@ def series_test(X, r, d, shrink=1, kept=(1, 1)):
         c2 = np.array([(a @ b) ** 2 / (a @ a) / (b @ b) for a, b in zip(x, r, strict=True)])
         beyond, whole = (np.average(k, weights=v) for k in (shared / (1 + 2 * c2), shared))
         factor = max(1, min(beyond**3, 2 * whole))
-        pairs.append(robust_pair(transformed, g, d, kappa, shrink / np.sqrt(factor), kept))
+        pairs.append(robust_pair(transformed, g, d, kappa, shrink / np.sqrt(factor), kept, 1))
     return _strongest(pairs)
 
 

@@ -16,12 +16,15 @@ from ...core import _power_sums, _robust
 from ...core._power_sums import POWERS, PowerSums
 from ...core._robust import Level, label_view, ratio, scale_view, scale_weights, spread
 from .. import terms
-from ..contrasts import Contrast
+from ..contrasts import TWO_SAMPLES, Contrast
 from ..terms import Pairs
 
 # Besides its strongest, a node's pairs are tested if chance gives so large a score to no more
 # than one node in this many. Weaker ones could not be edges.
 _NODES_A_CHANCE_PAIR = 4
+# The own view is noisy, and its normal tail too long for a few large terms. Without this much on
+# its score, it costs up to 0.07 of the recall on real data.
+_OWN_LEEWAY = 1.2
 
 
 def slope_free(levels: list[Level]) -> Host:
@@ -66,6 +69,11 @@ class Independent:
     contrast: Contrast
     kept: Host  # the share of each part's centred rows that its covariates leave
 
+    @property
+    def leeway(self) -> float:
+        """On the own view's score, where it is only a backstop to the others."""
+        return _OWN_LEEWAY if self.contrast is TWO_SAMPLES else 1
+
     def candidates(self, count: int, progress: bool | None) -> Pairs:
         """The pairs worth a p-value: up to ``count`` of each test, with its strongest first."""
         return self.beyond_chance(terms.strongest(self.rows, self.contrast, count, progress), count)
@@ -104,7 +112,9 @@ class Independent:
             np.sum(counts * kept, 0) / counts.sum(0),
             ratio(variances.sum(0), np.sum(variances / kept, 0)),
         )
-        z = np.stack([label, scale, np.nan_to_num(own)]) * np.sqrt([of_all, of_S, of_S])
+        z = np.stack([label, scale, self.leeway * np.nan_to_num(own)]) * np.sqrt(
+            [of_all, of_S, of_S]
+        )
         if (
             self.rows.local and len(self.kept) == 2
         ):  # these serve very few rows, where the two that centring takes matter

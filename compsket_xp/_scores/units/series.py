@@ -58,6 +58,11 @@ class Series(Independent):
 
     in_time: Rows
 
+    @property
+    def leeway(self) -> float:
+        """Frequencies differ in variance, which only the own view allows for in full."""
+        return 1
+
     def scores(self, pairs: Pairs, squares_less_slope: Host) -> Host:
         """The transform hides volatility that x and r share, so that is measured in time."""
         levels, unused = pairs.levels, np.zeros((len(self.kept), len(pairs.test)))
