@@ -32,6 +32,7 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("COMPSKET_XP_SHARED", ROOT.parent / "shared"))
 DEVICES = os.environ.get("COMPSKET_XP_DEVICES", "").split()
+BACKENDS = ["numpy", "torch", "jax", "strict", *DEVICES]
 
 
 def _target(name):
@@ -69,7 +70,7 @@ class Backend:
         return found if len(found) > 1 else found[0]
 
 
-@pytest.fixture(params=["numpy", "torch", "jax", "strict", *DEVICES])
+@pytest.fixture(params=BACKENDS)
 def xp(request):
     """Puts NumPy arrays on each back end in turn."""
     return Backend(request.param)

@@ -316,10 +316,12 @@ def robust_dense(X1, X2, y=None, Z=None):
     tests = [(residual(j), np.delete(Y, j, 1)) for j in range(p)]
     if y is not None:
         tests = [(np.concatenate(pooled_residuals(np.split(X, [n1]), residuals_on(Z, y))), Y)]
-    found = []
+    found, shift = [], np.diag(X @ np.linalg.pinv(X)) @ X / np.trace(M)
     for r, own in tests:
         K, w = hollow(own), r * r
-        z = kept * (r @ K @ r - w @ inside @ delta) / np.sqrt(max(2 * w @ K**2 @ w, floor))
+        added = max(2 * n1 * (n - n1) / n**2 * (w @ X + shift) @ shift, 0)
+        spread = np.sqrt(max(2 * w @ K**2 @ w, floor)) + np.sqrt(2) * added
+        z = kept * (r @ K @ r - w @ inside @ delta - added) / spread
         if z <= 0.1:
             found.append([z, stats.norm.sf(z)])
             continue

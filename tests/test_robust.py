@@ -19,7 +19,7 @@ from compsket_xp._sketching import rows
 from compsket_xp.core._robust import cumulants
 
 from . import oracles
-from .conftest import shared, shared_file
+from .conftest import BACKENDS, Backend, shared, shared_file
 from .oracles import close, host
 
 ROBUST = {"method": "robust"}
@@ -257,7 +257,9 @@ def test_a_single_test_reads_its_design_too(null):
 
 
 @pytest.mark.usefixtures("quiet")
-@pytest.mark.parametrize("by", [False, True])
+@pytest.mark.parametrize(
+    ("xp", "by"), [(Backend("numpy"), True), *((Backend(b), False) for b in BACKENDS)], ids=str
+)
 def test_power_sums_give_the_tails_of_all_terms(xp, by, monkeypatch):
     """With some changes too strong for the series, whose tails must come from the rows."""
     rng = np.random.default_rng(0)

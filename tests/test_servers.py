@@ -1,6 +1,5 @@
 """Rows spread over devices, processes and Dask's workers."""
 
-import contextlib
 import subprocess
 import sys
 import threading
@@ -26,17 +25,17 @@ uploads = test_gpu_server.uploads
 X = skewed(80, 60, 7)
 
 
-@pytest.mark.parametrize("under_mesh", [False, True])
-def test_jax_rows_on_several_devices(under_mesh):
+def test_jax_rows_on_several_devices():
     mesh = jax.make_mesh((2,), ("batch",), devices=jax.devices("cpu"))
     rows = [jax.device_put(x, jax.NamedSharding(mesh, jax.P("batch"))) for x in X]
-    with jax.set_mesh(mesh) if under_mesh else contextlib.nullcontext():
+    with jax.set_mesh(mesh):
         scan = cs.nodewise_scan(*rows, method="robust")
         single = cs.nodewise_scan(*(jax.device_put(x, jax.devices("cpu")[1]) for x in X))
         moments = cs.Moments().update(rows[0])
         found = scan.edges(0.9), scan.partners(2, nodes=[0]), moments.cross_products
     truth = cs.nodewise_scan(*X, method="robust")
     agrees(scan, oracles.robust_scan(*X))
+    close(cs.nodewise_scan(*rows, method="robust").pvalue, scan.pvalue)
     close(single.pvalue, cs.nodewise_scan(*X).pvalue, 1e-6)
     close(found[0]["statistic"], truth.edges(0.9)["statistic"], 1e-6)
     assert found[1] == truth.partners(2, nodes=[0])

@@ -136,6 +136,7 @@ def test_a_change_is_found_with_its_edge(paired, options):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quiet")
 def test_level_when_wiring_varies():
     rng, hits = np.random.default_rng(0), np.zeros(2)
     for _ in range(100):

@@ -67,7 +67,9 @@ def decide(problem: Problem, sketches: Sketches) -> Decision:
     statistic = by_test(np.sqrt(pairs.z2[leads]))
     log_test = tails.log_sidak(by_test(np.where(pairs.z2 > 0, log_p, 0)[leads]), scores.p)
     if options.test != "sparse":
-        statistic, log_dense = map(by_test, dense.scores(rows, pairs.at(leads), independent.kept))
+        statistic, log_dense = map(
+            by_test, dense.scores(rows, pairs.at(leads), independent.kept, options.center)
+        )
         if options.test == "dense":
             log_test = log_dense
         else:

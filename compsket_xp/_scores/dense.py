@@ -13,7 +13,7 @@ from .._calibration import saddlepoint
 from .._sketching.factorise import Factorisation
 from .._sketching.rows import Rows, plus
 from ..core import _dense
-from ..core._robust import ratio
+from ..core._robust import ratio, total
 from .terms import Pairs
 
 # The variance is a sum over all pairs of rows. One row of each pair is among this many *anchors*,
@@ -101,6 +101,21 @@ class _Dense:
         delta = np.linalg.pinv(N @ inside.T) @ (inside @ sums.left[..., None] - N @ a[..., None])
         return np.asarray(np.sum(delta * squares, axis=-2))
 
+    def centring(self, sums: _RowSums) -> Host:
+        """What the intercepts add to the mean of r'K r, where rows of high leverage lie to one side.
+
+        Fitting them acts as if each row were shifted by m, the sum of leverage times x over the
+        free rows. ``mean`` has allowed for that only where all rows have one size of noise.
+        """
+        leverage = arrays.to_device(sums.leverage / self.fit.columns.m, self.rows.like)[
+            ..., None, :
+        ]
+        counted = self._narrow(self.fit.factor.testable)[..., None, :]
+        m = total(leverage[..., p.cut] @ p.X for p in self._pieces()) * counted
+        along = total((m @ p.X.mT) @ (p.R * p.R) for p in self._pieces())
+        found = arrays.fetch(along[..., 0, :] + linalg.dot(m, m))[0]
+        return np.asarray(-2 * np.prod(self.weights) * found)
+
     def _columns(self, piece: _Piece, typical: Array, nodes: Array | None) -> list[Array]:
         """Y; each test's r^2, and last a typical test's; and each node's own column of Y."""
         xp, Y = arrays.namespace(piece.X), self._Y(piece)
@@ -161,7 +176,7 @@ class _Dense:
         return weights, np.concatenate([np.ones_like(leading), count, zeros], axis=-1)
 
 
-def scores(rows: Rows, leads: Pairs, kept: Host) -> tuple[Host, Host]:
+def scores(rows: Rows, leads: Pairs, kept: Host, center: bool) -> tuple[Host, Host]:
     """Each test's standard score and its log p-value. ``leads`` are one pair of each."""
     assert isinstance(rows.fit, Factorisation)
     rows.fit.budget.with_rows(_MATRICES * rows.fit.budget.width).require(rows.like.dtype)
@@ -173,6 +188,9 @@ def scores(rows: Rows, leads: Pairs, kept: Host) -> tuple[Host, Host]:
     shape = (*a.shape[:-1], rows.tests)
     squares = np.stack([level.sums.rr.reshape(shape) for level in leads.levels], axis=-2)
     excess = leads.energy.reshape(shape) - dense.mean(sums, a, squares)
-    z = ratio(excess, np.sqrt(dense.variances(sums, a, typical))) * kept.min()
+    spread = np.sqrt(dense.variances(sums, a, typical))
+    # The shift widens the statistic too, and most of all where one factor holds all the variance.
+    added = np.maximum(dense.centring(sums), 0) if center else 0
+    z = ratio(excess - added, spread + np.sqrt(2) * added) * kept.min()
     weights, counts = (x[..., None, :] for x in dense.spectrum(typical))
     return z, saddlepoint.log_chi_squares_tail(z, weights, counts)

@@ -104,8 +104,9 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def zero_at(scratch: Array, index: Array) -> Array:
-    at = index[..., None].expand(*scratch.shape[:-1], 1)
-    return scratch.scatter_(-1, at, scratch.new_zeros(at.shape))
+    rows = torch.arange(len(index), device=index.device)
+    scratch[..., rows, index] = scratch.new_zeros(())
+    return scratch
 
 
 def add_diagonal(scratch: Array, values: Array) -> Array:
