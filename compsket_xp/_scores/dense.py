@@ -102,7 +102,7 @@ class _Dense:
         return np.asarray(np.sum(delta * squares, axis=-2))
 
     def centring(self, sums: _RowSums) -> Host:
-        """What the intercepts add to the mean of r'K r, where rows of high leverage lie to one side.
+        """What the intercepts add to the mean of r'K r, if rows of high leverage lie to one side.
 
         Fitting them acts as if each row were shifted by m, the sum of leverage times x over the
         free rows. ``mean`` has allowed for that only where all rows have one size of noise.
