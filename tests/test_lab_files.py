@@ -206,3 +206,9 @@ def test_a_long_table(refused, flags):
     assert "pivot(index='sample', columns='gene', values='value')" in refused(
         "t.csv", *GROUP, *flags
     )
+
+
+def test_a_declared_code_is_not_added_to_a_duplicate(refused):
+    ROWS.assign(e=[-99, *X[1:, 0]]).rename(columns={"e": "a"}).to_csv("t.csv", index=False)
+    errors = refused("t.csv", *GROUP, "--duplicates", "sum", "--missing", "-99")
+    assert "1 row(s) with missing values" in errors

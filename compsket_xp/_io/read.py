@@ -45,9 +45,8 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             "Give the file, or the folder inside it, that has the data."
         )
     try:
-        return codes.declared(
-            duplicates.resolved(reader(path, options), options.duplicates), options
-        )
+        data = codes.declared(reader(path, options), options)  # before any are added up
+        return duplicates.resolved(data, options.duplicates)
     except (MemoryError, ImportError, PermissionError):
         raise
     except Exception as error:  # each format's library has its own ways to report damage
