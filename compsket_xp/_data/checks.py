@@ -77,9 +77,9 @@ def total_row(rows: Array) -> int | None:
     sums = np.nansum(some, axis=0)
     for row in (len(rows) - 1, 0):
         own, rest = some[row], sums - some[row]
+        spread = np.ptp(np.nan_to_num(np.delete(some, row, axis=0)), axis=0)
         # Centred or whole numbers can meet their mean by chance.
         for made in [rest] + ([rest / (len(rows) - 1)] if np.any(own % 1) else []):
-            spread = np.ptp(np.nan_to_num(np.delete(some, row, axis=0)), axis=0)
             if np.sum(spread > 0) > 2 and np.all(np.abs(own - made) <= _ROUNDED * spread):
                 return row
     return None
