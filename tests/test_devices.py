@@ -369,7 +369,7 @@ def test_operations_are_few_on_a_card(options, most):
 
 def test_a_first_jax_scan_compiles_whole_steps(monkeypatch):
     monkeypatch.setattr("compsket_xp._methods.auto._WIDE", 0)
-    assert len(launches.compilations(beside_release.data(53, "t5"))) <= 40
+    assert len(launches.compilations(beside_release.data(53, "t5"))) <= 15
 
 
 def test_the_largest_are_found_without_a_sort(monkeypatch):

@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar, cast
 
 import array_api_compat as compat
 import numpy as np
@@ -15,6 +16,8 @@ from .shards import Shard
 Array = Any
 DType = Any
 Host = NDArray[Any]
+Class = TypeVar("Class", bound=type)
+HOLDERS: dict[type, tuple[str, ...]] = {}  # filled by ``holds_arrays``
 _MANTISSA_BITS = {"float64": 52, "float32": 23, "float16": 10, "bfloat16": 7}
 SINGLE = 2.0 ** -_MANTISSA_BITS["float32"]
 
@@ -119,6 +122,12 @@ def fetch(*arrays: Array) -> list[Host]:
     return [piece.reshape(x.shape) for piece, x in zip(pieces, arrays, strict=True)]
 
 
+def fetch_joined(blocks: Sequence[Sequence[Array]]) -> list[Host]:
+    """Each of the arrays that all blocks have, joined along its last axis on the host."""
+    fetched, each = fetch(*(x for block in blocks for x in block)), len(blocks[0])
+    return [np.concatenate(fetched[i::each], axis=-1) for i in range(each)]
+
+
 @primitive
 def upload(like: Array, values: Host) -> Array:
     """Hand a NumPy array that the caller owns to the device of ``like``."""
@@ -137,6 +146,15 @@ def to_device(values: Any, like: Array, dtype: DType | None = None) -> Array:
 def indices(index: Any, like: Array) -> Array:
     """Host indices on the device of ``like``."""
     return to_device(np.asarray(index, dtype=index_dtype(like)), like)
+
+
+def send_parts(values: Host, keys: Sequence[Any], like: Array, dtype: Any = None) -> list[Array]:
+    """``values[key]`` for each key, in one upload; unless each slice would have to be compiled."""
+    if compiles(like):
+        return [to_device(values[key], like, dtype) for key in keys]
+    whole = to_device(values, like, dtype)
+    with on_device(whole):
+        return [whole[key] for key in keys]
 
 
 def token(x: Array) -> Array:
@@ -203,6 +221,29 @@ def compiled(*static: str, uses_up: tuple[str, ...] = ()) -> Callable[[Function]
         return cast(Function, call)
 
     return decorate
+
+
+def holds_arrays(*fields: str) -> Callable[[Class], Class]:
+    """Let compiled functions take a dataclass. Its other fields are static."""
+
+    def decorate(cls: Class) -> Class:
+        HOLDERS[cls] = fields
+        return cls
+
+    return decorate
+
+
+@holds_arrays("arrays")
+@dataclass(frozen=True)
+class Bound:
+    """A ``partial`` that compiled functions can take. Its static ``settings`` come first."""
+
+    function: Callable[..., Any]
+    settings: tuple[Any, ...] = ()
+    arrays: tuple[Any, ...] = ()
+
+    def __call__(self, *more: Any) -> Any:
+        return self.function(*self.settings, *self.arrays, *more)
 
 
 @primitive

@@ -13,7 +13,8 @@ import numpy as np
 from .arrays import Array, DType, compiled, device, free_memory, namespace
 from .dispatch import primitive
 
-_PANELS = 8  # pieces of a triangle: a ninth would save under 1% of a product's arithmetic
+_PANELS = 8  # blocks of work that is done a piece at a time, to keep its temporaries small
+_TRIANGLE_PANELS = 16  # another would save a fifth of a percent of a product's arithmetic
 _NARROWEST_PANEL = 240  # below this width a matrix product runs well under its peak speed
 _USUAL_NUMBERS = 2**24  # enough to keep a GPU busy, where its free memory is not known
 _FREE_SHARE = 1 / 64  # for one temporary of float64: about ten are alive at once
@@ -43,7 +44,7 @@ def panel_width(x: Array) -> int:
 
 
 def _triangle_panels(x: Array, size: int) -> list[slice]:
-    return panels(size, min(_PANELS, size // panel_width(x)))
+    return panels(size, min(_TRIANGLE_PANELS, size // panel_width(x)))
 
 
 def pieces_within(count: int, total: int, most: int) -> list[slice]:
@@ -90,6 +91,12 @@ def stack_times(stack: Array, matrix: Array) -> Array:
 def transposed(x: Array) -> Array:
     """The transpose, fit to be the left factor of a product."""
     return x.mT
+
+
+@primitive
+def columns(x: Array, index: Array) -> Array:
+    """Those of one matrix."""
+    return namespace(x).take(x, index, axis=1)
 
 
 @primitive

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
-from .._data.sample import STRETCH, Sample, pooled
+from .._backend.arrays import Array, DType, Host
+from .._data.sample import STRETCH, Sample, compiled_whole, pooled
 from .._options import Options
 from .._sketching.problem import Problem
 from .._sketching.rows import side_by_side
@@ -66,6 +66,34 @@ def _evidence(
         found += [_order.by_lag(_directions(x))]
     found += [_order.across(*map(_directions, pair))] if pair else []
     return sorting, [xp.astype(x, like.dtype) for x in found]
+
+
+def _plain(sample: Sample, most: int, dtype: DType) -> Array:
+    """Stretches of the rows, less the covariates' fit, with those of a batch side by side."""
+    sample = sample.excerpt(most)
+    plain = sample.covariates is None
+    return side_by_side(sample.dense() if plain else sample.adjusted(dtype).whole())
+
+
+@compiled_whole("most", "in_order", "pairable")
+def _of_samples(
+    samples: Sequence[Sample],
+    noise: Sequence[Sample],
+    scale: Array,
+    *,
+    most: int,
+    in_order: bool,
+    pairable: bool,
+) -> tuple[list[Array], list[Array]]:
+    """``_evidence`` on all rows for repeats, and on ``most`` of each sample for the rest."""
+    xp, each = arrays.namespace(scale), [_plain(s, most, scale.dtype) for s in (*noise, *samples)]
+    ordered, pair = each, each[len(noise) :] if pairable else []
+    if len(samples) > 2:  # the parts of a modifier are too short to show much alone
+        step = 2 * _MOST_ROWS // len(samples)
+        starts = [(x - xp.mean(x, axis=0))[: min(step, x.shape[0]), :] for x in each]
+        ordered = [xp.concat(starts)]
+    ordered = [x for x in ordered if x.shape[0] >= _FEWEST_ROWS and in_order]
+    return _evidence(_projected(samples, scale), ordered, pair, scale)
 
 
 def _codes(pair: Sequence[Sample], order: Array, near: Array) -> Host:
@@ -128,36 +156,27 @@ class Examiner:
     responses: Sequence[Sample] = ()
     noise: Sequence[Sample] = ()  # a single test's. Its design is fixed, and may be in any order
 
-    def _plain(self, sample: Sample) -> Array:
-        """Stretches of the rows, less the covariates' fit, with those of a batch side by side."""
+    @property
+    def _most(self) -> int:
         most = self.samples[0].width // _LIMITED_SHARE if self.options.memory_limit else _MOST_ROWS
-        sample = sample.excerpt(int(np.clip(most, 2 * STRETCH, _MOST_ROWS)))
-        plain = sample.covariates is None
-        return side_by_side(sample.dense() if plain else sample.adjusted(self.scale.dtype).whole())
+        return int(np.clip(most, 2 * STRETCH, _MOST_ROWS))
 
     def bursts(self) -> bool:
         """Whether large rows come in runs. The features' correlations then come and go too."""
-        each = [_order.by_column(_order.sizes(self._plain(sample))) for sample in self.samples]
+        rows = (_plain(sample, self._most, self.scale.dtype) for sample in self.samples)
+        each = [_order.by_column(_order.sizes(x)) for x in rows]
         return bool(np.max(arrays.fetch(*each)) > -special.ndtri(_FALSE_ALARM / 2))
 
-    def seen(self, distinct: Host | None = None) -> Seen:
-        """With one wait for the device, unless rows repeat. The order is the ``distinct``'s."""
-        options, samples, xp = self.options, self.samples, arrays.namespace(self.scale)
-        counts, rows = [sample.count for sample in samples], list(map(self._plain, samples))
-        ordered = [*map(self._plain, self.noise), *rows]
-        if distinct is not None:
-            kept = [np.flatnonzero(distinct[cut]) for cut in linalg.runs(counts)]
-            ordered = list(map(self._plain, map(Sample.subset, [*self.noise, *samples], 2 * kept)))
-        if len(samples) > 2:  # the parts of a modifier are too short to show much alone
-            step = 2 * _MOST_ROWS // len(samples)
-            ordered = [
-                xp.concat([(x - xp.mean(x, axis=0))[: min(step, x.shape[0]), :] for x in ordered])
-            ]
-        ordered = [x for x in ordered if x.shape[0] >= _FEWEST_ROWS and options.serial is None]
-        pairable = options.paired is None and options.by is None
-        pairable = pairable and counts[0] == counts[1] >= _FEWEST_ROWS
-        projected = _projected(samples, self.scale)
-        sorting, wanted = _evidence(projected, ordered, rows if pairable else [], self.scale)
+    def _signs(self, pairable: bool) -> tuple[Seen, list[Array] | None]:
+        """With one wait for the device. Also what sorts the rows, if any may repeat."""
+        sorting, wanted = _of_samples(
+            self.samples,
+            self.noise,
+            self.scale,
+            most=self._most,
+            in_order=self.options.serial is None,
+            pairable=pairable,
+        )
         count, *found = arrays.fetch(*wanted)
         score, likeness = found.pop()[:, 0] if pairable else (0, 0)
         seen = Seen(paired=bool(score > _PAIRED_SCORE and likeness > _PAIRED_LIKENESS))
@@ -168,13 +187,22 @@ class Examiner:
                 near = np.sum(found[:half:2], axis=0)[0] / np.sqrt(half / 2)
                 serial |= bool(near.max() > -special.ndtri(_FALSE_ALARM_IN_SERIES / len(near)))
             seen = replace(seen, serial=serial, drift=drift)
-        if not count.item() or distinct is not None or options.paired:
+        return seen, sorting if count.item() else None
+
+    def seen(self) -> Seen:
+        """Where rows repeat, the order is that of the distinct ones."""
+        options, counts = self.options, [sample.count for sample in self.samples]
+        pairable = options.paired is None and options.by is None
+        seen, sorting = self._signs(pairable and counts[0] == counts[1] >= _FEWEST_ROWS)
+        if sorting is None or options.paired:
             return seen
-        if (copies := _copies(samples, self.responses, _codes(samples, *sorting))) is None:
+        copies = _copies(self.samples, self.responses, _codes(self.samples, *sorting))
+        if copies is None:
             return seen
-        sides = np.repeat(np.arange(len(counts)), counts)
-        firsts = np.unique(len(counts) * copies + sides, return_index=True)[1]
-        return replace(self.seen(np.isin(np.arange(len(copies)), firsts)), copies=copies)
+        kept = [np.sort(np.unique(copies[c], return_index=True)[1]) for c in linalg.runs(counts)]
+        samples, noise = (list(map(Sample.subset, x, kept)) for x in (self.samples, self.noise))
+        distinct = replace(self, samples=samples, noise=noise)._signs(pairable=False)[0]
+        return replace(distinct, paired=seen.paired, copies=copies)
 
 
 def examine(problem: Problem, sketches: Sketches) -> Seen:

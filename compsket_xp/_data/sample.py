@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
+from .._backend.dispatch import Function
 from ..core._factor import inverse_lengths
 from . import resolution, tables
 
@@ -31,6 +33,7 @@ class Gram(NamedTuple):
     fitted: Array  # (..., 1): the degrees of freedom that they took
 
 
+@arrays.holds_arrays("rows", "covariates", "less")
 @dataclass(frozen=True)
 class Sample:
     """The rows of one sample, in memory."""
@@ -123,9 +126,7 @@ class Sample:
         return self
 
     def excerpt(self, most: int) -> Sample:
-        """Evenly spaced stretches of rows, at most about this many."""
-        stride, every = -(-self.count // most), np.arange(self.count)
-        return self if stride == 1 else self.subset(every[every // STRETCH % stride == 0])
+        return self if self.count <= most else self.subset(stretches(self.count, most))
 
     def moved(self, like: Array, dtype: DType, whole: bool) -> Sample:
         """These rows of the host, for work on a device. Unless ``whole``, they go as needed."""
@@ -189,6 +190,42 @@ class Sample:
         for chunk in chunks:
             triangle = linalg.qr_triangle(xp.concat([triangle, chunk], axis=-2))
         return triangle
+
+
+def _is_one_block(sample: Any) -> bool:
+    at_hand = isinstance(sample, Sample) and sample.home is None and not sample.retain
+    return at_hand and not arrays.is_spread(sample.rows) and len(sample.cuts()) == 1
+
+
+def compiled_whole(*static: str) -> Callable[[Function], Function]:
+    """``arrays.compiled`` for a function whose first argument is some samples.
+
+    That is only if each is one block on the device. More blocks would make the program grow with
+    the rows, so there the steps on one block are compiled, and used again.
+    """
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(samples: Sequence[Any], *args: Any, **options: Any) -> Any:
+            like = samples[0].like
+            whole = arrays.compiles(like) and all(map(_is_one_block, samples))
+            chosen = arrays.jit(like, function, static, ()) if whole else function
+            return chosen(samples, *args, **options)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+@compiled_whole("most")
+def excerpts(samples: Sequence[Sample], *, most: int) -> list[Sample]:
+    """A copy of each sample's ``excerpt``."""
+    return [sample.subset(stretches(sample.count, most)) for sample in samples]
+
+
+def stretches(count: int, most: int) -> Host:
+    """Evenly spaced stretches of so many rows, at most about this many."""
+    return np.flatnonzero(np.arange(count) // STRETCH % -(-count // most) == 0)
 
 
 @arrays.compiled()

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from .._calibration import gaussian
 from .._calibration.decision import Decision
+from .._calibration.heavy_tails import OUTLIERS
 from .._calibration.variances import Doubt
 from .._sketching.problem import Problem
 from .._sketching.sketches import FullSketches
@@ -28,7 +29,7 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
     doubt = Doubt(problem.options.alpha, _FALSE_ALARM, at_weak_hits=1)
     # A large scan is spared its analytic scores, and so gets only the first of its reasons.
     if sketches.fit.budget.width >= _WIDE and gaussian.plain_outliers(sketches, doubt):
-        return _with_reason(robust.decide(problem, sketches), "robust", gaussian.OUTLIERS)
+        return _with_reason(robust.decide(problem, sketches), "robust", OUTLIERS)
     # The sparse test comes first: it costs least, and mostly shows that no other is needed.
     for test in dict.fromkeys(["sparse", problem.options.test]):
         decision = analytic.from_log_pvalues(problem, *analytic.evaluate(sketches, test))

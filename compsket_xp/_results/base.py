@@ -79,13 +79,9 @@ class Result:
     def _on_device(self, *values: Host) -> list[Array]:
         """On the device, in one upload."""
         dtype = None if values[0].dtype == bool else self._dtype
-        if arrays.compiles(self._like):  # unstacking would be compiled
-            return [arrays.to_device(x.reshape(self._shape), self._like, dtype) for x in values]
-        stacked = arrays.to_device(
-            np.reshape(values, (len(values), *self._shape)), self._like, dtype
-        )
-        with arrays.on_device(stacked):
-            return list(arrays.namespace(stacked).unstack(stacked))
+        stacked = np.reshape(values, (len(values), *self._shape))
+        keys = [(i, ...) if self._shape else i for i in range(len(values))]  # NumPy gives scalars
+        return arrays.send_parts(stacked, keys, self._like, dtype)
 
     def _fields_on_device(self, decision: Decision, names: str) -> list[Array]:
         values = [getattr(decision, name) for name in names.split()]

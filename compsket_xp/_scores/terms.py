@@ -2,15 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
+from .._backend.arrays import Array, Bound, Host
 from .._progress import bar
-from .._sketching.rows import Rows, side_by_side
+from .._sketching.rows import Rows, Tests, side_by_side
 from ..core import _robust
 from ..core._power_sums import SLOTS, PowerSums
 from ..core._robust import Level, Sums, total
@@ -46,7 +45,7 @@ class Pairs(NamedTuple):
         return self.at(order[:, :count].ravel())
 
 
-def _sums(nodes: Array, gamma: Array, skipped: int | None, part: int, X: Array, R: Array) -> Sums:
+def _sums(skipped: int | None, nodes: Array, gamma: Array, part: int, X: Array, R: Array) -> Sums:
     return _sums_less_own(X, R, nodes, gamma, scores=part != skipped)
 
 
@@ -100,11 +99,6 @@ def _picks(
     return xp.concat(list(each), axis=-1)
 
 
-@arrays.compiled()
-def _unstacked(x: Array) -> tuple[Array, ...]:
-    return tuple(arrays.namespace(x).unstack(x))
-
-
 def _sizes(rows: Rows, contrast: Contrast) -> Host:
     """w, n and d, as (comparisons, levels, 3, ..., 1)."""
     free = np.stack(np.broadcast_arrays(*rows.fit.residual_dof))
@@ -117,20 +111,25 @@ def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None)
     """Each test's ``count`` pairs of the largest S^2 / V, in that order, from one pass a block."""
     like, sizes = rows.like, _sizes(rows, contrast)
     on_device = arrays.to_device(sizes[..., None], like)
-    every, layout = np.arange(rows.tests), tuple(map(tuple, contrast.level.tolist()))
-    index = arrays.indices([every, every if rows.nodes is None else rows.nodes], like)
-    (tests, own), found = _unstacked(index), []
+    layout, found = tuple(map(tuple, contrast.level.tolist())), []
     size = rows.tests if like.ndim > 2 else -(-2 * rows.block // len(rows.counts))
+    cuts, every = (
+        linalg.pieces(rows.tests, size),
+        np.arange(rows.tests, dtype=arrays.index_dtype(like)),
+    )
+    tests: list[Tests] = [None] if len(cuts) == 1 else list(cuts)
+    if len(cuts) > 1 and arrays.compiles(like):  # each slice would be compiled anew
+        tests = arrays.send_parts(every, cuts, like)
+    own = [None] * len(cuts)
+    if rows.nodes is not None:
+        own = arrays.send_parts(rows.nodes.astype(every.dtype), cuts, like)
     # Where r is orthogonal to x, the other parts give the largest one's sum of x r.
     skipped = None if rows.local else int(np.argmax(rows.counts))
+    static: dict[str, Any] = {"levels": layout, "skipped": skipped, "count": count}
     with bar(rows.tests, "pairs", progress, unit="node") as shown:
-        for cut in linalg.pieces(rows.tests, size):
-            nodes = None if rows.nodes is None else own[cut]
-            function = partial(_sums, nodes, rows.gamma(nodes), skipped)
-            parts = [
-                Sums(*x) for x in rows.total(function, None if size >= rows.tests else tests[cut])
-            ]
-            static: dict[str, Any] = {"levels": layout, "skipped": skipped, "count": count}
+        for cut, some, nodes in zip(cuts, tests, own, strict=True):
+            function = Bound(_sums, (skipped,), (nodes, rows.gamma(nodes)))
+            parts = [Sums(*x) for x in rows.total(function, some)]
             found.append(_picks(parts, rows.fit.factor.testable, on_device, nodes, **static))
             del parts
             shown.update(cut.stop - cut.start)
@@ -166,51 +165,39 @@ class PairBlock(NamedTuple):
 
     def features(self, X: Array) -> Array:
         """x for each pair, from rows that are side by side."""
-        xp = arrays.namespace(X)
-        x = xp.take(X, self.columns[0, :], axis=1)
+        x = linalg.columns(X, self.columns[0, :])
         if self.gamma is not None:
-            x = x - self.gamma * xp.take(X, self.columns[1, :], axis=1)
-        return xp.astype(x, self.numbers.dtype, copy=False)
-
-
-def _sent(values: Host, cuts: list[slice], like: Array, dtype: Any = None) -> list[Array]:
-    """These cuts of the last axis, in one upload; unless each slice would have to be compiled."""
-    if arrays.compiles(like):
-        return [arrays.to_device(values[..., cut], like, dtype) for cut in cuts]
-    whole = arrays.to_device(values, like, dtype)
-    return [whole[..., cut] for cut in cuts]
-
-
-@arrays.compiled()
-def _tests_and_columns(index: Array) -> tuple[Array, Array]:
-    return index[0, :], index[1:, :]
+            x = x - self.gamma * linalg.columns(X, self.columns[1, :])
+        return arrays.namespace(x).astype(x, self.numbers.dtype, copy=False)
 
 
 def by_blocks(
-    rows: Rows, pairs: Pairs, numbers: Host, most: int, job: Callable[[PairBlock], Array]
-) -> Host:
+    rows: Rows, pairs: Pairs, numbers: Host, most: int, job: Callable[[PairBlock], list[Array]]
+) -> list[Host]:
     """``job`` for at most so many pairs at a time, with a fixed number of uploads and one wait."""
     like, width, C, count = rows.like, rows.fit.budget.width, rows.fit.constraints, len(pairs.test)
     size = min(arrays.batch_size(like, count, max(rows.tests, width)), most)
     size = size if arrays.compiles(like) else -(-count // -(-count // size))  # even blocks
     filled = np.minimum(np.arange(size * -(-count // size)), count - 1)
     test, feature = pairs.test[filled], pairs.feature[filled]
-    columns, cuts = [feature + test // rows.tests * width], linalg.pieces(len(filled), size)
+    columns = [feature + test // rows.tests * width]
+    cuts = [(..., cut) for cut in linalg.pieces(len(filled), size)]
     gammas = [None] * len(cuts)
     if rows.nodes is not None and C is not None:
         own = C[rows.nodes[test]]
         columns.append(rows.nodes[test])
-        gammas = _sent(np.vecdot(own, C[feature]) / (np.vecdot(own, own) - 1), cuts, like)
+        gamma = np.vecdot(own, C[feature]) / (np.vecdot(own, own) - 1)
+        gammas = arrays.send_parts(gamma, cuts, like)
     dtype = arrays.namespace(like).float32 if are_many(rows, count) else like.dtype
-    index = _sent(np.array([test, *columns], arrays.index_dtype(like)), cuts, like)
-    tests, places = zip(*map(_tests_and_columns, index), strict=True)
-    blocks = map(PairBlock, tests, places, gammas, _sent(numbers[..., filled], cuts, like, dtype))
-    found = list(map(job, blocks))
-    return np.concatenate(arrays.fetch(*found), axis=-1)[..., :count]
+    keys = [(own, cut) for _, cut in cuts for own in (0, slice(1, None))]
+    index = arrays.send_parts(np.array([test, *columns], arrays.index_dtype(like)), keys, like)
+    sent = arrays.send_parts(numbers[..., filled], cuts, like, dtype)
+    found = list(map(job, map(PairBlock, index[::2], index[1::2], gammas, sent)))
+    return [x[..., :count] for x in arrays.fetch_joined(found)]
 
 
 @arrays.compiled("function", "part")
-def _over_strips(block: PairBlock, function: Any, part: int, X: Array, R: Array) -> list[Array]:
+def _over_strips(function: Any, block: PairBlock, part: int, X: Array, R: Array) -> list[Array]:
     xp, X, numbers = arrays.namespace(X), side_by_side(X), block.numbers[part, ...]
     each = (
         function(
@@ -221,18 +208,13 @@ def _over_strips(block: PairBlock, function: Any, part: int, X: Array, R: Array)
     return [total(each)]
 
 
-@arrays.compiled()
-def _stacked(*parts: Any) -> Array:
-    if not isinstance(parts[0], PowerSums):
-        return arrays.namespace(parts[0]).stack(parts)
-    return _stacked(*(arrays.namespace(own.sums).concat(own) for own in parts))
-
-
 def sums_over(rows: Rows, pairs: Pairs, function: Callable[..., Any], numbers: Host) -> Host:
     """Each part's sum of ``function(x, r, numbers[part])``. All have the pairs on the last axis."""
 
-    def job(block: PairBlock) -> Array:
-        parts = rows.total(partial(_over_strips, block, function), block.tests)
-        return _stacked(*(sums for (sums,) in parts))
+    def job(block: PairBlock) -> list[Array]:
+        parts = rows.total(Bound(_over_strips, (function,), (block,)), block.tests)
+        return [x for (own,) in parts for x in (own if isinstance(own, PowerSums) else [own])]
 
-    return by_blocks(rows, pairs, numbers, rows.pair_block, job)
+    found = by_blocks(rows, pairs, numbers, rows.pair_block, job)
+    cuts = linalg.pieces(len(found), len(found) // len(rows.counts))
+    return np.stack([np.concatenate(found[cut]) for cut in cuts])

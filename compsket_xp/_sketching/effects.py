@@ -8,7 +8,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Host
 from .._data.checks import TooFewRows
-from .._data.sample import STRETCH, Sample, pooled
+from .._data.sample import Sample, excerpts, pooled, stretches
 from ..core import _sketches, _statistics
 from . import partners
 from .factorise import Factorisation, Factoriser
@@ -79,7 +79,7 @@ class Baseline:
         most = max(_ROWS_A_FEATURE * budget.width, _ROWS_ANYWAY)
         seen = [sample.seen_rows() for sample in sketches.samples]
         counts = [sample.count if sample else 0 for sample in seen]
-        kept = [np.flatnonzero(np.arange(n) // STRETCH % -(-n // most) == 0) for n in counts]
+        kept = [stretches(count, most) for count in counts]
         room = budget.with_rows(2 * sum(map(len, kept)))
         if not all(counts) or room.least(sketches.fit.dtype) > (budget.limit or np.inf):
             return cls([], np.empty(0), load)
@@ -91,9 +91,7 @@ class Baseline:
             units[counts[0] :] += 1
         rows = np.concatenate([kept[0], kept[1] + counts[0]])
         spent = np.subtract(problem.counts, np.ravel(sketches.fit.columns.free) + seen[0].center)
-        return cls(
-            list(map(Sample.subset, seen, kept)), units[rows], load, spent.astype(int).tolist()
-        )
+        return cls(excerpts(seen, most=most), units[rows], load, spent.astype(int).tolist())
 
     def _pooled(self, fit: Factorisation) -> Sample:
         """On one scale, since a mixture of two would itself have heavy tails."""

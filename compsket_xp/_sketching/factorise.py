@@ -15,7 +15,7 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from .._data import checks, resolution
-from .._data.sample import Sample
+from .._data.sample import Gram, Sample, compiled_whole
 from .._data.sample_moments import SampleMoments
 from .._memory import Budget
 from ..core import _apart, _factor, _sketches
@@ -100,6 +100,13 @@ class Factorisation(Fit):
         ]
 
 
+@compiled_whole("dtype")
+def _with_diagonals(samples: Sequence[Any], *, dtype: DType) -> tuple[list[Array], list[Gram]]:
+    grams = [sample.gram(dtype) for sample in samples]
+    diagonals = [gram._replace(matrix=linalg.diagonal(gram.matrix)) for gram in grams]
+    return [gram.matrix for gram in grams], diagonals
+
+
 class Factoriser:
     """Factorises two samples, whose sketch must have ``least`` rows."""
 
@@ -117,25 +124,20 @@ class Factoriser:
         return [s.in_chunks(step) if step and isinstance(s, Sample) else s for s in self.samples]
 
     def _grams(self, dtype: DType) -> tuple[list[Array], Columns]:
-        grams = [sample.gram(dtype) for sample in self._within_budget(dtype)]
-        diagonals = [gram._replace(matrix=linalg.diagonal(gram.matrix)) for gram in grams]
+        grams, diagonals = _with_diagonals(self._within_budget(dtype), dtype=dtype)
         columns = describe(self.samples, diagonals, self.scan)
         if min(np.min(free) for free in columns.free) < 1:
             raise checks.TooFewRows("Too few rows: the covariates fit a sample exactly. Use fewer.")
         spent = sum(self.counts) - int(np.min(columns.free[0] + columns.free[1]))
         features = int(np.max(columns.used.sum(axis=-1)))
         checks.enough_rows(self.counts, spent, features, self.least, self.scan)
-        return _base_first([gram.matrix for gram in grams], self.sign), columns
+        return _base_first(grams, self.sign), columns
 
     def _judge(self, factor: Factor, columns: Columns, route: str) -> tuple[Factorisation, bool]:
         """The factorisation, and whether it is accurate with no column lost in rounding noise."""
         like, dtype = factor.h, arrays.dtype_name(factor.h.dtype)
         h, diagonal, error, testable, leverage = arrays.fetch(
-            like,
-            linalg.diagonal(factor.Ga),
-            factor.error,
-            factor.testable,
-            _factor.leverage(factor),
+            like, factor.diagonal, factor.error, factor.testable, factor.leverage
         )
         condition = np.max(error / arrays.epsilon(like.dtype)) ** (2 if route == "qr" else 1)
         spent = _base_first([leverage, columns.rank - leverage], self.sign)
@@ -179,11 +181,14 @@ class Factoriser:
         )
         return factorisation, bool(np.all(share < 1)) and error_in_t < TOLERANCE[dtype]
 
-    def _cholesky(self, grams: list[Array], columns: Columns) -> tuple[Factorisation, bool]:
+    def _cholesky(
+        self, grams: list[Array], columns: Columns, C: Host | None = None
+    ) -> tuple[Factorisation, bool]:
         """Empties ``grams``, so that their memory is free as soon as it can be."""
         scale = arrays.to_device(columns.scale, grams[0])
-        Ga, pooled = _factor.equilibrate(grams.pop(0), grams.pop(), scale)
-        return self._judge(_factor.by_cholesky(Ga, pooled, scale), columns, "cholesky")
+        C = None if C is None else arrays.to_device(C, scale)
+        factor = _factor.by_cholesky(grams.pop(0), grams.pop(), scale, C)
+        return self._judge(factor, columns, "cholesky")
 
     def _with_printed_noise(self, columns: Columns) -> Columns:
         """Allow for rounding that the dtype does not show."""
@@ -206,10 +211,7 @@ class Factoriser:
             grams, columns = self._grams(work)
             columns = replace(chosen or columns, constraints=C.shape[1])
             unit = np.linalg.qr(C * (columns.length * columns.used)[:, None])[0]
-            scale = arrays.to_device(columns.scale, grams[0])
-            Ga, pooled = _factor.equilibrate(grams.pop(0), grams.pop(), scale)
-            factor = _factor.by_cholesky(Ga, pooled, scale, arrays.to_device(unit, scale))
-            factorisation, good = self._judge(factor, columns, "cholesky")
+            factorisation, good = self._cholesky(grams, columns, unit)
             if good:
                 break
         return (

@@ -2,7 +2,7 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import partial, reduce
 from typing import Any
@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
-from .._data.sample import CHUNK, Sample
+from .._backend.arrays import Array, Bound, DType, Host
+from .._data.sample import CHUNK, Sample, compiled_whole
 from .._data.sample_moments import SampleMoments
 from .._data.tables import Table
 from ..core._constraints import contrast_weights, project_rows
 from .factorise import LARGE, TOLERANCE, Factorisation
 from .fit import Fit
+
+Tests = Array | slice | None  # some of them, or all
 
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
@@ -41,6 +43,12 @@ def _add_to(scratch: Sequence[Array], b: Sequence[Array]) -> list[Array]:
     return list(map(operator.iadd, scratch, b))
 
 
+def _totals(parts: Sequence[Iterable[tuple[Array, Array]]], function: Bound) -> list[Any]:
+    each = enumerate(parts)
+    return [reduce(_add_to, (function(part, X, R) for X, R in chunks)) for part, chunks in each]
+
+
+@arrays.holds_arrays("scale", "constraints", "weights")
 @dataclass(frozen=True)
 class Scaling:
     """From centred rows to X and R. It goes to Dask's workers, so it holds no more than it must."""
@@ -53,7 +61,7 @@ class Scaling:
     def __call__(self, centred: Array) -> Array:
         return _scaled(centred, self.scale, self.constraints, dtype=self.dtype)
 
-    def residuals(self, X: Array, tests: Array | None) -> Array:
+    def residuals(self, X: Array, tests: Tests) -> Array:
         return _residuals(X, self.weights, tests)
 
 
@@ -66,12 +74,14 @@ def _scaled(centred: Array, scale: Array, constraints: Array | None, *, dtype: D
 
 
 @arrays.compiled()
-def _residuals(X: Array, weights: Array, tests: Array | None) -> Array:
-    return X @ (weights if tests is None else arrays.namespace(X).take(weights, tests, axis=0)).mT
+def _residuals(X: Array, weights: Array, tests: Tests) -> Array:
+    if tests is None or isinstance(tests, slice):
+        return X @ weights[tests or slice(None), :].mT
+    return X @ arrays.namespace(X).take(weights, tests, axis=0).mT
 
 
 def _on_chunk(
-    function: Callable[..., Any], scaling: Scaling, tests: Any, means: Any, side: int, table: Table
+    function: Bound, scaling: Scaling, tests: Tests, means: Any, side: int, table: Table
 ) -> Any:
     like, sample = scaling.scale, Sample(table.values)
     with arrays.full_precision(like):
@@ -114,15 +124,12 @@ class Rows(ABC):
         return self.fit.budget.allows_one_block(self.like.dtype)
 
     @abstractmethod
-    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
+    def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
         """X and R for some rows at a time, in order. R has these ``tests`` as columns, or all."""
 
-    def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
+    def total(self, function: Bound, tests: Tests) -> list[Any]:
         """Each part's sum of ``function(part, X, R)`` over its chunks."""
-        return [
-            reduce(_add_to, (function(part, X, R) for X, R in self.chunks(part, tests)))
-            for part in range(len(self.counts))
-        ]
+        return _totals([self.chunks(part, tests) for part in range(len(self.counts))], function)
 
     def gamma(self, nodes: Array | None) -> Array | None:
         """Under constraints, a node is compared on x_k - gamma_k x_node. One row a node."""
@@ -149,16 +156,50 @@ class Rows(ABC):
         return X, R
 
 
-def _of_tests(R: Array, tests: Array | None) -> Array:
-    return R if tests is None else arrays.namespace(R).take(side_by_side(R), tests, axis=-1)
+def _of_tests(R: Array, tests: Tests) -> Array:
+    if tests is None:
+        return R
+    return R[..., tests] if isinstance(tests, slice) else linalg.columns(side_by_side(R), tests)
+
+
+def _held_chunks(
+    held: Sequence[tuple[Array, Array]], tests: Tests
+) -> Iterator[tuple[Array, Array]]:
+    return ((X, _of_tests(R, tests)) for X, R in held)
+
+
+@arrays.compiled()
+def _held_totals(held: Sequence[Any], function: Bound, tests: Tests) -> list[Any]:
+    return _totals([_held_chunks(own, tests) for own in held], function)
 
 
 @dataclass(frozen=True, kw_only=True)
 class HeldRows(Rows):
     held: Sequence[Sequence[tuple[Array, Array]]]  # each part's chunks
 
-    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
-        return ((X, _of_tests(R, tests)) for X, R in self.held[part])
+    def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
+        return _held_chunks(self.held[part], tests)
+
+    def total(self, function: Bound, tests: Tests) -> list[Any]:
+        return _held_totals(self.held, function, tests)
+
+
+def _made_chunks(
+    sample: Sample, scaling: Scaling, given: Array | None, tests: Tests, dtype: DType
+) -> Iterator[tuple[Array, Array]]:
+    for cut, X in zip(sample.cuts(), map(scaling, sample.adjusted(dtype)), strict=True):
+        yield (
+            X,
+            scaling.residuals(X, tests) if given is None else _of_tests(given[..., cut, :], tests),
+        )
+
+
+@compiled_whole("dtype")
+def _all_chunks(
+    samples: Sequence[Any], scaling: Scaling, given: Sequence[Array | None], *, dtype: DType
+) -> list[list[tuple[Array, Array]]]:
+    each = zip(samples, given, strict=True)
+    return [list(_made_chunks(sample, scaling, R, None, dtype)) for sample, R in each]
 
 
 @dataclass(frozen=True)
@@ -167,19 +208,14 @@ class SampleRows(Rows):
 
     samples: Sequence[Any]
     scaling: Scaling
-    given: Sequence[Array] | None  # R, if it is at hand
+    given: Sequence[Array | None]  # each part's R, if it is at hand
 
-    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
-        sample, limited = self.samples[part], self.fit.budget.block(self.fit.dtype)
-        numbers = max(CHUNK, linalg.product_tile(self.like) if self._roomy else 0)
-        if limited or not (self._roomy and arrays.compiles(self.like)):  # new shapes cost more
-            sample = sample.in_chunks(limited or max(sample.width // 2, numbers // sample.width))
-        for cut, X in zip(sample.cuts(), sample.adjusted(self.fit.dtype), strict=True):
-            X = self.scaling(X)
-            if self.given:
-                yield X, _of_tests(self.given[part][..., cut, :], tests)
-            else:
-                yield X, self.scaling.residuals(X, tests)
+    def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
+        sample, budget = self.samples[part], self.fit.budget
+        if not self._roomy:
+            most = budget.block(self.fit.dtype) or max(sample.width // 2, CHUNK // sample.width)
+            sample = sample.in_chunks(most)
+        return _made_chunks(sample, self.scaling, self.given[part], tests, self.fit.dtype)
 
 
 class StreamedRows(SampleRows):
@@ -189,7 +225,7 @@ class StreamedRows(SampleRows):
     def block(self) -> int:
         return self.fit.budget.block(self.fit.dtype) or self.tests
 
-    def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
+    def total(self, function: Bound, tests: Tests) -> list[Any]:
         means = [sample.centre for sample in self.samples]
         task = partial(_on_chunk, function, self.scaling, tests, means)
         return list(self.samples[0].reader.reduce(task, plus))
@@ -199,7 +235,7 @@ class StreamedRows(SampleRows):
 
     def whole(self, part: int) -> tuple[Array, Array]:
         self.fit.budget.with_rows(_WHOLE_COPIES * sum(self.counts)).require(self.like.dtype)
-        chunks = self.total(lambda side, X, R: [[X] if side == part else []], None)[part][0]
+        chunks = self.total(Bound(lambda side, X, R: [[X] if side == part else []]), None)[part][0]
         X = arrays.namespace(self.like).concat(chunks)
         return X, self.scaling.residuals(X, None)
 
@@ -215,13 +251,12 @@ def rows_of(
     counts, like = [sample.count for sample in samples], given[0] if given else scaling.weights
     tests, n, p = like.shape[-1] if nodes is None else len(nodes), sum(counts), fit.budget.width
     kind = SampleRows if isinstance(samples[0], Sample) else StreamedRows
-    rows = kind(
-        samples, scaling, given, fit=fit, counts=counts, like=like, tests=tests, nodes=nodes
-    )
+    each = given or [None] * len(samples)
+    rows = kind(samples, scaling, each, fit=fit, counts=counts, like=like, tests=tests, nodes=nodes)
     small = n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS
     if not (kind is SampleRows and small and fit.budget.allows_one_block(like.dtype)):
         return rows
-    return rows.holding([list(rows.chunks(part, None)) for part in range(len(counts))])
+    return rows.holding(_all_chunks(samples, scaling, each, dtype=fit.dtype))
 
 
 def side_by_side(x: Array) -> Array:

@@ -13,7 +13,7 @@ from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from .._data import checks
 from .._data.checks import Extent, TooFewRows
-from .._data.sample import Sample
+from .._data.sample import Sample, compiled_whole
 from .._memory import Budget
 from ..core import _sketches
 from ..core._constraints import project_rows
@@ -145,6 +145,23 @@ def _examined(factor: Factor, nodes: Array) -> tuple[Array, Array, list[Array]]:
     return b / xp.sqrt(1 + b**2 / factor.h), weights, [share, 1 - share]
 
 
+@compiled_whole()
+def _examined_rows(samples: Sequence[Sample], weights: Array) -> list[tuple[Array, Array]]:
+    """Each sample's residuals and partners, from the ``weights`` of ``_examined``."""
+    xp, dtype, tests, found = arrays.namespace(weights), weights.dtype, weights.shape[1] // 2, []
+    for sample in (own.excerpt(_MOST_ROWS) for own in samples):
+        if sample.home is None and sample.rows.dtype != dtype:  # each block is then a copy
+            sample = sample.in_chunks(linalg.panels(sample.count)[0].stop)
+        blocks = (xp.astype(sample.block(cut), dtype, copy=False) for cut in sample.cuts())
+        both = xp.concat([block @ weights for block in blocks])
+        if sample.covariates is not None:
+            both = Sample(both, sample.center, sample.covariates).adjusted(dtype).whole()
+        elif sample.center:
+            both -= xp.mean(both, axis=0)
+        found.append((both[:, :tests], both[:, tests:]))
+    return found
+
+
 @dataclass(frozen=True)
 class NodeSketches(FullSketches):
     in_play: Host  # for each test
@@ -171,13 +188,13 @@ class NodeSketches(FullSketches):
 
     def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         factor = self.fit.factor
-        sigma = None if self.sigma is None else arrays.to_device(self.sigma[self.in_play], factor.h)
-        for cut, start in self._cuts():
-            H, nodes = self.fit.H_for(0), self._index[cut]
-            yield (
-                _sketches.of_nodes(factor, nodes, H, start=start),
-                None if sigma is None else sigma[cut],
-            )
+        (cuts, starts), like = zip(*self._cuts(), strict=True), factor.h
+        nodes = arrays.send_parts(self.nodes.astype(arrays.index_dtype(like)), cuts, like)
+        sigmas = [None] * len(cuts)
+        if self.sigma is not None:
+            sigmas = arrays.send_parts(self.sigma[self.in_play], cuts, like)
+        for own, start, sigma in zip(nodes, starts, sigmas, strict=True):
+            yield _sketches.of_nodes(factor, own, self.fit.H_for(0), start=start), sigma
 
     def by_test(self, values: Host) -> Host:
         made = (self.fit.columns.status[..., self.nodes] == OK) & (self.m > 1)
@@ -205,21 +222,9 @@ class NodeSketches(FullSketches):
         factor = self.fit.factor
         top = np.argsort(-scores.f2[self.in_play])[:_TOP_NODES]
         Wz, weights, squares = _examined(factor, arrays.indices(self.nodes[top], factor.h))
-        xp, rows, partners = arrays.namespace(weights), [], []
-        for sample in self.samples:
-            if (sample := sample.seen_rows()) is None:
-                continue
-            sample = sample.excerpt(_MOST_ROWS)
-            if sample.home is None and sample.rows.dtype != Wz.dtype:  # each block is then a copy
-                sample = sample.in_chunks(linalg.panels(sample.count)[0].stop)
-            blocks = (xp.astype(sample.block(cut), Wz.dtype, copy=False) for cut in sample.cuts())
-            both = xp.concat([block @ weights for block in blocks])
-            if sample.covariates is not None:
-                both = Sample(both, sample.center, sample.covariates).adjusted(Wz.dtype).whole()
-            elif sample.center:
-                both -= xp.mean(both, axis=0)
-            rows.append(both[:, : len(top)])
-            partners.append(both[:, len(top) :])
+        xp, seen = arrays.namespace(weights), [sample.seen_rows() for sample in self.samples]
+        both = _examined_rows(seen, weights) if all(seen) else []
+        rows, partners = [r for r, _ in both], [x for _, x in both]
         if self.fit.route.startswith("qr") and rows:  # the shares have lost their digits
             counts = [sample.count for sample in self.samples]
             squares = [xp.mean(r * r, axis=0) * n for r, n in zip(rows, counts, strict=True)]

@@ -138,12 +138,10 @@ class FullSketches(Sketches):
     ) -> tuple[Scores, list[Host]]:
         """The scores and, in the same pass, further ``statistics`` of a block and its sigma."""
         factor, parts = self.fit.factor, []
-        xp = arrays.namespace(factor.h)
         for block, sigma in self.blocks():
             further = statistics(block, sigma) if statistics else ()
             parts.append([_sketches.largest_f2(block), block.norm, block.p, *further])
-        joined = (x[0] if len(x) == 1 else xp.concat(x, axis=-1) for x in zip(*parts, strict=True))
-        fetched = arrays.fetch(*joined)
+        fetched = arrays.fetch_joined(parts)
         compared = fetched[2] > 0  # W has a column
         f2, norm, p, *others = (self.by_test(np.where(compared, x, np.nan)) for x in fetched)
         return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(factor.h.dtype)), others

@@ -44,7 +44,7 @@ def _prepare(X1: NxP, X2: NxP, center: bool) -> tuple[_factor.Factor, One]:
     G1, G2 = _linalg.gram(X1), _linalg.gram(X2)
     scale = _factor.inverse_lengths(xp.linalg.diagonal(G1) + xp.linalg.diagonal(G2))
     rank = xp.sum(xp.astype(scale > 0, scale.dtype), axis=-1, keepdims=True)
-    factor = _factor.by_cholesky(*_factor.equilibrate(G1, G2, scale), scale)
+    factor = _factor.by_cholesky(G1, G2, scale)
     return factor, X1.shape[-2] + X2.shape[-2] - 2 * center - rank
 
 

@@ -27,6 +27,8 @@ class Factor(NamedTuple):
     h: Array  # (..., p): diagonal of H, kept above its rounding error
     testable: Array  # (..., p): 1 where that diagonal is more than rounding error, else 0
     error: Array  # (..., 1): estimate of the relative rounding error in U and L
+    diagonal: Array  # (..., p): of Ga
+    leverage: Array  # (..., 1): tr(Ga U U'), the base's part of the degrees of freedom spent
     constraints: Array | None = None  # (p, c): C of _constraints.py. U U' is then pinv + C C'
     sign: One = 1.0  # of W against L: -1 if sample 2 is the base
 
@@ -82,12 +84,14 @@ def _finish(U: PxP, L: PxP, Ga: PxP, scale: P, power: float) -> Factor:
     floor = rounding_floor(error, diagonal)
     testable = xp.astype(h > floor, h.dtype)
     h = xp.where(diagonal > 0, xp.maximum(h, floor), xp.ones_like(h))
-    return Factor(U, L, Ga, scale, inflation, h, testable, error)
+    leverage = xp.sum(linalg.dot(L, U), axis=-1, keepdims=True)
+    return Factor(U, L, Ga, scale, inflation, h, testable, error, diagonal, leverage)
 
 
-@compiled(uses_up=("Ga", "pooled"))
-def by_cholesky(Ga: PxP, pooled: PxP, scale: P, C: PxK | None = None) -> Factor:
-    """Factorise the output of ``equilibrate``, using it up. NaN if it is singular."""
+@compiled(uses_up=("Ga", "Gb"))
+def by_cholesky(Ga: PxP, Gb: PxP, scale: P, C: PxK | None = None) -> Factor:
+    """Factorise the samples' Gram matrices, using them up. NaN if their sum is singular."""
+    Ga, pooled = equilibrate(Ga, Gb, scale)
     if C is not None:
         Ga, pooled = project_gram(Ga, C, along_C=0), project_gram(pooled, C, along_C=1)
     U = linalg.inverse_root(pooled)
@@ -163,13 +167,7 @@ def amplification(factor: Factor) -> One:
     It is the longest row of Ga, over its diagonal, times the longest row of Ga U U'.
     """
     xp, Ga, product = namespace(factor.L), factor.Ga, factor.L @ factor.U.mT
-    diagonal = xp.linalg.diagonal(Ga)
-    spread = xp.max(linalg.dot(Ga, Ga) * inverse_lengths(diagonal) ** 4, axis=-1, keepdims=True)
+    relative = linalg.dot(Ga, Ga) * inverse_lengths(factor.diagonal) ** 4
+    spread = xp.max(relative, axis=-1, keepdims=True)
     longest = xp.max(linalg.dot(product, product), axis=-1, keepdims=True)
     return xp.sqrt(spread * xp.maximum(longest, xp.ones_like(longest)))
-
-
-@compiled()
-def leverage(factor: Factor) -> One:
-    """tr(Ga U U'): the base sample's part of the degrees of freedom that the fit spends."""
-    return namespace(factor.L).sum(linalg.dot(factor.L, factor.U), axis=-1, keepdims=True)

@@ -1,6 +1,7 @@
 """JAX. Its arrays cannot be written to, so results are joined from tiles."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any
 
@@ -17,6 +18,11 @@ from ..dispatch import standard
 # XLA copies every slice and holds all copies at once, so tiles must not overlap. More of them
 # save arithmetic, but the time to compile grows with their square.
 _TILES = 5
+
+
+def namespace(x: Array) -> Any:
+    """array-api-compat makes an array to find it, which has to be compiled."""
+    return jnp
 
 
 def is_spread(x: Array) -> bool:
@@ -88,7 +94,16 @@ def compiles(x: Array) -> bool:
 
 
 @functools.cache
+def _register(holder: type) -> None:
+    held = arrays.HOLDERS[holder]
+    static = [own.name for own in dataclasses.fields(holder) if own.init and own.name not in held]
+    jax.tree_util.register_dataclass(holder, held, static)
+
+
+@functools.cache
 def _jitted(function: Any, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
+    for holder in arrays.HOLDERS:
+        _register(holder)
     return jax.jit(function, static_argnames=static, donate_argnames=uses_up)
 
 

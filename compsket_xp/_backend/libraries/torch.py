@@ -103,6 +103,11 @@ def dot(a: Array, b: Array) -> Array:
     return (a[..., None, :] @ b[..., None])[..., 0, 0]
 
 
+def columns(x: Array, index: Array) -> Array:
+    """``index_select`` picks columns on one core."""
+    return torch.gather(x, 1, index.expand(len(x), -1))
+
+
 def zero_at(scratch: Array, index: Array) -> Array:
     rows = torch.arange(len(index), device=index.device)
     scratch[..., rows, index] = scratch.new_zeros(())

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._backend import arrays
+from ..._backend import arrays, linalg
 from ..._backend.arrays import Array, Host
 from ..._calibration import saddlepoint
 from ..._calibration.decision import PAIRS_A_NODE
@@ -50,7 +50,7 @@ def _on_terms(rows: _Sorted, block: PairBlock, job: Any, inside: int, parts: int
     then those for the job.
     """
     xp, numbers = arrays.namespace(rows.X), block.numbers
-    products = block.features(rows.X) * xp.take(rows.R, block.tests, axis=1)
+    products = block.features(rows.X) * linalg.columns(rows.R, block.tests)
     products = xp.astype(products, numbers.dtype, copy=False)
     label, own = (xp.take(numbers, rows.part + i * parts, axis=0) for i in (0, 1))
     centred, first = products - numbers[2 * parts, :], rows.ends[: inside + 1]
@@ -142,7 +142,8 @@ class Clusters(Independent):
         mean = sum(g.sums.xr for g in levels) / n
         packed = np.stack([*label, *own, mean, *numbers, *_robust.labelling(levels)])
         work = partial(_on_terms, rows, job=job, inside=inside, parts=len(label))
-        return terms.by_blocks(self.rows, pairs, packed, max(_BLOCK // n, 1), work)
+        most = max(_BLOCK // n, 1)
+        return terms.by_blocks(self.rows, pairs, packed, most, lambda block: [work(block)])[0]
 
     def _views(self, pairs: Pairs) -> tuple[Host, Host]:
         """S and V, in the label view and in the own view."""

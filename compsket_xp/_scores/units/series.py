@@ -4,17 +4,16 @@ An orthonormal cosine transform of each sample leaves every Gram matrix, and so 
 is. It turns a stationary series into nearly independent rows of unequal variance.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._backend import arrays
-from ..._backend.arrays import Array, Host
+from ..._backend.arrays import Array, Bound, Host
 from ..._backend.cosine import spectrum
-from ..._sketching.rows import Rows
+from ..._sketching.rows import Rows, Tests
 from ...core._robust import ratio, scale_weights, spread
 from .. import terms
 from ..contrasts import Contrast
@@ -31,7 +30,7 @@ def _squares(x: Array, r: Array, unused: Array) -> Array:
     return arrays.namespace(x).sum((x * r) ** 2, axis=0)
 
 
-def _on_spectrum(function: Callable[..., Any], part: int, X: Array, R: Array) -> Any:
+def _on_spectrum(function: Bound, part: int, X: Array, R: Array) -> Any:
     return function(part, spectrum(X), spectrum(R))
 
 
@@ -45,11 +44,11 @@ class _Windows(Rows):
     def block(self) -> int:
         return self.series.block
 
-    def chunks(self, part: int, tests: Array | None) -> Iterator[tuple[Array, Array]]:
+    def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
         return ((spectrum(X), spectrum(R)) for X, R in self.series.chunks(part, tests))
 
-    def total(self, function: Callable[..., Sequence[Array]], tests: Array | None) -> list[Any]:
-        return self.series.total(partial(_on_spectrum, function), tests)
+    def total(self, function: Bound, tests: Tests) -> list[Any]:
+        return self.series.total(Bound(_on_spectrum, arrays=(function,)), tests)
 
 
 @dataclass(frozen=True)
