@@ -157,6 +157,10 @@ def test_10x(check, cli, version):
     for name in ("run", "run.h5"):
         check(name, *BY_SHEET, names=[*GENES[:5], "MYC-1"])
         check(name, *BY_SHEET, "--gene-symbols", "id", names=IDS)
+        summed = np.column_stack([X[:, :4], X[:, 4] + X[:, 5]])
+        check(name, *BY_SHEET, "--duplicates", "sum", names=GENES[:5], rows=summed)
+        code = "--missing", str(X[0, 5])  # in one of the two that are added up
+        assert "missing values" in cli("scan", name, *BY_SHEET, "--duplicates", "sum", *code)[2]
 
 
 @pytest.mark.parametrize("sheet", ["sheet.tsv", "semicolons.csv", "sheet.xlsx", "sheet.parquet"])

@@ -52,7 +52,8 @@ def _dataset(
     data = matrices.assemble(
         label, lambda: contextlib.nullcontext(rows), named, cells, options, on_disk=False
     )
-    return duplicates.resolved(data.noting(*notes), options.duplicates or "number")
+    data = data.noting(*notes)
+    return data if options.duplicates else duplicates.resolved(data, "number")  # symbols do repeat
 
 
 def read_folder(path: Path, options: ReadOptions) -> Dataset:
