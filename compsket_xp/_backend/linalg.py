@@ -5,12 +5,12 @@ An argument named ``scratch`` belongs to the caller, and may be overwritten.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, chain, pairwise, starmap
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, DType, compiled, device, free_memory, namespace
+from .arrays import Array, DType, compiled, compiles, device, free_memory, namespace
 from .dispatch import primitive
 
 _PANELS = 8  # blocks of work that is done a piece at a time, to keep its temporaries small
@@ -74,6 +74,22 @@ def by_strips(function: Callable[..., Array], *matrices: Array) -> Array:
     """``function`` gives one number for each row of matrices that have the same rows, or one."""
     parts = [function(*strip(matrices, cut)) for cut in strips(matrices[0])]
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=-1)
+
+
+def joined(parts: Iterator[Array], count: int) -> Array:
+    """Matrices with ``count`` rows in all, as one. Each is copied in as it comes, and let go."""
+    first = next(parts)
+    xp, start = namespace(first), 0
+    if first.shape[-2] == count:
+        return first
+    if compiles(first):  # such arrays cannot be written to
+        return xp.concat([first, *parts], axis=-2)
+    shape = (*first.shape[:-2], count, first.shape[-1])
+    out = xp.empty(shape, dtype=first.dtype, device=device(first))
+    for part in chain([first], parts):
+        out[..., start : start + part.shape[-2], :] = part
+        start += part.shape[-2]
+    return out
 
 
 def weighted_squares(weights: Array, matrix: Array) -> Array:

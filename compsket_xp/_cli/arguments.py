@@ -101,11 +101,16 @@ def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: An
     return add
 
 
-def _machine(parser: argparse.ArgumentParser, scan: bool) -> Any:
-    add = _section(parser, "machine", scan)
+def _machine(parser: argparse.ArgumentParser, scan: bool, only: Any = None) -> Any:
+    add = _section(parser, "machine", scan, only)
     add("--backend", choices=BACKENDS, help="default: numpy, or a library that sees --device")
     add("--device", help="cpu, cuda, cuda:N or mps")
-    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, for shuffles and for streaming")
+    if not only:
+        add(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="a Dask scheduler, for shuffles and for streaming",
+        )
     return add
 
 
@@ -150,10 +155,10 @@ def _test(parser: argparse.ArgumentParser) -> None:
 
 def _network(parser: argparse.ArgumentParser) -> None:
     _input(parser)
-    for section in ("features", "method", "machine"):
-        add = _section(parser, section, scan=True, only=inspect.signature(network_test).parameters)
-    add("--backend", choices=BACKENDS, help="default: numpy, or a library that sees --device")
-    add("--device", help="cpu, cuda, cuda:N or mps")
+    taken = inspect.signature(network_test).parameters
+    for section in ("features", "method"):
+        _section(parser, section, scan=True, only=taken)
+    _machine(parser, scan=True, only=taken)
     parser.set_defaults(method=None, scheduler=None, progress=None, partners=0)
 
 

@@ -95,10 +95,7 @@ class Sample:
         return xp.astype(block, coef.dtype, copy=False) - basis[..., cut, :] @ coef
 
     def dense(self) -> Array:
-        blocks = [self.block(cut) for cut in self.cuts()]
-        return (
-            blocks[0] if len(blocks) == 1 else arrays.namespace(self.like).concat(blocks, axis=-2)
-        )
+        return linalg.joined(map(self.block, self.cuts()), self.count)
 
     def extent(self) -> tuple[Host, Host]:
         """The least and the greatest entry of each column. NaN spreads to both."""
@@ -338,9 +335,7 @@ class AdjustedRows:
         return zip(self, parts, strict=True)
 
     def whole(self) -> Array:
-        if self._only is not None:
-            return self._only
-        return arrays.namespace(self.origin).concat(list(self), axis=-2)
+        return linalg.joined(iter(self), self._sample.count)
 
     def gram(self) -> Array:
         return linalg.gram_of_chunks(self.origin, iter(self))

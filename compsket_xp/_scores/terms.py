@@ -9,7 +9,7 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Bound, Host
 from .._progress import bar
-from .._sketching.rows import Rows, Tests, side_by_side
+from .._sketching.rows import HeldRows, Rows, Tests, side_by_side
 from ..core import _robust
 from ..core._power_sums import SLOTS, PowerSums
 from ..core._robust import Level, Sums, total
@@ -63,15 +63,17 @@ def _pick(testable: Array, sums: list[Sums], sizes: Array, nodes: Any, *, count:
     """For each test's strongest pairs: feature, S^2 / V, energy, each level's kappa and sums."""
     xp, counted = arrays.namespace(testable), testable[..., None, :]
     levels = [Level(s, *xp.unstack(own)) for s, own in zip(sums, xp.unstack(sizes), strict=True)]
-    strips = (
-        [g._replace(sums=Sums(*linalg.strip(g.sums, cut))) for g in levels]
-        for cut in linalg.strips(sums[0].xr)
-    )
-    z2 = xp.concat([_robust.squared_scores(strip) * counted for strip in strips], axis=-2)
-    at, top = linalg.largest(z2 if nodes is None else linalg.zero_at(z2, nodes), count)
+
+    def in_strip(cut: slice) -> tuple[Array, Array]:
+        strip = [g._replace(sums=Sums(*linalg.strip(g.sums, cut))) for g in levels]
+        z2 = _robust.squared_scores(strip) * counted
+        return linalg.largest(z2 if nodes is None else linalg.zero_at(z2, nodes[cut]), count)
+
+    strips = map(in_strip, linalg.strips(whole := sums[0].xxrr))
+    at, top = (xp.concat(x, axis=-2) for x in zip(*strips, strict=True))
     kappas = (_robust.kurtosis(g, counted) for g in levels)
     wanted = [_robust.energy(levels, counted), *kappas, *itertools.chain(*sums)]
-    picked = (xp.take_along_axis(xp.broadcast_to(x, z2.shape), at, axis=-1) for x in wanted)
+    picked = (xp.take_along_axis(xp.broadcast_to(x, whole.shape), at, axis=-1) for x in wanted)
     return xp.stack([xp.astype(at, top.dtype), top, *picked])
 
 
@@ -196,23 +198,29 @@ def by_blocks(
     return [x[..., :count] for x in arrays.fetch_joined(found)]
 
 
-@arrays.compiled("function", "part")
-def _over_strips(function: Any, block: PairBlock, part: int, X: Array, R: Array) -> list[Array]:
+@arrays.compiled("function", "every", "part")
+def _over_strips(
+    function: Any, every: bool, block: PairBlock, part: int, X: Array, R: Array
+) -> list[Array]:
+    """R has ``every`` test, or else one column a pair."""
     xp, X, numbers = arrays.namespace(X), side_by_side(X), block.numbers[part, ...]
-    each = (
-        function(
-            block.features(X[cut, :]), xp.astype(R[cut, :], numbers.dtype, copy=False), numbers
-        )
-        for cut in linalg.pieces(R.shape[0], -(-linalg.strips(R)[0].stop // SLOTS) * SLOTS)
-    )
-    return [total(each)]
+    R, (n, pairs) = side_by_side(R), (X.shape[0], numbers.shape[-1])
+    height = linalg.strips(xp.broadcast_to(R[:, :1], (n, pairs)))[0].stop
+
+    def on_strip(cut: slice) -> Any:
+        r = linalg.columns(R[cut, :], block.tests) if every else R[cut, :]
+        return function(block.features(X[cut, :]), xp.astype(r, numbers.dtype, copy=False), numbers)
+
+    return [total(map(on_strip, linalg.pieces(n, -(-height // SLOTS) * SLOTS)))]
 
 
 def sums_over(rows: Rows, pairs: Pairs, function: Callable[..., Any], numbers: Host) -> Host:
     """Each part's sum of ``function(x, r, numbers[part])``. All have the pairs on the last axis."""
+    held = isinstance(rows, HeldRows)  # then R's columns are picked in the cache, as X's are
 
     def job(block: PairBlock) -> list[Array]:
-        parts = rows.total(Bound(_over_strips, (function,), (block,)), block.tests)
+        task = Bound(_over_strips, (function, held), (block,))
+        parts = rows.total(task, None if held else block.tests)
         return [x for (own,) in parts for x in (own if isinstance(own, PowerSums) else [own])]
 
     found = by_blocks(rows, pairs, numbers, rows.pair_block, job)

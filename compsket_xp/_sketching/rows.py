@@ -24,8 +24,7 @@ _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the e
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
 _WHOLE_COPIES = 4  # of a stream's rows, if they must be held: X and R, in two orders
 _FEWEST_PAIRS = 1024  # in a block that has no limit: a small problem then takes one pass
-_STRONGEST_BLOCKS = 2  # of tests: all at once would take a matrix or two more
-_BLOCKS_WHEN_TIGHT = 8  # with little memory free: their sums then take under one matrix
+_BLOCKS_WHEN_TIGHT = 8  # of tests, with little memory free: their sums then take under one matrix
 
 
 def terms_dtype(factorisation: Factorisation, n: int) -> DType:
@@ -106,10 +105,10 @@ class Rows(ABC):
     @property
     def block(self) -> int:
         """How many tests a pass should serve."""
-        if self._roomy and self.tests * self.fit.budget.width <= linalg.product_tile(self.like):
+        if self._roomy:
             return self.tests
-        panels = linalg.panels(self.tests, _STRONGEST_BLOCKS if self._roomy else _BLOCKS_WHEN_TIGHT)
-        return self.fit.budget.block(self.fit.dtype) or panels[0].stop
+        tight = linalg.panels(self.tests, _BLOCKS_WHEN_TIGHT)[0].stop
+        return self.fit.budget.block(self.fit.dtype) or tight
 
     @property
     def pair_block(self) -> int:
@@ -184,22 +183,18 @@ class HeldRows(Rows):
         return _held_totals(self.held, function, tests)
 
 
-def _made_chunks(
-    sample: Sample, scaling: Scaling, given: Array | None, tests: Tests, dtype: DType
-) -> Iterator[tuple[Array, Array]]:
-    for cut, X in zip(sample.cuts(), map(scaling, sample.adjusted(dtype)), strict=True):
-        yield (
-            X,
-            scaling.residuals(X, tests) if given is None else _of_tests(given[..., cut, :], tests),
-        )
-
-
 @compiled_whole("dtype")
-def _all_chunks(
-    samples: Sequence[Any], scaling: Scaling, given: Sequence[Array | None], *, dtype: DType
+def _whole(
+    samples: Sequence[Any], scaling: Scaling, given: Sequence[Array] | None, *, dtype: DType
 ) -> list[list[tuple[Array, Array]]]:
-    each = zip(samples, given, strict=True)
-    return [list(_made_chunks(sample, scaling, R, None, dtype)) for sample, R in each]
+    """Each part's X and R, as one chunk. X is centred and scaled in the cache, a tile at a time."""
+    held = []
+    for part, sample in enumerate(samples):
+        if not arrays.compiles(sample.like):
+            sample = sample.in_chunks(max(linalg.product_tile(scaling.scale) // sample.width, 1))
+        X = linalg.joined(map(scaling, sample.adjusted(dtype)), sample.count)
+        held.append([(X, given[part] if given else scaling.residuals(X, None))])
+    return held
 
 
 @dataclass(frozen=True)
@@ -208,14 +203,19 @@ class SampleRows(Rows):
 
     samples: Sequence[Any]
     scaling: Scaling
-    given: Sequence[Array | None]  # each part's R, if it is at hand
+    given: Sequence[Array] | None  # R, if it is at hand
 
     def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
         sample, budget = self.samples[part], self.fit.budget
         if not self._roomy:
             most = budget.block(self.fit.dtype) or max(sample.width // 2, CHUNK // sample.width)
             sample = sample.in_chunks(most)
-        return _made_chunks(sample, self.scaling, self.given[part], tests, self.fit.dtype)
+        scaled = map(self.scaling, sample.adjusted(self.fit.dtype))
+        for cut, X in zip(sample.cuts(), scaled, strict=True):
+            if self.given:
+                yield X, _of_tests(self.given[part][..., cut, :], tests)
+            else:
+                yield X, self.scaling.residuals(X, tests)
 
 
 class StreamedRows(SampleRows):
@@ -251,12 +251,13 @@ def rows_of(
     counts, like = [sample.count for sample in samples], given[0] if given else scaling.weights
     tests, n, p = like.shape[-1] if nodes is None else len(nodes), sum(counts), fit.budget.width
     kind = SampleRows if isinstance(samples[0], Sample) else StreamedRows
-    each = given or [None] * len(samples)
-    rows = kind(samples, scaling, each, fit=fit, counts=counts, like=like, tests=tests, nodes=nodes)
+    rows = kind(
+        samples, scaling, given, fit=fit, counts=counts, like=like, tests=tests, nodes=nodes
+    )
     small = n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS
     if not (kind is SampleRows and small and fit.budget.allows_one_block(like.dtype)):
         return rows
-    return rows.holding(_all_chunks(samples, scaling, each, dtype=fit.dtype))
+    return rows.holding(_whole(samples, scaling, given, dtype=fit.dtype))
 
 
 def side_by_side(x: Array) -> Array:

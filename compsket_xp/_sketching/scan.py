@@ -189,7 +189,10 @@ class NodeSketches(FullSketches):
     def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         factor = self.fit.factor
         (cuts, starts), like = zip(*self._cuts(), strict=True), factor.h
-        nodes = arrays.send_parts(self.nodes.astype(arrays.index_dtype(like)), cuts, like)
+        if arrays.compiles(like):  # each slice on the device would be compiled anew
+            nodes = [arrays.indices(self.nodes[cut], like) for cut in cuts]
+        else:
+            nodes = [self._index[cut] for cut in cuts]
         sigmas = [None] * len(cuts)
         if self.sigma is not None:
             sigmas = arrays.send_parts(self.sigma[self.in_play], cuts, like)

@@ -4,7 +4,7 @@ Those see a C-ordered matrix as its transpose, so an upper triangle here is a lo
 """
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -137,18 +137,6 @@ def batch_numbers(x: Host) -> int:
     return 2**19  # enough to share out Python's own time; more would only leave the cache
 
 
-def _summed_syrk(parts: Iterable[Host], like: Host) -> Host:
-    """The sum of a a' over ``parts``, added up in one triangle that is then mirrored."""
-    out = np.empty((len(like), len(like)), like.dtype)
-    for i, a in enumerate(parts):
-        turned, add = a.flags.c_contiguous, _routine("syrk", a)
-        out = add(1.0, a.T if turned else a, min(i, 1), out.T, turned, overwrite_c=True).T
-    for tile in _tiles(len(out)):
-        out[: tile.start, tile] = out[tile, : tile.start].T
-        out[tile, tile] = np.tril(out[tile, tile]) + np.tril(out[tile, tile], -1).T
-    return out
-
-
 def syrk(a: Host) -> Host:
     """NumPy sees that a @ a.mT is symmetric, but mirrors a large one slowly. SciPy's routine would
     leave its threads spinning through the products that follow."""
@@ -160,9 +148,17 @@ def product_as(a: Host, b: Host, dtype: Any) -> Host:
 
 
 def gram_of_chunks(row: Host, chunks: Iterator[Host]) -> Host:
+    """Added up in one triangle, which is then mirrored."""
     if not has_triangular_product(row[..., None]):
         return standard(linalg.gram_of_chunks)(row, chunks)
-    return _summed_syrk((chunk.T for chunk in chunks), row)
+    out = np.empty((len(row), len(row)), row.dtype)
+    for i, x in enumerate(chunks):
+        turned, add = x.flags.f_contiguous, _routine("syrk", x)
+        out = add(1.0, x if turned else x.T, min(i, 1), out.T, turned, overwrite_c=True).T
+    for tile in _tiles(len(out)):
+        out[: tile.start, tile] = out[tile, : tile.start].T
+        out[tile, tile] = np.tril(out[tile, tile]) + np.tril(out[tile, tile], -1).T
+    return out
 
 
 def add_diagonal(scratch: Host, values: Host) -> Host:

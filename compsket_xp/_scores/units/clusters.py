@@ -5,6 +5,7 @@ flips the sign of one that spans the levels. The *own view* takes each cluster's
 normal tail. Those sums are no matrix product, so only the pairs that a screen finds get them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -46,30 +47,32 @@ def _cluster_sums(values: Array, ends: Array) -> Array:
 def _on_terms(rows: _Sorted, block: PairBlock, job: Any, inside: int, parts: int) -> Array:
     """``job`` of the label view's terms, for the first clusters and the others, and the own view's.
 
-    The block's numbers are each part's label weight, each part's own weight, the mean term, and
-    then those for the job.
+    Those last are made only if it asks. The block's numbers are each part's label weight, each
+    part's own weight, the mean term, and then those for the job.
     """
     xp, numbers = arrays.namespace(rows.X), block.numbers
     products = block.features(rows.X) * linalg.columns(rows.R, block.tests)
     products = xp.astype(products, numbers.dtype, copy=False)
-    label, own = (xp.take(numbers, rows.part + i * parts, axis=0) for i in (0, 1))
+    label = xp.take(numbers, rows.part, axis=0)
     centred, first = products - numbers[2 * parts, :], rows.ends[: inside + 1]
     return job(
         _cluster_sums(centred, first),
         2 * _cluster_sums(centred * label, rows.ends[inside:]),
-        2 * _cluster_sums(products * own, rows.ends),
+        lambda: (
+            2 * _cluster_sums(products * xp.take(numbers, rows.part + parts, axis=0), rows.ends)
+        ),
         numbers[2 * parts + 1 :, :],
     )
 
 
-def _variances(whole: Array, spanning: Array, own: Array, numbers: Array) -> Array:
-    xp = arrays.namespace(own)
-    whole, spanning, own = (xp.sum(x * x, axis=0) for x in (whole, spanning, own))
-    return xp.stack([_robust.label_variance(numbers) * whole + spanning / 4, own / 4])
+def _variances(whole: Array, spanning: Array, own: Callable[[], Array], numbers: Array) -> Array:
+    xp = arrays.namespace(whole)
+    whole, spanning, of_own = (xp.sum(x * x, axis=0) for x in (whole, spanning, own()))
+    return xp.stack([_robust.label_variance(numbers) * whole + spanning / 4, of_own / 4])
 
 
-def _cumulants(whole: Array, spanning: Array, own: Array, numbers: Array) -> Array:
-    xp = arrays.namespace(own)
+def _cumulants(whole: Array, spanning: Array, own: Callable[[], Array], numbers: Array) -> Array:
+    xp = arrays.namespace(whole)
     unit, t = numbers[0, :], numbers[1, :]
     label = _robust.label_cumulants(whole * unit, t, numbers[2:, :])
     return (label + _robust.cumulants(spanning * unit, t, xp.full_like(t, 0.5)))[:, None, :]
