@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import compsket_xp as cs
 from bench import beside_release, launches
 from compsket_xp import core
-from compsket_xp._backend import arrays, devices, linalg
+from compsket_xp._backend import arrays, devices, dispatch, linalg
 from compsket_xp._data import chunks
 
 from . import oracles
@@ -365,6 +365,36 @@ def test_operations_are_few_on_a_card(options, most):
         launches.operations(beside_release.data(2600 if most < 2000 else 1700, "t5"), **options)
         <= most
     )
+
+
+@pytest.mark.slow
+def test_robust_peak_memory_of_jax(monkeypatch):
+    """The arrays that are alive, and XLA's own count of each step's temporaries."""
+    library, p, peaks = dispatch.overrides("jax"), 2000, []
+    jitted = library._jitted
+
+    def measured(function, static, uses_up):
+        def call(*args, **options):
+            step = jitted(function, static, uses_up)
+            if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(args)):
+                return step(*args, **options)
+            within = step.lower(*args, **options).compile().memory_analysis().temp_size_in_bytes
+            result = step(*args, **options)
+            peaks.append(within + sum(x.nbytes for x in jax.live_arrays()) - before)
+            return result
+
+        return call
+
+    monkeypatch.setattr(library, "_jitted", measured)
+    X = [jax.device_put(x.astype("f4")) for x in beside_release.data(p, "t5")]
+    before = sum(x.nbytes for x in jax.live_arrays())
+    cs.nodewise_scan(*X)
+    assert 3 < max(peaks) / (4 * p**2) <= 15
+
+
+def test_the_suite_needs_no_cupy():
+    code = "import sys, pytest; sys.modules['cupy'] = None; sys.exit(pytest.main(sys.argv[1:]))"
+    subprocess.run([sys.executable, "-c", code, "--co", "-q", "compsket_xp"], cwd=ROOT, check=True)
 
 
 def test_a_first_jax_scan_compiles_whole_steps(monkeypatch):

@@ -16,6 +16,7 @@ from ..core._robust import Level, Sums, total
 from .contrasts import Contrast
 
 _MANY_TERMS = 2**24  # a second's work in float64. float32 is far finer than the saddlepoint itself
+_COMPILED_BLOCKS = 16  # of pairs, for one a test: XLA holds some fifteen copies of a block's terms
 
 
 class Pairs(NamedTuple):
@@ -178,7 +179,8 @@ def by_blocks(
 ) -> list[Host]:
     """``job`` for at most so many pairs at a time, with a fixed number of uploads and one wait."""
     like, width, C, count = rows.like, rows.fit.budget.width, rows.fit.constraints, len(pairs.test)
-    size = min(arrays.batch_size(like, count, max(rows.tests, width)), most)
+    usual = linalg.panels(max(rows.tests, width), _COMPILED_BLOCKS)[0].stop
+    size = min(arrays.batch_size(like, count, usual), most)
     size = size if arrays.compiles(like) else -(-count // -(-count // size))  # even blocks
     filled = np.minimum(np.arange(size * -(-count // size)), count - 1)
     test, feature = pairs.test[filled], pairs.feature[filled]
