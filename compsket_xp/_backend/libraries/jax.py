@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import threading
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from ..dispatch import standard
 # XLA copies every slice and holds all copies at once, so tiles must not overlap. More of them
 # save arithmetic, but the time to compile grows with their square.
 _TILES = 5
+_REGISTERING = threading.Lock()  # JAX refuses a class that another thread has just registered
 
 
 def namespace(x: Array) -> Any:
@@ -102,8 +104,9 @@ def _register(holder: type) -> None:
 
 @functools.cache
 def _jitted(function: Any, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
-    for holder in arrays.HOLDERS:
-        _register(holder)
+    with _REGISTERING:
+        for holder in list(arrays.HOLDERS):
+            _register(holder)
     return jax.jit(function, static_argnames=static, donate_argnames=uses_up)
 
 
