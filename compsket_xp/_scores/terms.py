@@ -15,7 +15,7 @@ from ..core._power_sums import SLOTS, PowerSums
 from ..core._robust import Level, Sums, total
 from .contrasts import Contrast
 
-_MANY_TERMS = 2**24  # a second's work in float64. float32 is far finer than the saddlepoint itself
+_MANY_TERMS = 2**22  # from here on, tails summed term by term would take most of a scan's time
 _COMPILED_BLOCKS = 16  # of pairs, for one a test: XLA holds some fifteen copies of a block's terms
 
 
