@@ -76,6 +76,16 @@ def _rewired(rng: np.random.Generator) -> Pair:
     return X1, X2
 
 
+def _nearly_a_sum(X: np.ndarray, _: np.random.Generator) -> np.ndarray:
+    return np.column_stack([X[:, :-1], X[:, :9:3].sum(axis=1) + 0.3 * X[:, -1]])
+
+
+def _with_outliers(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """As a share's split does to its returns: one entry can rule the variance of its column."""
+    X = X + rng.standard_normal((len(X), 1))
+    return np.where(rng.random(X.shape) < 0.002, -40, X)
+
+
 @cache
 def kinds(data: Path | None = None) -> dict[str, Null]:
     found = {
@@ -88,6 +98,8 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
         "wider small sample": Null(partial(_wider, counts=(32, 288), factor=1.5, some=_P // 4)),
         "unequal tails": Null(_unequal_tails),
         "shifted means": Null(_shifted),
+        "nearly a sum": Null(_each(_nearly_a_sum)),
+        "outliers": Null(_each(_with_outliers)),
         "others differ": Null(_rewired, frozenset({0, 1})),
         "series": Null(
             _each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters", "subjects")

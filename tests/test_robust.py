@@ -257,6 +257,25 @@ def test_a_single_test_reads_its_design_too(null):
 
 
 @pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("null", ["outliers", "heavy tails"])
+def test_a_single_test_doubts_a_hit_on_far_rows(null):
+    """The exact t misses its level there, so the result has to say so."""
+    rng, call = np.random.default_rng(0), ("single test", 'method="analytic"')
+    hit, warned = np.array([grid.false_hit(call, grid.kinds()[null], rng) for _ in range(300)]).T
+    assert hit.mean() > 0.05 >= np.mean(hit & ~warned)
+
+
+def test_a_skewed_design_keeps_the_exact_t_at_its_hits():
+    rng, kept = np.random.default_rng(0), []
+    for _ in range(40):
+        X1, X2 = rng.exponential(size=(2, 100, 10))
+        noise = rng.standard_normal((2, 100))
+        result = cs.sparse_test(X1, X2, noise[0], noise[1] + 0.6 * X2[:, 0])
+        kept.append(result.reject and result.settings["method"] == "analytic")
+    assert sum(kept) >= 25
+
+
+@pytest.mark.usefixtures("quiet")
 @pytest.mark.parametrize(
     ("xp", "by"), [(Backend("numpy"), True), *((Backend(b), False) for b in BACKENDS)], ids=str
 )

@@ -22,6 +22,7 @@ _HEAVIER_SHARED = 1.3  # the same for the kurtosis that the tests share, which r
 _SHARE_AT_WEAK_HITS = 50  # times a check's level, for a single test: no other check sees its design
 _LIKELY = 0.05  # a chance that shows heavy tails, where they are known to do harm
 _WEAK_HIT = 1e-4  # a p-value that tails too slight to be seen could account for
+_RULING_ROWS = 4  # rows over kurtosis: a column's squares lie in about so few, if outliers rule it
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _ROWS_A_COLUMN = 4  # for leverages: with fewer, they are all alike whatever the tails
 
@@ -96,16 +97,17 @@ class Tails:
     tested: Host  # which of those were made
     samples: dict[Examined, dict[str, Host]]  # their ``measures``
 
-    def _worst(self, name: str) -> list[tuple[float, int]]:
-        """Each sample's largest kurtosis, and its rows."""
+    def _worst(self, name: str, tests: Host) -> list[tuple[float, int]]:
+        """Each sample's largest kurtosis among these tests, and its rows."""
         each = self.samples.items()
-        return [(float(np.fmax.reduce(x[name][self.tested], initial=0)), s.n) for s, x in each]
+        return [(float(np.fmax.reduce(x[name][tests], initial=0)), s.n) for s, x in each]
 
     def _kurtosis(self, name: str) -> list[tuple[float, int]]:
-        return [(_kurtosis_tail(*own), int(self.tested.sum())) for own in self._worst(name)]
+        count = int(self.tested.sum())
+        return [(_kurtosis_tail(*own), count) for own in self._worst(name, self.tested)]
 
     def _features(self) -> float:
-        """A single test's design is fixed, and may be anything. A scan's features are responses."""
+        """A single test's design is fixed, and matters only at a hit. A scan's are responses."""
         partners = self._kurtosis("partner_kurtosis") if self.sketches.nodewise else []
         return _corrected(_outliers(self.sketches) + partners)
 
@@ -118,14 +120,31 @@ class Tails:
     def _weak_hits(self) -> Host:
         return np.asarray(self.decision.reject & (self._pvalue > _WEAK_HIT))
 
-    def _growth(self) -> list[Host]:
+    @cached_property
+    def _growth_chance(self) -> Host | None:
         """Where large rows are noisy they mostly are in both samples, so these are joined."""
         if not (growths := [x["growth"] for x in self.samples.values() if "growth" in x]):
+            return None
+        return np.asarray(special.ndtr(-np.sum(growths, axis=0) / math.sqrt(len(growths))))
+
+    def _growth(self) -> list[Host]:
+        if (chance := self._growth_chance) is None:
             return []
-        chance = special.ndtr(-np.sum(growths, axis=0) / math.sqrt(len(growths)))
         chance = np.where(self._weak_hits, chance / _SHARE_AT_WEAK_HITS, chance)
         # A large difference also leaves most in the largest rows, and casts no doubt on itself.
         return [np.where(self._pvalue < variances.BEYOND_DOUBT, 1, chance)[self.tested]]
+
+    def _hit_on_outliers(self, level: float) -> bool:
+        """Those of a single test's partner. They do harm if large rows are noisy, or if they are
+        so far out that they pin its coefficient in one sample, and so leave no residual."""
+        if (growth := self._growth_chance) is None:
+            return False
+        doubted = self.decision.reject & (self._pvalue > variances.BEYOND_DOUBT)
+        worst = self._worst("partner_kurtosis", doubted)
+        heavy = _corrected([(_kurtosis_tail(*own), int(doubted.sum())) for own in worst])
+        if any(n < _RULING_ROWS * kurtosis for kurtosis, n in worst) and heavy < level:
+            return True
+        return max(heavy, smallest([growth[self._weak_hits]])) < _LIKELY
 
     def _row_to_row(self) -> float:
         """The chance that the size of the noise varies so much: by Mardia, Glejser, and Goldfeld
@@ -162,11 +181,11 @@ class Tails:
 
     def against_exact_t(self, level: float, doubt: Doubt) -> str | None:
         if _corrected(self._kurtosis("kurtosis")) < level:
-            worst = max(self._worst("kurtosis"))[0]
+            worst = max(self._worst("kurtosis", self.tested))[0]
             return (
                 f"the residuals have heavy tails (kurtosis up to {worst:.0f}; Gaussian noise has 3)"
             )
-        if self._features() < level:
+        if self._features() < level or self._hit_on_outliers(level):
             return OUTLIERS
         if self._row_to_row() < level:
             return "the size of the noise varies from row to row"
