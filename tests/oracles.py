@@ -404,3 +404,22 @@ def modifier_scan(parts, free, comparisons):
             pairs += [trend_pair(x, r, w, d, kappa, kept) for x in columns]
         nodes.append(_strongest(pairs))
     return np.array([[node.top for node in nodes], [node.pvalue for node in nodes]])
+
+
+def scale_inflation(first, second, j):
+    """The delta method for node j's strongest score, by a numerical derivative in each scale."""
+    Z = np.vstack([stats.zscore(X) for X in (first, second)])
+    others, side = np.delete(np.arange(Z.shape[1]), j), np.arange(len(Z)) < len(first)
+    c = np.ones(Z.shape[1])
+    c[others] = -np.linalg.lstsq(Z[:, others], Z[:, j])[0]
+    terms = Z[:, others] * (Z @ c)[:, None]
+    k = others[np.argmax(((side - side.mean()) @ terms) ** 2 / (terms**2).sum(axis=0))]
+
+    def score(variances):
+        scaled = Z / np.sqrt(variances)
+        return np.mean(scaled[:, k] * (scaled @ c))
+
+    slopes = [(score(1 + step) - score(1 - step)) / 2e-5 for step in 1e-5 * np.eye(len(c))]
+    plain = Z[:, k] * (Z @ c)
+    both = np.stack([plain + Z**2 @ slopes, plain])
+    return np.divide(*sum(both[:, own].var(axis=1) * own.sum() for own in (side, ~side)))

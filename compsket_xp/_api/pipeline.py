@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _choices, _methods
 from .._backend.arrays import full_precision
-from .._calibration import dependence, gaussian
+from .._calibration import dependence, gaussian, own_scales
 from .._calibration.decision import FALSE_HITS, Decision
 from .._sketching.problem import Problem
 from .._sketching.sketches import FullSketches, Sketches
@@ -76,6 +76,9 @@ def decide(problem: Problem, examine: bool = True) -> tuple[Sketches, Decision]:
                 doubts = gaussian.warning(sketches, decision, options.alpha, problem.can_read_rows)
                 plain = not doubts and decision.null_maxima is None
                 notes, decision = notes + doubts, replace(decision, gaussian=plain)
+        if examine and problem.scaled_apart:
+            with optional("The check of the samples' scales", notes):
+                notes += own_scales.warning(sketches, decision, options.alpha)
     if seen.drift and not seen.serial and decision.reject.any():
         notes.append(_DRIFT)
     ran = {"method": {"relabelling": "permutation"}.get(calibration, calibration)}

@@ -24,7 +24,7 @@ from .columns import EXACT, OK, Columns, describe
 from .factorise import LARGE
 from .fit import Fit
 from .rows import HeldRows, Rows
-from .sketches import Scores, Sketches
+from .sketches import PooledFit, Scores, Sketches
 
 MOST_NEIGHBORS = 20  # of "auto": a network that needs more is not sparse
 _ROWS_A_NEIGHBOR = 3  # at least, so that the neighbours leave most of the rows to the test
@@ -183,6 +183,7 @@ def _factor(features: Array, n1: int, columns: Columns) -> LocalFactor:
 
 @dataclass(frozen=True, kw_only=True)
 class LocalSketches(Sketches):
+    fit: LocalFit
     tests: Host  # rows of the fit's responses
     in_play: Host  # for each test that was asked for: whether it is among those
     X: Array
@@ -220,6 +221,18 @@ class LocalSketches(Sketches):
             local=True,
             held=[[(self.X[cut, :], self.R[cut, :])] for cut in linalg.runs(counts)],
         )
+
+    def pooled_fit(self, tests: Host) -> PooledFit:
+        fit, xp = self.fit, arrays.namespace(self.X)
+        own = arrays.indices(self.tests[np.cumsum(self.in_play)[tests] - 1], self.X)
+        y = xp.take(fit.responses, own, axis=0)
+        coef = _local.coefficients(y, fit.features, fit.neighbors(own).index)
+        cuts = linalg.runs(sample.count for sample in self.samples)
+        samples = [Sample(self.X[cut, :], False) for cut in cuts]
+        if not self.nodewise:
+            return PooledFit(tests, samples, [y[:, cut].mT for cut in cuts], coef, None)
+        coef = coef - xp.astype(linalg.one_hot(own, coef), coef.dtype)
+        return PooledFit.of_nodes(tests, samples, coef, own)
 
     def settings(self) -> dict[str, Any]:
         return {"mean_neighbors": round(float(self.spent.mean()), 2)}
@@ -286,9 +299,9 @@ def sketch(
         closed = (squares < _NEARLY_EXACT) & (spent >= _CONSTRAINT_NEIGHBORS)
         fit = replace(fit, constrained=int(closed.sum()))
     return LocalSketches(
-        fit,
         designs,
         scan,
+        fit=fit,
         tests=tests,
         in_play=in_play,
         X=X,

@@ -46,6 +46,12 @@ class Problem(Input, ABC):
             return self.samples[:2]
         return list(map(subjects.means, self.samples, self.subjects.parts))
 
+    @property
+    def scaled_apart(self) -> bool:
+        """Whether the rows that are compared were transformed apart, and not as subjects."""
+        along_a_number = self.modifier is not None and self.modifier.values is not None
+        return bool(self.options.transform) and self.subjects is None and not along_a_number
+
     def transformed_samples(self) -> Sequence[Any]:
         transform, dtype, samples = self.options.transform, self.work_dtype, self.samples
         if self.subjects is not None:

@@ -21,7 +21,7 @@ from .columns import describe
 from .factorise import HARMFUL, TOLERANCE, Factorisation, Factoriser
 from .problem import Problem
 from .rows import Rows, Scaling, rows_of
-from .sketches import FullSketches, Residuals, Scores, Sketches
+from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
 
 _QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
 # Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
@@ -65,6 +65,7 @@ class ResponseSketches(FullSketches):
     pooled_residuals: list[Array]  # (..., n, q), for each sample
     squares: list[Array]  # their sums of squares
     exact: Host  # nothing but rounding noise is left of the response
+    coef: Array  # (..., q, p), of the pooled fit
 
     def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         yield (
@@ -89,6 +90,13 @@ class ResponseSketches(FullSketches):
             partners.append(xp.concat([x for x, _ in each], axis=-2))
             sizes.append(xp.concat([size for _, size in each], axis=-2))
         return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, sizes)
+
+    def pooled_fit(self, tests: Host) -> PooledFit:
+        xp, coef, responses = arrays.namespace(self.coef), self.coef, []
+        for sample, residuals in zip(self.samples, self.pooled_residuals, strict=True):
+            pairs = sample.adjusted(coef.dtype).beside(residuals)
+            responses.append(xp.concat([r + X @ coef.mT for X, r in pairs], axis=-2))
+        return PooledFit(..., self.samples, responses, coef, None)
 
     def noise(self) -> list[Array]:
         return self.pooled_residuals
@@ -125,11 +133,9 @@ def _less_fit(chunk: Array, residuals: Array, coef: Array) -> Array:
 
 
 @arrays.compiled()
-def _carried(
-    factor: _factor.Factor, Wz: Array, steps: list[Array], weights: Array
-) -> tuple[Array, Array]:
+def _carried(factor: _factor.Factor, Wz: Array, coef: Array, weights: Array) -> tuple[Array, Array]:
     """Weighted sums of the squared coefficients, and the largest squared cosine."""
-    xp, coef = arrays.namespace(Wz), _total(steps)
+    xp = arrays.namespace(Wz)
     return coef**2 @ weights, xp.max(Wz**2 / factor.h[..., None, :], axis=-1)
 
 
@@ -166,10 +172,10 @@ def _fit(
         rX, rr = products()
     block = _sketches.of_responses(factor, rX[0], rX[1], rr[0] + rr[1])
 
-    y = describe(responses, totals, scan=False)
+    y, coef = describe(responses, totals, scan=False), _total(steps)
     weights = np.stack([columns.length * columns.noise, columns.length], axis=-1) ** 2
     carried, cosine, norm = arrays.fetch(
-        *_carried(factor, block.Wz, steps, arrays.to_device(weights, block.norm)), block.norm
+        *_carried(factor, block.Wz, coef, arrays.to_device(weights, block.norm)), block.norm
     )
     exact = ~y.used | ~(norm**2 > carried[..., 0] + (y.noise * y.length) ** 2)
     errors = _FIT_ROUNDINGS * eps * np.sqrt(carried[..., 1] + y.length**2) / norm
@@ -178,5 +184,5 @@ def _fit(
     error = float(np.max(errors[~exact], initial=0))
     factorisation = replace(factorisation, error_in_t=max(error, factorisation.error_in_t))
     return ResponseSketches(
-        factorisation, designs, False, sigma, block, residuals, rr, exact
+        factorisation, designs, False, sigma, block, residuals, rr, exact, coef
     ), error

@@ -25,7 +25,7 @@ from .factorise import Factorisation, Factoriser
 from .problem import Problem
 from .rows import Rows, Scaling, rows_of, terms_dtype
 from .shuffled_scan import ShuffledScan
-from .sketches import FullSketches, Residuals, Scores, Sketches
+from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
 
 _TOP_NODES = 32  # whose residuals are examined: false hits would be among them
 _MOST_ROWS = 2**14  # examined in a sample: more would cost time, and show only harmless things
@@ -233,6 +233,13 @@ class NodeSketches(FullSketches):
             squares = [xp.mean(r * r, axis=0) * n for r, n in zip(rows, counts, strict=True)]
         tests = np.flatnonzero(self.in_play)[top]
         return Residuals(tests, Wz, squares, rows, partners)
+
+    def pooled_fit(self, tests: Host) -> PooledFit:
+        factor = self.fit.factor
+        nodes = arrays.indices(self.nodes[np.cumsum(self.in_play)[tests] - 1], factor.h)
+        weights = _residual_weights(factor, nodes, dtype=factor.U.dtype)
+        coef = project_rows(weights, factor.constraints) * factor.scale
+        return PooledFit.of_nodes(tests, self.samples, coef, nodes)
 
     def rows(self) -> Rows:
         factor = self.fit.factor

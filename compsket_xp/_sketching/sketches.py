@@ -76,6 +76,22 @@ class Residuals(NamedTuple):
     sizes: Sequence[Array] = ()  # in a single test: the length of each row of the design
 
 
+class PooledFit(NamedTuple):
+    """Some tests' residuals, as y - X coef'. In a scan y is 0, and X has the node's own column."""
+
+    tests: Any  # an index into the tests
+    samples: Sequence[Any]  # X
+    responses: Sequence[Array]  # y: (..., n, tests) for each sample
+    coef: Array  # (..., tests, features)
+    nodes: Array | None  # in a scan, those own columns
+
+    @classmethod
+    def of_nodes(cls, tests: Host, samples: Sequence[Any], coef: Array, nodes: Array) -> PooledFit:
+        xp, zero = arrays.namespace(coef), 0 * coef[:, 0]
+        none = [xp.broadcast_to(zero, (sample.count, len(tests))) for sample in samples]
+        return cls(tests, samples, none, coef, nodes)
+
+
 @dataclass(frozen=True)
 class Sketches(ABC):
     """Those of all of a problem's tests."""
@@ -95,6 +111,10 @@ class Sketches(ABC):
     @abstractmethod
     def sizes(self) -> Scores:
         """The scores, for a method that has no use for their f^2."""
+
+    @abstractmethod
+    def pooled_fit(self, tests: Host) -> PooledFit:
+        """That of at least these ``tests``, all of which were made."""
 
     def noise(self) -> list[Array]:
         """Each sample's pooled residuals, (..., n, tests)."""

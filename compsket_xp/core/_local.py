@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backend import linalg
-from .._backend.arrays import Array, compiled, epsilon, namespace, places
+from .._backend.arrays import Array, compiled, device, epsilon, namespace, places
 from ._factor import LocalFactor, inverse_lengths, rounding_floor
-from ._shapes import PxN, PxP, Q, QxK, QxN
+from ._shapes import PxN, PxP, Q, QxK, QxN, QxP
 from ._sketches import Block
 
 # A share of a unit length below this many roundings is what cancellation leaves of nothing.
@@ -118,6 +118,18 @@ def forward_selection(
     used, each = xp.abs(index[:, : len(taken)]), len(taken) * features.shape[1 if G is None else 0]
     made = _in_strips(combined, each, most, weights, used)
     return Neighbors(index, y - made[:, 0, :], made[:, 1:, :] if with_basis else None)
+
+
+@compiled()
+def coefficients(y: QxN, features: PxN, index: QxK) -> QxP:
+    """Those of each y on its neighbours ``index``, and 0 for all other features."""
+    xp = namespace(y)
+    chosen = xp.astype(linalg.one_hot(index, features.mT), y.dtype)
+    Z, steps = linalg.stack_times(chosen, features), index.shape[-1]
+    unused = (
+        xp.eye(steps, dtype=y.dtype, device=device(y)) * xp.astype(index < 0, y.dtype)[..., None]
+    )
+    return (xp.linalg.solve(Z @ Z.mT + unused, Z @ y[..., None]).mT @ chosen)[:, 0, :]
 
 
 @compiled()
