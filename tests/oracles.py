@@ -241,6 +241,39 @@ def residuals_on(Z, X):
     return [x - z @ np.linalg.lstsq(z, x)[0] for x, z in zip(X, designs, strict=True)]
 
 
+def aligned(X, Y=None, Z=None, strata=None):
+    """The pooled rows of X, and of any Y, less the difference that docs/p-values.md describes."""
+    first = 1.0 * (np.arange(len(X[0]) + len(X[1])) < len(X[0]))
+    strata = 0 * first if strata is None else strata
+    share = np.array([first[strata == own].mean() for own in strata])
+    B = np.column_stack([np.ones(len(first)), *([] if Z is None else [Z])])
+    own = first[:, None] * B
+    design = np.column_stack([B, share[:, None] * B, own])
+    solve = np.linalg.pinv(design, rcond=1e-10)
+
+    def fits(rows):
+        """Least squares, its residuals, what Huber adds, and a tenth of his sums of squares."""
+        coef = start = solve @ rows
+        clipped = residuals = rows - design @ coef
+        for _ in range(8):
+            bound = 2 * np.abs(clipped).mean(axis=0)
+            clipped = np.clip(rows - design @ coef, -bound, bound)
+            coef = coef + solve @ clipped
+        k = B.shape[1]
+        return start[-k:], residuals, (coef - start)[-k:], np.sum(clipped**2, axis=0) / 10
+
+    start, E, further, D = fits(np.vstack(X))
+    G = E.T @ E + np.diag(np.sum(E**2, axis=0)) * np.sqrt(np.finfo(float).eps)
+    further = further @ np.linalg.solve(G + np.diag(D), G)
+    rows = np.vstack(X) - own @ (start + further)
+    if Y is None:
+        return rows
+    start, noise, alone, D = fits(np.vstack(Y))
+    slopes = np.linalg.solve(G, E.T @ noise)
+    left = np.sum(noise * (noise - E @ slopes), axis=0)
+    return rows, np.vstack(Y) - own @ (start + (left * alone + D * (further @ slopes)) / (left + D))
+
+
 def on_one_scale(X1, X2):
     """The factor for sample 1 that leaves its typical variance within 1.2 times the other's."""
     share = np.mean(len(X1) * X1.var(0) / (len(X1) * X1.var(0) + len(X2) * X2.var(0)))

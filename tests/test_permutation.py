@@ -39,7 +39,7 @@ def westfall_young(observed, null):
 @pytest.mark.parametrize("shape", [(40, 30, 12), (20, 24, 30)])
 def test_scan_against_literal_shuffles(xp, shape, center):
     X = oracles.samples(*shape)
-    rows = np.vstack([x - center * x.mean(axis=0) for x in X])
+    rows = oracles.aligned(X) if center else np.vstack(X)
     observed = oracles.scan(*X, center).top
     null = np.array([oracles.scan(rows[a], rows[b], center).top for a, b in splits(*X)])
     found = cs.nodewise_scan(*xp(*X), center=center, **SEEDED)
@@ -56,7 +56,7 @@ def test_scan_against_literal_shuffles(xp, shape, center):
 @pytest.mark.parametrize(
     "case", ["rank", "dense", "adaptive", "covariates", "sparse matrix", "sigma", "nodes", "rare"]
 )
-def test_each_shuffle_is_a_whole_scan_of_the_residuals(case):
+def test_each_shuffle_is_a_whole_scan_of_the_aligned_rows(case):
     X1, X2 = oracles.samples()
     if case == "rare":  # many shuffles leave this feature constant in one sample
         X1[:, 5] = X2[:, 5] = 0
@@ -64,8 +64,7 @@ def test_each_shuffle_is_a_whole_scan_of_the_residuals(case):
     Z, X = np.random.default_rng(0).standard_normal((70, 2)), (X1, X2)
     if case == "rank":
         X = [stats.norm.ppf(stats.rankdata(x, axis=0) / (len(x) + 1)) for x in X]
-    fitted = Z if case == "covariates" else Z[:, :0]
-    residuals = np.vstack(oracles.residuals_on(np.split(fitted, [40]), X))
+    aligned = oracles.aligned(X, Z=Z if case == "covariates" else None)
     options = {
         "dense": {"test": "dense"},
         "adaptive": {"test": "adaptive"},
@@ -73,7 +72,7 @@ def test_each_shuffle_is_a_whole_scan_of_the_residuals(case):
         "nodes": {"nodes": [4, 0]},
     }.get(case, {})
 
-    def scan(a, b, rows=residuals, **more):
+    def scan(a, b, rows=aligned, **more):
         form = sparse.csr_array if case == "sparse matrix" else np.asarray
         covariates = (Z[a], Z[b]) if case == "covariates" else None
         return cs.nodewise_scan(
@@ -97,7 +96,7 @@ def test_each_shuffle_is_a_whole_scan_of_the_residuals(case):
 
 def test_single_tests(xp):
     data = cs.simulate.regressions(40, 30, 12, rho=[0, 0.5, 2], rng=0).data
-    X, Y = (np.vstack([x - x.mean(axis=0) for x in pair]) for pair in (data[:2], data[2:]))
+    X, Y = oracles.aligned(data[:2], data[2:])
 
     def tops(a, b):
         return [oracles.algorithm_1(*oracles.sketch(X[a], X[b], y[a], y[b])).top for y in Y.T]
@@ -105,6 +104,14 @@ def test_single_tests(xp):
     null = np.array([tops(a, b) for a, b in splits(*data[:2])])
     expected = (1 + np.sum(null >= tops(np.arange(40), np.arange(40, 70)), axis=0)) / (COUNT + 1)
     close(cs.sparse_test(*xp(*data), **SEEDED).pvalue, expected)
+
+
+def test_the_dense_test_keeps_its_level_and_power_when_sigma_is_known():
+    data = cs.simulate.regressions(90, 90, 6, k=6, rho=[0] * 200 + [2] * 20, rng=0).data
+    found = cs.dense_test(*data, sigma=1.0, **SEEDED)
+    close(found.pvalue, cs.dense_test(*data, **SEEDED).pvalue)
+    assert found.reject[:200].sum() <= 18
+    assert found.reject[200:].all()
 
 
 def test_strata():
@@ -128,15 +135,15 @@ def test_strata():
 def test_strata_remove_a_confounded_batch_effect():
     rng, hits = np.random.default_rng(0), np.zeros(2)
     batch = np.concatenate([rng.random(300) < 0.85, rng.random(300) < 0.15])
-    for _ in range(40):
+    for _ in range(200):
         rows = rng.standard_normal((600, 5))
         rows[:, 0] += np.where(batch, 1, -1) * rows[:, 1]
         hits += [
             cs.nodewise_scan(rows[:300], rows[300:], strata=strata, **SEEDED).reject.any()
             for strata in (None, batch)
         ]
-    assert hits[0] == 40
-    assert hits[1] <= 5
+    assert hits[0] == 200
+    assert hits[1] <= 18
 
 
 def test_seed_is_recorded_and_progress_shown(capsys):
@@ -191,7 +198,7 @@ def test_screening_in_float32_changes_no_count(xp, shape, options, monkeypatch):
         return top * 1.02, *others
 
     monkeypatch.setattr(shuffled_scan, "LARGE", 0)
-    monkeypatch.setattr(shuffled_scan, "_SAFETY", 3000)
+    monkeypatch.setattr(shuffled_scan, "_SAFETY", 10_000)  # which covers 1% of a score of 4
     monkeypatch.setattr(shuffled_scan._shuffle, "largest_f2", rough)
     found = cs.nodewise_scan(*X, **SEEDED, **options)
     close(found.pvalue, truth.pvalue)

@@ -135,7 +135,7 @@ def shuffle_check(
     splits, hits = shuffles.Shuffles(problem.counts, problem.strata, start), []
     splits.log_distinct()
     with full_precision(problem.like), bar(total, "shuffle check", parsed.progress) as shown:
-        problem = problem.exchangeable()
+        problem = problem.exchangeable(resistant=False)  # no shuffle is compared with the data
         for i in range(total):
             decision = pipeline.decide(problem.relabelled(*splits.split(i)), examine=False)[1]
             hits.append(int(decision.reject.sum()))

@@ -89,10 +89,8 @@ class Sample:
         if self.home is not None:
             wide = dtype is not None and not arrays.is_narrow(dtype)
             block = arrays.to_device(block, self.home, dtype if wide else self.home.dtype)
-        if self.less is None:
-            return xp.astype(block, tables.natural_dtype(block), copy=False)
-        basis, coef = self.less
-        return xp.astype(block, coef.dtype, copy=False) - basis[..., cut, :] @ coef
+        block = xp.astype(block, tables.natural_dtype(block), copy=False)
+        return block if self.less is None else block - self.less[0][..., cut, :] @ self.less[1]
 
     def dense(self) -> Array:
         return linalg.joined(map(self.block, self.cuts()), self.count)
@@ -157,19 +155,6 @@ class Sample:
         less = self.less and (chosen(self.less[0]), self.less[1])
         return replace(self, rows=chosen(self.rows), covariates=nuisance, less=less)
 
-    def as_residuals(self, dtype: DType) -> Sample:
-        """Less the fit on its intercept and covariates, which is never formed for all rows."""
-        rows, xp = self.adjusted(dtype), arrays.namespace(self.like)
-        shape = (*self.rows.shape[:-1], 1)
-        basis, coef = (
-            xp.broadcast_to(xp.ones_like(rows.mean[..., :1, None]), shape),
-            rows.mean[..., None, :],
-        )
-        if rows.basis is not None:
-            basis = xp.concat([basis, basis * rows.basis], axis=-1)
-            coef = xp.concat([coef, rows.coef], axis=-2)
-        return replace(self, less=(basis, coef))
-
     def adjusted(self, dtype: DType) -> AdjustedRows:
         rows = self._kept.get(arrays.dtype_name(dtype)) or AdjustedRows(self, dtype)
         if self.retain:
@@ -232,7 +217,7 @@ def _ends(block: Array) -> Array:
 
 
 def pooled(first: Sample, second: Sample) -> Sample:
-    """The rows of both. Their covariates must have the same columns."""
+    """The rows of both. Their covariates, and what is taken from them, have the same columns."""
 
     def stack(a: Any, b: Any) -> Any:
         if sparse.issparse(a) or sparse.issparse(b):
@@ -241,10 +226,8 @@ def pooled(first: Sample, second: Sample) -> Sample:
         return xp.concat([xp.astype(x, dtype, copy=False) for x in (a, b)], axis=-2)
 
     nuisance = None if first.covariates is None else stack(first.covariates, second.covariates)
-    eps, less = max(first.spacing, second.spacing), None
-    if first.less and second.less:
-        xp, (A, a), (B, b) = arrays.namespace(first.like), first.less, second.less
-        less = stack(xp.concat([A, 0 * A], axis=-1), xp.concat([0 * B, B], axis=-1)), stack(a, b)
+    eps = max(first.spacing, second.spacing)
+    less = first.less and second.less and (stack(first.less[0], second.less[0]), first.less[1])
     rows = stack(first.rows, second.rows)
     return replace(first, rows=rows, covariates=nuisance, eps=eps, less=less)
 

@@ -23,8 +23,14 @@ def adaptive(log_sparse: Host, log_dense: Host) -> tuple[Host, Host]:
     return np.abs(best) / np.log(10), np.minimum(best + np.log(2), 0)
 
 
-def evaluate(sketches: FullSketches, test: str) -> tuple[Scores, Host, Host]:
-    """The scores, the test's statistic and its log p-value."""
+def evaluate(
+    sketches: FullSketches, test: str, shuffled: bool = False
+) -> tuple[Scores, Host, Host]:
+    """The scores, the test's statistic and its log p-value.
+
+    |z| is the length of the pooled fit's residuals, and so hardly depends on the labels. If they
+    are to be ``shuffled``, the dense statistic is therefore that of an unknown sigma.
+    """
 
     def unit_form(block: Block, sigma: Array | None) -> list[Array]:
         quadratic, traces = sketches.quadratic_form(block, own_units=False)
@@ -33,7 +39,7 @@ def evaluate(sketches: FullSketches, test: str) -> tuple[Scores, Host, Host]:
     if test == "sparse":
         scores = sketches.scores()
         return scores, *sparse(scores)
-    if sketches.sigma is None:
+    if sketches.sigma is None or shuffled:
         scores, (dense, *traces) = sketches.scores_with(unit_form)
         log_p = tails.log_sphere_sf(dense, traces, scores.m, scores.eps)
     else:

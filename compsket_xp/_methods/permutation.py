@@ -1,4 +1,4 @@
-"""P-values from shuffled labels, which hold whenever the rows are exchangeable."""
+"""P-values from shuffled labels, for rows that are exchangeable but for their levels."""
 
 import functools
 import math
@@ -40,7 +40,7 @@ class ShuffledTest:
         test, count = self.problem.options.test, len(first)
         try:
             problem = self.problem.relabelled(*(x if count > 1 else x[0] for x in (first, second)))
-            scores, statistic, log_p = analytic.evaluate(problem.full_sketch(), test)
+            scores, statistic, log_p = analytic.evaluate(problem.full_sketch(), test, shuffled=True)
         except TooFewRows:  # covariates took more of a split; it counts against a discovery
             if count == 1:
                 return (np.full((1, *self.tally.observed.shape), np.inf),) * 2
@@ -65,8 +65,10 @@ class ShuffledTest:
 
 def decide(problem: Problem, sketches: FullSketches) -> Decision:
     options = problem.options
-    scores, statistic, log_p = analytic.evaluate(sketches, options.test)
+    scores, statistic, log_p = analytic.evaluate(sketches, options.test, shuffled=True)
     observed = _compared(options.test, statistic, log_p)
+    if sketches.sigma is not None and options.test != "sparse":  # report what other methods do
+        statistic = analytic.evaluate(sketches, options.test)[1]
     splits = shuffles.Shuffles(problem.counts, problem.strata, options.rng)
     notes = splits.notes(options, int(scores.tested.sum()))
     tested = problem.as_tested(sketches).exchangeable()

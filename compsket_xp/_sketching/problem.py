@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import DType, Host
-from .._data import frames, labels, subjects, tables, transforms
+from .._data import alignment, frames, labels, subjects, tables, transforms
 from .._data.reading import Input
 from .._data.sample import Sample, pooled
 from .._options import Options
@@ -66,9 +66,10 @@ class Problem(Input, ABC):
         second = transforms.within_groups(transform, samples[1], self.groups, dtype)
         return [transforms.applied(transform, samples[0], dtype), second]
 
-    def exchangeable(self) -> Self:
-        """For shuffles, which must not mix samples of different means into heavy tails."""
-        samples = [sample.as_residuals(self.work_dtype) for sample in self.transformed_samples()]
+    def exchangeable(self, resistant: bool = True) -> Self:
+        """For shuffles, which must not mix samples of different levels."""
+        samples = self.transformed_samples()
+        samples = alignment.aligned(samples, self.strata, self.work_dtype, resistant)
         # Workers get neither the client that sends them the problem, nor the labels as given.
         unsent: dict[str, Any] = dict.fromkeys(
             ["transform", "client", "covariates", "strata", "groupby"]
