@@ -15,13 +15,14 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from ..core._factor import inverse_lengths
-from .sample import Sample, nuisance_basis, pooled
+from .sample import CHUNK, Sample, nuisance_basis, pooled
 
 _CLIP = 2  # mean absolute clipped residuals: 1.4 standard deviations of Gaussian noise
 _STEPS = 8  # the bound shrinks in each, and 20 log-normal rows need this many
 # Of Huber's variance. The means then prevail only where the columns explain nine tenths of a
 # combination of them; at 1, skewed samples of 20 rows had false hits in up to 0.13 of scans.
 _SHARE = 0.1
+_PIECES = 4  # chunks to a p x p matrix, since a step holds about four at once
 _LEAST_LENGTH = 1e-3  # of a unit column: less may be rounding, in float32
 
 
@@ -59,6 +60,7 @@ class _Fit:
     """The least squares fit of pooled rows on an orthonormal basis."""
 
     def __init__(self, both: Sample, basis: Array, dtype: DType) -> None:
+        both = both.in_chunks(max(both.width // _PIECES, CHUNK // both.width))
         self.rows, self.basis, self.count = both.adjusted(dtype), basis, both.count
         self.coef: Array = sum(part.mT @ x for x, part in self.rows.beside(basis))
 
