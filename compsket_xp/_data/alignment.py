@@ -15,7 +15,8 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from ..core._factor import inverse_lengths
-from .sample import CHUNK, Sample, nuisance_basis, pooled
+from ..core._robust import ratio
+from .sample import CHUNK, AdjustedRows, Sample, pooled
 
 _CLIP = 2  # mean absolute clipped residuals: 1.4 standard deviations of Gaussian noise
 _STEPS = 8  # the bound shrinks in each, and 20 log-normal rows need this many
@@ -39,17 +40,16 @@ def _orthonormal(A: Array) -> tuple[Array, Array]:
     return A @ weights, weights
 
 
-def _design(both: Sample, count: int, strata: Host | None, dtype: DType) -> _Design:
+def _design(both: Sample, Z: Array, count: int, strata: Host | None, dtype: DType) -> _Design:
     """The shared fit has the first sample's share of each row's stratum. That one column makes
-    the difference one within strata, however many there are."""
+    the difference one within strata, however many there are. Z is a basis of any covariates."""
     xp, first = arrays.namespace(both.like), np.arange(both.count) < count
     stratum = np.unique(0 * first if strata is None else strata, return_inverse=True)[1]
     share = (np.bincount(stratum, first) / np.bincount(stratum))[stratum]
     intercept = np.full(both.count, both.center / np.sqrt(both.count))
     columns = arrays.to_device(np.column_stack([first, share, intercept]), both.like, dtype)
     B = columns[:, 2:]
-    if both.covariates is not None:
-        Z = nuisance_basis(both, dtype)[0]
+    if Z is not None:
         B = xp.concat([xp.broadcast_to(B, (*Z.shape[:-1], 1)), Z], axis=-1)
     shared, own = _orthonormal(xp.concat([B, columns[:, 1:2] * B], axis=-1))[0], columns[:, :1] * B
     apart, weights = _orthonormal(own - shared @ (shared.mT @ own))
@@ -59,9 +59,8 @@ def _design(both: Sample, count: int, strata: Host | None, dtype: DType) -> _Des
 class _Fit:
     """The least squares fit of pooled rows on an orthonormal basis."""
 
-    def __init__(self, both: Sample, basis: Array, dtype: DType) -> None:
-        both = both.in_chunks(max(both.width // _PIECES, CHUNK // both.width))
-        self.rows, self.basis, self.count = both.adjusted(dtype), basis, both.count
+    def __init__(self, rows: AdjustedRows, basis: Array) -> None:
+        self.rows, self.basis, self.count = rows, basis, basis.shape[-2]
         self.coef: Array = sum(part.mT @ x for x, part in self.rows.beside(basis))
 
     def residuals(self, further: Array = 0) -> Iterator[tuple[Array, Array]]:
@@ -100,7 +99,7 @@ def _towards_huber(X: _Fit, y: _Fit | None = None) -> list[Array]:
         return [X.coef + further]
     (own, doubt), followed = y.huber(), (further * scale) @ slopes
     left = xp.abs(xp.sum(noise**2, axis=-2) - xp.sum(cross * slopes, axis=-2))[..., None, :]
-    weight = left * inverse_lengths(left + doubt) ** 2
+    weight = ratio(left, left + doubt)
     return [X.coef + further, y.coef + followed + weight * (own - followed)]
 
 
@@ -115,8 +114,9 @@ def aligned(
         return samples
     count, pairs = samples[0].count, list(zip(samples[::2], samples[1::2], strict=True))
     both = [pooled(*pair) for pair in pairs]
-    basis, difference = _design(both[0], count, strata, dtype)
-    fits = [_Fit(rows, basis, dtype) for rows in both]
+    rows = [s.in_chunks(max(s.width // _PIECES, CHUNK // s.width)).adjusted(dtype) for s in both]
+    basis, difference = _design(both[0], rows[0].basis, count, strata, dtype)
+    fits = [_Fit(own, basis) for own in rows]
     coefs = _towards_huber(*fits) if resistant else [fit.coef for fit in fits]
     parts, width = (difference[..., :count, :], difference[..., count:, :]), difference.shape[-1]
     return [

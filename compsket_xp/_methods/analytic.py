@@ -23,6 +23,16 @@ def adaptive(log_sparse: Host, log_dense: Host) -> tuple[Host, Host]:
     return np.abs(best) / np.log(10), np.minimum(best + np.log(2), 0)
 
 
+def _dense_or_adaptive(scores: Scores, test: str, dense: Host, log_p: Host) -> tuple[Host, Host]:
+    return (dense, log_p) if test == "dense" else adaptive(sparse(scores)[1], log_p)
+
+
+def with_sigma(scores: Scores, test: str) -> tuple[Host, Host]:
+    """The dense or adaptive statistic of a known sigma, and its log p-value."""
+    dense = chi_squared_statistic(scores.norm, scores.sigma)
+    return _dense_or_adaptive(scores, test, dense, tails.log_gamma_sf(scores.m / 2, dense / 2))
+
+
 def evaluate(
     sketches: FullSketches, test: str, shuffled: bool = False
 ) -> tuple[Scores, Host, Host]:
@@ -39,16 +49,12 @@ def evaluate(
     if test == "sparse":
         scores = sketches.scores()
         return scores, *sparse(scores)
-    if sketches.sigma is None or shuffled:
-        scores, (dense, *traces) = sketches.scores_with(unit_form)
-        log_p = tails.log_sphere_sf(dense, traces, scores.m, scores.eps)
-    else:
+    if sketches.sigma is not None and not shuffled:
         scores = sketches.scores()
-        dense = chi_squared_statistic(scores.norm, scores.sigma)
-        log_p = tails.log_gamma_sf(scores.m / 2, dense / 2)
-    if test == "dense":
-        return scores, dense, log_p
-    return scores, *adaptive(sparse(scores)[1], log_p)
+        return scores, *with_sigma(scores, test)
+    scores, (dense, *traces) = sketches.scores_with(unit_form)
+    log_p = tails.log_sphere_sf(dense, traces, scores.m, scores.eps)
+    return scores, *_dense_or_adaptive(scores, test, dense, log_p)
 
 
 def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: Host) -> Decision:

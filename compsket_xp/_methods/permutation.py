@@ -68,7 +68,7 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
     scores, statistic, log_p = analytic.evaluate(sketches, options.test, shuffled=True)
     observed = _compared(options.test, statistic, log_p)
     if sketches.sigma is not None and options.test != "sparse":  # report what other methods do
-        statistic = analytic.evaluate(sketches, options.test)[1]
+        statistic = analytic.with_sigma(scores, options.test)[0]
     splits = shuffles.Shuffles(problem.counts, problem.strata, options.rng)
     notes = splits.notes(options, int(scores.tested.sum()))
     tested = problem.as_tested(sketches).exchangeable()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,6 +14,7 @@ from .._backend.arrays import Array, Host
 from .._data.sample import Gram, Sample
 from .._memory import Budget
 from ..core import _factor, _sketches
+from ..core._robust import total
 from ..core._sketches import Block
 from . import local
 from .columns import describe
@@ -139,10 +139,6 @@ def _carried(factor: _factor.Factor, Wz: Array, coef: Array, weights: Array) -> 
     return coef**2 @ weights, xp.max(Wz**2 / factor.h[..., None, :], axis=-1)
 
 
-def _total(parts: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, parts)
-
-
 def _fit(
     factorisation: Factorisation,
     designs: Sequence[Sample],
@@ -157,7 +153,7 @@ def _fit(
 
     def products() -> tuple[list[Array], list[Array]]:
         each = [[_cross(*pair) for pair in X.beside(residuals[i])] for i, X in enumerate(rows)]
-        rX, rr = ([_total(chunk[part] for chunk in sample) for sample in each] for part in (0, 1))
+        rX, rr = ([total(chunk[part] for chunk in sample) for sample in each] for part in (0, 1))
         return rX, rr
 
     rX, rr = products()
@@ -172,7 +168,7 @@ def _fit(
         rX, rr = products()
     block = _sketches.of_responses(factor, rX[0], rX[1], rr[0] + rr[1])
 
-    y, coef = describe(responses, totals, scan=False), _total(steps)
+    y, coef = describe(responses, totals, scan=False), total(steps)
     weights = np.stack([columns.length * columns.noise, columns.length], axis=-1) ** 2
     carried, cosine, norm = arrays.fetch(
         *_carried(factor, block.Wz, coef, arrays.to_device(weights, block.norm)), block.norm

@@ -129,7 +129,7 @@ def coefficients(y: QxN, features: PxN, index: QxK) -> QxP:
     unused = (
         xp.eye(steps, dtype=y.dtype, device=device(y)) * xp.astype(index < 0, y.dtype)[..., None]
     )
-    return (xp.linalg.solve(Z @ Z.mT + unused, Z @ y[..., None]).mT @ chosen)[:, 0, :]
+    return (linalg.solve(Z @ Z.mT + unused, Z @ y[..., None]).mT @ chosen)[:, 0, :]
 
 
 @compiled()
