@@ -114,7 +114,7 @@ def main() -> None:
     from bench import markdown
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", default="28d2db2")
+    parser.add_argument("--release", default="5920ba3")
     parser.add_argument("--p", type=int, default=4123)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", default=[""], help="the cases that name any of these")

@@ -4,7 +4,7 @@ import sys
 
 import griffe
 
-RELEASES = "af51d39", "28d2db2"
+RELEASES = "af51d39", "28d2db2", "5920ba3"
 # Results are returned, never built by users: their constructors take private types.
 PRIVATE = ("Result.__init__",)
 # tests/test_release.py holds what a value does, which matters more than how it is spelt.

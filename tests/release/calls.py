@@ -19,6 +19,7 @@ import torch
 from scipy import sparse
 
 import compsket_xp as cs
+from bench import choices
 
 rng = np.random.default_rng(0)
 NETWORK = cs.simulate.network(90, 70, 6, n_edges=1, change=0.9, rng=1)
@@ -68,6 +69,10 @@ COMMANDS = [
     "scan d.csv --group group --subjects donor --rng 0",
     "scan g.csv --features-in-rows --sample-sheet sheet.csv --group group --no-check",
     "test d.csv --group group --response c --subjects donor --rng 0",
+    # 5920ba3:
+    "scan d.csv --by donor --by-kind number --ignore group",
+    "scan s.csv --by site --ignore group --serial",
+    "scan t.csv --group group --serial --network-test",
 ]
 
 
@@ -240,16 +245,45 @@ def _of_28d2db2():
     yield "watch", _watched
 
 
+def _of_choices(call):
+    """Heavy tails, with one edge that differs."""
+    generator = np.random.default_rng(8)
+    pair = [generator.standard_t(5, (64, 5)) for _ in range(2)]
+    pair[0][:, -1] += pair[0][:, 0]
+    result = choices.run(call, *pair, choices.options(call, (64, 64), generator))
+    found = {"statistic": result.statistic, "pvalue": result.pvalue, "reject": result.reject}
+    found["warnings"] = [text.partition(". ")[0] for text in result.warnings]
+    found["method"] = result.settings.get("method")
+    if isinstance(result, cs.ScanResult):
+        found |= {"edges": result.edges(), "effect": result.effect}
+    return found
+
+
+def _of_5920ba3():
+    for call in choices.calls():
+        yield f"choices: {', '.join(call)}", partial(_of_choices, call)
+    sites, scan = SITED.drop(columns="group"), partial(cs.nodewise_scan, *X)
+    for transform in ("rank", "zscore"):
+        yield f"rest, {transform}", partial(cs.scan_groups, sites, "site", transform=transform)
+    yield "rest, shuffled", partial(cs.scan_groups, sites, "site", **METHODS["permutation"])
+    yield "subjects, few covariates", partial(scan, subjects=DONOR // 3 * 2 + (DONOR > 8), **FEW)
+    yield "copies", partial(cs.nodewise_scan, *(np.vstack([x, x[::3]]) for x in X))
+    yield "depth", lambda: cs.nodewise_scan(_cells(), **MATCHED)
+
+
 def _robust():
     return (pair for pair in _by_method({"method": "robust"}) if not UNROBUST & {*pair[0].split()})
 
 
+FEW = {"covariates": Z, "transform": "zscore", "rng": 0}
+MATCHED = {"groupby": "group", "match_depth": True, "log_normalize": True, "rng": 0}
 UNROBUST = {"sigma", "dense", "dense,", "adaptive", "adaptive,"}
 CALLS = dict(
     itertools.chain(
         ((f"{name} {what}", call) for name, m in METHODS.items() for what, call in _by_method(m)),
         _others(),
         _of_28d2db2(),
+        _of_5920ba3(),
         ((line, partial(_command, line)) for line in COMMANDS),
     )
 )

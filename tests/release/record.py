@@ -15,7 +15,8 @@ import compsket_xp as cs
 from . import calls
 
 HERE = Path(__file__).parent
-RELEASES = {"af51d39": HERE / "stored", "28d2db2": HERE / "stored" / "28d2db2"}
+RELEASES = {"af51d39": HERE / "stored"}
+RELEASES |= {release: HERE / "stored" / release for release in ("28d2db2", "5920ba3")}
 STORED = {
     "scan.csv scan.tsv scan.json scan.parquet": "scan t.csv --group group --no-check --out",
     "edges.csv edges.json edges.parquet": "scan t.csv --group group --no-check --edges",
@@ -50,7 +51,7 @@ def _add(path, entries):
 
 if __name__ == "__main__":
     _add(HERE / "answers.json", {name: lambda n=name: calls.answer(n) for name in calls.CALLS})
-    release, commands = sys.argv[1], ("demo", "scan", "test", "bench")
+    release, commands = sys.argv[1], ("demo", "scan", "test", "network", "bench")
     _add(HERE / "flags.json", {f"{name} {release}": lambda n=name: flags(n) for name in commands})
     RELEASES[release].mkdir()
     for name, line in stored_by(release):
