@@ -7,12 +7,12 @@ from . import core
 from ._api.check import ShuffleCheck, shuffle_check
 from ._api.chow import chow_test
 from ._api.modifier import modifier_scan
+from ._api.moments import Moments
 from ._api.network import network_test
 from ._api.scan import nodewise_scan, scan_groups
 from ._api.single import adaptive_test, dense_test, sparse_test
 from ._api.sketch import sketch
 from ._api.watch import watch
-from ._data.moments import Moments
 from ._results.modifier import ModifierResult
 from ._results.network import NetworkResult
 from ._results.scan import ScanResult

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from ._backend.arrays import Host
-from ._calibration import tails
-from ._data.checks import enough_rows
+from ._infer import tails
+from ._input.checks import enough_rows
 from ._validate import choice, number, probability, whole
 
 __all__ = [

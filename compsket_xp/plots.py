@@ -8,10 +8,11 @@ import numpy as np
 from scipy import special
 
 from ._backend import arrays
-from ._data import reading, tables, transforms
 from ._extras import require
+from ._input import reading, tables
 from ._options import Options, refuse_unknown
 from ._results.scan import ScanResult
+from ._rows import transforms
 from ._validate import whole
 
 __all__ = ["along", "network", "pair", "qq", "ranked"]

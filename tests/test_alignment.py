@@ -5,8 +5,8 @@ import pytest
 
 import compsket_xp as cs
 from compsket_xp._backend import arrays
-from compsket_xp._data import alignment
-from compsket_xp._data.sample import Sample
+from compsket_xp._infer import alignment
+from compsket_xp._rows.sample import Sample
 
 from . import oracles
 from .oracles import close

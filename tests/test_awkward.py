@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import compsket_xp as cs
-from compsket_xp._sketching import factorise
+from compsket_xp._fit import exact
 
 from . import oracles
 from .oracles import close, host
@@ -174,7 +174,7 @@ def test_covariates(xp):
 def test_the_quick_search_for_dependence_before_ranking(monkeypatch):
     X = oracles.samples()
     truth = cs.nodewise_scan(*X, transform="rank").pvalue
-    monkeypatch.setattr(factorise, "LARGE", 0)
+    monkeypatch.setattr(exact, "LARGE", 0)
     close(cs.nodewise_scan(*X, transform="rank").pvalue, truth)
     with pytest.warns(cs.CompsketWarning, match="12 .a linear combination"):
         scan = cs.nodewise_scan(

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import compsket_xp as cs
-from compsket_xp._calibration import shuffles
+from compsket_xp._infer import shuffles
 
 from . import oracles
 from .oracles import close

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._scores import dense
+from compsket_xp._infer.score import dense
 
 from . import oracles
 from .oracles import close

@@ -11,7 +11,7 @@ from scipy import fft, sparse
 import compsket_xp as cs
 from bench import nulls
 from compsket_xp._backend.cosine import cosine_transform
-from compsket_xp._scores.units import series
+from compsket_xp._infer.score import series
 
 from . import oracles
 from .conftest import shared_file

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse, stats
 
 import compsket_xp as cs
-from compsket_xp._data import depth
-from compsket_xp._data.sample import Sample
+from compsket_xp._input import depth
+from compsket_xp._rows.sample import Sample
 
 from .oracles import close
 

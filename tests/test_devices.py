@@ -21,7 +21,7 @@ import compsket_xp as cs
 from bench import beside_release, launches
 from compsket_xp import core
 from compsket_xp._backend import arrays, devices, dispatch, linalg
-from compsket_xp._data import chunks
+from compsket_xp._rows import chunks
 
 from . import oracles
 from .conftest import ROOT
@@ -327,7 +327,7 @@ def test_shuffles_go_in_batches(options):
 def test_peak_memory_is_what_the_docs_say(case, most, monkeypatch):
     """In p^2 numbers of the input's dtype, as in docs/scale.md."""
     # At that table's sizes the card is full, and the least chunk of rows is nothing beside p^2.
-    monkeypatch.setattr("compsket_xp._sketching.rows.CHUNK", 0)
+    monkeypatch.setattr("compsket_xp._fit.rows.CHUNK", 0)
     monkeypatch.setattr("compsket_xp._memory.Budget.allows_one_block", lambda *_: False)
     p, X = 2000, tensors(2000, torch.float64 if case == "dependent" else torch.float32)
     for x in X if case in ("fallback", "dependent") else ():
@@ -398,7 +398,7 @@ def test_the_suite_needs_no_cupy():
 
 
 def test_a_first_jax_scan_compiles_whole_steps(monkeypatch):
-    monkeypatch.setattr("compsket_xp._methods.auto._WIDE", 0)
+    monkeypatch.setattr("compsket_xp._infer.auto._WIDE", 0)
     assert len(launches.compilations(beside_release.data(53, "t5"))) <= 15
 
 

@@ -14,7 +14,7 @@ from compsket_xp import _host_memory
 from compsket_xp._backend import arrays, dispatch
 from compsket_xp._cli import report
 from compsket_xp._cli import scan as command
-from compsket_xp._data import chunks
+from compsket_xp._rows import chunks
 
 from . import oracles
 from .oracles import close

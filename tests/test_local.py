@@ -9,7 +9,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench import networks, nulls
-from compsket_xp._sketching import local
+from compsket_xp._fit import local
 
 from . import oracles
 from .conftest import shared_file

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._data import chunks, sample
+from compsket_xp._rows import chunks, sample
 
 from . import oracles
 from .oracles import close

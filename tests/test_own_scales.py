@@ -6,7 +6,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench import nulls
-from compsket_xp._calibration import own_scales
+from compsket_xp._checks import own_scales
 
 from . import oracles
 from .conftest import shared

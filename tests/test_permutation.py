@@ -9,8 +9,8 @@ import pytest
 from scipy import sparse, stats
 
 import compsket_xp as cs
-from compsket_xp._calibration.shuffles import Shuffles
-from compsket_xp._sketching import shuffled_scan
+from compsket_xp._infer import shuffled_scan
+from compsket_xp._infer.shuffles import Shuffles
 
 from . import oracles
 from .conftest import shared

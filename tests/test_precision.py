@@ -6,7 +6,7 @@ import pytest
 
 import compsket_xp as cs
 from compsket_xp._backend.arrays import dtype_name, indices
-from compsket_xp._sketching import factorise
+from compsket_xp._fit import exact
 from compsket_xp.core._sketches import of_nodes
 
 from . import oracles
@@ -125,7 +125,7 @@ def test_tiny_pvalues_keep_their_order(test):
 
 
 def test_far_tails_against_mpmath():
-    from compsket_xp._calibration import tails
+    from compsket_xp._infer import tails
 
     with np.errstate(divide="ignore"):
         for a, b, x in [(50, 0.5, 1e-8), (3000, 0.5, 0.7), (2000, 30, 0.5), (20, 3, 0.4)]:
@@ -142,7 +142,7 @@ def test_far_tails_against_mpmath():
 def test_float32_products_within_a_large_dense_scan(xp, monkeypatch):
     X = xp(*oracles.samples(500, 400, 300))
     truth = cs.nodewise_scan(*X, test="dense", method="analytic")
-    monkeypatch.setattr(factorise, "LARGE", 0)
+    monkeypatch.setattr(exact, "LARGE", 0)
     found = cs.nodewise_scan(*X, test="dense", method="analytic")
     assert found._fit.allows_float32
     close(found.statistic, truth.statistic, 1e-12)

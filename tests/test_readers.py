@@ -10,8 +10,8 @@ import zarr
 from scipy import sparse
 
 from compsket_xp import _memory as memory
-from compsket_xp._data import chunks
 from compsket_xp._io import dataset
+from compsket_xp._rows import chunks
 
 from . import oracles
 from .oracles import close

@@ -12,10 +12,9 @@ from scipy import sparse, special, stats
 
 import compsket_xp as cs
 from bench import grid, nulls
-from compsket_xp._calibration import saddlepoint
-from compsket_xp._data import chunks
-from compsket_xp._scores import terms
-from compsket_xp._sketching import rows
+from compsket_xp._fit import rows
+from compsket_xp._infer.score import saddlepoint, terms
+from compsket_xp._rows import chunks
 from compsket_xp.core._robust import cumulants
 
 from . import oracles

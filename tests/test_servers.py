@@ -13,7 +13,7 @@ from distributed import Client
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._data import stream
+from compsket_xp._rows import stream
 
 from . import oracles, test_gpu_server
 from .conftest import ROOT

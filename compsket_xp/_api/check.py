@@ -9,12 +9,12 @@ from scipy import special
 
 from .. import _choices
 from .._backend.arrays import full_precision
-from .._calibration import shuffles
+from .._fit.problem import Problem
+from .._infer import shuffles
 from .._options import Options, seed, suggesting_options
 from .._progress import bar
-from .._sketching.problem import Problem
 from .._validate import whole
-from . import pipeline, problems
+from . import problems, route
 
 _CHANCE = 0.025  # of calling a method that holds its level inflated
 
@@ -137,7 +137,7 @@ def shuffle_check(
     with full_precision(problem.like), bar(total, "shuffle check", parsed.progress) as shown:
         problem = problem.exchangeable(resistant=False)  # no shuffle is compared with the data
         for i in range(total):
-            decision = pipeline.decide(problem.relabelled(*splits.split(i)), examine=False)[1]
+            decision = route.decide(problem.relabelled(*splits.split(i)), examine=False)[1]
             hits.append(int(decision.reject.sum()))
             shown.update()
     check = ShuffleCheck(tuple(hits), 1 - (1 - parsed.alpha) ** families)

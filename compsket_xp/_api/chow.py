@@ -8,12 +8,12 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Host
-from .._calibration import tails
-from .._data.checks import TooFewRows
-from .._methods.analytic import from_log_pvalues
+from .._fit.regression import Regression
+from .._infer import tails
+from .._infer.analytic import from_log_pvalues
+from .._input.checks import TooFewRows
 from .._options import Options
 from .._results.single import TestResult
-from .._sketching.regression import Regression
 from .._validate import emit
 from . import problems
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays
-from .._calibration import dependence, shuffles
-from .._methods import network, relabelling
+from .._checks import dependence
+from .._fit.columns import set_aside_note
+from .._infer import network, relabelling, shuffles
 from .._options import Options, suggesting_options
 from .._results.network import NetworkResult
-from .._sketching.columns import set_aside_note
 from .._validate import emit, optional
-from . import pipeline, problems
+from . import problems, route
 
 _BURSTS = (
     "large rows come in runs, as in a series, so stretches of time were compared too. If the "
@@ -32,7 +32,7 @@ def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
                 size = np.max(np.abs(problem.extents), axis=(0, 1))
                 scale = arrays.to_device(1 / size, problem.like, problem.work_dtype)
                 examiner = dependence.Examiner(options, problem.samples, scale)
-                problem, reason, doubts = pipeline.allowing_for(problem, examiner.seen())
+                problem, reason, doubts = route.allowing_for(problem, examiner.seen())
                 notes += doubts
                 free = problem.options.serial is None and problem.clusters is None
                 if free and min(problem.counts) >= network.FEWEST_ROWS and examiner.bursts():
@@ -46,7 +46,7 @@ def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
     )
     settings = options.settings("alpha", "transform", "n_permutations", "rng")
     settings |= (
-        pipeline.units(problem)
+        route.units(problem)
         | ({"method_reason": reason} if reason else {})
         | {
             "groups": [str(label) for label in problem.labels],

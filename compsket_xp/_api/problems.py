@@ -10,15 +10,16 @@ from scipy import sparse
 from .. import _choices
 from .._backend import arrays
 from .._backend.arrays import DType
-from .._data import checks, depth, reading, selection, tables, transforms
-from .._data.checks import Extent
-from .._data.reading import Input
+from .._fit.columns import OK, flat_status
+from .._fit.modified import ModifiedScan
+from .._fit.problem import sigma_for
+from .._fit.regression import Regression
+from .._fit.scan import Scan
+from .._input import checks, depth, reading, selection, tables
+from .._input.checks import Extent
+from .._input.reading import Input
 from .._options import Options
-from .._sketching.columns import OK, flat_status
-from .._sketching.modified import ModifiedScan
-from .._sketching.problem import sigma_for
-from .._sketching.regression import Regression
-from .._sketching.scan import Scan
+from .._rows import transforms
 
 
 def _extents(data: Input) -> list[Extent]:

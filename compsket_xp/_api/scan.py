@@ -3,20 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._data import reading
-from .._data.checks import TooFewRows
-from .._data.groups import ALL, REST, Groups, column
+from .._input import reading
+from .._input.checks import TooFewRows
+from .._input.groups import ALL, REST, Groups, column
 from .._options import Options, suggesting_options
 from .._results.modifier import ModifierResult
 from .._results.scan import ScanResult
 from .._validate import emit
-from . import pipeline, problems
+from . import problems, route
 
 
 def scan(X1: Any, X2: Any, given: Mapping[str, Any]) -> ScanResult:
     problem = problems.scan(X1, X2, Options.parse(given, scan=True))
     kind = ScanResult if problem.modifier is None else ModifierResult
-    return kind(problem, *pipeline.decide(problem))
+    return kind(problem, *route.decide(problem))
 
 
 @suggesting_options

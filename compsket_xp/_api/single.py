@@ -6,12 +6,12 @@ from typing import Any
 from .._options import Options, suggesting_options
 from .._results.single import TestResult
 from .._validate import emit
-from . import pipeline, problems
+from . import problems, route
 
 
 def test(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
     problem = problems.regression(data, Options.parse(given, scan=False))
-    return TestResult(problem, *pipeline.decide(problem))
+    return TestResult(problem, *route.decide(problem))
 
 
 def _test(kind: str, given: Mapping[str, Any]) -> TestResult:

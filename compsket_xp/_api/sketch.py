@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays, linalg
+from .._fit.columns import set_aside_note
 from .._options import Options
 from .._results.sketch import Sketch
-from .._sketching.columns import set_aside_note
 from .._validate import emit
 from . import problems
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._api import network, problems, scan, single
 from .._backend.arrays import Array, Host, full_precision, namespace
-from .._calibration.shuffles import Shuffles
-from .._calibration.westfall_young import Tally
-from .._methods.permutation import ShuffledTest
+from .._infer.permutation import ShuffledTest
+from .._infer.shuffles import Shuffles
+from .._infer.westfall_young import Tally
 from .._options import Options
 
 PAPER = 4852, 2964, 4123  # n1, n2, p

@@ -9,8 +9,8 @@ from importlib import resources
 from typing import Any
 
 from .. import __version__, plots
-from .._data.tables import Table
 from .._extras import require
+from .._input.tables import Table
 from .._results.base import show_p
 from .._results.scan import ScanResult
 from .messages import as_flags

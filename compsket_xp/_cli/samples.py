@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from .._backend.arrays import Host
-from .._data import checks, groups, labels, tables
-from .._data.labels import key
-from .._data.stream import Stream
-from .._data.tables import Table
+from .._input import checks, groups, labels, tables
+from .._input.labels import key
+from .._input.tables import Table
 from .._io import codes, read, sample_sheet
 from .._io.dataset import Dataset, ReadOptions, find, fold, matches
+from .._rows.stream import Stream
 from .._validate import listing
 
 _AS_GIVEN = "features_in_rows gene_symbols duplicates decimal encoding sheet layer use_raw".split()

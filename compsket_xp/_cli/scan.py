@@ -10,14 +10,14 @@ from .. import _choices
 from .._api import scan
 from .._api.check import ShuffleCheck, shuffle_check
 from .._api.network import RELABELLINGS
-from .._calibration.decision import FALSE_HITS
-from .._data import stream
-from .._data.checks import TooFewRows
-from .._data.tables import Table
+from .._infer.evidence import FALSE_HITS
+from .._input.checks import TooFewRows
+from .._input.tables import Table
 from .._io import write
 from .._io.dataset import find
 from .._options import Options
 from .._results.scan import ScanResult
+from .._rows import stream
 from .._validate import optional, whole
 from . import network, report, session
 from .messages import Incomplete, as_flags, said, say

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 
 from .._api import chow, single
-from .._data.tables import Table
+from .._input.tables import Table
 from .._io import write
 from .._validate import listing
 from . import session

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .. import _memory as memory
-from .._data import chunks, tables
-from .._data.labels import clean as clean
+from .._input import tables
+from .._input.labels import clean as clean
+from .._rows import chunks
 from .._validate import listing
 
 MOST_CELLS = 500_000_000  # in a text file or a workbook

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._data.labels import unique
+from .._input.labels import unique
 from .._validate import listing
 from .dataset import Dataset
 

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._data import chunks, tables
 from .._extras import require
+from .._input import tables
+from .._rows import chunks
 from .._validate import listing
 from . import tidy
 from .dataset import COPIES, Dataset, ReadOptions, all_matches, clean, find, matches, must_fit

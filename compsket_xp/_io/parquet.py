@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data import chunks
 from .._extras import require
+from .._rows import chunks
 from . import tidy, turned
 from .dataset import COPIES, Dataset, ReadOptions, clean, find, must_fit
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._backend.arrays import Host
-from .._data.labels import key
+from .._input.labels import key
 from .._validate import listing
 from . import endings, read, tidy
 from .dataset import Dataset, ReadOptions, RowNames, all_matches, find, matches

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._backend.arrays import Host
-from .._data.labels import MAY_BE_REAL, key
+from .._input.labels import MAY_BE_REAL, key
 from .._validate import listing
 from . import cells, codes, summaries
 from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, fold, matches

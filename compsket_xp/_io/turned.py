@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.labels import MISSING, key
+from .._input.labels import MISSING, key
 from .._validate import listing
 from . import annotation, cells, codes, summaries, tidy
 from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, matches

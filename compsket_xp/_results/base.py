@@ -8,10 +8,10 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
-from .._calibration.decision import Decision
-from .._sketching.fit import Fit
-from .._sketching.problem import Problem
-from .._sketching.sketches import Sketches
+from .._fit.fit import Fit
+from .._fit.problem import Problem
+from .._fit.sketches import Sketches
+from .._infer.evidence import Decision
 
 _PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"

@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._backend.arrays import Host
-from .._calibration.decision import Decision
-from .._calibration.modified_edges import ModifiedEdges
-from .._scores import contrasts
-from .._sketching.scan import Scan
-from .._sketching.sketches import Sketches
+from .._fit.scan import Scan
+from .._fit.sketches import Sketches
+from .._infer.evidence import Decision
+from .._infer.modified_edges import ModifiedEdges
+from .._input import contrasts
 from .scan import ScanResult
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from .. import _choices, _options
 from .._backend import arrays
 from .._backend.arrays import Array, Host, full_precision
-from .._calibration import multiple
-from .._calibration.decision import Decision
-from .._calibration.edges import Edges
-from .._data import tables, transforms
-from .._sketching import effects, partners
-from .._sketching.columns import OK, ONE_SIDED, STATUS, UNTESTABLE, set_aside_note
-from .._sketching.factorise import Factorisation
-from .._sketching.scan import Scan
-from .._sketching.sketches import Sketches
+from .._fit.columns import OK, ONE_SIDED, STATUS, UNTESTABLE, set_aside_note
+from .._fit.exact import Factorisation
+from .._fit.scan import Scan
+from .._fit.sketches import Sketches
+from .._infer import effects, multiple, partners
+from .._infer.edges import Edges
+from .._infer.evidence import Decision
+from .._input import tables
+from .._rows import transforms
 from .._validate import emit, listing, optional, probability, whole
 from .base import FALLBACK, Result, Shown, show_p
 from .sketch import Sketch

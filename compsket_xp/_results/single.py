@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Host, full_precision
-from .._calibration.decision import Decision
-from .._sketching.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
-from .._sketching.local import LocalSketches
-from .._sketching.partners import entry_order
-from .._sketching.regression import Regression, ResponseSketches
-from .._sketching.sketches import Sketches
+from .._fit.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
+from .._fit.local import LocalSketches
+from .._fit.regression import Regression, ResponseSketches
+from .._fit.sketches import Sketches
+from .._infer.evidence import Decision
+from .._infer.partners import entry_order
 from .._validate import whole
 from .base import FALLBACK, Result, Shown
 

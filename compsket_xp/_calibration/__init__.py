@@ -1,1 +1,0 @@
-"""From statistics to p-values and decisions, on the host in float64."""

@@ -1,0 +1,1 @@
+"""Checks of what the rows say against the assumptions of a method."""

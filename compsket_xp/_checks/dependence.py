@@ -1,0 +1,221 @@
+"""Whether the rows look independent: in their order, in their repeats, and across the samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, DType, Host
+from .._fit.problem import Problem
+from .._fit.rows import side_by_side
+from .._fit.sketches import Sketches
+from .._options import Options
+from .._rows.sample import STRETCH, Sample, compiled_whole, pooled
+from ..core import _order
+
+_FALSE_ALARM = 1e-3  # of each check, on independent rows
+# Once a design is seen to be a series, its noise probably is too, and far less evidence will do.
+_FALSE_ALARM_IN_SERIES = 0.02
+_FEWEST_ROWS = 16  # in a sample: fewer show no order
+_MOST_ROWS, _MOST_COLUMNS = 768, 256  # whose likeness is examined: more show only harmless things
+_LIMITED_SHARE = 3  # under a memory limit, p over this many rows fit beside the factorisation
+_HARMLESS_LIKENESS = 0.02  # a mean autocorrelation this small adds well under 1% to a variance
+_PAIRED_LIKENESS, _PAIRED_SCORE = 0.25, 5  # a mean correlation, and a score, that are plainly pairs
+_HARMLESS_COPIES = 0.02  # the share that copies add to a variance
+# Rows repeat by chance if, of this many that do, this share are all but equal to some other row.
+_PATTERNS, _NEARLY_REPEATED = 16, 0.25
+
+
+@dataclass(frozen=True)
+class Seen:
+    serial: bool = False  # neighbouring rows are alike
+    drift: bool = False  # or only rows in the same long run are
+    paired: bool = False
+    copies: Host | None = None  # a cluster for each row that was examined
+
+
+def _directions(rows: Array) -> Array:
+    return _order.directions(rows[:, :: -(-rows.shape[1] // _MOST_COLUMNS)])
+
+
+@arrays.compiled()
+def _project(block: Array, scale: Array) -> Array:
+    xp = arrays.namespace(block)
+    return side_by_side(block) @ xp.astype(
+        _order.projections(xp.reshape(scale, (-1,))), block.dtype
+    )
+
+
+def _projected(pair: Sequence[Sample], scale: Array) -> list[Array]:
+    return [_project(sample.block(cut), scale) for sample in pair for cut in sample.cuts()]
+
+
+@arrays.compiled()
+def _evidence(
+    projected: list[Array], ordered: list[Array], pair: list[Array], like: Array
+) -> tuple[list[Array], list[Array]]:
+    """What sorts the rows; and their repeats, two signs of each order, and one of any pairing."""
+    xp = arrays.namespace(like)
+    *sorting, count = _order.repeats(xp.concat(projected))
+    found = [count]
+    for x in ordered:
+        found += [xp.concat([_order.by_column(x[:, c]) for c in linalg.strips(x.mT)], axis=1)]
+        found += [_order.by_lag(_directions(x))]
+    found += [_order.across(*map(_directions, pair))] if pair else []
+    return sorting, [xp.astype(x, like.dtype) for x in found]
+
+
+def _plain(sample: Sample, most: int, dtype: DType) -> Array:
+    """Stretches of the rows, less the covariates' fit, with those of a batch side by side."""
+    sample = sample.excerpt(most)
+    plain = sample.covariates is None
+    return side_by_side(sample.dense() if plain else sample.adjusted(dtype).whole())
+
+
+@compiled_whole("most", "in_order", "pairable")
+def _of_samples(
+    samples: Sequence[Sample],
+    noise: Sequence[Sample],
+    scale: Array,
+    *,
+    most: int,
+    in_order: bool,
+    pairable: bool,
+) -> tuple[list[Array], list[Array]]:
+    """``_evidence`` on all rows for repeats, and on ``most`` of each sample for the rest."""
+    xp, each = arrays.namespace(scale), [_plain(s, most, scale.dtype) for s in (*noise, *samples)]
+    ordered, pair = each, each[len(noise) :] if pairable else []
+    if len(samples) > 2:  # the parts of a modifier are too short to show much alone
+        step = 2 * _MOST_ROWS // len(samples)
+        starts = [(x - xp.mean(x, axis=0))[: min(step, x.shape[0]), :] for x in each]
+        ordered = [xp.concat(starts)]
+    ordered = [x for x in ordered if x.shape[0] >= _FEWEST_ROWS and in_order]
+    return _evidence(_projected(samples, scale), ordered, pair, scale)
+
+
+def _codes(pair: Sequence[Sample], order: Array, near: Array) -> Host:
+    """One code for rows that are equal, among those that are ``near`` the last in this order."""
+    order, same, both = arrays.to_host(order), arrays.to_host(near).copy(), reduce(pooled, pair)
+    if len(at := np.flatnonzero(same)):
+        xp, (a, b) = arrays.namespace(both.like), (both.subset(order[at + i]) for i in (0, 1))
+        equal = [xp.all(side_by_side(a.block(cut) == b.block(cut)), axis=1) for cut in a.cuts()]
+        same[at] = arrays.to_host(xp.concat(equal))
+    codes = np.empty(len(order), int)
+    codes[order] = np.cumsum(np.concatenate([[False], ~same]))
+    return codes
+
+
+def _by_chance(sample: Sample, codes: Host) -> bool:
+    """Discrete rows repeat by chance, but then more of them differ in just a column or two."""
+    _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
+    repeated = first[sizes > 1][np.argsort(-sizes[sizes > 1], kind="stable")]
+    some = sample.subset(repeated[:: -(-len(repeated) // _PATTERNS)])
+    xp, patterns = arrays.namespace(sample.like), side_by_side(some.dense())
+    most, near = min(2, max(patterns.shape[1] // 3, 1)), []
+    if patterns.shape[1] <= most:  # any two rows are that near
+        return bool(np.mean(sizes > 1) > 1 / 2)
+    for block in (side_by_side(sample.block(cut)) for cut in sample.cuts()):
+        apart = xp.stack([xp.count_nonzero(block != row, axis=1) for row in xp.unstack(patterns)])
+        near.append(xp.any((apart > 0) & (apart <= most), axis=1))
+    return bool(arrays.to_host(xp.any(xp.stack(near), axis=0)).mean() >= _NEARLY_REPEATED)
+
+
+def _copies(samples: Sequence[Sample], responses: Sequence[Sample], codes: Host) -> Host | None:
+    """The rows' ``codes``, if enough of them are true copies to matter."""
+    if responses:  # a copy has the same response too
+        y = responses[0]
+        ones = arrays.to_device(np.ones_like(y.extent()[0]), y.like, arrays.widest(y.like))
+        of_y = _codes(responses, *_evidence(_projected(responses, ones), [], [], ones)[0])
+        codes = np.unique(codes * len(codes) + of_y, return_inverse=True)[1]
+    for sample, cut in zip(samples, linalg.runs(s.count for s in samples), strict=True):
+        own = codes[cut]
+        matters = np.sum(np.bincount(own) ** 2) / len(own) > 1 + _HARMLESS_COPIES
+        if matters and not _by_chance(sample, own):
+            return codes
+    return None
+
+
+def _in_order(by_column: list[Host], by_lag: list[Host], nodewise: bool) -> tuple[bool, bool]:
+    """Whether neighbouring rows are alike, and whether those of long runs are."""
+    lags = np.concatenate(by_lag, axis=1)
+    beyond = np.abs(lags[0]) > -special.ndtri(_FALSE_ALARM / 2 / lags.shape[1])
+    bar = -special.ndtri(_FALSE_ALARM / 4 / by_column[0].shape[1])
+    # A false hit needs dependence in both x and r. In a scan, that takes two columns.
+    near, far = np.max([np.sum(np.abs(x) > bar, axis=1) for x in by_column], axis=0) > nodewise
+    return bool(near or np.any(beyond & (np.abs(lags[1]) > _HARMLESS_LIKENESS))), bool(far)
+
+
+@dataclass(frozen=True)
+class Examiner:
+    options: Options
+    samples: Sequence[Sample]  # of the features
+    scale: Array  # that brings their columns to about one size
+    responses: Sequence[Sample] = ()
+    noise: Sequence[Sample] = ()  # a single test's. Its design is fixed, and may be in any order
+
+    @property
+    def _most(self) -> int:
+        most = self.samples[0].width // _LIMITED_SHARE if self.options.memory_limit else _MOST_ROWS
+        return int(np.clip(most, 2 * STRETCH, _MOST_ROWS))
+
+    def bursts(self) -> bool:
+        """Whether large rows come in runs. The features' correlations then come and go too."""
+        rows = (_plain(sample, self._most, self.scale.dtype) for sample in self.samples)
+        each = [_order.by_column(_order.sizes(x)) for x in rows]
+        return bool(np.max(arrays.fetch(*each)) > -special.ndtri(_FALSE_ALARM / 2))
+
+    def _signs(self, pairable: bool) -> tuple[Seen, list[Array] | None]:
+        """With one wait for the device. Also what sorts the rows, if any may repeat."""
+        sorting, wanted = _of_samples(
+            self.samples,
+            self.noise,
+            self.scale,
+            most=self._most,
+            in_order=self.options.serial is None,
+            pairable=pairable,
+        )
+        count, *found = arrays.fetch(*wanted)
+        score, likeness = found.pop()[:, 0] if pairable else (0, 0)
+        seen = Seen(paired=bool(score > _PAIRED_SCORE and likeness > _PAIRED_LIKENESS))
+        if found:
+            half = len(found) // 2 if self.noise else len(found)  # the noise's, or a scan's all
+            serial, drift = _in_order(found[:half:2], found[1:half:2], not self.noise)
+            if self.noise and _in_order(found[half::2], found[half + 1 :: 2], False)[0]:
+                near = np.sum(found[:half:2], axis=0)[0] / np.sqrt(half / 2)
+                serial |= bool(near.max() > -special.ndtri(_FALSE_ALARM_IN_SERIES / len(near)))
+            seen = replace(seen, serial=serial, drift=drift)
+        return seen, sorting if count.item() else None
+
+    def seen(self) -> Seen:
+        """Where rows repeat, the order is that of the distinct ones."""
+        options, counts = self.options, [sample.count for sample in self.samples]
+        pairable = options.paired is None and options.by is None
+        seen, sorting = self._signs(pairable and counts[0] == counts[1] >= _FEWEST_ROWS)
+        if sorting is None or options.paired:
+            return seen
+        copies = _copies(self.samples, self.responses, _codes(self.samples, *sorting))
+        if copies is None:
+            return seen
+        kept = [np.sort(np.unique(copies[c], return_index=True)[1]) for c in linalg.runs(counts)]
+        samples, noise = (list(map(Sample.subset, x, kept)) for x in (self.samples, self.noise))
+        distinct = replace(self, samples=samples, noise=noise)._signs(pairable=False)[0]
+        return replace(distinct, paired=seen.paired, copies=copies)
+
+
+def examine(problem: Problem, sketches: Sketches) -> Seen:
+    samples = [sample.seen_rows() for sample in problem.as_given(sketches)]
+    if any(sample is None for sample in samples):
+        return Seen()
+    if problem.modifier is not None:  # a part alone has too few rows to fit the covariates
+        samples = [replace(sample, covariates=None) for sample in samples]
+    examiner = Examiner(problem.options, samples, sketches.fit.factor.scale)
+    if not sketches.nodewise:
+        noise = list(map(Sample, sketches.noise()))
+        examiner = replace(examiner, responses=problem.samples[2:], noise=noise)
+    seen = examiner.seen()
+    # Two excerpts can be as long as each other by chance. And a trend in level has been fitted.
+    paired = seen.paired and problem.counts[0] == problem.counts[1]
+    return replace(seen, paired=paired, drift=seen.drift and problem.modifier is None)

@@ -1,0 +1,74 @@
+"""Whether hits on z-scores or ranks could be due to the chance in each sample's own scales.
+
+The p-values take the scales as known. That is safe unless a node is nearly a sum of a few others,
+or single rows rule a variance. core/_scales.py has the formula.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Host
+from .._fit.rows import plus
+from .._fit.sketches import PooledFit, Sketches
+from .._infer import tails
+from .._infer.evidence import FALSE_HITS, Decision
+from ..core import _scales
+from ..core._robust import ratio
+
+_EXAMINED = 128  # of a scan's hits, from the weakest on: false ones would be among them
+_HARMFUL_INFLATION = 1.2  # of a score's variance: it about triples the level of a small scan
+
+
+def inflation(fit: PooledFit, testable: Array) -> Host:
+    """The true variance of each test's strongest score, over that which its p-value assumes."""
+    xp, coef = arrays.namespace(fit.coef), fit.coef
+    parts, counts = [s.adjusted(coef.dtype) for s in fit.samples], [s.count for s in fit.samples]
+
+    def by_part(function: Callable[..., list[Array]], *given: Array) -> list[Any]:
+        each = zip(parts, fit.responses, strict=True)
+        return [reduce(plus, (function(*rows, *given) for rows in X.beside(y))) for X, y in each]
+
+    scores = by_part(_scales.scores, coef)
+    xr, xxrr, squares = reduce(plus, scores)
+    shares = [count / sum(counts) for count in counts]
+    apart = sum(
+        (own[0] - share * xr) ** 2 / share for own, share in zip(scores, shares, strict=True)
+    )
+    z2 = ratio(apart, xxrr) * testable[..., None, :]
+    at = xp.argmax(z2 if fit.nodes is None else linalg.zero_at(z2, fit.nodes), axis=-1)
+    chosen = xp.astype(linalg.one_hot(at, coef), coef.dtype)
+    xX, xy, yy = reduce(plus, by_part(_scales.products, chosen))
+    pulls = _scales.pulls(coef, chosen, xr, xX, squares)
+    each = zip(by_part(_scales.terms, coef, chosen, pulls, ratio(xy, yy)), counts, strict=True)
+    assumed, true = arrays.fetch(sum(second - first**2 / n for (first, second), n in each))[0]
+    return np.asarray(true / assumed)
+
+
+def warning(sketches: Sketches, decision: Decision, alpha: float) -> list[str]:
+    """Of hits that would not stand with that variance."""
+    log_p, adjusted, scores = decision.log_pvalue, decision.pvalue_adjusted, decision.scores
+    if log_p is None or adjusted is None or not decision.reject.any():
+        return []
+    if decision.null_maxima is None:
+        log_pair, family = log_p - np.log(scores.p), np.fmax(adjusted / decision.pvalue, 1)
+        family = np.fmin(family, scores.tested.sum())
+        margin = tails.normal_score(log_pair) / tails.normal_score(
+            np.log(alpha / family / scores.p)
+        )
+    else:
+        margin = scores.largest / np.quantile(decision.null_maxima, 1 - alpha)
+    hits = np.flatnonzero(decision.reject)
+    fit = sketches.pooled_fit(hits[np.argsort(margin.ravel()[hits])[:_EXAMINED]])
+    found = inflation(fit, sketches.fit.factor.testable)
+    doubted = decision.reject[fit.tests] & (found > _HARMFUL_INFLATION)
+    if not (count := np.sum(doubted & (margin[fit.tests] ** 2 < found))):
+        return []
+    return [
+        f"{FALSE_HITS}: at least {count} of them could be due to the chance in each sample's own "
+        "scales, which z-scores and ranks divide by. Leave transform out: the default allows for "
+        "heavy tails and unequal variances."
+    ]

@@ -1,1 +1,0 @@
-"""From what users pass to samples of rows, or summaries of them."""

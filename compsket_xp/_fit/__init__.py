@@ -1,0 +1,1 @@
+"""The pooled fit of all cells, exact or local, and its residuals."""

@@ -1,0 +1,111 @@
+"""Which columns enter the regression, and why the others do not."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._backend import arrays
+from .._backend.arrays import Host
+from .._rows import resolution
+from .._rows.sample import Gram, Sample
+from .._rows.summary import SampleMoments
+from .._validate import listing
+
+OK, CONSTANT, ONE_SIDED, DEPENDENT, UNTESTABLE, EXACT = range(6)
+STATUS = np.array(
+    ["ok", "constant", "constant_in_one_sample", "dependent", "untestable", "exact_fit"]
+)
+_REASONS = {
+    CONSTANT: "constant",
+    ONE_SIDED: "constant in one sample",
+    DEPENDENT: "a linear combination of earlier columns, up to rounding",
+    UNTESTABLE: "no other feature to compare it on",
+    EXACT: "its neighbours fit it exactly",
+}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What the Gram matrices' diagonals say. Arrays are (..., p), on the host."""
+
+    status: Host
+    used: Host  # enters the regression
+    length: Host  # pooled
+    share: Host  # sample 1's, of the squared length
+    noise: Host  # rounding noise, relative to that
+    free: tuple[Host, ...]  # (..., 1): each sample's rows, less its intercept and covariates
+    means: list[Host]  # in each sample
+    squares: list[Host]  # about those
+    constraints: int = 0  # each takes one from the rank
+
+    @cached_property
+    def scale(self) -> Host:
+        return np.where(self.used, 1 / self.length, 0.0)
+
+    @cached_property
+    def rank(self) -> Host:
+        return np.asarray(self.used.sum(axis=-1, keepdims=True) - self.constraints)
+
+    @cached_property
+    def m(self) -> Host:
+        """The rows of the sketch of all these columns: n less everything fitted."""
+        return np.asarray(sum(self.free) - self.rank)
+
+    def variance_ratio(self) -> float:
+        """A typical column's variance in sample 1 over that in sample 2, for one design."""
+        if not (ok := self.status == OK).any():
+            return 1
+        share, (first, second) = np.mean(self.share[ok]), self.free
+        return float(share / (1 - share) * second.item() / first.item())
+
+
+def flat_status(first: Host, second: Host) -> Host:
+    """The status of columns that are constant in these masks' samples."""
+    return np.where(first & second, CONSTANT, np.where(first | second, ONE_SIDED, OK))
+
+
+def describe(
+    samples: Sequence[Sample | SampleMoments], diagonals: Sequence[Gram], scan: bool
+) -> Columns:
+    """Classify columns, from the diagonals of both samples' Gram matrices."""
+    fetched = iter(arrays.fetch(*(part for gram in diagonals for part in gram)))
+    eps, flat, sums, free, means = arrays.epsilon(diagonals[0].matrix.dtype), [], [], [], []
+    for sample in samples:
+        left, mean, explained, fitted = (next(fetched) for _ in Gram._fields)
+        if not np.all(np.isfinite(left)):
+            raise ValueError("The data hold NaN or infinity, or values too large to square.")
+        centred, raw = left + explained, left + explained + sample.count * mean**2
+        absorbed = left <= (resolution.ABSORBED * eps) ** 2 * explained
+        flat.append(absorbed | resolution.is_flat(left, raw, sample.spacing))
+        sums.append(np.stack([left, centred, raw]))
+        means.append(mean)
+        free.append(sample.count - sample.center - sample.spent - fitted)
+    left, centred, raw = sums[0] + sums[1]
+    status = flat_status(*flat)
+    # A test's coefficients mean what they do only with every regressor in the model.
+    used = status == OK if scan else status != CONSTANT
+    noise = resolution.noise(left, centred, raw, max(sample.spacing for sample in samples))
+    return Columns(
+        status,
+        used,
+        np.sqrt(left),
+        sums[0][0] / left,
+        noise * used,
+        (free[0], free[1]),
+        means,
+        [own[1] for own in sums],
+    )
+
+
+def set_aside_note(status: Host, names: Sequence[Hashable]) -> list[str]:
+    """One note for all the columns that were not tested."""
+    if not status.any():
+        return []
+    parts = []
+    for code, reason in _REASONS.items():
+        columns = np.flatnonzero(np.any(status.reshape(-1, len(names)) == code, axis=0))
+        if len(columns):
+            parts.append(f"{listing(names[j] for j in columns.tolist())} ({reason})")
+    return [f"Columns set aside and not tested: {'; '.join(parts)}."]

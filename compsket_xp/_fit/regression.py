@@ -1,0 +1,184 @@
+"""The single test as a problem: responses on two designs, sketched with no n x n matrix."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Host
+from .._memory import Budget
+from .._rows.sample import Gram, Sample
+from ..core import _factor, _sketches
+from ..core._robust import total
+from ..core._sketches import Block
+from . import local
+from .columns import describe
+from .exact import HARMFUL, TOLERANCE, Factorisation, Factoriser
+from .problem import Problem
+from .rows import Rows, Scaling, rows_of
+from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
+
+_QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
+# Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
+_FIT_ROUNDINGS, _COSINE_ROUNDINGS = 16, 4
+_OVERWHELMING = 0.999  # a squared cosine above this is a t of hundreds: its error changes nothing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(Problem):
+    """Its samples are X1, X2, y1 and y2, all with the same number of axes."""
+
+    shape: tuple[int, ...]  # of the results
+    least: int  # rows that the sketch must have
+    seeks_constraints: bool  # or else a column is set aside for each
+
+    def local_sketch(self) -> Sketches:
+        tests = np.arange(self.samples[2].width)
+        return local.sketch(
+            self.transformed_samples(), self.work_dtype, self.options, tests >= 0, tests
+        )
+
+    def full_sketch(self) -> ResponseSketches:
+        X1, X2, *responses = self.transformed_samples()
+        limit, widest = self.options.memory_limit, arrays.widest(self.like)
+        designs = [replace(X, retain=limit is None) for X in (X1, X2)]
+        budget = Budget.on_device(self.like, X1.width, limit, math.prod(X1.rows.shape[:-2]))
+        factoriser = Factoriser(designs, budget, scan=False, least=self.least)
+        factorise = functools.partial(
+            factoriser, known=self.constraints, search=self.seeks_constraints
+        )
+        sketches, error = _fit(factorise(self.work_dtype), designs, responses, self.sigma)
+        doubtful = error > TOLERANCE["float32"] or sketches.exact.any()
+        if doubtful and sketches.fit.dtype != widest:
+            return _fit(factorise(widest), designs, responses, self.sigma)[0]
+        return sketches
+
+
+@dataclass(frozen=True)
+class ResponseSketches(FullSketches):
+    block: Block
+    pooled_residuals: list[Array]  # (..., n, q), for each sample
+    squares: list[Array]  # their sums of squares
+    exact: Host  # nothing but rounding noise is left of the response
+    coef: Array  # (..., q, p), of the pooled fit
+
+    def blocks(self) -> Iterator[tuple[Block, Array | None]]:
+        yield (
+            self.block,
+            None if self.sigma is None else arrays.to_device(self.sigma, self.block.norm),
+        )
+
+    def kept(self) -> Callable[[], Iterable[Block]]:
+        """What gives the blocks again, and holds no rows."""
+        return functools.partial(list, [self.block])
+
+    def by_test(self, values: Host) -> Host:
+        return np.where(self.exact, np.nan, values)
+
+    def residuals(self, scores: Scores) -> Residuals:
+        xp, Wz = arrays.namespace(self.block.Wz), self.block.Wz
+        at, partners, sizes = xp.argmax(Wz * Wz / self.block.h, axis=-1)[..., None, :], [], []
+        for sample in self.samples:
+            each = [
+                _partner_and_size(X, at, self.fit.factor.scale) for X in sample.adjusted(Wz.dtype)
+            ]
+            partners.append(xp.concat([x for x, _ in each], axis=-2))
+            sizes.append(xp.concat([size for _, size in each], axis=-2))
+        return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, sizes)
+
+    def pooled_fit(self, tests: Host) -> PooledFit:
+        xp, coef, responses = arrays.namespace(self.coef), self.coef, []
+        for sample, residuals in zip(self.samples, self.pooled_residuals, strict=True):
+            pairs = sample.adjusted(coef.dtype).beside(residuals)
+            responses.append(xp.concat([r + X @ coef.mT for X, r in pairs], axis=-2))
+        return PooledFit(..., self.samples, responses, coef, None)
+
+    def noise(self) -> list[Array]:
+        return self.pooled_residuals
+
+    def rows(self) -> Rows:
+        factor, norm = self.fit.factor, self.block.norm
+        xp, inverse = arrays.namespace(norm), _factor.inverse_lengths(norm**2)[..., None, :]
+        # A scale for each response's design makes X as long a batch as the responses are.
+        scale = xp.broadcast_to(factor.scale, (*norm.shape[:-1], factor.scale.shape[-1]))
+        scaling = Scaling(scale, factor.constraints, norm.dtype, None)
+        given = [r * inverse for r in self.pooled_residuals]
+        return rows_of(self.samples, self.fit, scaling, None, given)
+
+
+@arrays.compiled()
+def _partner_and_size(chunk: Array, at: Array, scale: Array) -> tuple[Array, Array]:
+    """Each response's column ``at``, and the length of each scaled row."""
+    xp, scaled = arrays.namespace(chunk), chunk * scale[..., None, :]
+    chunk = xp.broadcast_to(chunk, (*at.shape[:-2], *chunk.shape[-2:]))
+    partners = xp.take_along_axis(chunk, at, axis=-1)
+    return partners, xp.sqrt(linalg.dot(scaled, scaled))[..., None]
+
+
+@arrays.compiled()
+def _cross(chunk: Array, residuals: Array) -> tuple[Array, Array]:
+    """r'X and |r|^2, with one row a response."""
+    xp = arrays.namespace(chunk)
+    return linalg.transposed(residuals) @ chunk, xp.sum(residuals * residuals, axis=-2)
+
+
+@arrays.compiled()
+def _less_fit(chunk: Array, residuals: Array, coef: Array) -> Array:
+    return residuals - chunk @ coef.mT
+
+
+@arrays.compiled()
+def _carried(factor: _factor.Factor, Wz: Array, coef: Array, weights: Array) -> tuple[Array, Array]:
+    """Weighted sums of the squared coefficients, and the largest squared cosine."""
+    xp = arrays.namespace(Wz)
+    return coef**2 @ weights, xp.max(Wz**2 / factor.h[..., None, :], axis=-1)
+
+
+def _fit(
+    factorisation: Factorisation,
+    designs: Sequence[Sample],
+    responses: Sequence[Sample],
+    sigma: Host | None,
+) -> tuple[ResponseSketches, float]:
+    """The sketches from the pooled fit, and the error in t that the fit itself may add."""
+    factor, dtype, columns = factorisation.factor, factorisation.dtype, factorisation.columns
+    xp, eps = arrays.namespace(factor.h), arrays.epsilon(dtype)
+    rows, adjusted = [X.adjusted(dtype) for X in designs], [y.adjusted(dtype) for y in responses]
+    residuals = [y.whole() for y in adjusted]
+
+    def products() -> tuple[list[Array], list[Array]]:
+        each = [[_cross(*pair) for pair in X.beside(residuals[i])] for i, X in enumerate(rows)]
+        rX, rr = ([total(chunk[part] for chunk in sample) for sample in each] for part in (0, 1))
+        return rX, rr
+
+    rX, rr = products()
+    totals = [Gram(s, y.mean, y.explained, y.fitted) for s, y in zip(rr, adjusted, strict=True)]
+    # The residual itself is formed: y'y less the fit would cancel when the coefficients are dense.
+    steps = []
+    for _ in range(1 if factorisation.route.startswith("cholesky") else _QR_REFINEMENTS):
+        steps.append(_factor.coefficients(factor, *rX))
+        for i, X in enumerate(rows):
+            parts = [_less_fit(*pair, steps[-1]) for pair in X.beside(residuals[i])]
+            residuals[i] = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-2)
+        rX, rr = products()
+    block = _sketches.of_responses(factor, rX[0], rX[1], rr[0] + rr[1])
+
+    y, coef = describe(responses, totals, scan=False), total(steps)
+    weights = np.stack([columns.length * columns.noise, columns.length], axis=-1) ** 2
+    carried, cosine, norm = arrays.fetch(
+        *_carried(factor, block.Wz, coef, arrays.to_device(weights, block.norm)), block.norm
+    )
+    exact = ~y.used | ~(norm**2 > carried[..., 0] + (y.noise * y.length) ** 2)
+    errors = _FIT_ROUNDINGS * eps * np.sqrt(carried[..., 1] + y.length**2) / norm
+    errors += _COSINE_ROUNDINGS * eps * np.sqrt(columns.m) / np.maximum(1 - cosine, eps) ** 1.5
+    errors = np.where(cosine > _OVERWHELMING, np.minimum(errors, HARMFUL / 2), errors)
+    error = float(np.max(errors[~exact], initial=0))
+    factorisation = replace(factorisation, error_in_t=max(error, factorisation.error_in_t))
+    return ResponseSketches(
+        factorisation, designs, False, sigma, block, residuals, rr, exact, coef
+    ), error

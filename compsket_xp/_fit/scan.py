@@ -1,0 +1,250 @@
+"""The scan as a problem: each node is regressed on all other features."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, DType, Host
+from .._infer.shuffled_scan import ShuffledScan
+from .._input import checks
+from .._input.checks import Extent, TooFewRows
+from .._memory import Budget
+from .._rows.sample import Sample, compiled_whole
+from ..core import _sketches
+from ..core._constraints import project_rows
+from ..core._factor import Factor
+from ..core._sketches import Block
+from . import local
+from .columns import OK, set_aside_note
+from .exact import Factorisation, Factoriser
+from .problem import Problem
+from .rows import Rows, Scaling, rows_of, terms_dtype
+from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
+
+_TOP_NODES = 32  # whose residuals are examined: false hits would be among them
+_MOST_ROWS = 2**14  # examined in a sample: more would cost time, and show only harmless things
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan(Problem):
+    """Its samples hold only those ``columns`` of ``names`` that are still in play."""
+
+    columns: Host
+    nodes: Host  # the features that were asked for, in play or not
+    status: Host  # of every feature
+    extents: Sequence[Extent] = ()  # of the samples as they are
+    selected: Scan | None = None  # before any column was set aside, for the test of shifts
+
+    def keep(self, index: Host) -> Self:
+        if len(index) == len(self.columns):
+            return self
+        samples = [sample.columns(index) for sample in self.samples]
+        C = None if self.constraints is None else self.constraints[index]
+        extents = [(low[index], high[index]) for low, high in self.extents]
+        columns = self.columns[index]
+        return replace(self, samples=samples, columns=columns, constraints=C, extents=extents)
+
+    def status_with(self, status: Host) -> Host:
+        """Every feature's status, given that of the columns in play."""
+        updated = self.status.copy()
+        updated[self.columns] = status
+        return updated
+
+    def set_aside(self, status: Host) -> Self:
+        if np.sum(status == OK) < 2:
+            raise TooFewRows(
+                "A scan needs at least two features that vary in both samples. "
+                + "".join(set_aside_note(self.status_with(status), self.names))
+            )
+        return replace(self, status=self.status_with(status)).keep(np.flatnonzero(status == OK))
+
+    def _factoriser(self, samples: Sequence[Any]) -> Factoriser:
+        budget = Budget.on_device(self.like, len(self.columns), self.options.memory_limit)
+        return Factoriser(samples, budget, scan=True)
+
+    def factorise(self, samples: Sequence[Any]) -> Factorisation:
+        return self._factoriser(samples)(self.work_dtype, self.constraints)
+
+    def with_dependence_found(self) -> Self:
+        """Ranks would hide an exact dependence, and turn it into a difference between samples."""
+        fits = arrays.is_narrow(checks.safe_dtype(np.dtype("f4"), np.empty(0), self.extents))
+        if columns := fits and self._factoriser(self.samples).plainly_independent(self.work_dtype):
+            return self.set_aside(columns.status)
+        raw = self.factorise(self.samples)
+        return replace(self, constraints=raw.constraints).set_aside(raw.columns.status)
+
+    def nodes_in_play(self) -> tuple[Host, Host]:
+        """Which of the nodes are in play, and where those stand in the samples."""
+        in_play = np.bincount(self.columns, minlength=len(self.names))[self.nodes] > 0
+        if not in_play.any():
+            raise ValueError(
+                "None of the nodes asked for can be tested. "
+                + "".join(set_aside_note(self.status, self.names))
+            )
+        return in_play, np.searchsorted(self.columns, self.nodes[in_play])
+
+    def local_sketch(self) -> Sketches:
+        samples = self.transformed_samples()
+        return local.sketch(samples, self.work_dtype, self.options, *self.nodes_in_play())
+
+    def full_sketch(self) -> NodeSketches:
+        (in_play, nodes), samples = self.nodes_in_play(), self.transformed_samples()
+        factorisation = self.factorise(samples)
+        reader = getattr(samples[0], "reader", None)
+        if reader is not None and reader.coarse and not arrays.is_narrow(factorisation.dtype):
+            del factorisation  # widening cannot bring back what the products lost
+            samples = reader.moments(None, self.options.center)
+            factorisation = self.factorise(samples)
+        extents = self.extents if samples is self.samples else ()
+        return NodeSketches(factorisation, samples, True, self.sigma, in_play, nodes, extents)
+
+    def relabelled(self, first: Host, second: Host) -> Self:
+        return replace(super().relabelled(first, second), extents=())
+
+    def as_tested(self, sketches: Sketches) -> Self:
+        return super().as_tested(sketches).keep(np.flatnonzero(sketches.fit.columns.used))
+
+    def shortcut(self, dtype: DType) -> ShuffledScan | None:
+        options = self.options
+        plain = self.samples[0].covariates is None and not options.memory_limit
+        if not plain or self.constraints is not None or options.test != "sparse":
+            return None
+        shuffled = ShuffledScan(self.samples, *self.nodes_in_play(), self.sigma, dtype)
+        return shuffled if shuffled.accurate else None
+
+
+@arrays.compiled("dtype", "every")
+def _residual_weights(factor: Factor, nodes: Array, *, dtype: DType, every: bool = False) -> Array:
+    """One row a node: X times it is that node's unit residual. ``every``: all nodes, in order."""
+    xp = arrays.namespace(nodes)
+    U = xp.astype(factor.U, dtype, copy=False)
+    weights = linalg.upper_syrk(U) if every else xp.take(U, nodes, axis=0) @ U.mT
+    weights /= xp.astype(xp.sqrt(xp.take(factor.inflation, nodes)), dtype)[:, None]
+    return weights
+
+
+@arrays.compiled()
+def _examined(factor: Factor, nodes: Array) -> tuple[Array, Array, list[Array]]:
+    """W'z on H's scale; weights for each node's residual and for its partner; its two shares."""
+    xp = arrays.namespace(nodes)
+    weights = project_rows(
+        _residual_weights(factor, nodes, dtype=factor.U.dtype), factor.constraints
+    )
+    unit = xp.take(factor.U, nodes, axis=0) / xp.sqrt(xp.take(factor.inflation, nodes))[:, None]
+    half = unit @ factor.L.mT
+    share, b = linalg.dot(weights, half), linalg.zero_at(2 * half, nodes)
+    share = (1 - factor.sign) / 2 + factor.sign * share
+    partners = xp.astype(linalg.one_hot(xp.argmax(b * b / factor.h, axis=-1), b), b.dtype)
+    weights = (xp.concat([weights, partners]) * factor.scale).mT
+    return b / xp.sqrt(1 + b**2 / factor.h), weights, [share, 1 - share]
+
+
+@compiled_whole()
+def _examined_rows(samples: Sequence[Sample], weights: Array) -> list[tuple[Array, Array]]:
+    """Each sample's residuals and partners, from the ``weights`` of ``_examined``."""
+    xp, dtype, tests, found = arrays.namespace(weights), weights.dtype, weights.shape[1] // 2, []
+    for sample in (own.excerpt(_MOST_ROWS) for own in samples):
+        if sample.home is None and sample.rows.dtype != dtype:  # each block is then a copy
+            sample = sample.in_chunks(linalg.panels(sample.count)[0].stop)
+        blocks = (xp.astype(sample.block(cut), dtype, copy=False) for cut in sample.cuts())
+        both = xp.concat([block @ weights for block in blocks])
+        if sample.covariates is not None:
+            both = Sample(both, sample.center, sample.covariates).adjusted(dtype).whole()
+        elif sample.center:
+            both -= xp.mean(both, axis=0)
+        found.append((both[:, :tests], both[:, tests:]))
+    return found
+
+
+@dataclass(frozen=True)
+class NodeSketches(FullSketches):
+    in_play: Host  # for each test
+    nodes: Host  # the columns of those that are
+    extents: Sequence[Extent]  # of each sample's columns, or none
+
+    def _cuts(self) -> list[tuple[slice, int]]:
+        """Slices of the nodes, each with a column below which its rows of U are zero."""
+        U, budget = self.fit.factor.U, self.fit.budget
+        count, width = len(self.nodes), budget.width
+        at_once = count == width
+        if at_once and linalg.has_triangular_product(U) and budget.allows_one_block(U.dtype):
+            return [(slice(None), 0)]
+        size = min(budget.block(U.dtype) or width, linalg.panels(width)[0].stop)
+        cuts = linalg.pieces(count, size)
+        if count <= width // 2 or np.any(np.diff(self.nodes) < 0):
+            return [(cut, 0) for cut in cuts]  # each other start would be compiled anew
+        starts = np.array([panel.start for panel in linalg.panels(width)])
+        return [(cut, int(starts[starts <= self.nodes[cut][0]][-1])) for cut in cuts]
+
+    @cached_property
+    def _index(self) -> Array:
+        return arrays.indices(self.nodes, self.fit.factor.h)
+
+    def blocks(self) -> Iterator[tuple[Block, Array | None]]:
+        factor = self.fit.factor
+        (cuts, starts), like = zip(*self._cuts(), strict=True), factor.h
+        if arrays.compiles(like):  # each slice on the device would be compiled anew
+            nodes = [arrays.indices(self.nodes[cut], like) for cut in cuts]
+        else:
+            nodes = [self._index[cut] for cut in cuts]
+        sigmas = [None] * len(cuts)
+        if self.sigma is not None:
+            sigmas = arrays.send_parts(self.sigma[self.in_play], cuts, like)
+        for own, start, sigma in zip(nodes, starts, sigmas, strict=True):
+            yield _sketches.of_nodes(factor, own, self.fit.H_for(0), start=start), sigma
+
+    def by_test(self, values: Host) -> Host:
+        made = (self.fit.columns.status[..., self.nodes] == OK) & (self.m > 1)
+        out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
+        out[..., self.in_play] = np.where(made, values, np.nan)
+        return out
+
+    def sizes(self) -> Scores:
+        norm, p = arrays.fetch(*_sketches.node_sizes(self.fit.factor, self._index))
+        f2, norm, p = (self.by_test(np.where(p > 0, x, np.nan)) for x in (np.nan, norm, p))
+        return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(self.fit.dtype))
+
+    def outliers(self) -> list[tuple[Host, int]]:
+        """Grubbs's statistic of each column, as a t. It covers all rows, at no cost."""
+        columns, outliers = self.fit.columns, []
+        for i, (low, high) in enumerate(self.extents):
+            sample, mean, squares = self.samples[i], columns.means[i], columns.squares[i]
+            if sample.center and sample.count > 2 and getattr(sample, "covariates", None) is None:
+                n, farthest = sample.count, np.maximum(high - mean, mean - low)
+                share = np.minimum(farthest**2 / squares * n / (n - 1), 1)[columns.used]
+                outliers.append((np.sqrt((n - 2) * share / (1 - share)), n))
+        return outliers
+
+    def residuals(self, scores: Scores) -> Residuals:
+        factor = self.fit.factor
+        top = np.argsort(-scores.f2[self.in_play])[:_TOP_NODES]
+        Wz, weights, squares = _examined(factor, arrays.indices(self.nodes[top], factor.h))
+        xp, seen = arrays.namespace(weights), [sample.seen_rows() for sample in self.samples]
+        both = _examined_rows(seen, weights) if all(seen) else []
+        rows, partners = [r for r, _ in both], [x for _, x in both]
+        if self.fit.route.startswith("qr") and rows:  # the shares have lost their digits
+            counts = [sample.count for sample in self.samples]
+            squares = [xp.mean(r * r, axis=0) * n for r, n in zip(rows, counts, strict=True)]
+        tests = np.flatnonzero(self.in_play)[top]
+        return Residuals(tests, Wz, squares, rows, partners)
+
+    def pooled_fit(self, tests: Host) -> PooledFit:
+        factor = self.fit.factor
+        nodes = arrays.indices(self.nodes[np.cumsum(self.in_play)[tests] - 1], factor.h)
+        weights = _residual_weights(factor, nodes, dtype=factor.U.dtype)
+        coef = project_rows(weights, factor.constraints) * factor.scale
+        return PooledFit.of_nodes(tests, self.samples, coef, nodes)
+
+    def rows(self) -> Rows:
+        factor = self.fit.factor
+        dtype = terms_dtype(self.fit, sum(sample.count for sample in self.samples))
+        every = np.array_equal(self.nodes, np.arange(self.fit.budget.width))
+        weights = _residual_weights(factor, self._index, dtype=dtype, every=every)
+        scaling = Scaling(factor.scale, factor.constraints, dtype, weights)
+        return rows_of(self.samples, self.fit, scaling, self.nodes)

@@ -1,0 +1,55 @@
+"""What a method returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend.arrays import Host
+from .._fit.sketches import Scores
+
+FALSE_HITS = "These results may hold false hits"
+# Fitting covariates spreads each large row over the others, where shuffles and the dense test miss
+# it. That is harmless while they leave this share of each sample's rows.
+FEW_COVARIATES = 0.9
+SPREAD_TAILS = "the tails are heavy, and the covariates take over a tenth of a sample's rows"
+PAIRS_A_NODE = 8  # whose scores are listed, where they cannot be read from the sketch later
+
+
+class ListedPairs(NamedTuple):
+    """Each node's strongest pairs. ``test`` counts the nodes that are in play."""
+
+    test: Host
+    feature: Host
+    score: Host  # on the scale of the null maxima, if there are any; else a normal score
+    precision: Host | None = None  # the difference over its standard error; by default the score
+    comparison: Host | None = None  # along a modifier: the group that is set against the others
+    cosine: Host | None = None  # and that of z with the pair's column
+
+    def places(self, test: Host, feature: Host) -> Host:
+        """Where these pairs are in the list."""
+        width = self.feature.max(initial=0) + 1
+        order = np.argsort(keys := self.test * width + self.feature)
+        return order[np.searchsorted(keys[order], test * width + feature)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decision:
+    """Arrays are on the host, with one entry a test. Those that do not apply are None."""
+
+    scores: Scores
+    statistic: Host
+    reject: Host
+    sigma: Host
+    pvalue: Host | None = None
+    log_pvalue: Host | None = None
+    pvalue_adjusted: Host | None = None
+    threshold: Host | None = None
+    fallback: Host | None = None
+    null_maxima: Host | None = None  # each shuffle's largest score of any pair, sorted
+    pairs: ListedPairs | None = None
+    overall_pvalue: float | None = None  # of no test at all differing
+    unchecked: bool = True  # it assumes something of the noise that has not been looked at
+    gaussian: bool = False  # the noise was looked at, and seems to be
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)

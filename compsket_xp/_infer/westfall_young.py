@@ -1,0 +1,75 @@
+"""Permutation p-values, with Westfall and Young's maxima in place of Holm and Bonferroni."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backend.arrays import SINGLE, Host
+from .._fit.sketches import Scores
+from . import multiple
+from .evidence import Decision
+
+_FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
+# A shuffle that only reorders the data must count, whatever rounding does to its statistic.
+_TIE_SINGLE, _TIE_DOUBLE = 1e-4, 1e-8
+_LARGE_SCORE = 10  # above this, rounding errors grow in proportion to the score
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts the shuffles that reach the ``observed`` statistics. NaN marks a test not made."""
+
+    observed: Host
+    correction: str
+    eps: float
+
+    def exceedances(self, shuffled: Host) -> Host:
+        """How many shuffles (rows) reach each statistic: alone, and by the correction's maximum."""
+        observed, tie = self.observed, _TIE_SINGLE if self.eps >= SINGLE else _TIE_DOUBLE
+        bar = observed - tie * np.maximum(np.abs(observed), 1)
+        shuffled = np.where(np.isnan(shuffled) | np.isnan(observed), -np.inf, shuffled)
+        return np.stack([np.sum(x >= bar, axis=0) for x in (shuffled, self._maxima(shuffled))])
+
+    def _maxima(self, shuffled: Host) -> Host:
+        if self.correction != "holm":
+            return shuffled.max(axis=tuple(range(1, shuffled.ndim)), keepdims=True)
+        order, maxima = np.argsort(self.observed), np.empty_like(shuffled)
+        # Among the tests that the data rank no higher.
+        maxima[:, order] = np.maximum.accumulate(shuffled[:, order], axis=1)
+        return maxima
+
+    def doubtful(self, shuffled: Host, error: float) -> Host:
+        """The tests of one shuffle in which such an error could change a count or a maximum."""
+        shuffled = np.where(np.isnan(shuffled), -np.inf, shuffled)
+        margin = 2 * error * np.maximum(shuffled / _LARGE_SCORE, 1)
+        near_own = np.abs(shuffled - self.observed) < margin
+        return np.isfinite(shuffled) & (
+            near_own | (shuffled > self._maxima(shuffled[None])[0] - margin)
+        )
+
+    def decision(
+        self, scores: Scores, statistic: Host, counts: Host, null_maxima: Host, alpha: float
+    ) -> Decision:
+        """From the ``exceedances`` summed over shuffles, each of which has a null maximum."""
+        pvalues = (1 + counts) / (1 + len(null_maxima))
+        pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, pvalues)
+        made = ~np.isnan(self.observed)
+        overall = adjusted[made][np.argmax(self.observed[made])] if made.any() else 1
+        if self.correction in _FORMS:
+            order = np.argsort(-self.observed)
+            adjusted[order] = np.maximum.accumulate(adjusted[order])
+        else:
+            adjusted = multiple.adjust(pvalue, self.correction)
+        return Decision(
+            scores=scores,
+            statistic=statistic,
+            reject=adjusted <= alpha,
+            sigma=scores.noise_level,
+            pvalue=pvalue,
+            log_pvalue=np.log(pvalue),
+            pvalue_adjusted=adjusted,
+            null_maxima=null_maxima,
+            overall_pvalue=float(overall),
+            unchecked=False,
+            settings={"correction": _FORMS[self.correction]} if self.correction in _FORMS else {},
+        )

@@ -1,1 +1,0 @@
-"""From checked samples to their factorisation and their sketches, on the device."""
