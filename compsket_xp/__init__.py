@@ -7,18 +7,18 @@ from . import core
 from ._api.check import ShuffleCheck, shuffle_check
 from ._api.chow import chow_test
 from ._api.modifier import modifier_scan
-from ._api.moments import Moments
 from ._api.network import network_test
 from ._api.scan import nodewise_scan, scan_groups
 from ._api.single import adaptive_test, dense_test, sparse_test
 from ._api.sketch import sketch
 from ._api.watch import watch
+from ._input.moments import Moments
+from ._notes import CompsketWarning
 from ._results.modifier import ModifierResult
 from ._results.network import NetworkResult
 from ._results.scan import ScanResult
 from ._results.single import TestResult
 from ._results.sketch import Sketch
-from ._validate import CompsketWarning
 
 __version__ = "0.2.0"
 __all__ = [

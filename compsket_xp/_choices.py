@@ -1,6 +1,6 @@
 """Which choices go with which, and with which inputs.
 
-This one table gives every refusal of a combination and the advice in it. bench/choices.py makes
+This one table gives every refusal of a combination and the advice in it. bench/fixtures/choices.py makes
 from it the table in docs/methods.md, and the calls that the grid of nulls and the tests try.
 """
 
@@ -8,28 +8,23 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 from typing import Any, NamedTuple
 
+from ._notes import is_offered, spelt
+
 TESTS = ("sparse", "dense", "adaptive")
 METHODS = ("analytic", "auto", "paper", "permutation", "robust")
 ANALYTIC, AUTO, PAPER, PERMUTATION, ROBUST = (f'method="{name}"' for name in METHODS)
 SPARSE, DENSE, ADAPTIVE = (f'test="{name}"' for name in TESTS)
-MOMENTS, STREAMS = "Moments", "data on disk or in Dask"
-BATCHES, SPARSE_MATRIX, CHECK = "a batch of designs", "a sparse matrix", "shuffle_check"
+MOMENTS, CHECK = "Moments", "shuffle_check"
 
 # A call is the set of its choices: its test and its method, each other option that it gives, and
-# what kind of input it has. This is how to undo a choice that is no option.
-_UNDO = {
-    MOMENTS: "pass the rows themselves",
-    STREAMS: "pass the rows in memory (.to_memory(), .compute())",
-    BATCHES: "pass one pair of designs, and y of shape (n,) or (n, q)",
-    SPARSE_MATRIX: "pass a dense array",
-    CHECK: "do without shuffle_check",
-}
+# whether it is on Moments or is a shuffle_check.
 DEPENDENT = ("clusters", "serial", "paired")
+CLUSTERED = ("subjects", "clusters", "paired")
 _UNITS = ("subjects", *DEPENDENT)
 _KEPT = ("network_test", "by", *_UNITS)  # no advice does without the first of these that is given
 _MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
 _THRESHOLDS = ("omega", "tau", "eta")
-_IN_MEMORY = "subjects neighbors transform covariates strata mann_whitney match_depth".split()
+_ON_ROWS = "subjects neighbors transform covariates strata mann_whitney match_depth".split()
 
 
 class Rule(NamedTuple):
@@ -52,25 +47,33 @@ RULES = (
     Rule(
         ("neighbors",),
         (DENSE, ADAPTIVE, ANALYTIC, PAPER),
-        "{0} serves the sparse test, with robust p-values or with subjects",
+        "{0} serves the sparse test, with robust p-values or with shuffles",
     ),
-    Rule(("neighbors",), (PERMUTATION,), "{0} needs robust p-values, or subjects", "subjects"),
     Rule(("subjects",), (ANALYTIC, ROBUST, PAPER), "{1} does not relabel whole subjects"),
     Rule(
+        DEPENDENT, (ANALYTIC, PAPER), "{1} takes rows to be independent, and with {0} they are not"
+    ),
+    Rule(
+        ("serial",),
+        (PERMUTATION, CHECK),
+        "{1} takes rows to be independent, and with {0} they are not",
+    ),
+    Rule(
         DEPENDENT,
-        (ANALYTIC, PERMUTATION, PAPER, DENSE, ADAPTIVE, CHECK),
-        "{1} takes rows to be independent, and {0}= says that they are not",
+        (DENSE, ADAPTIVE),
+        "{1} takes rows to be independent, and with {0} they are not",
+        PERMUTATION,
     ),
     Rule(("subjects",), DEPENDENT, "{0} already allow for any dependence within them"),
     Rule(
         ("clusters",),
         ("serial", "paired"),
-        "{0} allow for any dependence within them, and {1}= would be a second kind",
+        "{0} allow for any dependence within them, and {1} would be a second kind",
     ),
     Rule(
         ("serial",),
         ("paired",),
-        "{0} rows cannot be {1} too, but clusters= can name long stretches that span both samples",
+        "{0} rows cannot be {1} too, but clusters can name long stretches that span both samples",
     ),
     Rule(("sigma",), (ROBUST, "neighbors", *_UNITS), "{0} has no part in the p-values of {1}"),
     Rule(
@@ -78,33 +81,19 @@ RULES = (
     ),
     Rule(("strata",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} restrict shuffles", "subjects"),
     Rule(
-        (*_IN_MEMORY, PERMUTATION, CHECK, ROBUST, "log_normalize", *DEPENDENT),
+        (*_ON_ROWS, PERMUTATION, CHECK, ROBUST, "log_normalize", *DEPENDENT),
         (MOMENTS,),
         "{0} needs the rows themselves, but Moments keep only their sums",
     ),
     Rule(
-        (*_IN_MEMORY, PERMUTATION, CHECK),
-        (STREAMS,),
-        "{0} needs the rows themselves, but {1} are read a chunk at a time",
-    ),
-    Rule(
         ("by",),
-        (
-            ANALYTIC,
-            PERMUTATION,
-            PAPER,
-            DENSE,
-            ADAPTIVE,
-            CHECK,
-            *"subjects paired sigma mann_whitney".split(),
-        ),
-        "{1} compares two samples, and {0}= runs the sparse test with robust p-values",
+        (ANALYTIC, PAPER, DENSE, ADAPTIVE, CHECK, "paired", "sigma", "mann_whitney"),
+        "{1} compares two samples, and {0} runs the sparse test along a modifier",
     ),
+    Rule(("by",), (PERMUTATION,), "{0} shuffles only whole subjects", "subjects"),
     Rule(
         ("network_test", "by"), (MOMENTS,), "{0} needs the rows, but Moments keep only their sums"
     ),
-    Rule(("neighbors",), (BATCHES,), "{0} cannot take {1}"),
-    Rule(("transform",), (SPARSE_MATRIX,), "{0} on {1} needs center=True", "center"),
     Rule((CHECK,), ("subjects",), "{1} are relabelled exactly, so there is nothing to check"),
 )
 
@@ -133,20 +122,32 @@ def accepts(call: Collection[str]) -> bool:
     return not any(clashes(call))
 
 
+def _written(choice: str) -> str:
+    """A choice as the caller makes it. Each single test is a function of its own."""
+    name, _, value = choice.partition("=")
+    if name == "test" and not is_offered(name):
+        return value.strip('"') + "_test"
+    return choice if choice == MOMENTS else spelt(choice)
+
+
 def _changes(call: frozenset[str]) -> dict[str, frozenset[str]]:
-    """Each single change in words, with the choices that it turns on or off."""
+    """Each single change that the caller can make, with the choices that it turns on or off."""
     changes, verb = {}, "add" if AUTO in call else "use"
-    for method in (AUTO, ROBUST, PERMUTATION, PAPER):
+    for method in (AUTO, ROBUST, PERMUTATION, PAPER) if is_offered("method") else ():
         if method not in call and (method != PAPER or call & {*_THRESHOLDS}):
-            words = "leave the method out" if method == AUTO else f"{verb} {method}"
+            words = "leave the method out" if method == AUTO else f"{verb} {_written(method)}"
             changes[words] = call & {ANALYTIC, AUTO, PAPER, PERMUTATION, ROBUST} | {method}
     if SPARSE not in call:
-        changes[f"use {SPARSE}"] = call & {DENSE, ADAPTIVE} | {SPARSE}
+        changes[f"use {_written(SPARSE)}"] = call & {DENSE, ADAPTIVE} | {SPARSE}
     ruled = {choice for rule in RULES for choice in rule.these + rule.those}
     strongest = [choice for choice in _KEPT if choice in call][:1]
     for choice in sorted((call & ruled) - {*strongest}):
-        if "=" not in choice:
-            changes[_UNDO.get(choice, f"leave {choice}= out")] = frozenset([choice])
+        if choice == MOMENTS:
+            changes["pass the rows themselves"] = frozenset([choice])
+        elif choice == CHECK:
+            changes[f"do without {spelt(choice)}"] = frozenset([choice])
+        elif "=" not in choice:
+            changes[f"leave {spelt(choice + '=')} out"] = frozenset([choice])
     return changes
 
 
@@ -169,6 +170,7 @@ def advice(call: frozenset[str]) -> str:
 
 def require(call: frozenset[str]) -> None:
     for this, that, rule in clashes(call):
-        refusal = Refusal(f"{rule.reason.format(this, that)}. To go on, {advice(call)}.")
+        reason = rule.reason.format(_written(this), _written(that))
+        refusal = Refusal(f"{reason}. To go on, {advice(call)}.")
         refusal.ways_out = list(_ways_out(call).values())
         raise refusal

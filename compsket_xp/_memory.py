@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +10,16 @@ from typing import Any
 from ._backend import arrays
 from ._backend.arrays import Array, DType
 from ._host_memory import free as free
+from ._notes import Note, spelt
 from ._validate import number
 
-_BLOCK_COPIES = 6  # arrays of one block's size that are alive at once
-_SMALLEST_BLOCK = 8  # rows: with fewer, a product runs at the speed of memory
+# Arrays of one block's size that are alive at once: at the least, and where many steps meet.
+_FEWEST_COPIES, _BLOCK_COPIES = 6, 20
+SMALLEST_BLOCK = 8  # rows: with fewer, a product runs at the speed of memory
 _QR_FACTOR = 18 / 5  # the QR route holds 18 matrices where NumPy's Cholesky route holds 5
 _ONE_BLOCK_FACTOR = 7 / 5  # all nodes at once take two more
+_SPARE_SHARE = 1 / 4  # of the memory that the matrices leave: a copy of the rows may take this
+_WIDEST = "float64"  # the work may fall back to it
 _NEGLIGIBLE = 2**28  # bytes: asking the system would take longer than a problem of this size
 
 
@@ -43,40 +48,69 @@ class Budget:
     matrices: float
     limit: int | None
     like: Array  # says whose memory it is
+    held: int = 0  # bytes of the limit that copies of rows have taken
 
     @classmethod
-    def on_device(cls, like: Array, width: int, limit: int | None, batch: int = 1) -> Budget:
-        matrices = arrays.matrices_held(like)
-        return cls(width, matrices * batch, limit, arrays.token(like))
+    def on_device(
+        cls, like: Array, width: int, limit: int | None, batch: int = 1, held: int = 0
+    ) -> Budget:
+        return cls(width, arrays.matrices_held(like) * batch, limit, arrays.token(like), held)
+
+    def on(self, device: Array) -> Budget:
+        """The same work on another device."""
+        batch = self.matrices / arrays.matrices_held(self.like)
+        return replace(
+            self, matrices=batch * arrays.matrices_held(device), like=arrays.token(device)
+        )
 
     def _row(self, dtype: DType) -> int:
         return self.width * (4 if arrays.is_narrow(dtype) else 8)
 
     def least(self, dtype: DType) -> float:
-        return (self.matrices * self.width + _BLOCK_COPIES * _SMALLEST_BLOCK) * self._row(dtype)
+        return (self.matrices * self.width + _FEWEST_COPIES * SMALLEST_BLOCK) * self._row(dtype)
 
-    def _room(self, need: float) -> float:
+    def _free(self, need: float) -> float:
         own = arrays.free_memory(self.like)
         if own is None:
-            own = free() if need > _NEGLIGIBLE else float("inf")
-        return own if self.limit is None else min(own, self.limit)
+            return free() if need > _NEGLIGIBLE else float("inf")
+        return own
+
+    def _room(self, need: float) -> float:
+        own = self._free(need)
+        return own if self.limit is None else min(own, self.limit - self.held)
+
+    def _require(self, need: float, statement: str, **values: Any) -> None:
+        if need <= (room := self._room(need)):
+            return
+        if self.limit is not None and room == self.limit - self.held:
+            need, bound = need + self.held, f"{spelt('memory_limit')} is {show(self.limit)}"
+        elif arrays.free_memory(self.like) is None:
+            bound = f"the free memory is {show(room)}"
+        else:
+            bound = f"the free memory of {arrays.place(self.like)} is {show(room)}"
+        advice = "Allow more memory, or use fewer features.", "{top=} keeps those that vary most."
+        raise MemoryError(Note(statement, *advice, need=show(need), bound=bound, **values))
 
     def require(self, dtype: DType) -> None:
-        need = self.least(dtype)
-        if need > (room := self._room(need)):
-            where = (
-                "" if arrays.free_memory(self.like) is None else f" of {arrays.place(self.like)}"
-            )
-            bound = "memory_limit is" if room == self.limit else f"the free memory{where} is"
-            raise MemoryError(
-                f"{self.width} features need about {show(need)} in {arrays.dtype_name(dtype)}, "
-                f"and {bound} {show(room)}. Keep fewer features (top=), or allow more memory."
-            )
+        statement = "{width} features need about {need} in {name}, and {bound}."
+        self._require(self.least(dtype), statement, width=self.width, name=arrays.dtype_name(dtype))
 
     def require_more(self, matrices: float, dtype: DType) -> None:
-        """That so many are still free. Under a limit, blocks keep the work within it instead."""
+        """Require that so many more are free. Under a limit, blocks keep the work within it."""
         if self.limit is None:
             replace(self, matrices=matrices).require(dtype)
+
+    def holding(self, size: float, purpose: str) -> Budget:
+        """The budget that is left beside this many bytes of rows, which ``purpose`` must hold."""
+        beside = 0 if self.limit is None else self.least(_WIDEST)
+        statement = "{purpose} holds all rows in memory. That takes about {need}, and {bound}."
+        self._require(size + beside, statement, purpose=purpose)
+        return replace(self, held=self.held + int(size))
+
+    def can_spare(self, size: float) -> bool:
+        """Whether a copy of rows that takes this many bytes leaves ample room for the work."""
+        need = size / _SPARE_SHARE
+        return need + (0 if self.limit is None else self.least(_WIDEST)) <= self._room(need)
 
     def allows_qr(self, dtype: DType) -> bool:
         need = self.least(dtype) * _QR_FACTOR
@@ -92,12 +126,22 @@ class Budget:
 
     def with_block(self, size: int, dtype: DType) -> Budget:
         """With the limit that gives blocks of this size."""
-        spare = max(size - _SMALLEST_BLOCK, 0) * _BLOCK_COPIES * self._row(dtype)
-        return replace(self, limit=int(self.least(dtype)) + 1 + spare)
+        spare = max(size - SMALLEST_BLOCK, 0) * _BLOCK_COPIES * self._row(dtype)
+        return replace(self, limit=int(self.least(dtype)) + 1 + spare + self.held)
 
     def block(self, dtype: DType) -> int | None:
         """Rows or nodes to work on at once; None if there is no limit."""
         if self.limit is None:
             return None
-        spare = max(self.limit - self.least(dtype), 0)
-        return _SMALLEST_BLOCK + int(spare // (_BLOCK_COPIES * self._row(dtype)))
+        spare = max(self.limit - self.held - self.least(dtype), 0)
+        return SMALLEST_BLOCK + int(spare // (_BLOCK_COPIES * self._row(dtype)))
+
+    def rows_of(self, width: int, in_threads: bool) -> int | None:
+        """The rows of this width to read at once; None if memory sets no bound.
+
+        Blocks that are read ``in_threads``, as by Dask, hold matrices of their own in each.
+        """
+        if (block := self.block(_WIDEST)) is not None:
+            return max(block * self.width // width, SMALLEST_BLOCK)
+        threads = replace(self, matrices=self.matrices * (os.cpu_count() or 1))
+        return 2 * width if in_threads and not threads.allows_one_block(_WIDEST) else None

@@ -18,10 +18,12 @@ from ._backend import arrays
 from ._backend.devices import BACKENDS
 from ._backend.dispatch import Function
 from ._choices import METHODS, TESTS
+from ._notes import Caller, addressed_to
 from ._validate import choice, flag, number, probability, whole
 
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
 EDGE_CORRECTIONS = ("bonferroni", "bh", "by")
+MOST_PERMUTATIONS = 10**7  # enough for a p-value of 1e-7, and hours even on small data
 _ALIASES = {"fdr_bh": "bh", "benjamini-hochberg": "bh", "fdr_by": "by", "benjamini-yekutieli": "by"}
 
 
@@ -98,7 +100,9 @@ class Options:
     omega: float | None = _option(None, _from_zero, _THRESHOLD, type=float)
     tau: float | None = _option(None, number, _THRESHOLD, type=float)
     eta: float | None = _option(None, number, _THRESHOLD, type=float)
-    n_permutations: int = _option(199, whole, "the number of shuffles", type=int, metavar="N")
+    n_permutations: int = _option(
+        199, partial(whole, most=MOST_PERMUTATIONS), "the number of shuffles", type=int, metavar="N"
+    )
     rng: Any = _option(
         help="the seed of shuffles and thinning", type=int, metavar="SEED", alias="--seed"
     )
@@ -116,9 +120,10 @@ class Options:
     )
     correction: str = _scan_option("holm", correction, "over the nodes", choices=CORRECTIONS)
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
-    mann_whitney: bool = _scan_option(False, None, "also test for shifts in level")
+    mann_whitney: bool = _scan_option(False, flag, "also test for shifts in level")
 
-    # These three belong to ``network_test`` and ``modifier_scan`` alone.
+    # These four stand for calls of ``shuffle_check``, ``network_test`` and ``modifier_scan``.
+    shuffle_check: bool = _option(False)
     network_test: bool = _scan_option(False)
     by: Any = _scan_option()
     by_kind: str | None = _scan_option(
@@ -176,13 +181,27 @@ class Options:
         _choices.require(self.choices(*inputs))
 
     @property
-    def calibration(self) -> str:
-        """The file in ``_methods`` that ``method`` stands for, given the units and the sketch."""
+    def inference(self) -> str:
+        """Where the p-values come from: ``method``, unless the units or the fit settle that."""
         if self.subjects is not None:
-            return "relabelling"
-        return (
-            "robust" if self.choices() & {"neighbors", "by", *_choices.DEPENDENT} else self.method
-        )
+            return "subjects"
+        only_robust = self.choices() & {"neighbors", "by", *_choices.DEPENDENT}
+        return "robust" if only_robust and self.method == "auto" else self.method
+
+    @property
+    def shuffles_rows(self) -> bool:
+        return self.inference == "permutation" or self.shuffle_check
+
+    @property
+    def needs_all_rows(self) -> str | None:
+        """In words, what takes the rows in any order or many times, and so has to hold them."""
+        needs = {
+            "The test of the whole network": self.network_test,
+            "Choosing neighbours": self.neighbors is not None,
+            "Shuffling": self.shuffles_rows,
+            "Ranking": self.transform == "rank",
+        }
+        return next((purpose for purpose, needed in needs.items() if needed), None)
 
     @property
     def filters(self) -> bool:
@@ -206,13 +225,14 @@ def refuse_unknown(given: Mapping[str, Any], known: list[str]) -> None:
         raise TypeError(f"There is no option {name}. {hint}")
 
 
-def suggesting_options(function: Function) -> Function:
-    """Answer a misspelt option with the nearest one that the function has."""
+def public(function: Function) -> Function:
+    """Write a function's messages for its own options, and answer a misspelt one with a hint."""
     known = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def call(*args: Any, **given: Any) -> Any:
         refuse_unknown(given, known)
-        return function(*args, **given)
+        with addressed_to(Caller(known)):
+            return function(*args, **given)
 
     return cast(Function, call)

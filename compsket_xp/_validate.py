@@ -1,38 +1,9 @@
-"""Checks of scalar arguments, and the package's warning."""
+"""Checks of scalar arguments."""
 
-import contextlib
-import itertools
 import math
 import numbers
-import os
-import sys
-import traceback
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
-
-_PACKAGE = os.path.dirname(__file__) + os.sep
-
-
-class CompsketWarning(UserWarning):
-    """Something about the data that changes how a result should be read."""
-
-
-def emit(notes: Iterable[str]) -> None:
-    """Raise each note as a warning on the line that called into this package."""
-    for note in notes:
-        files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
-        inside = itertools.takewhile(lambda file: file.startswith(_PACKAGE), files)
-        warnings.warn(note, CompsketWarning, stacklevel=len(list(inside)) + 1)
-
-
-@contextlib.contextmanager
-def optional(step: str, notes: list[str]) -> Iterator[None]:
-    """A step whose failure, as for want of memory, must not cost the result before it."""
-    try:
-        yield
-    except Exception as error:
-        notes.append(f"{step} failed, and is left out ({type(error).__name__}: {error}).")
 
 
 def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
@@ -41,9 +12,11 @@ def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
     return value
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, and the limit is {most:,}. Use fewer.")
     return int(value)
 
 

@@ -166,11 +166,11 @@ def _two_columns(data: reading.Input, partner: Hashable, node: Hashable) -> list
     """In each sample, on the host."""
     columns, found = tables.positions([partner, node], data.names, "features"), []
     if not data.has_rows:
-        raise ValueError("This plot needs the rows in memory, not a summary of them.")
+        raise ValueError("This plot needs the rows themselves, not a summary of them.")
     for sample in data.samples:
         with arrays.on_device(sample.like):
             sample = transforms.log_normalized(sample) if data.options.log_normalize else sample
-            found.append(arrays.to_host(sample.columns(columns).dense()).astype(float).T)
+            found.append(arrays.to_host(sample.columns(columns).rows.dense()).astype(float).T)
     return found
 
 
@@ -184,7 +184,7 @@ def along(
     """
     refuse_unknown(of_scan, [*vars(Options())])
     data = reading.read((X, None), Options.parse({"by": by} | of_scan, scan=True))
-    assert data.modifier is not None
+    assert data.design.modifier is not None
     ax, slopes, errors = _axes(ax, (5.5, 4)), [], []
     for x, y in (
         pair - pair.mean(axis=1, keepdims=True) for pair in _two_columns(data, partner, node)
@@ -192,14 +192,14 @@ def along(
         squares = x @ x or np.nan
         slopes.append(x @ y / squares)
         errors.append(special.ndtri(0.975) * np.linalg.norm(x * (y - slopes[-1] * x)) / squares)
-    values = data.modifier.values
+    values = data.design.modifier.values
     places = np.arange(len(slopes)) if values is None else [np.median(own) for own in values]
     ax.axhline(0, color=_GREY, linewidth=1)
     ax.errorbar(places, slopes, errors, fmt="o" if values is None else "o-", color=_FIRST)
     if values is None:
-        ax.set_xticks(places, list(map(_text, data.labels)), rotation=30, ha="right")
+        ax.set_xticks(places, list(map(_text, data.design.labels)), rotation=30, ha="right")
     across, up = (_text(data.names[j]) for j in tables.positions([partner, node], data.names))
-    ax.set(xlabel=_text(data.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}")
+    ax.set(xlabel=_text(data.design.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}")
     ax.set_title("One pair along the modifier")
     return ax
 
@@ -229,7 +229,7 @@ def pair(
     refuse_unknown(of_scan, [*vars(Options())])
     data = reading.read((X1, X2), Options.parse(locals() | of_scan, scan=True))
     ax = _axes(ax, (5, 4.5))
-    each = zip(_two_columns(data, partner, node), labels or data.labels, strict=True)
+    each = zip(_two_columns(data, partner, node), labels or data.design.labels, strict=True)
     for ((x, y), label), colour in zip(each, (_FIRST, _SECOND), strict=True):
         slope = np.cov(x, y)[0, 1] / x.var(ddof=1) if np.ptp(x) else np.nan
         ends, every = np.array([x.min(), x.max()]), slice(None, None, -(-len(x) // _MOST_POINTS))

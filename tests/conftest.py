@@ -19,6 +19,7 @@ import pytest
 from hypothesis import settings
 
 import compsket_xp as cs
+from compsket_xp import _notes
 from compsket_xp._backend.devices import DeviceMissing, Target
 from compsket_xp._cli.main import main
 
@@ -28,6 +29,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)  # these tests mostly wait for XLA
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+_notes.SURVIVABLE = ()  # so that a check that fails is seen, and not turned into a note
 
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("COMPSKET_XP_SHARED", ROOT.parent / "shared"))
@@ -82,6 +85,13 @@ def quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cs.CompsketWarning)
         yield
+
+
+def stream_by(monkeypatch, rows):
+    """Have even small files streamed, this many rows at a time."""
+    monkeypatch.setattr("compsket_xp._rows.stores.height", lambda width: rows)
+    monkeypatch.setattr("compsket_xp._rows.sample.SMALL_FILE", 0)
+    monkeypatch.setattr("compsket_xp._input.batches.SMALL_FILE", 0)
 
 
 def shared_file(name, folder="data"):

@@ -14,8 +14,9 @@ SACHS, SP500 = "sachs_cd3cd28_vs_pma", "sp500_returns_two_periods"
 DATASETS = [TCGA, PBMC, "pbmc_cd4_vs_treg", SACHS, SP500]
 
 
-def close(found, expected, tolerance=1e-9):
-    np.testing.assert_allclose(host(found), host(expected), rtol=tolerance, atol=tolerance)
+def close(found, expected, tolerance=1e-9, nan=False):
+    """With ``nan``, NaN is expected in places, and must be found in the same ones."""
+    np.testing.assert_allclose(host(found), host(expected), tolerance, tolerance, equal_nan=nan)
 
 
 def samples(n1=40, n2=30, p=12, seed=0):

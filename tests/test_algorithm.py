@@ -88,7 +88,7 @@ def test_blocked_products_and_lapack(xp, monkeypatch):
 @pytest.mark.parametrize("center", [True, False])
 def test_gram_matrices_are_summed_in_place(layout, center, monkeypatch):
     monkeypatch.setattr(numpy_backend, "BLAS_FROM", 10)
-    monkeypatch.setattr("compsket_xp._rows.sample.CHUNK", 0)
+    monkeypatch.setattr("compsket_xp._rows.source.CHUNK", 0)
     X = oracles.samples(43, 36, 12)
     truth = [oracles.algorithm_1(*oracles.node_sketch(*X, j, center)).top for j in range(12)]
     close(cs.nodewise_scan(*map(layout, X), center=center, method="analytic").statistic, truth)

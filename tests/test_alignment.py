@@ -6,6 +6,7 @@ import pytest
 import compsket_xp as cs
 from compsket_xp._backend import arrays
 from compsket_xp._infer import alignment
+from compsket_xp._memory import Budget
 from compsket_xp._rows.sample import Sample
 
 from . import oracles
@@ -23,9 +24,12 @@ def test_against_the_formulas(xp, adjusted, stratified):
     Z = rng.standard_normal((70, 2)) if adjusted else None
     strata = rng.integers(3, size=70) if stratified else None
     covariates = xp(*np.split(Z, [40])) * 2 if adjusted else [None] * 4
-    given = [Sample(x, True, z, step=16) for x, z in zip(xp(*X, *Y), covariates, strict=True)]
-    found = alignment.aligned(given, strata, given[0].rows.dtype, resistant=True)
-    found = [arrays.to_host(sample.dense()) for sample in found]
+    given = [
+        Sample.of(x, True, z).in_blocks(16) for x, z in zip(xp(*X, *Y), covariates, strict=True)
+    ]
+    pairs, budget = [given[:2], given[2:]], Budget.on_device(given[0].like, 5, None)
+    found = alignment.aligned(pairs, strata, given[0].rows.dtype, True, budget)
+    found = [arrays.to_host(sample.rows.dense()) for pair in found for sample in pair]
     for pair, expected in zip(
         (found[:2], found[2:]), oracles.aligned(X, Y, Z, strata), strict=True
     ):

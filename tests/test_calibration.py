@@ -6,7 +6,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import compsket_xp as cs
-from bench import calibration
+from bench.rates import calibration
 
 from . import oracles
 from .conftest import shared

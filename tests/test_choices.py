@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import compsket_xp as cs
-from bench import choices
+from bench.fixtures import choices
 from compsket_xp import _choices
 from compsket_xp._cli import arguments
 from compsket_xp._options import Options
@@ -18,8 +18,9 @@ from .conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("quiet")
 OPTIONS = {option.name: option for option in dataclasses.fields(Options)}
-OF_TESTS = {name for name, option in OPTIONS.items() if not option.metadata["scan_only"]} - {"test"}
-OF_SCANS = set(OPTIONS) - {"network_test", "by", "by_kind"}
+OF_TESTS = {name for name, option in OPTIONS.items() if not option.metadata["scan_only"]}
+OF_TESTS -= {"test", "shuffle_check"}
+OF_SCANS = set(OPTIONS) - {"shuffle_check", "network_test", "by", "by_kind"}
 RULED = sorted({choice for rule in _choices.RULES for choice in rule.these + rule.those})
 
 
@@ -54,7 +55,8 @@ def test_docstrings_explain_every_parameter(function):
 
 
 @pytest.mark.parametrize(
-    ("line", "expected"), [("scan x", set(OPTIONS)), ("test x --response y", OF_TESTS)]
+    ("line", "expected"),
+    [("scan x", set(OPTIONS) - {"shuffle_check"}), ("test x --response y", OF_TESTS)],
 )
 def test_every_option_has_its_flag(line, expected):
     flags = set(vars(arguments.build().parse_args(line.split())))

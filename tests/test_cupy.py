@@ -168,7 +168,7 @@ def test_every_call(seen):
     assert names == also
     for x, expected in zip(found, truth, strict=True):
         assert isinstance(x, Array)
-        close(x, expected, 1e-8)
+        close(x, expected, 1e-8, nan=True)
     wide = cs.simulate.network(400, 400, 610, rng=0)
     close(
         cs.nodewise_scan(Array(wide.X1), Array(wide.X2), method="paper").sigma,

@@ -9,7 +9,7 @@ import pytest
 from scipy import fft, sparse
 
 import compsket_xp as cs
-from bench import nulls
+from bench.fixtures import nulls
 from compsket_xp._backend.cosine import cosine_transform
 from compsket_xp._infer.score import series
 

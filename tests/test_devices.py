@@ -18,13 +18,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import compsket_xp as cs
-from bench import beside_release, launches
+from bench.timing import beside_release, launches
 from compsket_xp import core
 from compsket_xp._backend import arrays, devices, dispatch, linalg
-from compsket_xp._rows import chunks
 
 from . import oracles
-from .conftest import ROOT
+from .conftest import ROOT, stream_by
 from .oracles import close
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -90,7 +89,7 @@ def test_results_stay_on_the_device(where):
     assert also == names
     for x, expected in zip(found, truth, strict=True):
         assert arrays.place(x) == arrays.place(put(X1))
-        close(x, expected, 1e-3)
+        close(x, expected, 1e-3, nan=True)
 
 
 def test_hard_problems_without_float64():
@@ -269,6 +268,7 @@ def tensors(p, dtype=torch.float64):
 def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, limit):
     """The saddlepoint takes two uploads and one wait for each of its few Newton steps."""
     larger = "80MB" if "neighbors" in options else "20MB" if "test" in options else limit
+    larger = "60MB" if "serial" in options else larger
     X, limit = tensors(p), limit and larger
     with Uploads() as uploads:
         waits, largest = traffic(lambda: cs.nodewise_scan(*X, memory_limit=limit, **options))
@@ -398,7 +398,7 @@ def test_the_suite_needs_no_cupy():
 
 
 def test_a_first_jax_scan_compiles_whole_steps(monkeypatch):
-    monkeypatch.setattr("compsket_xp._infer.auto._WIDE", 0)
+    monkeypatch.setattr("compsket_xp._api.route._WIDE", 0)
     assert len(launches.compilations(beside_release.data(53, "t5"))) <= 15
 
 
@@ -412,7 +412,7 @@ def test_the_largest_are_found_without_a_sort(monkeypatch):
 
 
 def test_jax_compiles_no_more_for_more_chunks(caplog, monkeypatch):
-    monkeypatch.setattr(chunks, "height", lambda width: 50)
+    stream_by(monkeypatch, 50)
 
     def compilations(count, p):
         rng = np.random.default_rng(0)

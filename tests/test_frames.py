@@ -212,5 +212,3 @@ def test_backed_and_dask_anndata(tmp_path):
         pd.testing.assert_frame_equal(
             cs.nodewise_scan(source, **options).to_frame(), truth.to_frame()
         )
-    with pytest.raises(ValueError, match=r"needs the rows.*to_memory"):
-        cs.nodewise_scan(backed, transform="rank", **options)

@@ -14,9 +14,9 @@ from compsket_xp import _host_memory
 from compsket_xp._backend import arrays, dispatch
 from compsket_xp._cli import report
 from compsket_xp._cli import scan as command
-from compsket_xp._rows import chunks
 
 from . import oracles
+from .conftest import stream_by
 from .oracles import close
 from .test_devices import Copies, everything
 
@@ -175,7 +175,7 @@ def test_float32_is_kept_where_it_can_be(correlation, streamed, recwarn):
 
 @pytest.mark.parametrize(("options", "passes"), [({}, 1), ({"top": 5}, 2)])
 def test_dask_computes_each_chunk_once_a_pass(options, passes, monkeypatch):
-    monkeypatch.setattr(chunks, "height", lambda width: 4)
+    stream_by(monkeypatch, 4)
     rows, made = np.vstack([X1, X2]), []
 
     def chunk(start):
@@ -204,6 +204,7 @@ def test_a_later_failure_does_not_lose_the_scan(step, cli, tmp_path, monkeypatch
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(*step, fail)
+    monkeypatch.setattr("compsket_xp._notes.SURVIVABLE", (Exception,))
     np.savez("t.npz", X1=X1, X2=X2)
     status, out, errors = cli(*"scan t.npz --out o.csv --edges e.csv --report r.html".split())
     assert status == 3 and "nodes rewired" in out and "CUDA out of memory" in errors

@@ -1,8 +1,8 @@
-"""A seeded part of the grid of nulls. ``python -m bench.grid`` runs all of it."""
+"""A seeded part of the grid of nulls. ``python -m bench.rates grid`` runs all of it."""
 
 import pytest
 
-from bench import grid
+from bench.rates import grid
 
 pytestmark = pytest.mark.slow
 # Each null meets the default, and a share of the pairs: 23 has no factor in common with the nulls.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import compsket_xp as cs
-from bench import choices
+from bench.fixtures import choices
 
 from .oracles import close
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
-from bench import networks, nulls
+from bench.fixtures import networks, nulls
 from compsket_xp._fit import local
 
 from . import oracles
@@ -178,7 +178,7 @@ def test_refusals(options, message):
 
 @pytest.mark.slow
 def test_recall_and_level():
-    """bench/levels.py measures both more finely."""
+    """bench/rates/levels.py measures both more finely."""
     rng, draw = np.random.default_rng(0), networks.chain(150, 200)
     runs = [draw(rng) for _ in range(20)]
     scores = [networks.score(set(cs.nodewise_scan(*X, **LOCAL).rejected), true) for X, true in runs]

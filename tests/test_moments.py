@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._rows import chunks, sample
 
 from . import oracles
+from .conftest import stream_by
 from .oracles import close
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -54,7 +54,7 @@ def test_any_cuts_in_any_order(cuts, random):
 
 
 def test_sources(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "height", lambda width: 7)
+    stream_by(monkeypatch, 7)
     np.save(tmp_path / "x.npy", X1)
     tensors = torch.utils.data.TensorDataset(torch.tensor(X1, requires_grad=True), torch.arange(40))
     with h5py.File(tmp_path / "x.h5", "w") as file:
@@ -184,7 +184,7 @@ def test_memory_limit(options):
     pd.testing.assert_frame_equal(found.to_frame(), truth.to_frame(), rtol=1e-9)
     pd.testing.assert_frame_equal(found.edges(), truth.edges(), rtol=1e-9)
     assert found.partners() == truth.partners()
-    assert peak <= limit or options.get("method") == "permutation"  # that copies the rows
+    assert peak <= limit
 
 
 def test_limit_that_is_too_low():
@@ -193,7 +193,7 @@ def test_limit_that_is_too_low():
 
 
 def test_rows_in_many_chunks(monkeypatch):
-    monkeypatch.setattr(sample, "CHUNK", 10)
+    monkeypatch.setattr("compsket_xp._rows.source.CHUNK", 10)
     data = cs.simulate.regressions(90, 70, 6, rho=1, rng=0).data
     Z = [np.random.default_rng(0).standard_normal((n, 2)) for n in (90, 70)]
     truth = oracles.algorithm_1(*oracles.sketch(*data, Z=Z))

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
-from bench import nulls
+from bench.fixtures import nulls
 from compsket_xp._backend import linalg
 
 from . import oracles

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
-from bench import nulls
+from bench.fixtures import nulls
 from compsket_xp._checks import own_scales
 
 from . import oracles
@@ -35,8 +35,8 @@ def inflations(monkeypatch):
     """The tests that were examined, and what was found of them."""
     found, inflation = [], own_scales.inflation
 
-    def recorded(fit, testable):
-        found.append((fit.tests, inflation(fit, testable)))
+    def recorded(fit, *others):
+        found.append((fit.tests, inflation(fit, *others)))
         return found[-1][1]
 
     monkeypatch.setattr(own_scales, "inflation", recorded)

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 import compsket_xp as cs
 from compsket_xp._infer import shuffled_scan
-from compsket_xp._infer.shuffles import Shuffles
+from compsket_xp._infer.resampling import Resampler
 
 from . import oracles
 from .conftest import shared
@@ -21,8 +21,8 @@ SEEDED = {"method": "permutation", "n_permutations": COUNT, "rng": 7}
 
 
 def splits(X1, X2, strata=None):
-    shuffles = Shuffles((len(X1), len(X2)), strata, 7)
-    return [shuffles.split(i) for i in range(COUNT)]
+    units = Resampler((len(X1), len(X2)), strata, 7, COUNT)
+    return list(zip(*units.rows(units.labellings(0, COUNT)), strict=True))
 
 
 def westfall_young(observed, null):
@@ -118,7 +118,7 @@ def test_strata():
     strata = np.random.default_rng(0).integers(3, size=70)
     X = oracles.samples()
     for a, b in splits(*X, strata):
-        assert np.array_equal(strata[np.concatenate([a, b])], strata)
+        assert np.array_equal(np.sort(strata[a]), np.sort(strata[:40]))
         assert sorted([*a, *b]) == list(range(70))
         assert a.max() >= 40
     frames = [
@@ -203,7 +203,7 @@ def test_screening_in_float32_changes_no_count(xp, shape, options, monkeypatch):
     found = cs.nodewise_scan(*X, **SEEDED, **options)
     close(found.pvalue, truth.pvalue)
     close(found.pvalue_adjusted, truth.pvalue_adjusted)
-    close(found._decision.null_maxima, truth._decision.null_maxima)
+    close(found._evidence.null_maxima, truth._evidence.null_maxima)
 
 
 def test_long_sparse_matrices_stay_sparse(monkeypatch):

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("quiet")
 
 
 def every_t(scan):
-    factor, m = scan._fit.factor, scan._decision.scores.m
+    factor, m = scan._fit.factor, scan._evidence.scores.m
     rows = host(of_nodes(factor, indices(np.arange(factor.h.shape[0]), factor.h)).Wz)
     return rows * np.sqrt((m - 1) / host(factor.h))
 

@@ -11,9 +11,9 @@ from scipy import sparse
 
 from compsket_xp import _memory as memory
 from compsket_xp._io import dataset
-from compsket_xp._rows import chunks
 
 from . import oracles
+from .conftest import stream_by
 from .oracles import close
 
 X1, X2 = (np.round(x, 4) for x in oracles.samples(p=4))
@@ -30,7 +30,7 @@ GROUP = "--group", "group"
 def scan(cli, tmp_path, monkeypatch):
     """Scans, checks the result against the clean table's, and returns standard error."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(chunks, "height", lambda width: 16)
+    stream_by(monkeypatch, 16)
 
     def run(*words, names=NAMES, truth=TRUTH):
         status, _, errors = cli("scan", *words, "--out", "out.csv", "--no-check")
@@ -221,9 +221,6 @@ def test_streaming_with_missing_values(scan, cli):
         "--stream",
         "--drop-missing",
         truth=oracles.scan(np.delete(X1, 4, 0), X2).top,
-    )
-    assert (
-        "needs the rows" in cli("scan", "t.parquet", *GROUP, "--stream", "--transform", "rank")[2]
     )
 
 

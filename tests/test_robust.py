@@ -11,14 +11,14 @@ import zarr
 from scipy import sparse, special, stats
 
 import compsket_xp as cs
-from bench import grid, nulls
+from bench.fixtures import nulls
+from bench.rates import grid
 from compsket_xp._fit import rows
 from compsket_xp._infer.score import saddlepoint, terms
-from compsket_xp._rows import chunks
 from compsket_xp.core._robust import cumulants
 
 from . import oracles
-from .conftest import BACKENDS, Backend, shared, shared_file
+from .conftest import BACKENDS, Backend, shared, shared_file, stream_by
 from .oracles import close, host
 
 ROBUST = {"method": "robust"}
@@ -103,7 +103,7 @@ def test_covariates_ranks_and_nodes():
 @pytest.mark.parametrize("method", ["robust", "auto"])
 @pytest.mark.parametrize("kept", ["sparse", "limit", "zarr", "dask", "backed", "dask in AnnData"])
 def test_wherever_the_rows_are(kept, method, tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "height", lambda width: 32)
+    stream_by(monkeypatch, 32)
     X, options = skewed(), {"memory_limit": "9kB"} if kept == "limit" else {}
     obs = pd.DataFrame({"g": ["a"] * 90 + ["b"] * 60}).rename(index=str)
     anndata.AnnData(np.vstack(X), obs).write_h5ad(tmp_path / "t.h5ad")
@@ -157,7 +157,7 @@ def test_refusals():
 @pytest.mark.parametrize("null", ["labels 15/85", "random signs", *nulls.UNEQUAL])
 @pytest.mark.usefixtures("quiet")
 def test_default_holds_its_level(null):
-    """bench/levels.py runs every null on every file, 200 times."""
+    """bench/rates/levels.py runs every null on every file, 200 times."""
     draw = (
         nulls.UNEQUAL.get(null) or nulls.from_real(*nulls.real(shared_file(oracles.TCGA), 60))[null]
     )

@@ -13,7 +13,7 @@ from distributed import Client
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._rows import stream
+from compsket_xp._rows import source
 
 from . import oracles, test_gpu_server
 from .conftest import ROOT
@@ -99,17 +99,15 @@ def test_dtensors_in_two_processes(tmp_path, monkeypatch):
 @pytest.fixture
 def threads(monkeypatch):
     """For each block that is worked on: whether that is in this thread, and with torch."""
-    seen, on_block = set(), stream._Task.on_block
+    seen, on_blocks = set(), source._Pass.__call__
 
-    def record(task, block, member):
-        found = on_block(task, block, member)
+    def record(task, blocks):
+        found = on_blocks(task, blocks)
         ours = threading.current_thread() is threading.main_thread()
         seen.add((ours, "tensor(" in repr(found)))
         return found
 
-    monkeypatch.setattr(stream._Task, "on_block", record)
-    monkeypatch.setattr(stream, "record", record, raising=False)
-    record.__module__, record.__qualname__ = stream.__name__, "record"  # so that it pickles
+    monkeypatch.setattr(source._Pass, "__call__", record)
     return seen
 
 

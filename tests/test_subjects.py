@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse, stats
 
 import compsket_xp as cs
-from bench import nulls
+from bench.fixtures import nulls
 
 from . import oracles
 from .oracles import close

@@ -19,7 +19,8 @@ from pathlib import Path
 import numpy as np
 
 import compsket_xp as cs
-from bench import markdown, networks, nulls
+from bench import markdown
+from bench.fixtures import networks, nulls
 
 HERE = Path(__file__).parent
 PEERS = ("dcona", "gglasso", "dci")

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .. import _choices
-from .._backend.arrays import full_precision
+from .._backend.arrays import Host, full_precision
 from .._fit.problem import Problem
-from .._infer import shuffles
-from .._options import Options, seed, suggesting_options
-from .._progress import bar
+from .._infer import permutation, resampling
+from .._infer.resampling import Statistic
+from .._notes import spelt
+from .._options import MOST_PERMUTATIONS, Options, public, seed
 from .._validate import whole
-from . import problems, route
+from . import route
 
 _CHANCE = 0.025  # of calling a method that holds its level inflated
 
@@ -51,7 +51,7 @@ class ShuffleCheck:
         return seen + "That is within chance."
 
 
-@suggesting_options
+@public
 def shuffle_check(
     X1: Any,
     X2: Any = None,
@@ -115,32 +115,36 @@ def shuffle_check(
     >>> shuffle_check(data.X1, data.X2, rng=0).inflated
     False
     """
-    given, total, start = dict(locals()), whole("n_shuffles", n_shuffles), seed(rng)
+    given, total, start = (
+        dict(locals()),
+        whole("n_shuffles", n_shuffles, most=MOST_PERMUTATIONS),
+        seed(rng),
+    )
     scan = y1 is None and y2 is None
     # Here strata restrict the check's own shuffles, whatever the method.
-    parsed = Options.parse(given | {"rng": start + 1, "strata": None}, scan=scan)
-    parsed.require(_choices.CHECK)
+    parsed = Options.parse(
+        given | {"rng": start + 1, "strata": None, "shuffle_check": True}, scan=scan
+    )
     parsed = replace(parsed, strata=strata)
     problem: Problem
     if scan:
-        problem = problems.scan(X1, X2, parsed)
+        problem = route.scan(X1, X2, parsed)
         families = len(problem.nodes) if parsed.correction == "none" else 1
     else:
-        problem = problems.regression((X1, X2, y1, y2), parsed)
+        problem = route.regression((X1, X2, y1, y2), parsed)
         families = math.prod(problem.shape)
-    if not problem.has_rows:
-        parsed.require(
-            _choices.CHECK, _choices.STREAMS if problem.can_read_rows else _choices.MOMENTS
-        )
-    splits, hits = shuffles.Shuffles(problem.counts, problem.strata, start), []
-    splits.log_distinct()
-    with full_precision(problem.like), bar(total, "shuffle check", parsed.progress) as shown:
-        problem = problem.exchangeable(resistant=False)  # no shuffle is compared with the data
-        for i in range(total):
-            decision = route.decide(problem.relabelled(*splits.split(i)), examine=False)[1]
-            hits.append(int(decision.reject.sum()))
-            shown.update()
-    check = ShuffleCheck(tuple(hits), 1 - (1 - parsed.alpha) ** families)
-    if parsed.calibration != "robust":
-        return check
+    units = permutation.resampler(problem, start, total)
+    with full_precision(problem.like):
+        rows = permutation.Exchangeable(problem, resistant=False)  # none is compared with the data
+
+    def count_hits(labellings: Host) -> tuple[Host, Host]:
+        entries = rows.relabelled(units.rows(labellings)).entries()
+        hits = np.array([sum(route.decide(own, examine=False)[2].reject.sum() for own in entries)])
+        return hits, hits
+
+    statistic = Statistic(count_hits, 1, problem.like)
+    null = resampling.null_distribution(lambda: statistic, units, progress=parsed.progress)
+    check = ShuffleCheck(tuple(null.values.tolist()), 1 - (1 - parsed.alpha) ** families)
+    if parsed.inference != "robust":
+        return replace(check, _remedy="use " + spelt('method="robust"'))
     return replace(check, _remedy="treat hits near the level with caution, or add rows")

@@ -12,23 +12,28 @@ from .._fit.regression import Regression
 from .._infer import tails
 from .._infer.analytic import from_log_pvalues
 from .._input.checks import TooFewRows
-from .._options import Options
+from .._notes import Note, emit
+from .._options import Options, public
 from .._results.single import TestResult
-from .._validate import emit
-from . import problems
+from . import route
 
 OPTIONS = ("center", "alpha", "covariates", "dtype")
 
 
 def _fit_alone(problem: Regression, side: int) -> tuple[Host, Host]:
     """One sample's residual sum of squares, and its degrees of freedom."""
-    X, y = problem.samples[side::2]
+    X, y = problem.samples[side], problem.responses[side]
     refusal = TooFewRows(
-        f"Too few rows for Chow's test: X{side + 1} has {X.count} rows and {X.width} "
-        "features, so it cannot be fitted alone. Use sparse_test or dense_test."
+        Note(
+            "Too few rows for Chow's test: X{side} has {rows} rows and {features} features, so it "
+            "cannot be fitted alone. Use {sparse_test} or {dense_test}.",
+            side=side + 1,
+            rows=X.count,
+            features=X.width,
+        )
     )
     try:  # a sample pooled with itself has its own fit, and twice its residuals
-        own = replace(problem, samples=[X, X, y, y]).full_sketch()
+        own = problem.with_samples([X, X], [y, y]).full_sketch()
     except TooFewRows:
         raise refusal from None
     dof = own.m - own.fit.columns.free[0]
@@ -38,7 +43,7 @@ def _fit_alone(problem: Regression, side: int) -> tuple[Host, Host]:
 
 
 def run(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
-    problem = problems.regression(
+    problem = route.regression(
         data, Options.parse({**given, "method": "analytic"}, scan=False), uses_t=False
     )
     # F is a difference of sums of squares, so it is always worked out as finely as possible.
@@ -52,11 +57,12 @@ def run(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
         F = np.where(sketches.exact | (d1 < 1), np.nan, F)
         log_p = tails.log_beta_cdf(d2 / 2, d1 / 2, d2 / (d2 + d1 * F))
         settings = {"test": "chow", "dof": [np.squeeze(d).astype(int).tolist() for d in (d1, d2)]}
-        decision = from_log_pvalues(problem, sketches.scores(), F, log_p)
-        decision = replace(decision, sigma=np.sqrt(RSS_apart / d2), settings=settings)
-    return TestResult(problem, sketches, decision)
+        evidence = from_log_pvalues(problem, sketches.scores(), F, log_p)
+        evidence = replace(evidence, sigma=np.sqrt(RSS_apart / d2), settings=settings)
+    return TestResult(problem, [(sketches, evidence)])
 
 
+@public
 def chow_test(
     X1: Any,
     X2: Any,

@@ -2,13 +2,13 @@
 
 from typing import Any, cast
 
-from .._options import suggesting_options
+from .._notes import emit
+from .._options import public
 from .._results.modifier import ModifierResult
-from .._validate import emit
 from .scan import scan
 
 
-@suggesting_options
+@public
 def modifier_scan(
     X: Any,
     by: Any,
@@ -20,6 +20,8 @@ def modifier_scan(
     transform: str | None = None,
     covariates: Any = None,
     neighbors: int | str | None = None,
+    subjects: Any = None,
+    n_permutations: int = 199,
     serial: bool | None = None,
     clusters: Any = None,
     rng: Any = None,
@@ -45,8 +47,7 @@ def modifier_scan(
     Parameters
     ----------
     X
-        Rows by features, in any form that ``nodewise_scan`` takes but ``Moments``. Rows on disk or
-        in Dask are read into memory.
+        Rows by features, in any form that ``nodewise_scan`` takes but ``Moments``.
     by
         A number, a date or a category for each row; or a column's name. Rows without one are left
         out, with a warning.
@@ -54,6 +55,9 @@ def modifier_scan(
         "number" or "category". By default, up to ten whole numbers are taken as categories.
     covariates, clusters
         One row or label for each row of ``X``, or column names.
+    subjects, n_permutations
+        Each row's donor, patient or text, given in the same way; and the number of relabellings.
+        Whole subjects are then relabelled, or the groups within each subject that has several.
     alpha, correction, nodes, transform, neighbors, serial, rng, log_normalize, match_depth
         As in ``nodewise_scan``.
     min_variance, top, layer, use_raw, gene_symbols, dtype, memory_limit, backend, device, progress

@@ -9,22 +9,22 @@ import numpy as np
 from .._backend import arrays
 from .._checks import dependence
 from .._fit.columns import set_aside_note
-from .._infer import network, relabelling, shuffles
-from .._options import Options, suggesting_options
+from .._infer import network
+from .._notes import Note, emit, optional
+from .._options import Options, public
 from .._results.network import NetworkResult
-from .._validate import emit, optional
-from . import problems, route
+from . import route
 
 _BURSTS = (
     "large rows come in runs, as in a series, so stretches of time were compared too. If the "
-    "order of the rows means nothing, pass serial=False"
+    "order of the rows means nothing, pass {serial=False}"
 )
 RELABELLINGS = 1999  # they cost next to nothing
 
 
 def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
     options = Options.parse({**given, "network_test": True}, scan=True)
-    problem, reason = problems.scan(X1, X2, options), None
+    problem, reason = route.scan(X1, X2, options), None
     notes = set_aside_note(problem.status, problem.names) + problem.notes
     with arrays.full_precision(problem.like):
         if options.subjects is None and options.clusters is None:
@@ -34,31 +34,30 @@ def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
                 examiner = dependence.Examiner(options, problem.samples, scale)
                 problem, reason, doubts = route.allowing_for(problem, examiner.seen())
                 notes += doubts
-                free = problem.options.serial is None and problem.clusters is None
+                free = problem.options.serial is None and problem.design.clusters is None
                 if free and min(problem.counts) >= network.FEWEST_ROWS and examiner.bursts():
                     problem, reason = (
                         replace(problem, options=replace(options, serial=True)),
-                        _BURSTS,
+                        Note(_BURSTS),
                     )
-        statistic, pvalue, blocks, distinct = network.outcome(problem)
-    notes += relabelling.too_few(blocks, distinct, options.alpha) or shuffles.too_few(
-        options.n_permutations, False, options, 1
-    )
+        statistic, pvalue, blocks, resampler = network.outcome(problem)
+    notes += resampler.notes(options, 1, blocks)
     settings = options.settings("alpha", "transform", "n_permutations", "rng")
     settings |= (
         route.units(problem)
         | ({"method_reason": reason} if reason else {})
         | {
-            "groups": [str(label) for label in problem.labels],
+            "groups": [str(label) for label in problem.design.labels],
             "rows": list(problem.counts),
             "features": len(problem.columns),
-            "blocks": [len(parts) for parts in blocks.parts],
+            "blocks": list(blocks.counts),
+            "least_pvalue": resampler.least_pvalue,
         }
     )
     return NetworkResult(statistic, pvalue, pvalue <= options.alpha, settings, notes)
 
 
-@suggesting_options
+@public
 def network_test(
     X1: Any,
     X2: Any = None,
@@ -97,9 +96,9 @@ def network_test(
     Parameters
     ----------
     X1, X2
-        As in ``nodewise_scan``, but not ``Moments``. Rows on disk or in Dask are read into memory.
+        As in ``nodewise_scan``, but not ``Moments``. Rows on disk or in Dask are loaded.
     n_permutations, rng
-        The number of relabellings, and a seed or NumPy generator. It also deals the rows out.
+        The number of relabellings, and a seed or NumPy generator. It also assigns rows to blocks.
     alpha, transform, covariates, strata, subjects, serial, clusters, paired
         As in ``nodewise_scan``.
     groupby, groups, reference, log_normalize, match_depth, min_variance, top

@@ -6,20 +6,20 @@ from typing import Any
 from .._input import reading
 from .._input.checks import TooFewRows
 from .._input.groups import ALL, REST, Groups, column
-from .._options import Options, suggesting_options
+from .._notes import emit
+from .._options import Options, public
 from .._results.modifier import ModifierResult
 from .._results.scan import ScanResult
-from .._validate import emit
-from . import problems, route
+from . import route
 
 
 def scan(X1: Any, X2: Any, given: Mapping[str, Any]) -> ScanResult:
-    problem = problems.scan(X1, X2, Options.parse(given, scan=True))
-    kind = ScanResult if problem.modifier is None else ModifierResult
-    return kind(problem, *route.decide(problem))
+    problem = route.scan(X1, X2, Options.parse(given, scan=True))
+    kind = ScanResult if problem.design.modifier is None else ModifierResult
+    return kind(*route.decide(problem))
 
 
-@suggesting_options
+@public
 def nodewise_scan(
     X1: Any,
     X2: Any = None,
@@ -137,7 +137,7 @@ def nodewise_scan(
     return result
 
 
-@suggesting_options
+@public
 def scan_groups(
     data: Any,
     groupby: Any,

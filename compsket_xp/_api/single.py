@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._options import Options, suggesting_options
+from .._notes import emit
+from .._options import Options, public
 from .._results.single import TestResult
-from .._validate import emit
-from . import problems, route
+from . import route
 
 
 def test(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
-    problem = problems.regression(data, Options.parse(given, scan=False))
-    return TestResult(problem, *route.decide(problem))
+    problem = route.regression(data, Options.parse(given, scan=False))
+    return TestResult(problem, [route.decide(entry)[1:] for entry in problem.entries()])
 
 
 def _test(kind: str, given: Mapping[str, Any]) -> TestResult:
@@ -20,7 +20,7 @@ def _test(kind: str, given: Mapping[str, Any]) -> TestResult:
     return result
 
 
-@suggesting_options
+@public
 def sparse_test(
     X1: Any,
     X2: Any,
@@ -63,7 +63,8 @@ def sparse_test(
     Parameters
     ----------
     X1, X2
-        Designs of shape (..., n, p): arrays of one library and device, frames or sparse matrices.
+        Designs of shape (..., n, p), as arrays of one library and device. Or one design each, in
+        any form that ``nodewise_scan`` takes but ``Moments``.
     y1, y2
         Responses of shape (..., n), or (..., n, q) for q responses on one factorisation.
     method
@@ -139,7 +140,7 @@ def sparse_test(
     return _test("sparse", locals())
 
 
-@suggesting_options
+@public
 def dense_test(
     X1: Any,
     X2: Any,
@@ -186,7 +187,7 @@ def dense_test(
     return _test("dense", locals())
 
 
-@suggesting_options
+@public
 def adaptive_test(
     X1: Any,
     X2: Any,

@@ -6,12 +6,13 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._fit.columns import set_aside_note
-from .._options import Options
+from .._notes import emit
+from .._options import Options, public
 from .._results.sketch import Sketch
-from .._validate import emit
-from . import problems
+from . import route
 
 
+@public
 def sketch(
     X1: Any,
     X2: Any,
@@ -43,11 +44,14 @@ def sketch(
     (18, 40)
     """
     options = Options.parse(locals(), scan=False)
-    problem = problems.regression((X1, X2, y1, y2), options, uses_t=False)
+    problem = route.regression((X1, X2, y1, y2), options, uses_t=False)
     xp = arrays.namespace(problem.like)
     with arrays.full_precision(problem.like):
         factorisation = problem.full_sketch().fit
-        rows = [sample.adjusted(factorisation.dtype) for sample in problem.samples]
+        rows = [
+            sample.adjusted(factorisation.dtype)
+            for sample in (*problem.samples, *problem.responses)
+        ]
         top, bottom, *responses = (adjusted.whole() for adjusted in rows)
         # Each sample's intercept and covariates are columns that are zero in the other sample.
         blocks = [xp.concat([top, bottom], axis=-2) * factorisation.factor.scale[..., None, :]]

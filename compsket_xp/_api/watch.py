@@ -12,8 +12,8 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._input.moments import Moments
 from .._validate import choice, listing
-from .moments import Moments
 
 _POOLS = ("mean", "max", "first", "last", "tokens")
 # The attributes in which modules state their width, and the axis that it is then on.

@@ -12,6 +12,7 @@ import psutil
 from scipy import sparse
 
 from .._extras import require
+from .._notes import Note
 from . import dispatch
 from .arrays import Array, Host
 
@@ -49,9 +50,13 @@ class Target:
                     return _target_class(name)(name, kind, index)
         what = "CPU" if kind == "cpu" else "GPU"
         raise DeviceMissing(
-            f"No {what} {device!r} is available to {backend or 'torch, JAX or CuPy'}. "
-            "Check the driver and that the library is a build for it, "
-            'or run with backend="numpy" and device="cpu".'
+            Note(
+                "No {what} {name!r} is available to {library}. Check the driver and that the "
+                'library is a build for it, or run with {backend="numpy"} and {device="cpu"}.',
+                what=what,
+                name=device,
+                library=backend or "torch, JAX or CuPy",
+            )
         )
 
     @property

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 
 @dataclass(frozen=True)
 class Shard:
@@ -14,15 +12,10 @@ class Shard:
     shape: tuple[int, ...]  # of all
     exchange: Callable[[Any], list[Any]]  # gives every process's object, on this one's device
 
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def of_all(self, function: Callable[[Any, Any], Any], labels: Any) -> list[Any]:
-        """Each process's ``function`` of its rows and their labels. If one fails, all do."""
-        own = np.broadcast_to(labels, self.shape[:1])[self.start : self.start + self.rows.shape[0]]
+    def of_all(self, function: Callable[[Any], Any], own: Any) -> list[Any]:
+        """Each process's ``function`` of its ``own`` argument. If one fails, all do."""
         try:
-            found = function(self.rows, own)
+            found = function(own)
         except Exception as error:  # or the others would wait for ever
             found = error
         for result in (results := self.exchange(found)):

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._api import network, problems, scan, single
+from .._api import network, route, scan, single
 from .._backend.arrays import Array, Host, full_precision, namespace
-from .._infer.permutation import ShuffledTest
-from .._infer.shuffles import Shuffles
+from .._infer import permutation
 from .._infer.westfall_young import Tally
 from .._options import Options
 
@@ -79,15 +78,17 @@ def _partners(X1: Array, X2: Array) -> Job:
 
 
 def _shuffle(X1: Array, X2: Array) -> Job:
-    problem = problems.scan(X1, X2, Options(method="permutation"))
+    problem = route.scan(X1, X2, Options(method="permutation"))
     with full_precision(X1):
         scores = problem.full_sketch().scores()
-    test = ShuffledTest(problem, problem.work_dtype, Tally(scores.largest, "holm", scores.eps))
-    splits, numbers = Shuffles(problem.counts, None, 0), itertools.count()
+        rows = permutation.Exchangeable(problem, resistant=False)
+    units, numbers = permutation.resampler(problem, 0, 1), itertools.count()
+    tally = Tally(scores.largest, "holm", scores.eps)
+    test = permutation.ShuffledTest(rows, units, problem.work_dtype, tally)
 
     def job() -> Host:
         with full_precision(X1):
-            return test(*(rows[None] for rows in splits.split(next(numbers))))[0]
+            return test(units.labelling(next(numbers))[None])[0]
 
     return job
 

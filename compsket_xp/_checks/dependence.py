@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 from scipy import special
@@ -13,7 +12,9 @@ from .._fit.problem import Problem
 from .._fit.rows import side_by_side
 from .._fit.sketches import Sketches
 from .._options import Options
-from .._rows.sample import STRETCH, Sample, compiled_whole, pooled
+from .._rows.matrices import dense
+from .._rows.sample import Sample, compiled_whole, pooled
+from .._rows.summary import STRETCH
 from ..core import _order
 
 _FALSE_ALARM = 1e-3  # of each check, on independent rows
@@ -50,7 +51,7 @@ def _project(block: Array, scale: Array) -> Array:
 
 
 def _projected(pair: Sequence[Sample], scale: Array) -> list[Array]:
-    return [_project(sample.block(cut), scale) for sample in pair for cut in sample.cuts()]
+    return [_project(block, scale) for sample in pair for block in sample.rows.blocks()]
 
 
 @arrays.compiled()
@@ -72,7 +73,7 @@ def _plain(sample: Sample, most: int, dtype: DType) -> Array:
     """Stretches of the rows, less the covariates' fit, with those of a batch side by side."""
     sample = sample.excerpt(most)
     plain = sample.covariates is None
-    return side_by_side(sample.dense() if plain else sample.adjusted(dtype).whole())
+    return side_by_side(sample.rows.dense() if plain else sample.adjusted(dtype).whole())
 
 
 @compiled_whole("most", "in_order", "pairable")
@@ -98,10 +99,12 @@ def _of_samples(
 
 def _codes(pair: Sequence[Sample], order: Array, near: Array) -> Host:
     """One code for rows that are equal, among those that are ``near`` the last in this order."""
-    order, same, both = arrays.to_host(order), arrays.to_host(near).copy(), reduce(pooled, pair)
+    order, same, both = arrays.to_host(order), arrays.to_host(near).copy(), pooled(pair).rows
     if len(at := np.flatnonzero(same)):
-        xp, (a, b) = arrays.namespace(both.like), (both.subset(order[at + i]) for i in (0, 1))
-        equal = [xp.all(side_by_side(a.block(cut) == b.block(cut)), axis=1) for cut in a.cuts()]
+        xp, equal = arrays.namespace(both.like), []
+        for cut in linalg.pieces(len(at), both.height(both.segments[0])):
+            a, b = (dense(both.take(order[at[cut] + i])) for i in (0, 1))
+            equal.append(xp.all(side_by_side(a == b), axis=1))
         same[at] = arrays.to_host(xp.concat(equal))
     codes = np.empty(len(order), int)
     codes[order] = np.cumsum(np.concatenate([[False], ~same]))
@@ -112,12 +115,12 @@ def _by_chance(sample: Sample, codes: Host) -> bool:
     """Discrete rows repeat by chance, but then more of them differ in just a column or two."""
     _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
     repeated = first[sizes > 1][np.argsort(-sizes[sizes > 1], kind="stable")]
-    some = sample.subset(repeated[:: -(-len(repeated) // _PATTERNS)])
-    xp, patterns = arrays.namespace(sample.like), side_by_side(some.dense())
+    some = sample.take(repeated[:: -(-len(repeated) // _PATTERNS)])
+    xp, patterns = arrays.namespace(sample.like), side_by_side(some.rows.dense())
     most, near = min(2, max(patterns.shape[1] // 3, 1)), []
     if patterns.shape[1] <= most:  # any two rows are that near
         return bool(np.mean(sizes > 1) > 1 / 2)
-    for block in (side_by_side(sample.block(cut)) for cut in sample.cuts()):
+    for block in map(side_by_side, sample.rows.blocks()):
         apart = xp.stack([xp.count_nonzero(block != row, axis=1) for row in xp.unstack(patterns)])
         near.append(xp.any((apart > 0) & (apart <= most), axis=1))
     return bool(arrays.to_host(xp.any(xp.stack(near), axis=0)).mean() >= _NEARLY_REPEATED)
@@ -206,16 +209,30 @@ class Examiner:
 
 
 def examine(problem: Problem, sketches: Sketches) -> Seen:
-    samples = [sample.seen_rows() for sample in problem.as_given(sketches)]
-    if any(sample is None for sample in samples):
+    if not problem.has_rows:
         return Seen()
-    if problem.modifier is not None:  # a part alone has too few rows to fit the covariates
+    modifier, block = problem.design.modifier, sketches.fit.budget.block(sketches.fit.dtype)
+    samples = [
+        own.at_hand().in_blocks(block)
+        for own in (sketches if modifier is None else problem).samples
+    ]
+    if modifier is not None:  # a group alone has too few rows to fit the covariates
         samples = [replace(sample, covariates=None) for sample in samples]
     examiner = Examiner(problem.options, samples, sketches.fit.factor.scale)
     if not sketches.nodewise:
-        noise = list(map(Sample, sketches.noise()))
-        examiner = replace(examiner, responses=problem.samples[2:], noise=noise)
+        responses, noise = problem.responses, list(map(Sample.of, sketches.noise()))
+        examiner = replace(
+            examiner,
+            responses=list(map(_beside_excerpt, responses, sketches.samples)),
+            noise=list(map(_beside_excerpt, noise, sketches.samples)),
+        )
     seen = examiner.seen()
     # Two excerpts can be as long as each other by chance. And a trend in level has been fitted.
     paired = seen.paired and problem.counts[0] == problem.counts[1]
-    return replace(seen, paired=paired, drift=seen.drift and problem.modifier is None)
+    return replace(seen, paired=paired, drift=seen.drift and modifier is None)
+
+
+def _beside_excerpt(values: Sample, sample: Sample) -> Sample:
+    """Those rows of ``values`` that are at hand in ``sample``."""
+    excerpt = None if sample.summary is None else sample.summary.excerpt
+    return values if excerpt is None else values.subset(excerpt.positions)

@@ -3,7 +3,8 @@
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._fit.sketches import FullSketches, Residuals
-from .._infer.evidence import FALSE_HITS, Decision
+from .._infer.evidence import Evidence
+from .._notes import Note
 from . import heavy_tails, variances
 from .heavy_tails import Examined
 from .variances import Doubt
@@ -31,10 +32,10 @@ def plain_outliers(sketches: FullSketches, doubt: Doubt) -> bool:
     return 2 * heavy_tails.outliers(sketches) < doubt.false_alarm / _CHECKS  # partners add tests
 
 
-def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict[str, str]:
+def departures(sketches: FullSketches, evidence: Evidence, doubt: Doubt) -> dict[str, str]:
     """What speaks against the assumptions, in words."""
-    residuals, fit = sketches.residuals(decision.scores), sketches.fit
-    tested, shuffled = decision.scores.tested[residuals.tests], decision.null_maxima is not None
+    residuals, fit = sketches.residuals(evidence.scores), sketches.fit
+    tested, shuffled = evidence.scores.tested[residuals.tests], evidence.null_maxima is not None
     together = min(int(tested.sum()), int(fit.columns.used.sum(axis=-1).max()) - 1)
     examined = heavy_tails.examined(
         [r.shape[-2] for r in residuals.rows], together if sketches.nodewise else 0
@@ -46,8 +47,8 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
     wanted = (x for own in each for x in own.values())
     first, second, explained, *rest = arrays.fetch(*residuals.squares, explained, *wanted)
     found = [{name: rest.pop(0) for name in own} for own in each]
-    tails = heavy_tails.Tails(sketches, decision, tested, dict(zip(examined, found, strict=True)))
-    noise = variances.Noise(sketches, decision, residuals.tests, [first, second])
+    tails = heavy_tails.Tails(sketches, evidence, tested, dict(zip(examined, found, strict=True)))
+    noise = variances.Noise(sketches, evidence, residuals.tests, [first, second])
     level, against = doubt.false_alarm / _CHECKS, {}
     if reason := tails.against_shuffles() if shuffled else tails.against_exact_t(level, doubt):
         against["tails"] = reason
@@ -59,11 +60,16 @@ def departures(sketches: FullSketches, decision: Decision, doubt: Doubt) -> dict
     return against
 
 
-def warning(sketches: FullSketches, decision: Decision, alpha: float, has_rows: bool) -> list[str]:
-    if not (against := departures(sketches, decision, Doubt(alpha, *_WARNING_CHANCES))):
+def warning(sketches: FullSketches, evidence: Evidence, alpha: float, has_rows: bool) -> list[str]:
+    if not (against := departures(sketches, evidence, Doubt(alpha, *_WARNING_CHANCES))):
         return []
     remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"
     return [
-        f"{FALSE_HITS}: {', and '.join(against.values())}. "
-        f'{remedy} method="robust", which allows for that.'
+        Note(
+            "{reasons}.",
+            '{remedy} {method="robust"}, which allows for that.',
+            reasons=", and ".join(against.values()),
+            remedy=remedy,
+            false_hits=True,
+        )
     ]

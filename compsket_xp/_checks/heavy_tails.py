@@ -10,7 +10,7 @@ from scipy import special
 
 from .._backend.arrays import Array, Host
 from .._fit.sketches import FullSketches
-from .._infer.evidence import FEW_COVARIATES, SPREAD_TAILS, Decision
+from .._infer.evidence import FEW_COVARIATES, SPREAD_TAILS, Evidence
 from .._infer.multiple import smallest
 from ..core import _residuals
 from . import variances
@@ -93,7 +93,7 @@ class Tails:
     """Those of the tests that are examined."""
 
     sketches: FullSketches
-    decision: Decision
+    evidence: Evidence
     tested: Host  # which of those were made
     samples: dict[Examined, dict[str, Host]]  # their ``measures``
 
@@ -113,12 +113,12 @@ class Tails:
 
     @cached_property
     def _pvalue(self) -> Host:
-        pvalue = self.decision.pvalue
+        pvalue = self.evidence.pvalue
         return np.ones(self.tested.shape) if pvalue is None else pvalue
 
     @property
     def _weak_hits(self) -> Host:
-        return np.asarray(self.decision.reject & (self._pvalue > _WEAK_HIT))
+        return np.asarray(self.evidence.reject & (self._pvalue > _WEAK_HIT))
 
     @cached_property
     def _growth_chance(self) -> Host | None:
@@ -139,7 +139,7 @@ class Tails:
         so far out that they pin its coefficient in one sample, and so leave no residual."""
         if (growth := self._growth_chance) is None:
             return False
-        doubted = self.decision.reject & (self._pvalue > variances.BEYOND_DOUBT)
+        doubted = self.evidence.reject & (self._pvalue > variances.BEYOND_DOUBT)
         worst = self._worst("partner_kurtosis", doubted)
         heavy = _corrected([(_kurtosis_tail(*own), int(doubted.sum())) for own in worst])
         if any(n < _RULING_ROWS * kurtosis for kurtosis, n in worst) and heavy < level:

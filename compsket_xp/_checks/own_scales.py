@@ -4,8 +4,8 @@ The p-values take the scales as known. That is safe unless a node is nearly a su
 or single rows rule a variance. core/_scales.py has the formula.
 """
 
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,12 @@ from .._backend.arrays import Array, Host
 from .._fit.rows import plus
 from .._fit.sketches import PooledFit, Sketches
 from .._infer import tails
-from .._infer.evidence import FALSE_HITS, Decision
+from .._infer.evidence import Evidence
+from .._memory import Budget
+from .._notes import Note
+from .._rows import source
+from .._rows.matrices import cut_rows
+from .._rows.transforms import with_means
 from ..core import _scales
 from ..core._robust import ratio
 
@@ -23,14 +28,26 @@ _EXAMINED = 128  # of a scan's hits, from the weakest on: false ones would be am
 _HARMFUL_INFLATION = 1.2  # of a score's variance: it about triples the level of a small scan
 
 
-def inflation(fit: PooledFit, testable: Array) -> Host:
+def _on_block(
+    function: Any,
+    responses: Sequence[Array],
+    given: Sequence[Array],
+    part: int,
+    cut: slice,
+    X: Array,
+) -> Any:
+    return function(X, cut_rows(responses[part], cut), *given)
+
+
+def inflation(fit: PooledFit, testable: Array, budget: Budget) -> Host:
     """The true variance of each test's strongest score, over that which its p-value assumes."""
     xp, coef = arrays.namespace(fit.coef), fit.coef
-    parts, counts = [s.adjusted(coef.dtype) for s in fit.samples], [s.count for s in fit.samples]
+    samples = [own.in_blocks(budget.block(coef.dtype)) for own in fit.samples]
+    parts = [own.adjusted(coef.dtype).rows for own in with_means(samples, budget)]
+    counts = [own.count for own in fit.samples]
 
     def by_part(function: Callable[..., list[Array]], *given: Array) -> list[Any]:
-        each = zip(parts, fit.responses, strict=True)
-        return [reduce(plus, (function(*rows, *given) for rows in X.beside(y))) for X, y in each]
+        return source.reduce(parts, partial(_on_block, function, fit.responses, given), plus)
 
     scores = by_part(_scales.scores, coef)
     xr, xxrr, squares = reduce(plus, scores)
@@ -48,27 +65,31 @@ def inflation(fit: PooledFit, testable: Array) -> Host:
     return np.asarray(true / assumed)
 
 
-def warning(sketches: Sketches, decision: Decision, alpha: float) -> list[str]:
+def warning(sketches: Sketches, evidence: Evidence, alpha: float) -> list[str]:
     """Of hits that would not stand with that variance."""
-    log_p, adjusted, scores = decision.log_pvalue, decision.pvalue_adjusted, decision.scores
-    if log_p is None or adjusted is None or not decision.reject.any():
+    log_p, adjusted, scores = evidence.log_pvalue, evidence.pvalue_adjusted, evidence.scores
+    if log_p is None or adjusted is None or not evidence.reject.any():
         return []
-    if decision.null_maxima is None:
-        log_pair, family = log_p - np.log(scores.p), np.fmax(adjusted / decision.pvalue, 1)
+    if evidence.null_maxima is None:
+        log_pair, family = log_p - np.log(scores.p), np.fmax(adjusted / evidence.pvalue, 1)
         family = np.fmin(family, scores.tested.sum())
         margin = tails.normal_score(log_pair) / tails.normal_score(
             np.log(alpha / family / scores.p)
         )
     else:
-        margin = scores.largest / np.quantile(decision.null_maxima, 1 - alpha)
-    hits = np.flatnonzero(decision.reject)
+        margin = scores.largest / np.quantile(evidence.null_maxima, 1 - alpha)
+    hits = np.flatnonzero(evidence.reject)
     fit = sketches.pooled_fit(hits[np.argsort(margin.ravel()[hits])[:_EXAMINED]])
-    found = inflation(fit, sketches.fit.factor.testable)
-    doubted = decision.reject[fit.tests] & (found > _HARMFUL_INFLATION)
+    found = inflation(fit, sketches.fit.factor.testable, sketches.fit.budget)
+    doubted = evidence.reject[fit.tests] & (found > _HARMFUL_INFLATION)
     if not (count := np.sum(doubted & (margin[fit.tests] ** 2 < found))):
         return []
     return [
-        f"{FALSE_HITS}: at least {count} of them could be due to the chance in each sample's own "
-        "scales, which z-scores and ranks divide by. Leave transform out: the default allows for "
-        "heavy tails and unequal variances."
+        Note(
+            "at least {count} of them could be due to the chance in each sample's own scales, "
+            "which z-scores and ranks divide by.",
+            "Leave {transform} out: the default allows for heavy tails and unequal variances.",
+            count=count,
+            false_hits=True,
+        )
     ]

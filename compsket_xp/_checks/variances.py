@@ -15,7 +15,7 @@ from .._backend.arrays import Host
 from .._fit.columns import Columns
 from .._fit.sketches import FullSketches
 from .._infer import tails
-from .._infer.evidence import Decision
+from .._infer.evidence import Evidence
 from .._infer.multiple import smallest
 
 _NOISE_MARGIN = 4  # a squared score this far above 2 log p is a difference, not chance
@@ -59,7 +59,7 @@ class Noise:
     """That of the ``tests`` that are examined. Each check gives a chance and a variance ratio."""
 
     sketches: FullSketches
-    decision: Decision
+    evidence: Evidence
     tests: Any
     squares: list[Host]  # of the pooled fit's residuals, in each sample
 
@@ -92,7 +92,7 @@ class Noise:
     @property
     def _strongest(self) -> Host:
         """The share of |z|^2 that each test's strongest column explains."""
-        f2 = self.decision.scores.f2[self.tests]
+        f2 = self.evidence.scores.f2[self.tests]
         return np.asarray(f2 / (1 + f2))
 
     @property
@@ -109,13 +109,13 @@ class Noise:
 
     def _score_at(self, pvalue: Any) -> Host:
         """The score that has this p-value, once corrected for a test's columns."""
-        scores = self.decision.scores
+        scores = self.evidence.scores
         tail = pvalue / np.fmax.reduce(scores.p, axis=-1, keepdims=True) / 2
         return -(special.ndtri(tail) if scores.dof is None else special.stdtrit(scores.dof, tail))
 
     def _anywhere(self, explained: Host) -> tuple[float, float]:
         """In any test, and in either sample."""
-        scores, beyond_doubt = self.decision.scores, self._score_at(BEYOND_DOUBT)
+        scores, beyond_doubt = self.evidence.scores, self._score_at(BEYOND_DOUBT)
         chances, worst = [], 1.0
         largest, tested = scores.largest[self.tests], scores.tested[self.tests]
         for ratio, chance in (self._ratio(explained, high) for high in (0, 1)):
@@ -130,11 +130,11 @@ class Noise:
 
     def _at_hits(self) -> tuple[float, float]:
         """In the smaller sample, among the hits that the wider noise could account for."""
-        if not (hit := self.decision.reject[self.tests]).any():
+        if not (hit := self.evidence.reject[self.tests]).any():
             return 1, 1
         # A single test often has several differences, so more is allowed for than its strongest.
         part = self._part_in_small if self.sketches.nodewise else 1
-        (ratio, chance), scores = self._ratio(self._strongest, part=part), self.decision.scores
+        (ratio, chance), scores = self._ratio(self._strongest, part=part), self.evidence.scores
         safe = self._score_at(_SAFE_HIT / (scores.tested.sum() if self.sketches.nodewise else 1))
         inflation = self._inflation(ratio)
         unsafe = scores.largest[self.tests] / np.sqrt(inflation) < safe
@@ -146,19 +146,19 @@ class Noise:
 
         A small sample can hide a ratio that is large enough to give false hits.
         """
-        decision, (small, other) = self.decision, self._free
-        scores, hit = decision.scores, decision.reject[self.tests] & (small < UNBALANCED * other)
-        if not hit.any() or decision.pvalue is None or decision.pvalue_adjusted is None:
+        evidence, (small, other) = self.evidence, self._free
+        scores, hit = evidence.scores, evidence.reject[self.tests] & (small < UNBALANCED * other)
+        if not hit.any() or evidence.pvalue is None or evidence.pvalue_adjusted is None:
             return 1, 1
         ratio, chance = self._ratio(0 if dense else self._strongest, part=self._part_in_small)
         share = other * ratio / (other * ratio + small)
         dof = 1 / (share**2 / small + (1 - share) ** 2 / other)
         score = scores.largest[self.tests] / np.sqrt(self._inflation(ratio))
-        if decision.null_maxima is None:
-            family = np.fmax(decision.pvalue_adjusted / decision.pvalue, 1) * scores.p
+        if evidence.null_maxima is None:
+            family = np.fmax(evidence.pvalue_adjusted / evidence.pvalue, 1) * scores.p
             stands = np.exp(tails.log_two_sided(score, dof)) * family[self.tests] <= alpha
         else:
-            stands = score > np.quantile(decision.null_maxima, 1 - alpha)
+            stands = score > np.quantile(evidence.null_maxima, 1 - alpha)
         doubted = hit & ~stands & (ratio > 1)
         return np.min(chance[doubted], initial=1), np.max(ratio[doubted], initial=1)
 
@@ -187,5 +187,5 @@ class Noise:
             (doubt.at_weak_hits, self.overturned(doubt.alpha, doubt.dense)),
         )
         # Only the last is of use with shuffles: the others take heavy tails for unequal variances.
-        used = checks if self.decision.null_maxima is None else checks[-1:]
+        used = checks if self.evidence.null_maxima is None else checks[-1:]
         return max((ratio for bar, (chance, ratio) in used if chance < bar), default=None)

@@ -159,7 +159,7 @@ def _network(parser: argparse.ArgumentParser) -> None:
     for section in ("features", "method"):
         _section(parser, section, scan=True, only=taken)
     _machine(parser, scan=True, only=taken)
-    parser.set_defaults(method=None, scheduler=None, progress=None, partners=0)
+    parser.set_defaults(scheduler=None, progress=None, partners=0)
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:

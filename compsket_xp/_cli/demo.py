@@ -5,7 +5,6 @@ from argparse import Namespace
 
 from .. import nodewise_scan, simulate
 from .._validate import whole
-from .messages import as_flags
 
 _ROWS, _NODES = 450, 500
 
@@ -21,7 +20,7 @@ def run(args: Namespace) -> None:
     started = time.perf_counter()
     scan = nodewise_scan(data.X1, data.X2)
     seconds = time.perf_counter() - started
-    print(scan._text(scan._shown(20, 3), as_flags))
+    print(scan._text(scan._shown(20, 3)))
     edges = scan.edges()
     pairs = sorted(
         tuple(sorted(pair)) for pair in zip(edges["node"], edges["partner"], strict=True)

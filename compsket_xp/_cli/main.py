@@ -7,8 +7,9 @@ import sys
 from collections.abc import Sequence
 
 from .._backend.devices import DeviceMissing
+from .._notes import addressed_to
 from . import arguments
-from .messages import Incomplete, say
+from .messages import Incomplete, caller, say
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,7 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        importlib.import_module(f"{__package__}.{args.command}").run(args)
+        with addressed_to(caller(args)):
+            importlib.import_module(f"{__package__}.{args.command}").run(args)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,26 +1,19 @@
-"""Standard error, with the library's options spelt as the command line's."""
+"""What the commands write on standard error, and how they spell the library's options."""
 
 import contextlib
-import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator
 
-from .._options import flagged
-from .._validate import CompsketWarning
+from .._notes import Caller, CompsketWarning
 
-_FLAGGED = "|".join(
-    ["backend", "device", "use_raw", "by", *(option.name for option in flagged(scan=True))]
-)
-_OPTION = re.compile(rf'\b({_FLAGGED})=(?:"(\w+)"|(True|False|\d+(?:\.\d+)?))?')
-_NAMES = {
+_PHRASES = {
     "shuffle_check": "--check",
     "network_test": "compsket-xp network",
-    "pass the rows in memory (.to_memory(), .compute())": "leave --stream out",
+    "sparse_test": "--test sparse",
+    "dense_test": "--test dense",
     "transpose the data": "add --features-in-rows",
-    "layer=": "--layer",
-    "memory_limit": "--memory-limit",
-    "sparse_test or dense_test": "--test sparse or --test dense",
 }
 
 
@@ -28,20 +21,23 @@ class Incomplete(RuntimeError):
     """The result was given, but a step after it failed."""
 
 
-def as_flags(text: str) -> str:
-    def flag(match: re.Match[str]) -> str:
-        name, value = match[1].replace("_", "-"), match[2] or match[3]
-        if value == "False":
-            return f"--no-{name}"
-        return f"--{name}" if value in (None, "True") else f"--{name} {value}"
+def _as_flag(option: str) -> str:
+    if option in _PHRASES:
+        return _PHRASES[option]
+    name, _, value = option.partition("=")
+    name, value = name.replace("_", "-"), value.strip('"')
+    if value == "False":
+        return f"--no-{name}"
+    return f"--{name}" if value in ("", "True") else f"--{name} {value}"
 
-    for name, spelt in _NAMES.items():
-        text = text.replace(name, spelt)
-    return _OPTION.sub(flag, text)
+
+def caller(args: Namespace) -> Caller:
+    """The command that was parsed into ``args``, as the reader of notes."""
+    return Caller({*vars(args), "groupby"}, _as_flag)
 
 
 def say(kind: str, text: str) -> None:
-    print(f"{kind}: {as_flags(text)}" if kind else text, file=sys.stderr, flush=True)
+    print(f"{kind}: {text}" if kind else text, file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

@@ -10,10 +10,8 @@ from typing import Any
 
 from .. import __version__, plots
 from .._extras import require
-from .._input.tables import Table
 from .._results.base import show_p
 from .._results.scan import ScanResult
-from .messages import as_flags
 
 _MOST_ROWS = 200
 
@@ -45,7 +43,7 @@ def _figures(scan: ScanResult, pair: list[Any], options: dict[str, Any]) -> list
         caption = "Solid lines are significant pairs. Dotted ones are suggestions, not tests."
         figures.append((caption, _image(lambda ax: plots.network(scan, top=15, ax=ax), size)))
         node, partners = next(iter(scan.partners(1).items()))
-        if partners and isinstance(pair[0], Table):
+        if partners and not any(x and x.is_streamed for x in pair):
             own: Any = {
                 "node": node,
                 "partner": partners[0],
@@ -91,7 +89,7 @@ def render(
             headline=scan._headline().splitlines(),
             inflated=inflated,
             overall=overall(scan),
-            advice=map(as_flags, scan._notes),
+            advice=scan._notes,
             version=__version__,
             paper=scan.pvalue is None,
             nodes=shown.to_dict("records"),

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from .._input.labels import key
 from .._input.tables import Table
 from .._io import codes, read, sample_sheet
 from .._io.dataset import Dataset, ReadOptions, find, fold, matches
-from .._rows.stream import Stream
+from .._rows.source import Source
+from .._rows.stores import File
 from .._validate import listing
 
 _AS_GIVEN = "features_in_rows gene_symbols duplicates decimal encoding sheet layer use_raw".split()
@@ -33,21 +35,29 @@ class Loaded:
     def streamed(self) -> bool:
         return any(data.values is None for data in self.datasets)
 
-    def streams(self) -> list[Stream]:
-        return [
-            Stream(d.label, d.read or d.blocks, d.names, m, d.extra)
-            for d, m in zip(self.datasets, self.members, strict=True)
-        ]
-
-    def tables(self) -> list[Table]:
+    def tables(self, client: Any = None, progress: bool | None = None) -> list[Table]:
+        """One for each sample. Samples in one file on disk are read together."""
+        files = [_table(data, client, progress) for data in self.datasets]
         pair = []
         for side, label in enumerate(self.labels):
-            data, member = self.datasets[-side], self.members[-side]
+            whole, member = files[-side], self.members[-side]
             rows = np.flatnonzero(groups.side_of(member) == side)
-            values = data.values if len(rows) == len(member) else data.values[rows]
-            extra = data.extra.iloc[rows]
-            pair.append(Table(label, values, data.names, extra=extra, groups=member[rows]))
+            pair.append(whole.subset(rows, label=label, groups=member[rows]))
         return [pair[0], *(tables.aligned(pair[0], other) for other in pair[1:])]
+
+
+def _read_range(read: Any, start: int, stop: int, most: int | None) -> Any:
+    """A reader chooses the height of its blocks by how the file is stored."""
+    return read(start, stop)
+
+
+def _table(data: Dataset, client: Any, progress: bool | None) -> Table:
+    values, shape = data.values, (len(data.extra), len(data.names))
+    if values is None:
+        reader = partial(_read_range, data.read)
+        convert = partial(tables.block_values, data.label)
+        values = Source.of(File(shape, convert, reader, progress, client))
+    return Table(data.label, values, data.names, extra=data.extra)
 
 
 def _label_columns(args: Namespace) -> list[str | None]:

@@ -10,17 +10,15 @@ from .. import _choices
 from .._api import scan
 from .._api.check import ShuffleCheck, shuffle_check
 from .._api.network import RELABELLINGS
-from .._infer.evidence import FALSE_HITS
 from .._input.checks import TooFewRows
-from .._input.tables import Table
 from .._io import write
 from .._io.dataset import find
+from .._notes import of_false_hits, optional
 from .._options import Options
 from .._results.scan import ScanResult
-from .._rows import stream
-from .._validate import optional, whole
+from .._validate import whole
 from . import network, report, session
-from .messages import Incomplete, as_flags, said, say
+from .messages import Incomplete, said, say
 from .samples import Loaded
 from .session import Session
 
@@ -35,13 +33,6 @@ _UNNEEDED = {
 }
 
 
-def _load(now: Session, options: Options) -> Loaded:
-    checked = [_choices.CHECK] if now.args.check else []
-    options.require(*checked, *([_choices.STREAMS] if now.args.stream else []))
-    may_stream = _choices.accepts(options.choices(*checked, _choices.STREAMS))
-    return now.load(now.args.stream if may_stream and options.by is None else False)
-
-
 def _samples(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Both samples, and the options to scan them with."""
     data, target = loaded.datasets[0], now.target
@@ -49,13 +40,9 @@ def _samples(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any, 
     if "nodes" in given:
         places = (find(node, data.names, data.label, "feature") for node in given["nodes"])
         given["nodes"] = [data.names[j] for j in places]
-    if not loaded.streamed:
-        return [*loaded.tables(), None], given
-    now.step("gathering moments")
-    home = None if target.backend == "numpy" else target.token()
-    return stream.summarise(
-        loaded.streams(), Options.parse(given, scan=True), now.client, home
-    ), given
+    if loaded.streamed:
+        now.step("gathering moments")
+    return [*loaded.tables(now.client, now.args.progress), None], given
 
 
 def _check(
@@ -65,7 +52,7 @@ def _check(
     settings, asked = result.settings, now.args.check
     if asked is False or (asked is None and settings["method"] in _UNNEEDED):
         return _UNNEEDED["" if asked is False else settings["method"]]
-    if not isinstance(pair[0], Table):
+    if pair[0].is_streamed and not asked:
         return "Not run: streamed rows cannot be shuffled."
     n, p = sum(settings["rows"]), settings["features"]
     entry = p + _PASS_COST + (_RANK_COST if settings["transform"] else 0)
@@ -82,17 +69,17 @@ def _check(
 def _whole_network(now: Session, pair: list[Any], options: dict[str, Any]) -> dict[str, Any] | None:
     """Unless it was asked for, a test that cannot be made is simply left out."""
     asked = now.args.network_test
-    if asked is False or (not asked and not all(isinstance(x, Table) for x in pair[:2])):
+    if asked is False or (not asked and (pair[1] is None or any(x.is_streamed for x in pair[:2]))):
         return None
-    if not all(isinstance(x, Table) for x in pair[:2]):
-        raise ValueError("It needs two samples in memory: use --group and --no-stream.")
+    if pair[1] is None:
+        raise ValueError("It compares two samples: use --group in place of --by.")
     try:
         found = network.of_tables(pair, {"rng": 0} | options | {"n_permutations": RELABELLINGS})
     except (TooFewRows, MemoryError):
         if asked:
             raise
         return None
-    doubts = [as_flags(text) for text in found.warnings if FALSE_HITS in text]
+    doubts = of_false_hits(found.warnings)
     return {"pvalue": found.pvalue, "text": " ".join([found._verdict(), *doubts])}
 
 
@@ -114,12 +101,11 @@ def _finish(
             shown = result._shown(args.show, effect=True)
     with optional("The list of partners", failures):
         shown = result._shown(args.show, args.partners, bool(overall))
-    warnings = [as_flags(warning) for warning in result.warnings + failures]
     about = {
         "settings": result.settings,
         "notes": notes,
-        "warnings": warnings,
-        "shuffle_check": "Not run." if check in _UNNEEDED.values() else as_flags(str(check)),
+        "warnings": result.warnings + failures,
+        "shuffle_check": "Not run." if check in _UNNEEDED.values() else str(check),
         "network_test": whole_network,
     }
     if args.out:
@@ -138,7 +124,7 @@ def _finish(
             inflated = isinstance(check, ShuffleCheck) and check.inflated
             page = report.render(
                 result,
-                about | {"shuffle_check": as_flags(str(check))},
+                about | {"shuffle_check": str(check)},
                 inflated,
                 pair,
                 options,
@@ -148,7 +134,7 @@ def _finish(
     try:
         write.all_or_none(writers)
     finally:
-        print(result._text(shown, as_flags), *overall, sep="\n")
+        print(result._text(shown), *overall, sep="\n")
     if whole_network:
         print(f"Whole network: {whole_network['text']}")
     if check not in _UNNEEDED.values():
@@ -167,8 +153,9 @@ def run(args: Namespace) -> None:
     whole("--show", args.show)
     given = session.library_options(args)
     parsed = Options.parse(given, scan=True)
+    parsed.require(*([_choices.CHECK] if args.check else []))
     with session.start(args) as now:
-        loaded = _load(now, parsed)
+        loaded = now.load(args.stream)
         pair, options = _samples(now, loaded, given)
         notes = loaded.notes
         if parsed.filters:

@@ -40,7 +40,9 @@ class Session:
     def load(self, stream: bool | None = False) -> samples.Loaded:
         self.step(f"reading {' and '.join(path.name for path in self.args.files)}")
         loaded = samples.load(self.args, stream)
-        shuffles = self.args.method == "permutation" and self.args.subjects is None
+        shuffles = (
+            getattr(self.args, "method", None) == "permutation" and self.args.subjects is None
+        )
         if self.client is not None and not loaded.streamed and not shuffles:
             unused = "the scheduler was not used: it serves --method permutation and --stream"
             loaded = replace(loaded, notes=[*loaded.notes, unused])

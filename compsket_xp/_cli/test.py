@@ -8,7 +8,7 @@ from .._input.tables import Table
 from .._io import write
 from .._validate import listing
 from . import session
-from .messages import as_flags, say
+from .messages import say
 
 
 def run(args: Namespace) -> None:
@@ -28,7 +28,7 @@ def run(args: Namespace) -> None:
             )
             for t in pair
         ]
-        designs = [replace(table, values=put(table.values)) for table in pair]
+        designs = [replace(table, values=put(table.rows.dense())) for table in pair]
         given = (*designs, *responses)
         now.step(f"testing on {now.target}")
         if args.test == "chow":
@@ -41,14 +41,13 @@ def run(args: Namespace) -> None:
         for warning in result.warnings:
             say("warning", warning)
         if args.out:
-            warnings = [as_flags(warning) for warning in result.warnings]
             about = write.about(
-                "test", settings=result.settings, notes=loaded.notes, warnings=warnings
+                "test", settings=result.settings, notes=loaded.notes, warnings=result.warnings
             )
             write.all_or_none({args.out: write.table(result.to_frame(), args.out.suffix, about)})
             now.step(f"wrote {args.out}")
         print(f"{loaded.labels[0]} against {loaded.labels[1]}")
-        print(result._text(result._shown(len(args.response)), as_flags))
+        print(result._text(result._shown(len(args.response))))
         rejected = result.to_frame()["reject"]
         if args.partners and rejected.any():
             for name, hit, partners in zip(

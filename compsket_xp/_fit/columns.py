@@ -10,7 +10,6 @@ from .._backend import arrays
 from .._backend.arrays import Host
 from .._rows import resolution
 from .._rows.sample import Gram, Sample
-from .._rows.summary import SampleMoments
 from .._validate import listing
 
 OK, CONSTANT, ONE_SIDED, DEPENDENT, UNTESTABLE, EXACT = range(6)
@@ -61,15 +60,17 @@ class Columns:
         return float(share / (1 - share) * second.item() / first.item())
 
 
-def flat_status(first: Host, second: Host) -> Host:
-    """The status of columns that are constant in these masks' samples."""
-    return np.where(first & second, CONSTANT, np.where(first | second, ONE_SIDED, OK))
+def flat_status(flat: Sequence[Host]) -> Host:
+    """The status of columns that are constant where these masks of the samples say so.
+
+    Among many groups, some may well lack a feature that the others can be compared on.
+    """
+    varying = len(flat) - np.sum(flat, axis=0)
+    return np.where(varying < 1, CONSTANT, np.where(varying < min(len(flat), 2), ONE_SIDED, OK))
 
 
-def describe(
-    samples: Sequence[Sample | SampleMoments], diagonals: Sequence[Gram], scan: bool
-) -> Columns:
-    """Classify columns, from the diagonals of both samples' Gram matrices."""
+def describe(samples: Sequence[Sample], diagonals: Sequence[Gram], scan: bool) -> Columns:
+    """Classify the columns, from the diagonals of the samples' Gram matrices."""
     fetched = iter(arrays.fetch(*(part for gram in diagonals for part in gram)))
     eps, flat, sums, free, means = arrays.epsilon(diagonals[0].matrix.dtype), [], [], [], []
     for sample in samples:
@@ -82,8 +83,8 @@ def describe(
         sums.append(np.stack([left, centred, raw]))
         means.append(mean)
         free.append(sample.count - sample.center - sample.spent - fitted)
-    left, centred, raw = sums[0] + sums[1]
-    status = flat_status(*flat)
+    left, centred, raw = np.sum(sums, axis=0)
+    status = flat_status(flat)
     # A test's coefficients mean what they do only with every regressor in the model.
     used = status == OK if scan else status != CONSTANT
     noise = resolution.noise(left, centred, raw, max(sample.spacing for sample in samples))
@@ -93,7 +94,7 @@ def describe(
         np.sqrt(left),
         sums[0][0] / left,
         noise * used,
-        (free[0], free[1]),
+        tuple(free),
         means,
         [own[1] for own in sums],
     )

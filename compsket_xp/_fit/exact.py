@@ -18,7 +18,6 @@ from .._input import checks
 from .._memory import Budget
 from .._rows import resolution
 from .._rows.sample import Gram, Sample, compiled_whole
-from .._rows.summary import SampleMoments
 from ..core import _apart, _factor, _sketches
 from ..core._factor import ROUNDING_MARGIN, Factor
 from . import constraints
@@ -102,37 +101,46 @@ class Factorisation(Fit):
 
 
 @compiled_whole("dtype")
-def _with_diagonals(samples: Sequence[Any], *, dtype: DType) -> tuple[list[Array], list[Gram]]:
+def _with_diagonals(samples: Sequence[Sample], *, dtype: DType) -> tuple[list[Array], list[Gram]]:
     grams = [sample.gram(dtype) for sample in samples]
     diagonals = [gram._replace(matrix=linalg.diagonal(gram.matrix)) for gram in grams]
     return [gram.matrix for gram in grams], diagonals
 
 
 class Factoriser:
-    """Factorises two samples, whose sketch must have ``least`` rows."""
+    """Factorises two samples, whose sketch must have ``least`` rows.
+
+    Of one sample it makes the pooled fit alone: each side then has half of the Gram matrix.
+    """
 
     def __init__(
-        self, samples: Sequence[Sample | SampleMoments], budget: Budget, scan: bool, least: int = 2
+        self, samples: Sequence[Sample], budget: Budget, scan: bool, least: int = 2
     ) -> None:
-        self.counts, self.least = (samples[0].count, samples[1].count), least
-        self.sign = -1.0 if self.counts[1] < self.counts[0] else 1.0  # a small base cancels less
-        self.samples, self.larger = samples, _base_first(samples, self.sign)[1]
+        self.counts, self.least = [sample.count for sample in samples], least
+        self.sign = -1.0 if self.counts[-1] < self.counts[0] else 1.0  # a small base cancels less
+        self.samples, self.larger = samples, _base_first(samples, self.sign)[-1]
         self.budget, self.scan = budget, scan
 
-    def _within_budget(self, dtype: DType) -> list[Sample | SampleMoments]:
+    def _within_budget(self, dtype: DType) -> list[Sample]:
         self.budget.require(dtype)
-        step = self.budget.block(dtype)
-        return [s.in_chunks(step) if step and isinstance(s, Sample) else s for s in self.samples]
+        return [sample.in_blocks(self.budget.block(dtype)) for sample in self.samples]
+
+    def _sides(self, parts: list[Array], half: float) -> list[Array]:
+        """The base's matrix and the other's, from one for each sample."""
+        return _base_first(parts, self.sign) if len(parts) == 2 else [parts[0] * half for _ in "ab"]
 
     def _grams(self, dtype: DType) -> tuple[list[Array], Columns]:
         grams, diagonals = _with_diagonals(self._within_budget(dtype), dtype=dtype)
         columns = describe(self.samples, diagonals, self.scan)
         if min(np.min(free) for free in columns.free) < 1:
             raise checks.TooFewRows("Too few rows: the covariates fit a sample exactly. Use fewer.")
-        spent = sum(self.counts) - int(np.min(columns.free[0] + columns.free[1]))
+        spent = sum(self.counts) - int(np.min(sum(columns.free)))
         features = int(np.max(columns.used.sum(axis=-1)))
         checks.enough_rows(self.counts, spent, features, self.least, self.scan)
-        return _base_first(grams, self.sign), columns
+        return self._sides(grams, 0.5), columns
+
+    def _triangles(self, dtype: DType) -> list[Array]:
+        return self._sides([own.triangle(dtype) for own in self._within_budget(dtype)], 0.5**0.5)
 
     def _judge(self, factor: Factor, columns: Columns, route: str) -> tuple[Factorisation, bool]:
         """The factorisation, and whether it is accurate with no column lost in rounding noise."""
@@ -142,6 +150,7 @@ class Factoriser:
         )
         condition = np.max(error / arrays.epsilon(like.dtype)) ** (2 if route == "qr" else 1)
         spent = _base_first([leverage, columns.rank - leverage], self.sign)
+        spent = spent if len(self.samples) == 2 else [columns.rank]
         dof = [
             np.maximum(free - own, LEAST_DOF) for free, own in zip(columns.free, spent, strict=True)
         ]
@@ -176,7 +185,7 @@ class Factoriser:
             columns=columns,
             budget=self.budget,
             route=f"{route}, {dtype}",
-            residual_dof=(dof[0], dof[1]),
+            residual_dof=tuple(dof),
             error_in_t=error_in_t,
             condition=float(condition),
         )
@@ -194,9 +203,9 @@ class Factoriser:
     def _with_printed_noise(self, columns: Columns) -> Columns:
         """Allow for rounding that the dtype does not show."""
         sample = self.larger
-        if not isinstance(sample, Sample) or sample.spacing > arrays.SINGLE:
+        if not sample.has_rows or sample.spacing > arrays.SINGLE:
             return columns
-        rows = arrays.to_host(sample.block(slice(0, min(sample.count, resolution.PEEK))))
+        rows = sample.at_hand().rows.head(resolution.PEEK)
         spread, rows = columns.length / np.sqrt(sum(self.counts)), rows.astype(float)
         noise = np.maximum(columns.noise, resolution.widened_noise(rows, spread))
         if sample.spacing < arrays.SINGLE:
@@ -293,18 +302,16 @@ class Factoriser:
 
     def _without_dependent(self, columns: Columns) -> Factorisation:
         widest = arrays.widest(self.samples[0].like)
-        rows = [s for s in self._within_budget(widest) if isinstance(s, Sample)]
-        rows = _base_first(rows, self.sign)
-        qr = bool(rows) and self.budget.allows_qr(widest)
+        qr = self.larger.has_rows and self.budget.allows_qr(widest)
         resolved = _GRAM_RESOLUTION["float64"] * np.sqrt(arrays.epsilon(widest))
         too_fine = np.any(columns.noise[columns.used] < resolved)
-        triangles = [sample.triangle(widest) for sample in rows] if qr and too_fine else []
+        triangles = self._triangles(widest) if qr and too_fine else []
         grams = [] if triangles else self._grams(widest)[0]
         columns = _independent(triangles or grams, columns, bool(triangles))
         factorisation, good = self._cholesky(grams or self._grams(widest)[0], columns)
         if not good and qr:
             del factorisation
-            Ra, Rb = triangles or [sample.triangle(widest) for sample in rows]
+            Ra, Rb = triangles or self._triangles(widest)
             factor = _factor.by_qr(Ra, Rb, arrays.to_device(columns.scale, Ra))
             factorisation = self._judge(factor, columns, "qr")[0]
         if factorisation.error_in_t == np.inf:

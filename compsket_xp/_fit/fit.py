@@ -1,13 +1,17 @@
 """The pooled fit that sketches are read from, whether on all features or on each test's few."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from .._memory import Budget
 from ..core._factor import Factor, LocalFactor
 from ..core._sketches import Block
 from .columns import Columns
+
+_BLOCK = 2**24  # numbers in a block of sketches (128 MB), unless a memory limit says fewer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +35,17 @@ class Fit(ABC):
     @abstractmethod
     def block(self, nodes: Array) -> Block:
         """The sketches of these nodes."""
+
+    def node_blocks(self, nodes: Host, copies: int = 1) -> Iterator[tuple[slice, Block]]:
+        """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
+        most = min(self.budget.block(self.dtype) or _BLOCK, _BLOCK // self.budget.width)
+        size = max(most // (copies + self.rows_a_test - 1), 1)
+        index = arrays.indices(nodes, self.factor.h)
+        for cut in linalg.pieces(len(nodes), size):
+            yield cut, self.block(index[cut])
+
+    def blocks(self, nodes: Host, copies: int = 1) -> Iterator[Block]:
+        return (block for _, block in self.node_blocks(nodes, copies))
 
     @abstractmethod
     def cross_products(self, first: Host, second: Host) -> Host:

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
-from .._infer import partners
 from .._input.checks import TooFewRows
 from .._memory import Budget
+from .._notes import Note, spelt
 from .._options import Options
 from .._progress import bar
 from .._rows.sample import Gram, Sample
@@ -23,7 +23,7 @@ from ..core._sketches import Block
 from .columns import EXACT, OK, Columns, describe
 from .exact import LARGE
 from .fit import Fit
-from .rows import HeldRows, Rows
+from .rows import HeldRows
 from .sketches import PooledFit, Scores, Sketches
 
 MOST_NEIGHBORS = 20  # of "auto": a network that needs more is not sparse
@@ -64,7 +64,7 @@ def _unit_columns(
     ]
     columns = describe(samples, sums, scan)
     weight = _sample_weights(samples, columns) if weight is None else weight
-    growth = weight[1] + (weight[0] - weight[1]) * columns.share
+    growth = weight[-1] + (weight[0] - weight[-1]) * columns.share
     columns = replace(columns, length=columns.length * np.sqrt(growth))
     scales = xp.unstack(arrays.to_device(np.outer(np.sqrt(weight), columns.scale), parts[0]))
     scaled = [xp.astype(x * scale, stored) for x, scale in zip(parts, scales, strict=True)]
@@ -89,9 +89,12 @@ class LocalFit(Fit):
         if not self.constrained:
             return []
         return [
-            f"The neighbours of {self.constrained} node(s) fit them almost exactly, as when the "
-            "rows obey a constraint. Local sketches cannot see a change in such a node. Leave "
-            "neighbors out: the full sketch allows for constraints."
+            Note(
+                "The neighbours of {count} node(s) fit them almost exactly, as when the rows obey "
+                "a constraint. Local sketches cannot see a change in such a node.",
+                "Leave {neighbors} out: the full sketch allows for constraints.",
+                count=self.constrained,
+            )
         ]
 
     def _improved(
@@ -152,22 +155,21 @@ class LocalFit(Fit):
 
 def _rule(neighbors: Any, columns: Columns, scan: bool) -> tuple[int, float, float]:
     """The most steps, the t^2 that each must reach, and the degrees of freedom before them."""
-    free, p = (columns.free[0] + columns.free[1]).item(), int(columns.used.sum())
+    free, p = np.sum(columns.free).item(), int(columns.used.sum())
     room = int(free // _ROWS_A_NEIGHBOR)
     steps = min(min(MOST_NEIGHBORS, room) if neighbors == "auto" else neighbors, p - scan)
     if steps > room or not room or min(columns.free) < 1:
-        way_out = f'Use neighbors={room} or fewer, or "auto".' if room else "Add rows."
+        way_out = f'Use {spelt(f"neighbors={room}")} or fewer, or "auto".' if room else "Add rows."
         raise TooFewRows(
             f"Too few rows for these neighbours: each takes {_ROWS_A_NEIGHBOR}. {way_out}"
         )
     return max(steps, 1), 2 * np.log(p) if neighbors == "auto" else 0 if steps else np.inf, free
 
 
-def _budget(like: Array, n: int, p: int, tests: int, dtype: DType, limit: int | None) -> Budget:
-    budget = replace(
-        Budget.on_device(like, p, limit), matrices=_ROW_COPIES * n * (p + tests) / p**2
-    )
-    budget.require(dtype)
+def _budget(given: Budget, n: int, tests: int, dtype: DType) -> Budget:
+    like, p, limit = given.like, given.width, given.limit
+    budget = replace(given, matrices=_ROW_COPIES * n * (p + tests) / p**2)
+    replace(given, matrices=0).holding(budget.least(dtype), "Choosing neighbours")
     usual = budget.with_block(max(_BLOCK, linalg.product_tile(like)) // p, dtype)
     return budget if limit is not None and limit < (usual.limit or 0) else usual
 
@@ -194,7 +196,7 @@ class LocalSketches(Sketches):
 
     def kept(self) -> Callable[[], Iterable[Block]]:
         """What gives the blocks again, for partners."""
-        return partial(partners.blocks, self.fit, self.tests)
+        return partial(self.fit.blocks, self.tests)
 
     def by_test(self, values: Host) -> Host:
         out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
@@ -209,7 +211,7 @@ class LocalSketches(Sketches):
         m = self.by_test(np.sum(self.fit.columns.free) - self.spent)
         return Scores(f2, norm, columns, m, None, arrays.epsilon(self.R.dtype))
 
-    def rows(self) -> Rows:
+    def rows(self) -> HeldRows:
         counts = [sample.count for sample in self.samples]
         nodes = self.tests if self.nodewise else None
         return HeldRows(
@@ -228,7 +230,7 @@ class LocalSketches(Sketches):
         y = xp.take(fit.responses, own, axis=0)
         coef = _local.coefficients(y, fit.features, fit.neighbors(own).index)
         cuts = linalg.runs(sample.count for sample in self.samples)
-        samples = [Sample(self.X[cut, :], False) for cut in cuts]
+        samples = [Sample.of(self.X[cut, :], False) for cut in cuts]
         if not self.nodewise:
             return PooledFit(tests, samples, [y[:, cut].mT for cut in cuts], coef, None)
         coef = coef - xp.astype(linalg.one_hot(own, coef), coef.dtype)
@@ -263,16 +265,22 @@ def _residuals(fit: LocalFit, tests: Host, progress: bool | None) -> tuple[Array
 
 
 def sketch(
-    samples: Sequence[Sample], dtype: DType, options: Options, in_play: Host, tests: Host
+    designs: Sequence[Sample],
+    responses: Sequence[Sample],
+    dtype: DType,
+    budget: Budget,
+    options: Options,
+    in_play: Host,
+    tests: Host,
 ) -> LocalSketches:
-    """``samples`` are X1 and X2, and for a single test y1 and y2."""
-    designs, responses, scan = samples[:2], samples[2:], len(samples) == 2
-    like, n, p = designs[0].like, designs[0].count + designs[1].count, designs[0].width
+    """The sketches of two samples, or the pooled fit of one. A scan has no ``responses``."""
+    like, n, p = designs[0].like, sum(own.count for own in designs), designs[0].width
     # A few neighbours are never as ill-conditioned as all features, so float32 serves for speed.
     stored = arrays.namespace(like).float32 if n * p * len(tests) >= LARGE else dtype
-    budget = _budget(like, n, p, len(tests), stored, options.memory_limit)
-    blind = options.subjects is not None  # relabelling is exact only if nothing saw the labels
-    X, columns, weight = _unit_columns(designs, dtype, scan, stored, np.ones(2) if blind else None)
+    budget, scan = _budget(budget, n, len(tests), stored), not responses
+    # Relabelling subjects is exact only if nothing saw the labels.
+    equal = np.ones(len(designs)) if options.subjects is not None or len(designs) == 1 else None
+    X, columns, weight = _unit_columns(designs, dtype, scan, stored, equal)
     Y, of_y = (X, columns) if scan else _unit_columns(responses, dtype, False, stored, weight)[:2]
     features, (steps, *rule) = arrays.by_rows(X.mT), _rule(options.neighbors, columns, scan)
     kept = 1 - steps / rule[1]  # of each sample's free rows, if all steps are taken
@@ -282,7 +290,7 @@ def sketch(
         budget=budget,
         route=f"local, {arrays.dtype_name(stored)}",
         rows_a_test=max(MOST_NEIGHBORS, steps) * max(n // p, 1),  # a basis is as long as the rows
-        residual_dof=(columns.free[0] * kept, columns.free[1] * kept),
+        residual_dof=tuple(free * kept for free in columns.free),
         features=features,
         G=linalg.gram(X) if scan and 2 * p < n else None,
         responses=features if scan else arrays.by_rows(Y.mT),

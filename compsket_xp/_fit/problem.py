@@ -4,30 +4,29 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import DType, Host
-from .._infer import alignment
-from .._input import frames, labels, subjects, tables
+from .._input import frames, labels, screening
 from .._input.reading import Input
 from .._options import Options
-from .._rows import transforms
-from .._rows.sample import Sample, pooled
+from .._rows import matrices, resolution
+from .._rows.resolution import Extent
+from .._rows.sample import Sample, loaded_if_small, summarised
+from .._rows.summary import Detail
+from . import cells
 from .sketches import FullSketches, Sketches
-
-_ROWS_SHARE = 0.25  # of a device's free memory: larger rows stay on the host between passes
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Input, ABC):
-    constraints: Host | None = None  # in the data's units, if they need not be looked for
+    dtype: DType  # of the results
+    work_dtype: DType  # to start computing in
     sigma: Host | None = None  # one for each test
-    dtype: DType = None  # of the results
-    work_dtype: DType = None  # to start computing in
+    constraints: Host | None = None  # (p, c), in the data's units, if they need not be looked for
 
     @abstractmethod
     def full_sketch(self) -> FullSketches: ...
@@ -38,81 +37,69 @@ class Problem(Input, ABC):
     def sketch(self) -> Sketches:
         return self.full_sketch() if self.options.neighbors is None else self.local_sketch()
 
-    def as_given(self, sketches: Sketches) -> Sequence[Any]:
-        """The samples that were sketched, still with their covariates."""
-        return sketches.samples if self.modifier is None else self.samples
-
-    def independent_rows(self) -> Sequence[Sample]:
-        """X1 and X2, or each subject's means."""
-        if self.subjects is None:
-            return self.samples[:2]
-        return list(map(subjects.means, self.samples, self.subjects.parts))
+    def entries(self) -> list[Self]:
+        """The problems to fit one by one. Each design of a batch has neighbours of its own."""
+        return [self]
 
     @property
     def scaled_apart(self) -> bool:
-        """Whether the rows that are compared were transformed apart, and not as subjects."""
-        along_a_number = self.modifier is not None and self.modifier.values is not None
-        return bool(self.options.transform) and self.subjects is None and not along_a_number
+        """Whether each sample that is compared was divided by scales of its own."""
+        design = self.design
+        return bool(self.options.transform) and design.subjects is None and not design.along_number
 
-    def transformed_samples(self) -> Sequence[Any]:
-        transform, dtype, samples = self.options.transform, self.work_dtype, self.samples
-        if self.subjects is not None:
-            pairs = zip(samples[::2], samples[1::2], strict=True)
-            return [
-                s for two in pairs for s in subjects.within(two, self.subjects, transform, dtype)
-            ]
-        if transform is None:
+    def prepared(self, samples: Sequence[Sample]) -> Sequence[Sample]:
+        """The features or the responses, transformed and centred in each of the design's cells."""
+        budget = self.budget(width=samples[0].width)
+        return cells.prepared(samples, self.design, self.options.transform, self.work_dtype, budget)
+
+    def with_products(self, samples: Sequence[Sample]) -> Sequence[Sample]:
+        """The samples of a stream with their cross-products, if need be from one more pass."""
+        lacking = [own.summary is None or own.summary.origin is None for own in samples]
+        if not any(
+            own.rows.is_streamed and lacks for own, lacks in zip(samples, lacking, strict=True)
+        ):
             return samples
-        if self.groups is None:
-            return [transforms.applied(transform, sample, dtype) for sample in samples]
-        second = transforms.within_groups(transform, samples[1], self.groups, dtype)
-        return [transforms.applied(transform, samples[0], dtype), second]
+        budget = self.budget(*samples)
+        samples = [own.in_blocks(budget.rows_of(own.width, True)) for own in samples]
+        return summarised(samples, [screening.request(self, s, Detail.PRODUCTS) for s in samples])
 
-    def exchangeable(self, resistant: bool = True) -> Self:
-        """For shuffles, which must not mix samples of different levels."""
-        samples = self.transformed_samples()
-        samples = alignment.aligned(samples, self.strata, self.work_dtype, resistant)
-        # Workers get neither the client that sends them the problem, nor the labels as given.
-        unsent: dict[str, Any] = dict.fromkeys(
-            ["transform", "client", "covariates", "strata", "groupby"]
-        )
-        return replace(self, samples=samples, options=replace(self.options, **unsent))
-
-    @cached_property
-    def pooled(self) -> list[Sample]:
-        """X, and any y, with the rows of both samples."""
-        return [pooled(*pair) for pair in zip(self.samples[::2], self.samples[1::2], strict=True)]
-
-    def at_home(self) -> Self:
+    def on_device(self) -> Self:
         """With its rows on the device where the work is to be done, or ready to go there."""
-        like, asked = self.home, self.options.dtype
-        if like is None or not self.has_rows:
+        device, asked = self.device, self.options.dtype
+        if device is None:
             return self
-        dtype = tables.dtype_on(like, self.dtype)
-        dtype = dtype if asked is None else tables.requested_dtype(asked, like)
-        work_dtype = tables.dtype_on(like, self.work_dtype)
-        free = arrays.free_memory(like) or np.inf
-        numbers = sum(math.prod(sample.rows.shape) for sample in self.samples)
-        small = numbers * (4 if arrays.is_narrow(work_dtype) else 8) < _ROWS_SHARE * free
-        whole = small and self.options.memory_limit is None
-        with arrays.on_device(like):
-            samples = [sample.moved(like, work_dtype, whole) for sample in self.samples]
-        return replace(self, samples=samples, dtype=dtype, work_dtype=work_dtype)
+        dtype = matrices.dtype_on(device, self.dtype)
+        dtype = dtype if asked is None else matrices.requested_dtype(asked, device)
+        work_dtype = matrices.dtype_on(device, self.work_dtype)
+        with arrays.on_device(device):
+            sent = [own.sent_to(device, work_dtype) for own in (*self.samples, *self.responses)]
+            sent = loaded_if_small(sent, self.budget().on(device))
+        samples, responses = sent[: len(self.samples)], sent[len(self.samples) :]
+        return replace(
+            self,
+            samples=samples,
+            responses=responses,
+            dtype=dtype,
+            work_dtype=work_dtype,
+            device=None,
+        )
 
-    def relabelled(self, first: Host, second: Host) -> Self:
-        """The same problem, with these of the pooled rows as its samples. It may be a batch."""
-        samples = [both.subset(rows) for both in self.pooled for rows in (first, second)]
-        return replace(self, samples=samples)
+    def with_samples(self, samples: Sequence[Sample], responses: Sequence[Sample]) -> Self:
+        """The same questions, asked of other rows."""
+        return replace(self, samples=samples, responses=responses)
 
     def as_tested(self, sketches: Sketches) -> Self:
-        """The problem that shuffles must repeat."""
-        C = sketches.fit.constraints
-        scale = sketches.fit.columns.scale
+        """The problem that shuffles must repeat: it has the constraints that were found."""
+        C, scale = sketches.fit.constraints, sketches.fit.columns.scale
         return self if C is None else replace(self, constraints=C * scale[:, None])
 
-    def shortcut(self, dtype: DType) -> Any:
-        """A quicker way to the scores of ``relabelled`` rows, if there is one."""
-        return None
+
+def dtypes(data: Input, extents: Sequence[Extent]) -> dict[str, DType]:
+    """A problem's ``dtype`` and ``work_dtype``."""
+    dtype = matrices.natural_dtype(*(own.rows for own in (*data.samples, *data.responses)))
+    if data.options.dtype is not None:
+        dtype = matrices.requested_dtype(data.options.dtype, data.like)
+    return {"dtype": dtype, "work_dtype": resolution.safe_dtype(dtype, data.like, extents)}
 
 
 def sigma_for(

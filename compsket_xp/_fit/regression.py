@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
-from .._memory import Budget
+from .._input import checks, screening
+from .._input.reading import Input
 from .._rows.sample import Gram, Sample
+from .._rows.source import Source
 from ..core import _factor, _sketches
 from ..core._robust import total
 from ..core._sketches import Block
 from . import local
 from .columns import describe
 from .exact import HARMFUL, TOLERANCE, Factorisation, Factoriser
-from .problem import Problem
-from .rows import Rows, Scaling, rows_of
+from .problem import Problem, dtypes, sigma_for
+from .rows import HeldRows, Scaling, SourceRows, rows_of
 from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
 
 _QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
@@ -29,25 +31,114 @@ _FIT_ROUNDINGS, _COSINE_ROUNDINGS = 16, 4
 _OVERWHELMING = 0.999  # a squared cosine above this is a t of hundreds: its error changes nothing
 
 
+def _batch_shapes(data: Input) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The batch shape of the two designs, and that of the results."""
+    own = [sample.rows.batch for sample in (*data.samples, *data.responses)]
+    try:
+        designs, batch = np.broadcast_shapes(*own[:2]), np.broadcast_shapes(*own)
+    except ValueError:
+        shapes = ", ".join(map("{} {}".format, data.called, own))
+        raise ValueError(f"The batch shapes disagree: {shapes}. They must broadcast.") from None
+    if 0 in batch:
+        raise ValueError(f"The batch shape {batch} is empty, so there is nothing to test.")
+    return designs, batch
+
+
+def _broadcast(rows: Source, batch: tuple[int, ...]) -> Source:
+    if batch == rows.batch:
+        return rows
+    if rows.is_sparse or rows.is_streamed:
+        raise ValueError(
+            "A design that is sparse, on disk or in Dask takes y of shape (n,) or (n, q), not a "
+            "batch. Put the responses side by side."
+        )
+    values = rows.dense() if rows.values is None else rows.values
+    return Source.of(arrays.namespace(values).broadcast_to(values, batch + values.shape[-2:]))
+
+
+def _in_one_batch(data: Input, designs: tuple[int, ...], batch: tuple[int, ...]) -> Input:
+    """Give all samples the same number of axes. The designs repeat no more than they must."""
+    designs = (1,) * (len(batch) - len(designs)) + designs
+    batched = any(own.covariates is not None and own.covariates.ndim > 2 for own in data.samples)
+
+    def widened(sample: Sample, shape: tuple[int, ...]) -> Sample:
+        Z = sample.with_covariates_on(sample.like).covariates
+        Z = _broadcast(Source.of(Z), designs).values if batched else Z
+        return replace(sample, rows=_broadcast(sample.rows, shape), covariates=Z)
+
+    samples = [widened(sample, designs) for sample in data.samples]
+    return replace(data, samples=samples, responses=[widened(y, batch) for y in data.responses])
+
+
+def _entry(values: Array | None, at: tuple[int, ...]) -> Array | None:
+    """One matrix of a batch, whose axes may have been left at length 1."""
+    if values is None or values.ndim == 2:
+        return values
+    return values[(*(i % size for i, size in zip(at, values.shape, strict=False)), ...)]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Regression(Problem):
-    """Its samples are X1, X2, y1 and y2, all with the same number of axes."""
+    """Its samples and responses all have the same number of axes."""
 
     shape: tuple[int, ...]  # of the results
     least: int  # rows that the sketch must have
     seeks_constraints: bool  # or else a column is set aside for each
 
+    @classmethod
+    def of(cls, data: Input, uses_t: bool) -> Regression:
+        """Without ``uses_t``, the answer depends on the columns only through their span."""
+        options = data.options
+        designs, batch = _batch_shapes(data)
+        data, _, extents = screening.screened(data)
+        least = 2 if uses_t and options.sigma is None else 1  # t takes a row for its sigma
+        if options.neighbors is None:
+            flat = [checks.constant(extent, options.center) for extent in extents[:2]]
+            varying = int(np.sum(~(flat[0] & flat[1]), axis=-1).max())
+            checks.enough_rows(data.counts, 2 * options.center, varying, least, scan=False)
+        width = data.responses[0].width
+        shape = batch if data.one_response else (*batch, width)
+        sigma = sigma_for(options, shape, data.response_names)
+        return cls(
+            **vars(_in_one_batch(data, designs, batch)),
+            **dtypes(data, extents),
+            sigma=None if sigma is None else sigma.reshape(*batch, width),
+            shape=shape,
+            least=least,
+            seeks_constraints=uses_t,
+        )
+
+    def entries(self) -> list[Self]:
+        batch = self.responses[0].rows.batch
+        if not batch or self.options.neighbors is None:
+            return [self]
+
+        def entry(sample: Sample, at: tuple[int, ...]) -> Sample:
+            rows, Z = (_entry(x, at) for x in (sample.rows.dense(), sample.covariates))
+            return sample.with_rows(rows, covariates=Z)
+
+        return [
+            replace(
+                self,
+                samples=[entry(sample, at) for sample in self.samples],
+                responses=[entry(sample, at) for sample in self.responses],
+                shape=self.shape[len(batch) :],
+            )
+            for at in np.ndindex(batch)
+        ]
+
     def local_sketch(self) -> Sketches:
-        tests = np.arange(self.samples[2].width)
+        designs, responses = self.prepared(self.samples), self.prepared(self.responses)
+        tests, budget = np.arange(responses[0].width), self.budget(*designs)
         return local.sketch(
-            self.transformed_samples(), self.work_dtype, self.options, tests >= 0, tests
+            designs, responses, self.work_dtype, budget, self.options, tests >= 0, tests
         )
 
     def full_sketch(self) -> ResponseSketches:
-        X1, X2, *responses = self.transformed_samples()
-        limit, widest = self.options.memory_limit, arrays.widest(self.like)
-        designs = [replace(X, retain=limit is None) for X in (X1, X2)]
-        budget = Budget.on_device(self.like, X1.width, limit, math.prod(X1.rows.shape[:-2]))
+        samples, responses = self.prepared(self.samples), self.prepared(self.responses)
+        budget, widest = self.budget(*samples), arrays.widest(self.like)
+        block, samples = budget.block(widest), self.with_products(samples)
+        designs = [replace(X, retain=True).in_blocks(block) for X in samples]
         factoriser = Factoriser(designs, budget, scan=False, least=self.least)
         factorise = functools.partial(
             factoriser, known=self.constraints, search=self.seeks_constraints
@@ -94,14 +185,14 @@ class ResponseSketches(FullSketches):
     def pooled_fit(self, tests: Host) -> PooledFit:
         xp, coef, responses = arrays.namespace(self.coef), self.coef, []
         for sample, residuals in zip(self.samples, self.pooled_residuals, strict=True):
-            pairs = sample.adjusted(coef.dtype).beside(residuals)
+            pairs = sample.adjusted(coef.dtype).rows.beside(residuals)
             responses.append(xp.concat([r + X @ coef.mT for X, r in pairs], axis=-2))
         return PooledFit(..., self.samples, responses, coef, None)
 
     def noise(self) -> list[Array]:
         return self.pooled_residuals
 
-    def rows(self) -> Rows:
+    def rows(self) -> HeldRows | SourceRows:
         factor, norm = self.fit.factor, self.block.norm
         xp, inverse = arrays.namespace(norm), _factor.inverse_lengths(norm**2)[..., None, :]
         # A scale for each response's design makes X as long a batch as the responses are.
@@ -152,7 +243,7 @@ def _fit(
     residuals = [y.whole() for y in adjusted]
 
     def products() -> tuple[list[Array], list[Array]]:
-        each = [[_cross(*pair) for pair in X.beside(residuals[i])] for i, X in enumerate(rows)]
+        each = [[_cross(*pair) for pair in X.rows.beside(residuals[i])] for i, X in enumerate(rows)]
         rX, rr = ([total(chunk[part] for chunk in sample) for sample in each] for part in (0, 1))
         return rX, rr
 
@@ -163,7 +254,7 @@ def _fit(
     for _ in range(1 if factorisation.route.startswith("cholesky") else _QR_REFINEMENTS):
         steps.append(_factor.coefficients(factor, *rX))
         for i, X in enumerate(rows):
-            parts = [_less_fit(*pair, steps[-1]) for pair in X.beside(residuals[i])]
+            parts = [_less_fit(*pair, steps[-1]) for pair in X.rows.beside(residuals[i])]
             residuals[i] = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-2)
         rX, rr = products()
     block = _sketches.of_responses(factor, rX[0], rX[1], rr[0] + rr[1])

@@ -1,9 +1,9 @@
-"""Passes over the scaled rows X and the tests' unit residuals R, wherever the rows are kept."""
+"""Passes over the scaled rows X, (..., n, p), and the tests' unit residuals R, (..., n, tests)."""
 
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -11,9 +11,10 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Bound, DType, Host
-from .._input.tables import Table
-from .._rows.sample import CHUNK, Sample, compiled_whole
-from .._rows.summary import SampleMoments
+from .._rows import matrices, source
+from .._rows.matrices import CHUNK
+from .._rows.sample import Sample, compiled_whole
+from .._rows.source import Source
 from ..core._constraints import contrast_weights, project_rows
 from .exact import LARGE, TOLERANCE, Factorisation
 from .fit import Fit
@@ -22,9 +23,9 @@ Tests = Array | slice | None  # some of them, or all
 
 _ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
-_WHOLE_COPIES = 4  # of a stream's rows, if they must be held: X and R, in two orders
 _FEWEST_PAIRS = 1024  # in a block that has no limit: a small problem then takes one pass
 _BLOCKS_WHEN_TIGHT = 8  # of tests, with little memory free: their sums then take under one matrix
+_MOST_UNROLLED = 16  # parts whose sums are compiled as one program
 
 
 def terms_dtype(factorisation: Factorisation, n: int) -> DType:
@@ -44,7 +45,7 @@ def _add_to(scratch: Sequence[Array], b: Sequence[Array]) -> list[Array]:
 
 def _totals(parts: Sequence[Iterable[tuple[Array, Array]]], function: Bound) -> list[Any]:
     each = enumerate(parts)
-    return [reduce(_add_to, (function(part, X, R) for X, R in chunks)) for part, chunks in each]
+    return [reduce(_add_to, (function(part, X, R) for X, R in blocks)) for part, blocks in each]
 
 
 @arrays.holds_arrays("scale", "constraints", "weights")
@@ -52,10 +53,10 @@ def _totals(parts: Sequence[Iterable[tuple[Array, Array]]], function: Bound) -> 
 class Scaling:
     """From centred rows to X and R. It goes to Dask's workers, so it holds no more than it must."""
 
-    scale: Array
-    constraints: Array | None
+    scale: Array  # (..., p)
+    constraints: Array | None  # (p, c)
     dtype: DType
-    weights: Array  # R = X weights', unless the residuals are at hand
+    weights: Array  # (tests, p): R = X weights', unless the residuals are at hand
 
     def __call__(self, centred: Array) -> Array:
         return _scaled(centred, self.scale, self.constraints, dtype=self.dtype)
@@ -79,18 +80,6 @@ def _residuals(X: Array, weights: Array, tests: Tests) -> Array:
     return X @ arrays.namespace(X).take(weights, tests, axis=0).mT
 
 
-def _on_chunk(
-    function: Bound, scaling: Scaling, tests: Tests, means: Any, side: int, table: Table
-) -> Any:
-    like, sample = scaling.scale, Sample(table.values)
-    with arrays.full_precision(like):
-        if arrays.place(sample.like) != arrays.place(like):
-            sample = sample.moved(like, like.dtype, whole=False)
-        rows = sample.block(slice(0, sample.count))
-        X = scaling(arrays.namespace(like).astype(rows - means[side], like.dtype, copy=False))
-        return function(side, X, scaling.residuals(X, tests))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Rows(ABC):
     """They come in *parts*, such as the two samples. Lists have one entry a part."""
@@ -101,6 +90,7 @@ class Rows(ABC):
     tests: int
     nodes: Host | None  # in a scan, each test's own column
     local: bool = False  # R is that of local sketches, and so is not orthogonal to X
+    is_streamed: bool = False  # whether a pass costs a reading of a file, or work elsewhere
 
     @property
     def block(self) -> int:
@@ -115,7 +105,11 @@ class Rows(ABC):
         """How many pairs of a test and a feature a pass should serve."""
         budget, tile = self.fit.budget, linalg.product_tile(self.like) // max(self.counts)
         if not self._roomy:
-            return budget.block(self.fit.dtype) or max(self.block, _FEWEST_PAIRS // 2)
+            return (
+                min(self.block, budget.width)
+                if budget.limit
+                else max(self.block, _FEWEST_PAIRS // 2)
+            )
         return max(self.tests, budget.width, _FEWEST_PAIRS, tile)
 
     @property
@@ -126,12 +120,12 @@ class Rows(ABC):
     def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
         """X and R for some rows at a time, in order. R has these ``tests`` as columns, or all."""
 
+    @abstractmethod
     def total(self, function: Bound, tests: Tests) -> list[Any]:
-        """Each part's sum of ``function(part, X, R)`` over its chunks."""
-        return _totals([self.chunks(part, tests) for part in range(len(self.counts))], function)
+        """Each part's sum of ``function(part, X, R)`` over its chunks, from one pass."""
 
     def gamma(self, nodes: Array | None) -> Array | None:
-        """Under constraints, a node is compared on x_k - gamma_k x_node. One row a node."""
+        """Under constraints, a node is compared on x_k - gamma_k x_node. It is (nodes, p)."""
         C = getattr(self.fit.factor, "constraints", None)
         if C is None or nodes is None:
             return None
@@ -140,19 +134,26 @@ class Rows(ABC):
     def holding(self, held: Sequence[Sequence[tuple[Array, Array]]], **changes: Any) -> "HeldRows":
         """Other rows, for the same tests."""
         shared = {field.name: getattr(self, field.name) for field in fields(Rows)}
-        return HeldRows(**shared | changes | {"like": held[0][0][1]}, held=held)
+        own = {"like": held[0][0][1], "is_streamed": False}
+        return HeldRows(**shared | changes | own, held=held)
 
-    def rereadable(self) -> "Rows":
-        """The same rows, whose ``chunks`` cost little to go through."""
-        return self
+    @property
+    def nbytes(self) -> int:
+        """The size of X and R together, were they held."""
+        batch = int(np.prod(self.like.shape[:-2]))
+        size = 4 if arrays.is_narrow(self.like.dtype) else 8
+        return batch * sum(self.counts) * (self.fit.budget.width + self.tests) * size
 
-    def in_memory(self) -> "HeldRows":
-        return self.holding([[self.whole(part)] for part in range(len(self.counts))])
+    def in_memory(self, copies: float, purpose: str) -> "HeldRows":
+        """Each part as one chunk, if so many ``copies`` of X and R fit. Else a ``MemoryError``."""
+        budget = self.fit.budget.holding(copies * self.nbytes, purpose)
+        fit = self.fit if budget.limit is None else replace(self.fit, budget=budget)
+        return self.holding([[own] for own in self.whole()], fit=fit)
 
-    def whole(self, part: int) -> tuple[Array, Array]:
-        xp, chunks = arrays.namespace(self.like), zip(*self.chunks(part, None), strict=True)
-        X, R = (x[0] if len(x) == 1 else xp.concat(x, axis=-2) for x in chunks)
-        return X, R
+    def whole(self) -> list[tuple[Array, Array]]:
+        """X and R of each part."""
+        each = (zip(*self.chunks(part, None), strict=True) for part in range(len(self.counts)))
+        return [(matrices.stacked(X), matrices.stacked(R)) for X, R in each]
 
 
 def _of_tests(R: Array, tests: Tests) -> Array:
@@ -167,9 +168,11 @@ def _held_chunks(
     return ((X, _of_tests(R, tests)) for X, R in held)
 
 
-@arrays.compiled()
 def _held_totals(held: Sequence[Any], function: Bound, tests: Tests) -> list[Any]:
     return _totals([_held_chunks(own, tests) for own in held], function)
+
+
+_compiled_totals = arrays.compiled()(_held_totals)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -180,84 +183,98 @@ class HeldRows(Rows):
         return _held_chunks(self.held[part], tests)
 
     def total(self, function: Bound, tests: Tests) -> list[Any]:
-        return _held_totals(self.held, function, tests)
+        whole = len(self.held) <= _MOST_UNROLLED and not isinstance(tests, slice)
+        return (_compiled_totals if whole else _held_totals)(self.held, function, tests)
+
+    def in_parts(self, sizes: Sequence[Host]) -> Rows:
+        """The same rows, with each part cut into runs of these sizes."""
+        each = zip(self.whole(), sizes, strict=True)
+        held = [[(X[..., c, :], R[..., c, :])] for (X, R), own in each for c in linalg.runs(own)]
+        return self.holding(held, counts=np.concatenate(sizes).tolist())
+
+
+def _with_residuals(
+    scaling: Scaling, given: Sequence[Array] | None, tests: Tests, part: int, cut: slice, X: Array
+) -> tuple[Array, Array]:
+    if given is None:
+        return X, scaling.residuals(X, tests)
+    return X, _of_tests(given[part][..., cut, :], tests)
+
+
+def _on_block(function: Bound, residuals: Any, part: int, cut: slice, X: Array) -> Any:
+    return function(part, *residuals(part, cut, X))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceRows(Rows):
+    """They are made anew on each pass."""
+
+    sources: Sequence[Source]  # of X
+    scaling: Scaling
+    given: Sequence[Array] | None  # R, if it is at hand
+
+    def _residuals(self, tests: Tests) -> Any:
+        return partial(_with_residuals, self.scaling, self.given, tests)
+
+    def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
+        return (self._residuals(tests)(part, *piece) for piece in self.sources[part].pieces())
+
+    def total(self, function: Bound, tests: Tests) -> list[Any]:
+        merge = plus if self.is_streamed else _add_to  # Dask may need a task's result again
+        return source.reduce(
+            self.sources, partial(_on_block, function, self._residuals(tests)), merge
+        )
+
+    def whole(self) -> list[tuple[Array, Array]]:
+        each = enumerate(own.values for own in source.collect(self.sources))
+        return [self._residuals(None)(part, slice(0, X.shape[-2]), X) for part, X in each]
+
+    def in_parts(self, sizes: Sequence[Host]) -> Rows:
+        """The same rows, with each part cut into runs of these sizes."""
+        runs = [(part, cut) for part, own in enumerate(sizes) for cut in linalg.runs(own)]
+        sources = [self.sources[part].subset(np.arange(c.start, c.stop)) for part, c in runs]
+        given = self.given and [self.given[part][..., cut, :] for part, cut in runs]
+        return replace(self, sources=sources, given=given, counts=np.concatenate(sizes).tolist())
 
 
 @compiled_whole("dtype")
 def _whole(
-    samples: Sequence[Any], scaling: Scaling, given: Sequence[Array] | None, *, dtype: DType
+    samples: Sequence[Sample], scaling: Scaling, given: Sequence[Array] | None, *, dtype: DType
 ) -> list[list[tuple[Array, Array]]]:
     """Each part's X and R, as one chunk. X is centred and scaled in the cache, a tile at a time."""
     held = []
     for part, sample in enumerate(samples):
         if not arrays.compiles(sample.like):
-            sample = sample.in_chunks(max(linalg.product_tile(scaling.scale) // sample.width, 1))
+            sample = sample.in_blocks(max(linalg.product_tile(scaling.scale) // sample.width, 1))
         X = linalg.joined(map(scaling, sample.adjusted(dtype)), sample.count)
         held.append([(X, given[part] if given else scaling.residuals(X, None))])
     return held
 
 
-@dataclass(frozen=True)
-class SampleRows(Rows):
-    """They are made anew on each pass."""
-
-    samples: Sequence[Any]
-    scaling: Scaling
-    given: Sequence[Array] | None  # R, if it is at hand
-
-    def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
-        sample, budget = self.samples[part], self.fit.budget
-        if not self._roomy:
-            most = budget.block(self.fit.dtype) or max(sample.width // 2, CHUNK // sample.width)
-            sample = sample.in_chunks(most)
-        scaled = map(self.scaling, sample.adjusted(self.fit.dtype))
-        for cut, X in zip(sample.cuts(), scaled, strict=True):
-            if self.given:
-                yield X, _of_tests(self.given[part][..., cut, :], tests)
-            else:
-                yield X, self.scaling.residuals(X, tests)
-
-
-class StreamedRows(SampleRows):
-    """Each pass reads the whole file."""
-
-    @property
-    def block(self) -> int:
-        return self.fit.budget.block(self.fit.dtype) or self.tests
-
-    def total(self, function: Bound, tests: Tests) -> list[Any]:
-        means = [sample.centre for sample in self.samples]
-        task = partial(_on_chunk, function, self.scaling, tests, means)
-        return list(self.samples[0].reader.reduce(task, plus))
-
-    def rereadable(self) -> Rows:
-        return self.in_memory()
-
-    def whole(self, part: int) -> tuple[Array, Array]:
-        self.fit.budget.with_rows(_WHOLE_COPIES * sum(self.counts)).require(self.like.dtype)
-        chunks = self.total(Bound(lambda side, X, R: [[X] if side == part else []]), None)[part][0]
-        X = arrays.namespace(self.like).concat(chunks)
-        return X, self.scaling.residuals(X, None)
-
-
 def rows_of(
-    samples: Sequence[Sample | SampleMoments],
+    samples: Sequence[Sample],
     fit: Fit,
     scaling: Scaling,
     nodes: Host | None,
     given: Sequence[Array] | None = None,
-) -> Rows:
-    """Those of a scan's ``nodes``, or those whose residuals are ``given``."""
+) -> HeldRows | SourceRows:
+    """The rows with the residuals of a scan's ``nodes``, or with residuals that are ``given``."""
     counts, like = [sample.count for sample in samples], given[0] if given else scaling.weights
     tests, n, p = like.shape[-1] if nodes is None else len(nodes), sum(counts), fit.budget.width
-    kind = SampleRows if isinstance(samples[0], Sample) else StreamedRows
-    rows = kind(
-        samples, scaling, given, fit=fit, counts=counts, like=like, tests=tests, nodes=nodes
+    shared: dict[str, Any] = {"fit": fit, "counts": counts, "tests": tests, "nodes": nodes}
+    streamed = any(sample.rows.is_streamed for sample in samples)
+    roomy = fit.budget.allows_one_block(like.dtype)
+    if roomy and not streamed and (n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS):
+        held = _whole(samples, scaling, given, dtype=fit.dtype)
+        return HeldRows(**shared, like=held[0][0][1], held=held)
+    most = None if roomy else fit.budget.block(fit.dtype) or max(p // 2, CHUNK // p)
+    adjusted = [
+        sample.in_blocks(most).adjusted(fit.dtype).rows.in_blocks(most) for sample in samples
+    ]
+    sources = [rows.map(scaling, dtype=scaling.dtype) for rows in adjusted]
+    return SourceRows(
+        **shared, like=like, is_streamed=streamed, sources=sources, scaling=scaling, given=given
     )
-    small = n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS
-    if not (kind is SampleRows and small and fit.budget.allows_one_block(like.dtype)):
-        return rows
-    return rows.holding(_whole(samples, scaling, given, dtype=fit.dtype))
 
 
 def side_by_side(x: Array) -> Array:

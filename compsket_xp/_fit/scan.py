@@ -2,31 +2,35 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Self, TypeVar
 
 import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
-from .._infer.shuffled_scan import ShuffledScan
-from .._input import checks
-from .._input.checks import Extent, TooFewRows
-from .._memory import Budget
-from .._rows.sample import Sample, compiled_whole
+from .._input import checks, screening, tables
+from .._input.checks import TooFewRows
+from .._input.reading import Input
+from .._rows import resolution, source
+from .._rows.resolution import Extent
+from .._rows.sample import Sample, compiled_whole, loaded_if_small, pooled, stretches
 from ..core import _sketches
 from ..core._constraints import project_rows
 from ..core._factor import Factor
 from ..core._sketches import Block
 from . import local
-from .columns import OK, set_aside_note
-from .exact import Factorisation, Factoriser
-from .problem import Problem
-from .rows import Rows, Scaling, rows_of, terms_dtype
+from .columns import OK, flat_status, set_aside_note
+from .exact import LEAST_DOF, Factorisation, Factoriser
+from .problem import Problem, dtypes, sigma_for
+from .rows import HeldRows, Scaling, SourceRows, rows_of, terms_dtype
 from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
 
+Kind = TypeVar("Kind", bound=Sketches)
+_FEWEST_ROWS = 256  # examined in a sample, however little memory there is
 _TOP_NODES = 32  # whose residuals are examined: false hits would be among them
 _MOST_ROWS = 2**14  # examined in a sample: more would cost time, and show only harmless things
 
@@ -41,10 +45,34 @@ class Scan(Problem):
     extents: Sequence[Extent] = ()  # of the samples as they are
     selected: Scan | None = None  # before any column was set aside, for the test of shifts
 
+    @classmethod
+    def of(cls, data: Input) -> Scan:
+        """Screen the rows, and set aside the features that do not vary."""
+        options = data.options
+        asked = None if options.nodes is None else tables.positions(options.nodes, data.names)
+        if asked == []:
+            raise ValueError("nodes is empty. Leave it out to scan every feature.")
+        data, columns, extents = screening.screened(data, asked or [])
+        nodes = columns if asked is None else np.array(asked)
+        scan = cls(
+            **vars(data),
+            **dtypes(data, extents),
+            sigma=sigma_for(options, nodes.shape, [data.names[j] for j in nodes]),
+            columns=columns,
+            nodes=nodes,
+            status=np.full(len(data.names), OK),
+            extents=extents,
+        )
+        flat = flat_status([checks.constant(own, options.center) for own in extents])
+        scan = replace(scan, selected=scan if options.mann_whitney else None).set_aside(flat)
+        if options.neighbors is None and not options.network_test:
+            checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
+        return scan
+
     def keep(self, index: Host) -> Self:
         if len(index) == len(self.columns):
             return self
-        samples = [sample.columns(index) for sample in self.samples]
+        samples = loaded_if_small([own.columns(index) for own in self.samples], self.budget())
         C = None if self.constraints is None else self.constraints[index]
         extents = [(low[index], high[index]) for low, high in self.extents]
         columns = self.columns[index]
@@ -64,16 +92,15 @@ class Scan(Problem):
             )
         return replace(self, status=self.status_with(status)).keep(np.flatnonzero(status == OK))
 
-    def _factoriser(self, samples: Sequence[Any]) -> Factoriser:
-        budget = Budget.on_device(self.like, len(self.columns), self.options.memory_limit)
-        return Factoriser(samples, budget, scan=True)
+    def _factoriser(self, samples: Sequence[Sample]) -> Factoriser:
+        return Factoriser(samples, self.budget(*samples), scan=True)
 
-    def factorise(self, samples: Sequence[Any]) -> Factorisation:
+    def factorise(self, samples: Sequence[Sample]) -> Factorisation:
         return self._factoriser(samples)(self.work_dtype, self.constraints)
 
     def with_dependence_found(self) -> Self:
         """Ranks would hide an exact dependence, and turn it into a difference between samples."""
-        fits = arrays.is_narrow(checks.safe_dtype(np.dtype("f4"), np.empty(0), self.extents))
+        fits = arrays.is_narrow(resolution.safe_dtype(np.dtype("f4"), np.empty(0), self.extents))
         if columns := fits and self._factoriser(self.samples).plainly_independent(self.work_dtype):
             return self.set_aside(columns.status)
         raw = self.factorise(self.samples)
@@ -89,34 +116,55 @@ class Scan(Problem):
             )
         return in_play, np.searchsorted(self.columns, self.nodes[in_play])
 
+    def _to_fit(self, samples: Sequence[Sample]) -> Sequence[Sample]:
+        """The two samples; or all groups of a modifier as one, since they share one pooled fit."""
+        if self.design.modifier is None:
+            return samples
+        spent = round(sum(sample.spent + sample.center for sample in samples))
+        return [replace(pooled(samples), center=False, spent=spent)]
+
     def local_sketch(self) -> Sketches:
-        samples = self.transformed_samples()
-        return local.sketch(samples, self.work_dtype, self.options, *self.nodes_in_play())
+        samples = self.prepared(self.samples)
+        fitted, budget = self._to_fit(samples), self.budget(*samples)
+        in_play, nodes = self.nodes_in_play()
+        found = local.sketch(fitted, (), self.work_dtype, budget, self.options, in_play, nodes)
+        return found if self.design.modifier is None else _of_groups(found, samples)
 
     def full_sketch(self) -> NodeSketches:
-        (in_play, nodes), samples = self.nodes_in_play(), self.transformed_samples()
-        factorisation = self.factorise(samples)
-        reader = getattr(samples[0], "reader", None)
-        if reader is not None and reader.coarse and not arrays.is_narrow(factorisation.dtype):
-            del factorisation  # widening cannot bring back what the products lost
-            samples = reader.moments(None, self.options.center)
-            factorisation = self.factorise(samples)
-        extents = self.extents if samples is self.samples else ()
-        return NodeSketches(factorisation, samples, True, self.sigma, in_play, nodes, extents)
+        (in_play, nodes), samples = self.nodes_in_play(), self.prepared(self.samples)
+        fitted = self.with_products(self._to_fit(samples))
+        extents = self.extents if fitted is self.samples else ()
+        found = NodeSketches(
+            self.factorise(fitted), fitted, True, self.sigma, in_play, nodes, extents
+        )
+        return found if self.design.modifier is None else _of_groups(found, samples)
 
-    def relabelled(self, first: Host, second: Host) -> Self:
-        return replace(super().relabelled(first, second), extents=())
+    def with_samples(self, samples: Sequence[Sample], responses: Sequence[Sample]) -> Self:
+        return replace(self, samples=samples, extents=())
 
     def as_tested(self, sketches: Sketches) -> Self:
         return super().as_tested(sketches).keep(np.flatnonzero(sketches.fit.columns.used))
 
-    def shortcut(self, dtype: DType) -> ShuffledScan | None:
-        options = self.options
-        plain = self.samples[0].covariates is None and not options.memory_limit
-        if not plain or self.constraints is not None or options.test != "sparse":
-            return None
-        shuffled = ShuffledScan(self.samples, *self.nodes_in_play(), self.sigma, dtype)
-        return shuffled if shuffled.accurate else None
+
+def _leverage(factor: Factor, place: int, cut: slice, block: Array) -> Array:
+    xp, scaled = arrays.namespace(block), project_rows(block * factor.scale, factor.constraints)
+    whitened = linalg.times_upper(xp.astype(scaled, factor.U.dtype), factor.U)
+    return xp.sum(linalg.dot(whitened, whitened))
+
+
+def _of_groups(sketches: Kind, groups: Sequence[Sample]) -> Kind:
+    """The sketches of a pooled fit, with each group's own degrees of freedom."""
+    fit = sketches.fit
+    free = np.array([group.count - group.center - group.spent for group in groups], float)
+    dof = free * sum(fit.residual_dof) / free.sum()
+    if isinstance(fit, Factorisation):
+        rows = [group.rows.in_blocks(fit.budget.block(fit.dtype)) for group in groups]
+        leverages = source.reduce(rows, partial(_leverage, fit.factor), operator.add)
+        dof = np.maximum(free - np.array(arrays.fetch(*leverages)), LEAST_DOF)
+    columns = replace(fit.columns, free=tuple(free[:, None]))
+    fit = replace(fit, columns=columns, residual_dof=tuple(dof[:, None]))
+    centred = [replace(own, center=False, spent=own.spent + own.center) for own in groups]
+    return replace(sketches, fit=fit, samples=centred)
 
 
 @arrays.compiled("dtype", "every")
@@ -145,17 +193,19 @@ def _examined(factor: Factor, nodes: Array) -> tuple[Array, Array, list[Array]]:
     return b / xp.sqrt(1 + b**2 / factor.h), weights, [share, 1 - share]
 
 
-@compiled_whole()
-def _examined_rows(samples: Sequence[Sample], weights: Array) -> list[tuple[Array, Array]]:
-    """Each sample's residuals and partners, from the ``weights`` of ``_examined``."""
+@compiled_whole("most", "block")
+def _examined_rows(
+    samples: Sequence[Sample], weights: Array, *, most: int, block: int | None
+) -> list[tuple[Array, Array]]:
+    """For at most so many rows of each sample: the (n, tests) residuals and partners."""
     xp, dtype, tests, found = arrays.namespace(weights), weights.dtype, weights.shape[1] // 2, []
-    for sample in (own.excerpt(_MOST_ROWS) for own in samples):
-        if sample.home is None and sample.rows.dtype != dtype:  # each block is then a copy
-            sample = sample.in_chunks(linalg.panels(sample.count)[0].stop)
-        blocks = (xp.astype(sample.block(cut), dtype, copy=False) for cut in sample.cuts())
-        both = xp.concat([block @ weights for block in blocks])
+    for sample in (own.subset(stretches(own.count, most)) for own in samples):
+        rows = sample.rows.in_blocks(block)
+        if rows.dtype != dtype:  # each block is then a copy
+            rows = rows.in_blocks(linalg.panels(sample.count)[0].stop)
+        both = xp.concat([xp.astype(x, dtype, copy=False) @ weights for x in rows.blocks()])
         if sample.covariates is not None:
-            both = Sample(both, sample.center, sample.covariates).adjusted(dtype).whole()
+            both = Sample.of(both, sample.center, sample.covariates).adjusted(dtype).whole()
         elif sample.center:
             both -= xp.mean(both, axis=0)
         found.append((both[:, :tests], both[:, tests:]))
@@ -215,7 +265,7 @@ class NodeSketches(FullSketches):
         columns, outliers = self.fit.columns, []
         for i, (low, high) in enumerate(self.extents):
             sample, mean, squares = self.samples[i], columns.means[i], columns.squares[i]
-            if sample.center and sample.count > 2 and getattr(sample, "covariates", None) is None:
+            if sample.center and sample.count > 2 and sample.covariates is None:
                 n, farthest = sample.count, np.maximum(high - mean, mean - low)
                 share = np.minimum(farthest**2 / squares * n / (n - 1), 1)[columns.used]
                 outliers.append((np.sqrt((n - 2) * share / (1 - share)), n))
@@ -225,8 +275,14 @@ class NodeSketches(FullSketches):
         factor = self.fit.factor
         top = np.argsort(-scores.f2[self.in_play])[:_TOP_NODES]
         Wz, weights, squares = _examined(factor, arrays.indices(self.nodes[top], factor.h))
-        xp, seen = arrays.namespace(weights), [sample.seen_rows() for sample in self.samples]
-        both = _examined_rows(seen, weights) if all(seen) else []
+        xp, both, block = arrays.namespace(weights), [], self.fit.budget.block(weights.dtype)
+        if self.samples[0].has_rows:
+            room = (block or _MOST_ROWS) * self.fit.budget.width // weights.shape[1]
+            most = (
+                _MOST_ROWS if block is None else int(np.clip(room // 2, _FEWEST_ROWS, _MOST_ROWS))
+            )
+            seen = [sample.at_hand() for sample in self.samples]
+            both = _examined_rows(seen, weights, most=most, block=block)
         rows, partners = [r for r, _ in both], [x for _, x in both]
         if self.fit.route.startswith("qr") and rows:  # the shares have lost their digits
             counts = [sample.count for sample in self.samples]
@@ -241,7 +297,7 @@ class NodeSketches(FullSketches):
         coef = project_rows(weights, factor.constraints) * factor.scale
         return PooledFit.of_nodes(tests, self.samples, coef, nodes)
 
-    def rows(self) -> Rows:
+    def rows(self) -> HeldRows | SourceRows:
         factor = self.fit.factor
         dtype = terms_dtype(self.fit, sum(sample.count for sample in self.samples))
         every = np.array_equal(self.nodes, np.arange(self.fit.budget.width))

@@ -12,11 +12,12 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
+from .._rows.sample import Sample
 from ..core import _sketches, _statistics
 from ..core._sketches import Block, Traces
 from .exact import Factorisation
 from .fit import Fit
-from .rows import Rows
+from .rows import HeldRows, SourceRows
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,15 @@ class PooledFit(NamedTuple):
     """Some tests' residuals, as y - X coef'. In a scan y is 0, and X has the node's own column."""
 
     tests: Any  # an index into the tests
-    samples: Sequence[Any]  # X
+    samples: Sequence[Sample]  # X
     responses: Sequence[Array]  # y: (..., n, tests) for each sample
     coef: Array  # (..., tests, features)
     nodes: Array | None  # in a scan, those own columns
 
     @classmethod
-    def of_nodes(cls, tests: Host, samples: Sequence[Any], coef: Array, nodes: Array) -> PooledFit:
+    def of_nodes(
+        cls, tests: Host, samples: Sequence[Sample], coef: Array, nodes: Array
+    ) -> PooledFit:
         xp, zero = arrays.namespace(coef), 0 * coef[:, 0]
         none = [xp.broadcast_to(zero, (sample.count, len(tests))) for sample in samples]
         return cls(tests, samples, none, coef, nodes)
@@ -97,7 +100,7 @@ class Sketches(ABC):
     """Those of all of a problem's tests."""
 
     fit: Fit
-    samples: Sequence[Any]  # X1 and X2, as they were fitted
+    samples: Sequence[Sample]  # the features of each, as they were fitted
     nodewise: bool
 
     @abstractmethod
@@ -105,7 +108,7 @@ class Sketches(ABC):
         """From one entry a test in play to one a test asked for; NaN where none is made."""
 
     @abstractmethod
-    def rows(self) -> Rows:
+    def rows(self) -> HeldRows | SourceRows:
         """All rows, with the residuals of the tests in play."""
 
     @abstractmethod
@@ -118,8 +121,7 @@ class Sketches(ABC):
 
     def noise(self) -> list[Array]:
         """Each sample's pooled residuals, (..., n, tests)."""
-        rows = self.rows()
-        return [rows.whole(side)[1] for side in (0, 1)]
+        return [R for _, R in self.rows().whole()]
 
     def statuses(self) -> Host:
         """That of each column."""

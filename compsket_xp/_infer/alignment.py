@@ -7,14 +7,16 @@ columns, which the means keep. Each estimate is therefore weighted by the other'
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
-from .._rows.sample import CHUNK, AdjustedRows, Sample, pooled
+from .._memory import Budget
+from .._rows.matrices import CHUNK, is_sparse, natural_dtype
+from .._rows.sample import AdjustedRows, Sample, less_fit, loaded_if_small, pooled
 from ..core._factor import inverse_lengths
 from ..core._robust import ratio
 
@@ -60,7 +62,7 @@ class _Fit:
     """The least squares fit of pooled rows on an orthonormal basis."""
 
     def __init__(self, rows: AdjustedRows, basis: Array) -> None:
-        self.rows, self.basis, self.count = rows, basis, basis.shape[-2]
+        self.rows, self.basis, self.count = rows.rows, basis, basis.shape[-2]
         self.coef: Array = sum(part.mT @ x for x, part in self.rows.beside(basis))
 
     def residuals(self, further: Array = 0) -> Iterator[tuple[Array, Array]]:
@@ -85,7 +87,7 @@ def _towards_huber(X: _Fit, y: _Fit | None = None) -> list[Array]:
     """The weighted coefficients. A response follows X, as far as X explains it."""
     xp, (further, doubt) = arrays.namespace(X.basis), X.huber()
     ridge = arrays.epsilon(X.basis.dtype) ** 0.5  # for columns that are exactly dependent
-    G = linalg.gram_of_chunks(X.rows.origin, (e for e, _ in X.residuals()))
+    G = linalg.gram_of_chunks(X.coef[..., 0, :], (e for e, _ in X.residuals()))
     scale = inverse_lengths(linalg.diagonal(G))
     G = linalg.add_diagonal(linalg.scale_both_sides(G, scale), xp.full_like(scale, ridge))
     scale = scale[..., None, :]
@@ -104,23 +106,34 @@ def _towards_huber(X: _Fit, y: _Fit | None = None) -> list[Array]:
 
 
 def aligned(
-    samples: Sequence[Sample], strata: Host | None, dtype: DType, resistant: bool
-) -> Sequence[Sample]:
-    """X1 and X2, and any y1 and y2, less the difference of their intercepts and covariates' fits.
+    pairs: Sequence[Sequence[Sample]],
+    strata: Host | None,
+    dtype: DType,
+    resistant: bool,
+    budget: Budget,
+) -> Sequence[Sequence[Sample]]:
+    """(X1, X2) and any (y1, y2), less the difference of their intercepts and covariates' fits.
 
-    Unless ``resistant`` that is by least squares, which needs no p x p matrix.
+    Unless ``resistant``, that is by least squares, which needs no p x p matrix.
     """
-    if not samples[0].center and samples[0].covariates is None:
-        return samples
-    count, pairs = samples[0].count, list(zip(samples[::2], samples[1::2], strict=True))
-    both = [pooled(*pair) for pair in pairs]
-    rows = [s.in_chunks(max(s.width // _PIECES, CHUNK // s.width)).adjusted(dtype) for s in both]
-    basis, difference = _design(both[0], rows[0].basis, count, strata, dtype)
+    first = pairs[0][0]
+    if not first.center and first.covariates is None:
+        return pairs
+    both, p = [pooled(pair) for pair in pairs], first.width
+    both = both if any(map(is_sparse, first.rows.stores)) else loaded_if_small(both, budget)
+    most = min(max(p // _PIECES, CHUNK // p), budget.block(dtype) or CHUNK)
+    rows = [sample.in_blocks(most).adjusted(dtype) for sample in both]
+    basis, difference = _design(both[0], rows[0].basis, first.count, strata, dtype)
     fits = [_Fit(own, basis) for own in rows]
     coefs = _towards_huber(*fits) if resistant else [fit.coef for fit in fits]
-    parts, width = (difference[..., :count, :], difference[..., count:, :]), difference.shape[-1]
+    parts = difference[..., : first.count, :], difference[..., first.count :, :]
+
+    def shifted(sample: Sample, part: Array, coef: Array) -> Sample:
+        step = partial(less_fit, coef[..., -difference.shape[-1] :, :])
+        wider = min(dtype, natural_dtype(sample.rows), key=arrays.epsilon)
+        return sample.with_rows(sample.rows.map(step, part, is_sparse=False, dtype=wider))
+
     return [
-        replace(sample, less=(part, coef[..., -width:, :]))
+        [shifted(sample, part, coef) for sample, part in zip(pair, parts, strict=True)]
         for pair, coef in zip(pairs, coefs, strict=True)
-        for sample, part in zip(pair, parts, strict=True)
     ]

@@ -8,7 +8,7 @@ from .._fit.sketches import FullSketches, Scores
 from ..core._sketches import Block
 from ..core._statistics import chi_squared_statistic
 from . import multiple, tails
-from .evidence import Decision
+from .evidence import Evidence
 
 
 def sparse(scores: Scores) -> tuple[Host, Host]:
@@ -57,9 +57,9 @@ def evaluate(
     return scores, *_dense_or_adaptive(scores, test, dense, log_p)
 
 
-def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: Host) -> Decision:
+def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: Host) -> Evidence:
     adjusted = multiple.adjust(np.exp(log_p), problem.options.correction)
-    return Decision(
+    return Evidence(
         scores=scores,
         statistic=statistic,
         reject=adjusted <= problem.options.alpha,
@@ -71,5 +71,5 @@ def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: H
     )
 
 
-def decide(problem: Problem, sketches: FullSketches) -> Decision:
+def infer(problem: Problem, sketches: FullSketches) -> Evidence:
     return from_log_pvalues(problem, *evaluate(sketches, problem.options.test))

@@ -11,7 +11,7 @@ from scipy import special
 from .._backend.arrays import Host
 from .._fit.fit import Fit
 from . import partners, tails
-from .evidence import Decision, ListedPairs
+from .evidence import Evidence, ListedPairs
 from .partners import Pairs
 
 _SCREEN = 0.9995  # pairs are screened on the device a little below the bar, in case of rounding
@@ -19,36 +19,36 @@ _STANDS_OUT = 0.05  # the chance that any pair of an unchanged node counts towar
 _TIE = 100  # roundings within which a shuffle counts as reaching a score
 
 
-def _dof(decision: Decision) -> Host | None:
-    return decision.scores.dof if decision.pairs is None else None
+def _dof(evidence: Evidence) -> Host | None:
+    return evidence.scores.dof if evidence.pairs is None else None
 
 
-def _critical_score(decision: Decision, alpha: float) -> Host:
-    maxima, dof = decision.null_maxima, _dof(decision)
+def _critical_score(evidence: Evidence, alpha: float) -> Host:
+    maxima, dof = evidence.null_maxima, _dof(evidence)
     if maxima is not None:
         allowed = int(round(alpha * (len(maxima) + 1), 9))
         return np.asarray(maxima[-allowed] if allowed else np.inf)
-    tail = alpha / max(np.nansum(decision.scores.p), 1) / 2
+    tail = alpha / max(np.nansum(evidence.scores.p), 1) / 2
     return -(special.ndtri(tail) if dof is None else special.stdtrit(dof, tail))
 
 
-def _adjusted(decision: Decision, score: Host) -> Host:
-    scores, maxima = decision.scores, decision.null_maxima
+def _adjusted(evidence: Evidence, score: Host) -> Host:
+    scores, maxima = evidence.scores, evidence.null_maxima
     if maxima is None:
         return np.minimum(
-            np.exp(tails.log_two_sided(score, _dof(decision))) * np.nansum(scores.p), 1
+            np.exp(tails.log_two_sided(score, _dof(evidence))) * np.nansum(scores.p), 1
         )
     reached = len(maxima) - np.searchsorted(maxima, score * (1 - _TIE * scores.eps))
     return (1 + reached) / (1 + len(maxima))
 
 
-def _by_t(decision: Decision, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
+def _by_t(evidence: Evidence, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
     """The direct pairs and their scores, when any pair's score can be read from the sketch."""
-    bar = decision.scores.f2_at(critical)
-    hits = np.flatnonzero(decision.scores.f2 > bar)
+    bar = evidence.scores.f2_at(critical)
+    hits = np.flatnonzero(evidence.scores.f2 > bar)
     pairs = partners.direct_pairs(fit, nodes[hits], bar[hits])
     pairs = pairs._replace(test=hits[pairs.test])
-    return pairs, decision.scores.of_pairs(pairs.test, pairs.b**2 / pairs.h).largest
+    return pairs, evidence.scores.of_pairs(pairs.test, pairs.b**2 / pairs.h).largest
 
 
 def _by_list(listed: ListedPairs, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
@@ -69,22 +69,22 @@ def _by_list(listed: ListedPairs, fit: Fit, nodes: Host, critical: Host) -> tupl
 class Edges:
     """``nodes`` has the column of each test, and ``in_play`` which of the tests have one."""
 
-    decision: Decision
+    evidence: Evidence
     fit: Fit
     nodes: Host
     in_play: Host
 
     def _direct(self, critical: Host) -> tuple[Pairs, Host]:
         """The pairs that pass this score, alone and given stronger pairs; and their scores."""
-        if (listed := self.decision.pairs) is None:
-            return _by_t(self.decision, self.fit, self.nodes, critical)
+        if (listed := self.evidence.pairs) is None:
+            return _by_t(self.evidence, self.fit, self.nodes, critical)
         listed = listed._replace(test=np.flatnonzero(self.in_play)[listed.test])
-        listed = listed._replace(score=listed.score * self.decision.scores.tested[listed.test])
+        listed = listed._replace(score=listed.score * self.evidence.scores.tested[listed.test])
         return _by_list(listed, self.fit, self.nodes, critical)
 
     def _once_each(self, level: float) -> tuple[Pairs, Host]:
         """Those screened at a family-wise level, strongest first, in their stronger direction."""
-        pairs, score = self._direct(_SCREEN * _critical_score(self.decision, level))
+        pairs, score = self._direct(_SCREEN * _critical_score(self.evidence, level))
         order, ends = np.argsort(-score, kind="stable"), (self.nodes[pairs.test], pairs.feature)
         unordered = np.minimum(*ends) * self.fit.budget.width + np.maximum(*ends)
         order = order[np.sort(np.unique(unordered[order], return_index=True)[1])]
@@ -96,12 +96,12 @@ class Edges:
         Which pairs are direct depends on the bar, and the bar on their number. So it starts from
         the most that there could be, and is raised until that many pass it.
         """
-        family = max(np.nansum(self.decision.scores.p), 2)
+        family = max(np.nansum(self.evidence.scores.p), 2)
         penalty = special.digamma(family + 1) + np.euler_gamma if correction == "by" else 1
         count = family // 2
         while True:
             pairs, score = self._once_each(alpha * max(count, 1) / penalty)
-            pvalue = np.exp(tails.log_two_sided(score, _dof(self.decision)))
+            pvalue = np.exp(tails.log_two_sided(score, _dof(self.evidence)))
             ratios = pvalue * family * penalty / np.arange(1, len(score) + 1)
             adjusted = np.minimum.accumulate(ratios[::-1])[::-1]
             if not 0 < (passed := np.sum(adjusted <= alpha)) < count:
@@ -121,7 +121,7 @@ class Edges:
         """The pairs that differ, strongest first; their scores; their adjusted p-values."""
         if correction == "bonferroni":
             pairs, score = self._once_each(alpha)
-            adjusted = _adjusted(self.decision, score)
+            adjusted = _adjusted(self.evidence, score)
         else:
             pairs, score, adjusted = self._step_up(alpha, correction)
         kept = adjusted <= alpha
@@ -129,9 +129,9 @@ class Edges:
 
     def table(self, alpha: float, correction: str) -> dict[str, Host]:
         (test, partner, b, h), score, adjusted = self.significant(alpha, correction)
-        length, norm = self.fit.columns.length, self.decision.scores.norm[test]
+        length, norm = self.fit.columns.length, self.evidence.scores.norm[test]
         difference = 2 * b * norm / (h + b**2) / length[partner]
-        listed, precision = self.decision.pairs, score
+        listed, precision = self.evidence.pairs, score
         if listed is not None and listed.precision is not None:
             precision = listed.precision[listed.places(np.cumsum(self.in_play)[test] - 1, partner)]
         columns = {"node": self.nodes[test], "partner": partner, "sign": np.sign(b).astype(int)}
@@ -142,7 +142,7 @@ class Edges:
 
     def explained(self) -> Host:
         """For each test, the share of |z|^2 along the pairs that stand out among its features."""
-        scores = self.decision.scores
+        scores = self.evidence.scores
         pairs = self._direct(-special.ndtri(_STANDS_OUT / np.nanmax(scores.p, initial=1) / 2))[0]
         shares = pairs.b**2 / (pairs.h + pairs.b**2) - 1 / (scores.m + 0 * scores.p)[pairs.test]
         return np.minimum(np.bincount(pairs.test, shares, len(self.nodes)), 1)

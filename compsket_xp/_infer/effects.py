@@ -11,9 +11,8 @@ from .._fit.exact import Factorisation, Factoriser
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
 from .._input.checks import TooFewRows
-from .._rows.sample import Sample, excerpts, pooled, stretches
+from .._rows.sample import Sample, excerpts, loaded, pooled, stretches
 from ..core import _sketches, _statistics
-from . import partners
 
 # Rows that each sample's own fit must leave, as a share of the features and at the least. With
 # fewer, Dicker's estimate is the steadier.
@@ -43,7 +42,7 @@ def _by_dicker(factorisation: Factorisation, nodes: Host) -> Host:
     rows = arrays.to_device(m, H)
     shares = [
         _statistics.dicker_share(*_sketches.quadratic_form(factor, block, H, shared), rows)
-        for block in partners.blocks(factorisation, nodes)
+        for block in factorisation.blocks(nodes)
     ]
     return np.minimum(1 - m * np.concatenate(arrays.fetch(*shares)), 1)
 
@@ -77,15 +76,17 @@ class Baseline:
         if (load := _load(problem.counts, budget.width)) < _NEGLIGIBLE:
             return None
         most = max(_ROWS_A_FEATURE * budget.width, _ROWS_ANYWAY)
-        seen = [sample.seen_rows() for sample in sketches.samples]
-        counts = [sample.count if sample else 0 for sample in seen]
+        if not problem.has_rows:
+            return cls([], np.empty(0), load)
+        seen = [sample.at_hand() for sample in sketches.samples]
+        counts = [sample.count for sample in seen]
         kept = [stretches(count, most) for count in counts]
         room = budget.with_rows(2 * sum(map(len, kept)))
-        if not all(counts) or room.least(sketches.fit.dtype) > (budget.limit or np.inf):
+        if room.least(sketches.fit.dtype) + budget.held > (budget.limit or np.inf):
             return cls([], np.empty(0), load)
-        units = np.arange(sum(counts))
-        if problem.clusters is not None and len(problem.clusters) == len(units):
-            units = problem.clusters
+        units, clusters = np.arange(sum(counts)), problem.design.clusters
+        if clusters is not None and len(clusters) == len(units):
+            units = clusters
         elif problem.options.serial:
             units = np.concatenate([2 * (np.arange(n) * _STRETCHES // n) for n in counts])
             units[counts[0] :] += 1
@@ -105,9 +106,9 @@ class Baseline:
         for sample, scale in zip(self.samples, scales, strict=True):
             rows = sample.adjusted(fit.dtype).whole()
             each.append(
-                Sample(rows * arrays.to_device(scale, rows), sample.center, eps=sample.spacing)
+                Sample.of(rows * arrays.to_device(scale, rows), sample.center, eps=sample.spacing)
             )
-        return pooled(*each)
+        return loaded([pooled(each)])[0]
 
     def _first(self, rng: np.random.Generator) -> Host:
         """A new sample 1. It takes the same share of both, so that a true difference cancels."""
@@ -129,7 +130,7 @@ class Baseline:
         each = []
         for first in (self._first(rng) for _ in range(_SHUFFLES)):
             split = [
-                replace(both.subset(np.flatnonzero(rows)), spent=spent)
+                replace(both.take(np.flatnonzero(rows)), spent=spent)
                 for rows, spent in zip((first, ~first), self.spent, strict=True)
             ]
             try:

@@ -1,6 +1,7 @@
 """What a method returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from .._backend.arrays import Host
 from .._fit.sketches import Scores
 
-FALSE_HITS = "These results may hold false hits"
 # Fitting covariates spreads each large row over the others, where shuffles and the dense test miss
 # it. That is harmless while they leave this share of each sample's rows.
 FEW_COVARIATES = 0.9
@@ -34,7 +34,7 @@ class ListedPairs(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decision:
+class Evidence:
     """Arrays are on the host, with one entry a test. Those that do not apply are None."""
 
     scores: Scores
@@ -53,3 +53,16 @@ class Decision:
     gaussian: bool = False  # the noise was looked at, and seems to be
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+
+def stacked(entries: Sequence[Evidence]) -> Evidence:
+    """The evidence of several problems' tests, one after another, with all their notes."""
+    if len(entries) == 1:
+        return entries[0]
+    each: dict[str, Any] = {}
+    for name in ("statistic", "reject", "sigma", "pvalue", "log_pvalue", "pvalue_adjusted"):
+        each[name] = np.concatenate([getattr(own, name) for own in entries])
+    notes = list(dict.fromkeys(note for own in entries for note in own.notes))
+    # The settings are those of an entry whose units or method were chosen, if there is one.
+    chosen = max(entries, key=lambda own: "method_reason" in own.settings)
+    return replace(chosen, **each, notes=notes)

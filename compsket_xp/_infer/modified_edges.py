@@ -20,9 +20,9 @@ class ModifiedEdges(Edges):
 
     @property
     def _listed(self) -> ListedPairs:
-        assert self.decision.pairs is not None
-        return self.decision.pairs._replace(
-            test=np.flatnonzero(self.in_play)[self.decision.pairs.test]
+        assert self.evidence.pairs is not None
+        return self.evidence.pairs._replace(
+            test=np.flatnonzero(self.in_play)[self.evidence.pairs.test]
         )
 
     def _passing(self, at: Host, critical: Host) -> Host:
@@ -54,7 +54,7 @@ class ModifiedEdges(Edges):
     def _ranked(self, critical: Host | float) -> Host:
         listed = self._listed
         order = np.lexsort([-listed.score, listed.test])
-        return order[(listed.score * self.decision.scores.tested[listed.test])[order] > critical]
+        return order[(listed.score * self.evidence.scores.tested[listed.test])[order] > critical]
 
     def _direct(self, critical: Host) -> tuple[Pairs, Host]:
         listed, at = self._listed, self._ranked(critical)

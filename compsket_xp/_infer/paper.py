@@ -6,15 +6,16 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._fit.problem import Problem
 from .._fit.sketches import FullSketches
+from .._notes import Note
 from ..core._sketches import Block
 from ..core._statistics import algorithm_1, chi_squared_statistic, dicker_sigma
 from . import analytic
-from .evidence import Decision
+from .evidence import Evidence
 
 _THRESHOLDS = {"sparse": ("omega", "tau"), "dense": ("eta",), "adaptive": ("omega", "tau", "eta")}
 
 
-def decide(problem: Problem, sketches: FullSketches) -> Decision:
+def infer(problem: Problem, sketches: FullSketches) -> Evidence:
     options, factor = problem.options, sketches.fit.factor
     omega = None if options.omega is None else arrays.to_device(options.omega, factor.h)
     rows = arrays.to_device(sketches.m, factor.h)
@@ -28,8 +29,10 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
     given = {k: v for k, v in options.settings(*_THRESHOLDS[options.test]).items() if v is not None}
     if len(given) < len(_THRESHOLDS[options.test]) and np.any(scores.p == 1):
         raise ValueError(
-            "The paper's thresholds grow with log(predictors), which is 0 for one predictor. "
-            'Use method="analytic", or give the thresholds.'
+            Note(
+                "The paper's thresholds grow with log(predictors), which is 0 for one predictor.",
+                'Use {method="analytic"}, or give the thresholds.',
+            )
         )
     m, log_p = scores.m, np.log(scores.p)
     tau = given.get("tau", log_p)
@@ -49,8 +52,8 @@ def decide(problem: Problem, sketches: FullSketches) -> Decision:
         backup = analytic.from_log_pvalues(problem, scores, *analytic.sparse(scores))
         reject = np.where(fallback, backup.reject, reject)
     elif fallback.any():
-        reject = np.where(fallback, analytic.decide(problem, sketches).reject, reject)
-    return Decision(
+        reject = np.where(fallback, analytic.infer(problem, sketches).reject, reject)
+    return Evidence(
         scores=scores,
         statistic=statistic,
         reject=reject,

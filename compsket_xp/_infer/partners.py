@@ -1,11 +1,11 @@
 """What is read from the sketches on request: Lasso partners, strong pairs, one node's (W, z)."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
+from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._fit.exact import Factorisation
 from .._fit.fit import Fit
@@ -13,7 +13,6 @@ from ..core import _edges, _lasso
 from ..core._factor import Factor, LocalFactor
 from ..core._sketches import Block
 
-_BLOCK = 2**24  # numbers in a block of rows (128 MB), unless a memory limit says fewer
 _SPARE_STEPS = 2  # beyond k, for drops: enough for nearly every path
 _MOST_STEPS_A_FEATURE = 100  # a path with more knots than this is going in circles
 _PAIR_COPIES = 4  # of a block that forward selection holds, beyond those in the memory budget
@@ -42,24 +41,10 @@ def entry_order(
     raise ArithmeticError("A Lasso path cycles among tied features. Ask for fewer partners.")
 
 
-def node_blocks(fit: Fit, nodes: Host, copies: int = 1) -> Iterator[tuple[slice, Block]]:
-    """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
-    budget, copies = fit.budget, copies + fit.rows_a_test - 1
-    most = min(budget.block(fit.dtype) or _BLOCK, _BLOCK // budget.width)
-    size = max(most // copies, 1)
-    index = arrays.indices(nodes, fit.factor.h)
-    for cut in linalg.pieces(len(nodes), size):
-        yield cut, fit.block(index[cut])
-
-
-def blocks(fit: Fit, nodes: Host, copies: int = 1) -> Iterator[Block]:
-    return (block for _, block in node_blocks(fit, nodes, copies))
-
-
 def of_nodes(fit: Fit, nodes: Host, k: int) -> Host:
     k = min(k, fit.budget.width - 1)
     H = fit.H_for((k + _SPARE_STEPS) * len(nodes))
-    return entry_order(fit.factor, H, k, lambda: blocks(fit, nodes, 2 * k))
+    return entry_order(fit.factor, H, k, lambda: fit.blocks(nodes, 2 * k))
 
 
 class Pairs(NamedTuple):
@@ -74,7 +59,7 @@ def direct_pairs(fit: Fit, nodes: Host, least_f2: Host) -> Pairs:
     factor, H = fit.factor, fit.H_for(_edges.STEPS * len(nodes))
     xp = arrays.namespace(factor.h)
     parts = [Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))]
-    for cut, block in node_blocks(fit, nodes, _PAIR_COPIES):
+    for cut, block in fit.node_blocks(nodes, _PAIR_COPIES):
         bar = arrays.to_device(least_f2[cut, None], factor.h)
         kept = xp.reshape(_edges.direct(factor, H, block, bar), (-1,))
         (at,) = xp.nonzero(kept)
@@ -93,7 +78,7 @@ def direct_among(fit: Fit, nodes: Host, features: Host, shares: Host) -> Pairs:
     index, share = arrays.indices(features, factor.h), arrays.to_device(shares, factor.h)
     found = (
         _edges.direct_among(factor, H, block, index[cut, :], share[cut, :])
-        for cut, block in node_blocks(fit, nodes, _PAIR_COPIES)
+        for cut, block in fit.node_blocks(nodes, _PAIR_COPIES)
     )
     b, h = arrays.fetch(*map(arrays.namespace(share).concat, zip(*found, strict=True)))
     at = np.nonzero(b)

@@ -1,79 +1,164 @@
-"""P-values from shuffled labels, for rows that are exchangeable but for their levels."""
+"""P-values from shuffled rows, clusters or pairs, which are exchangeable but for their levels."""
 
 import functools
-import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Host
+from .._backend.arrays import DType, Host
 from .._fit.problem import Problem
-from .._fit.sketches import FullSketches
-from .._input import tables
+from .._fit.scan import Scan
+from .._fit.sketches import FullSketches, Scores, Sketches
 from .._input.checks import TooFewRows
-from . import analytic, shuffles
-from .evidence import Decision
+from .._rows import matrices
+from .._rows.sample import Sample, loaded_if_small, pooled
+from . import alignment, analytic, resampling, robust
+from .evidence import Evidence
+from .resampling import Resampler, Statistic
+from .shuffled_scan import ShuffledScan
 from .westfall_young import Tally
 
+# Workers get neither the client that sends them the problem, nor the labels as they were given.
+_UNSENT: dict[str, Any] = dict.fromkeys(["client", "covariates", "strata", "groupby"])
 
-def _compared(test: str, statistic: Host, log_p: Host) -> Host:
-    """What shuffles are compared on. It grows with the evidence, and is alike across nodes."""
-    return -log_p if test == "dense" else statistic
+
+def resampler(problem: Problem, seed: int, count: int) -> Resampler:
+    """The resampler of the problem's rows, or of its clusters or pairs."""
+    if (units := problem.design.units(problem.counts)) is None:
+        found = Resampler(problem.counts, problem.design.strata, seed, count)
+    else:
+        found = Resampler.of_units(units, seed, count, unit_of_row=units.part_of_row())
+    found.refuse_fixed()
+    return found
+
+
+class Exchangeable:
+    """A problem whose samples have been brought to one level, so that their rows can be mixed."""
+
+    def __init__(self, problem: Problem, resistant: bool) -> None:
+        given = [problem.prepared(own) for own in (problem.samples, problem.responses) if own]
+        budget, strata = problem.budget(*given[0]), problem.design.strata
+        samples, *responses = alignment.aligned(
+            given, strata, problem.work_dtype, resistant, budget
+        )
+        problem = problem.with_samples(samples, responses[0] if responses else ())
+        options = replace(problem.options, transform=None, progress=False, **_UNSENT)
+        self.problem = replace(
+            problem, options=options, design=replace(problem.design, groups=None)
+        )
+
+    @cached_property
+    def _pooled(self) -> list[Sample]:
+        """The features and any responses, with the rows of both samples."""
+        both = [pooled(own) for own in (self.problem.samples, self.problem.responses) if own]
+        stays_sparse = any(map(matrices.is_sparse, both[0].rows.stores))
+        return both if stays_sparse else loaded_if_small(both, self.problem.budget())
+
+    def relabelled(self, rows: Sequence[Host]) -> Problem:
+        """The problem whose samples have these (b, n) pooled rows. For b > 1 it is a batch."""
+
+        def part(both: Sample, index: Host) -> Sample:
+            if len(index) > 1:
+                return both.take(index)
+            copied = both.rows.values is not None and self.problem.options.memory_limit is None
+            return both.take(index[0]) if copied else both.subset(index[0])
+
+        samples, *responses = ([part(both, index) for index in rows] for both in self._pooled)
+        problem = self.problem.with_samples(samples, responses[0] if responses else ())
+        if (clusters := problem.design.clusters) is None:
+            return problem
+        in_order = clusters[np.concatenate([index[0] for index in rows])]
+        return replace(problem, design=replace(problem.design, clusters=in_order))
+
+
+def _evaluate(sketches: Sketches, test: str) -> tuple[Scores, Host, Host]:
+    """The scores; the statistic; and what shuffles are compared on, which is alike across nodes."""
+    if not isinstance(sketches, FullSketches):
+        scores = robust.largest_scores(sketches)[0]
+        return scores, scores.largest, scores.largest
+    scores, statistic, log_p = analytic.evaluate(sketches, test, shuffled=True)
+    return scores, statistic, -log_p if test == "dense" else statistic
 
 
 class ShuffledTest:
-    """The test of any splits of the rows. All that is made within a sample is made again."""
+    """The test under any labellings. All that is made within a sample is made again."""
 
-    def __init__(self, problem: Problem, dtype: arrays.DType, tally: Tally) -> None:
-        tables.requested_dtype(dtype, problem.like)  # a worker's JAX may lack float64
-        self.problem, self.like, self.tally = problem, problem.like, tally
-        with arrays.full_precision(self.like):
-            self.shortcut = problem.shortcut(dtype)
-        rows = sum(math.prod(sample.rows.shape) for sample in problem.samples)
-        alone = problem.constraints is not None or problem.options.memory_limit is not None
-        alone = alone or (self.shortcut and not self.shortcut.takes_batches)
-        self.batch = 1 if alone else max(linalg.batch_numbers(self.like) // rows, 1)
+    def __init__(self, rows: Exchangeable, units: Resampler, dtype: DType, tally: Tally) -> None:
+        problem, options = rows.problem, rows.problem.options
+        matrices.requested_dtype(dtype, problem.like)  # a worker's JAX may lack float64
+        self.rows, self.units, self.tally, self.shortcut = rows, units, tally, None
+        plain = not (problem.constraints is not None or options.memory_limit)
+        plain = plain and options.neighbors is None
+        if isinstance(problem, Scan) and plain and options.test == "sparse":
+            with arrays.full_precision(problem.like):
+                self.shortcut = ShuffledScan.if_accurate(problem, dtype)
+        batches = plain and units.keeps_sizes and (not self.shortcut or self.shortcut.takes_batches)
+        every = [own.rows for own in (*problem.samples, *problem.responses)]
+        numbers = sum(int(np.prod(own.batch)) * own.count * own.width for own in every)
+        self.batch = max(linalg.batch_numbers(problem.like) // numbers, 1) if batches else 1
 
-    def _anew(self, first: Host, second: Host) -> tuple[Host, Host]:
-        test, count = self.problem.options.test, len(first)
+    def _anew(self, rows: Sequence[Host]) -> tuple[Host, Host]:
+        shape = (len(rows[0]), *self.tally.observed.shape)
         try:
-            problem = self.problem.relabelled(*(x if count > 1 else x[0] for x in (first, second)))
-            scores, statistic, log_p = analytic.evaluate(problem.full_sketch(), test, shuffled=True)
-        except TooFewRows:  # covariates took more of a split; it counts against a discovery
-            if count == 1:
-                return (np.full((1, *self.tally.observed.shape), np.inf),) * 2
-            each = [self._anew(a[None], b[None]) for a, b in zip(first, second, strict=True)]
+            problem = self.rows.relabelled(rows)
+            scores, _, compared = _evaluate(problem.sketch(), problem.options.test)
+        except TooFewRows:  # covariates took more of a sample; that counts against a discovery
+            if shape[0] == 1:
+                return np.full(shape, np.inf), np.full(shape, np.inf)
+            each = [self._anew([own[i : i + 1] for own in rows]) for i in range(shape[0])]
             return np.concatenate([x for x, _ in each]), np.concatenate([x for _, x in each])
-        shape = (count, *self.tally.observed.shape)
-        return _compared(test, statistic, log_p).reshape(shape), scores.largest.reshape(shape)
+        return compared.reshape(shape), scores.largest.reshape(shape)
 
-    def __call__(self, first: Host, second: Host) -> tuple[Host, Host]:
-        """For each split (a row of both): each test's statistic, and any pair's largest score."""
-        count = len(first)
+    def __call__(self, labellings: Host) -> tuple[Host, Host]:
+        count, rows = len(labellings), self.units.rows(labellings)
         if self.shortcut:
-            rows = (x if count > 1 else x[0] for x in (first, second))
-            scores, trusted = self.shortcut(*rows, self.tally.doubtful)
+            first, second = (own if count > 1 else own[0] for own in rows)
+            scores, trusted = self.shortcut(first, second, self.tally.doubtful)
             compared = largest = scores.largest.reshape(count, -1)
             if len(again := np.flatnonzero(~trusted)):
-                compared[again] = self._anew(first[again], second[again])[0]
+                compared[again] = self._anew([own[again] for own in rows])[0]
         else:
-            compared, largest = self._anew(first, second)
+            compared, largest = self._anew(rows)
         return compared, np.nan_to_num(largest, posinf=np.inf).reshape(count, -1).max(axis=1)
 
 
-def decide(problem: Problem, sketches: FullSketches) -> Decision:
-    options = problem.options
-    scores, statistic, log_p = analytic.evaluate(sketches, options.test, shuffled=True)
-    observed = _compared(options.test, statistic, log_p)
-    if sketches.sigma is not None and options.test != "sparse":  # report what other methods do
-        statistic = analytic.with_sigma(scores, options.test)[0]
-    splits = shuffles.Shuffles(problem.counts, problem.strata, options.rng)
-    notes = splits.notes(options, int(scores.tested.sum()))
-    tested = problem.as_tested(sketches).exchangeable()
-    tally = Tally(observed, options.correction, scores.eps)
-    build = functools.partial(ShuffledTest, tested, sketches.fit.dtype, tally)
-    counts, null_maxima = shuffles.run(build, splits, tally, options)
-    decision = tally.decision(scores, statistic, counts, null_maxima, options.alpha)
-    settings = decision.settings | options.settings("n_permutations", "rng")
-    return replace(decision, settings=settings, notes=notes, unchecked=bool(decision.reject.any()))
+def shuffled_test(rows: Exchangeable, units: Resampler, dtype: DType, tally: Tally) -> Statistic:
+    test = ShuffledTest(rows, units, dtype, tally)
+    return Statistic(test, test.batch, rows.problem.like)
+
+
+def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
+    """What runs the shuffles. It no longer needs the data's own sketches."""
+    options, pairs = problem.options, None
+    if isinstance(sketches, FullSketches):
+        scores, statistic, observed = _evaluate(sketches, options.test)
+        if sketches.sigma is not None and options.test != "sparse":  # report what other methods do
+            statistic = analytic.with_sigma(scores, options.test)[0]
+    else:
+        scores, pairs = robust.largest_scores(sketches)
+        statistic = observed = scores.largest
+    units = resampler(problem, options.rng, options.n_permutations)
+    tested, dtype = problem.as_tested(sketches), sketches.fit.dtype
+
+    def shuffle() -> Evidence:
+        # Huber's alignment takes a p x p matrix, which local sketches are there to do without.
+        rows = Exchangeable(tested, resistant=options.neighbors is None)
+        tally = Tally(observed, options.correction, scores.eps)
+        build = functools.partial(shuffled_test, rows, units, dtype, tally)
+        counts, maxima = resampling.null_distribution(
+            build, units, tally, client=options.client, progress=options.progress
+        )
+        evidence = tally.evidence(scores, statistic, counts, np.sort(maxima), options.alpha)
+        return replace(
+            evidence,
+            pairs=pairs,
+            settings=evidence.settings | options.settings("n_permutations", "rng"),
+            notes=units.notes(options, int(scores.tested.sum())),
+            unchecked=bool(evidence.reject.any()),
+        )
+
+    return shuffle

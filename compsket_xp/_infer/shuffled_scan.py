@@ -7,13 +7,14 @@ change a count are worked out again.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from .._fit.exact import LARGE, TOLERANCE
+from .._fit.scan import Scan
 from .._fit.sketches import Scores
-from .._rows.sample import CHUNK, Sample, pooled
+from .._rows.matrices import CHUNK, is_sparse
+from .._rows.sample import Sample, pooled
 from ..core import _factor, _shuffle
 
 _SAFETY = 10  # times the estimated error of a screened score, which is that of a typical one
@@ -24,17 +25,25 @@ Doubtful = Callable[[Host, float], Host]  # from scores and their error, to thos
 
 def _centred(samples: Sequence[Sample], dtype: DType) -> Array:
     """The rows of both about their grand mean, in one new array that is then changed in place."""
-    xp, first = arrays.namespace(samples[0].like), samples[0].block(slice(0, 1), dtype)
-    rows = arrays.by_rows(xp.concat([s.block(cut, dtype) for s in samples for cut in s.cuts()]))
+    xp, both = arrays.namespace(samples[0].like), pooled(samples).rows
+    rows = arrays.by_rows(both.dense())
     if not arrays.is_narrow(dtype):
         rows = xp.astype(rows, dtype, copy=False)
     if samples[0].center:
-        rows -= first
+        rows -= rows[:1, :] * 1
         rows -= xp.mean(rows, axis=0)
     return xp.astype(rows, dtype, copy=False)
 
 
 class ShuffledScan:
+    @classmethod
+    def if_accurate(cls, problem: Scan, dtype: DType) -> "ShuffledScan | None":
+        """None if there are covariates, or if rounding would show in the scores."""
+        if problem.samples[0].covariates is not None:
+            return None
+        shuffled = cls(problem.samples, *problem.nodes_in_play(), problem.sigma, dtype)
+        return shuffled if shuffled.accurate else None
+
     def __init__(
         self,
         samples: Sequence[Sample],
@@ -47,8 +56,8 @@ class ShuffledScan:
         counts, self.center, p = [s.count for s in samples], samples[0].center, samples[0].width
         self.n, self.m = sum(counts), np.array([sum(counts) - 2 * self.center - p + 1.0])
         self.rows: Array = None
-        if any(sparse.issparse(s.rows) for s in samples) and self.n * p > CHUNK:
-            self.sparse = pooled(*samples)
+        if any(map(is_sparse, pooled(samples).rows.stores)) and self.n * p > CHUNK:
+            self.sparse = pooled(samples)
             gram, self.mean, *_ = self.sparse.gram(dtype)
         else:
             self.rows = _centred(samples, dtype)

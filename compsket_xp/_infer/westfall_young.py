@@ -7,7 +7,7 @@ import numpy as np
 from .._backend.arrays import SINGLE, Host
 from .._fit.sketches import Scores
 from . import multiple
-from .evidence import Decision
+from .evidence import Evidence
 
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
 # A shuffle that only reorders the data must count, whatever rounding does to its statistic.
@@ -47,9 +47,9 @@ class Tally:
             near_own | (shuffled > self._maxima(shuffled[None])[0] - margin)
         )
 
-    def decision(
+    def evidence(
         self, scores: Scores, statistic: Host, counts: Host, null_maxima: Host, alpha: float
-    ) -> Decision:
+    ) -> Evidence:
         """From the ``exceedances`` summed over shuffles, each of which has a null maximum."""
         pvalues = (1 + counts) / (1 + len(null_maxima))
         pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, pvalues)
@@ -60,7 +60,7 @@ class Tally:
             adjusted[order] = np.maximum.accumulate(adjusted[order])
         else:
             adjusted = multiple.adjust(pvalue, self.correction)
-        return Decision(
+        return Evidence(
             scores=scores,
             statistic=statistic,
             reject=adjusted <= alpha,

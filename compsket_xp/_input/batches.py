@@ -1,20 +1,30 @@
 """Rows that come in batches: a list of matrices, a generator, or a torch DataLoader."""
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from .._backend import arrays
+from .._backend.arrays import Array
+from .._memory import Budget
+from .._notes import Note
+from .._rows import matrices, source, stores
+from .._rows.sample import SMALL_FILE
+from .._rows.source import Source
+from .._rows.spool import Spool
 from . import tables
 from .tables import Table
 
+_JOINING_COPIES = 2  # the batches, and the matrix of them all
 TOKENS = (
     "For activations of shape (batch, tokens, hidden), pool over the tokens, as in x.mean(1) or "
     "compsket_xp.watch(layer, pool=...); or pass x.flatten(0, 1), with each token's "
-    "text in clusters=."
+    "text in {clusters=}."
 )
 
 
@@ -72,10 +82,14 @@ def each(rows: Any) -> Iterator[Any]:
 
 
 def matrix(table: Table, least: int = 1) -> Table:
-    shape = tuple(table.values.shape)
+    """Refuse a table that is not one matrix with at least so many columns."""
+    values = table.values
+    shape: tuple[Any, ...] = (
+        (*values.batch, "n", values.width) if isinstance(values, Source) else tuple(values.shape)
+    )
     if len(shape) == 2 and shape[1] >= least:
         return table
-    advice = f" {TOKENS} For a batch of separate scans use compsket_xp.core.scan_statistics."
+    advice = f" {Note(TOKENS)} For a batch of separate scans use compsket_xp.core.scan_statistics."
     raise ValueError(
         f"{table.label} must have shape (rows, features)"
         + (", with at least two features" if least > 1 else "")
@@ -93,29 +107,82 @@ def _stacked(parts: list[Any]) -> Any:
     return parts[0].append(parts[1:]) if isinstance(parts[0], pd.Index) else pd.concat(parts)
 
 
-def joined(batches: Any, label: str, unpack: Callable[[Any], Table]) -> Table:
-    """All their rows in one table."""
-    if isinstance(batches, list | tuple) and _axes(batches[-1]) != 1:  # not (x, labels)
+class _Gatherer:
+    """Keeps batches where they are while they are small, and from then on in a temporary file."""
+
+    def __init__(self, like: Array, width: int, limit: int | None, in_memory: bool) -> None:
+        self.budget = replace(Budget.on_device(like, width, limit), matrices=0)
+        # A list is in memory already, and a card's own memory is far quicker than a file.
+        self.most = math.inf if in_memory or arrays.free_memory(like) is not None else SMALL_FILE
+        self.held: list[Any] = []
+        self.spool: Spool | None = None
+        self.numbers, self.bytes, self.eps = 0, 0, 0.0
+
+    def _write(self, values: Any) -> None:
+        rows = matrices.dense(values if sparse.issparse(values) else arrays.to_host(values))
+        earlier = self.spool
+        if earlier is None or rows.dtype.itemsize > earlier.dtype.itemsize:
+            self.spool = Spool(rows.shape[1], rows.dtype)
+            for block in stores.slices(earlier) if earlier else ():
+                self.spool.append(block)
+        assert self.spool is not None
+        self.spool.append(rows)
+
+    def add(self, values: Any) -> None:
+        self.numbers += math.prod(values.shape)
+        self.bytes += Source.of(values).nbytes
+        self.eps = max(self.eps, arrays.epsilon(values.dtype))
+        self.held.append(values)
+        if sparse.issparse(values) and self.spool is None:  # a dense file would be far larger
+            self.budget.holding(_JOINING_COPIES * self.bytes, "Joining sparse batches")
+        elif self.spool or self.numbers > self.most or not self.budget.can_spare(self.bytes):
+            while self.held:
+                self._write(self.held.pop(0))
+
+    def values(self) -> Any:
+        return matrices.stacked(self.held) if self.spool is None else Source.of(self.spool)
+
+
+def _own_copy(values: Any) -> Any:
+    """A loader may fill the same buffer again."""
+    if sparse.issparse(values):
+        return values.copy()
+    with arrays.on_device(values):
+        return arrays.namespace(values).asarray(values, copy=True)
+
+
+def joined(batches: Any, label: str, unpack: Callable[[Any], Table], limit: int | None) -> Table:
+    """The rows of all batches as one table. The batches are read once, so any will do."""
+    in_memory = isinstance(batches, list | tuple)
+    if in_memory and _axes(batches[-1]) != 1:  # not (x, labels)
         batches = iter(batches)
-    parts = [matrix(unpack(x)) for x in each(batches)]
+    parts: list[Table] = []  # the batches' labels, without their numbers
+    for part in (matrix(unpack(x)) for x in each(batches)):
+        if tables.is_lazy(part.values):
+            raise TypeError(
+                f"{label} has batches on disk or in Dask. Join them into one, or pass "
+                f"Moments().update(iter({label}))."
+            )
+        if not parts:
+            like, width = arrays.token(part.like), part.values.shape[1]
+            first = replace(
+                part, values=Source((), width, like.dtype, device=like), from_list=False
+            )
+            gatherer = _Gatherer(like, width, limit, in_memory)
+        rows = tables.aligned(first, tables.together([first, part])[1]).rows
+        values = source.collect([rows])[0].values
+        gatherer.add(values if in_memory else _own_copy(values))
+        parts.append(replace(part, values=None))
     if not parts:
         raise ValueError(f"{label} gave no batches. A generator can be read only once.")
-    if any(tables.is_lazy(part.values) for part in parts):
-        raise TypeError(
-            f"{label} has batches on disk or in Dask. Join them into one, or pass "
-            f"Moments().update(iter({label}))."
-        )
-    values = [tables.aligned(parts[0], part).values for part in tables.together(parts)]
-    if any(map(sparse.issparse, values)):
-        rows = sparse.vstack([sparse.csr_array(x) for x in values], format="csr")
-    else:
-        with arrays.on_device(values[0]):
-            rows = arrays.namespace(values[0]).concat(values)
+    left_device = gatherer.spool is not None and not isinstance(like, np.ndarray)
     return replace(
-        parts[0],
-        values=rows,
+        first,
+        values=gatherer.values(),
         index=_stacked([part.index for part in parts]),
         extra=_stacked([part.extra for part in parts]),
+        device=like if left_device else first.device,
+        eps=gatherer.eps,
         raw=any(part.raw for part in parts),
         notes=[note for part in parts for note in part.notes],
     )

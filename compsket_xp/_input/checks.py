@@ -1,19 +1,31 @@
 """Checks on the numbers themselves."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import Array, DType, Host
+from .._backend.arrays import Array, Host
+from .._notes import Note, spelt
+from .._options import Options
+from .._rows.resolution import PEEK, Extent
+from .._rows.source import Source
 from .._validate import listing
 
-Extent = tuple[Host, Host]
-# Powers of ten whose fourth power stays in range; and those that float32 can still manage
-# on a device that has nothing wider, as its columns are scaled before any fourth power.
-_DECADES, _FLOAT32_AT_MOST = {"float32": 8, "float64": 75}, 14
 _FEWEST_TO_TELL, _COLUMNS_TO_TELL = 4, 32  # columns that show a row or a matrix to be derived
 _ROUNDED = 1e-3  # the error that a file's rounding may leave, as a share
+# Counts are skewed: the largest is at least this, and this many times the mean.
+_LARGE_COUNT, _SKEW = 10, 4
+_LARGEST_LOG = 30  # no count has a larger logarithm, even to base 2
+_LOGGED = (
+    "These are not counts, and look as if they were already logged.",
+    "If they were, leave {log_normalize=True} out, or read the counts with {layer=}.",
+)
+_RAW = (
+    "These look like raw counts, in which sequencing depth links every feature to every other.",
+    "Use {log_normalize=True}, or a layer that is normalised.",
+)
 
 
 class TooFewRows(ValueError):
@@ -39,47 +51,50 @@ def constant(extent: Extent, center: bool) -> Host:
     return np.asarray((extent[0] == extent[1]) & (center | (extent[0] == 0)))
 
 
-def safe_dtype(dtype: DType, like: Array, extents: Sequence[Extent]) -> DType:
-    """``dtype``, or a wider one if fourth powers of these values would leave its range."""
-    sizes = np.concatenate([np.maximum(np.abs(low), np.abs(high)).ravel() for low, high in extents])
-    decades = np.max(np.abs(np.log10(sizes[sizes > 0])), initial=0)
-    dtype = arrays.widest(like) if decades > _DECADES["float32"] else dtype
-    limit = _FLOAT32_AT_MOST if arrays.is_narrow(dtype) else _DECADES["float64"]
-    if decades > limit:
-        raise ValueError(
-            f"Some columns have values beyond 1e{limit} or all below 1e-{limit}, too extreme for "
-            f"{arrays.dtype_name(dtype)}. Rescale them; analytic results do not depend on units."
-        )
-    return dtype
-
-
 def enough_rows(counts: Sequence[int], spent: int, features: int, least: int, scan: bool) -> None:
     """Refuse a problem whose sketch would have fewer than ``least`` rows."""
     room = sum(counts) - spent - least + scan
     if features <= room:
         return
-    choose = f"choose features with top={room} or min_variance=" if scan else "drop features"
-    choose = f"{choose} (far fewer gives more power), or " if room > 1 else ""
-    rows = " + ".join(map(str, counts))
+    fewer = "To go on, drop features (far fewer give more power), or add rows."
+    if scan:
+        fewer = (
+            "To go on, choose features with {enough} or {min_variance=} (far fewer give more "
+            "power), or add rows."
+        )
     raise TooFewRows(
-        f"Too few rows: {rows} rows can test at most {max(room, 0)} features, "
-        f"and there are {features}. With that many, one set of coefficients fits both samples "
-        f"(almost) exactly whatever the truth. To go on, {choose}add rows. Or, if each regression "
-        'has only a few large coefficients, use the sparse test with neighbors="auto".'
+        Note(
+            "Too few rows: {rows} rows can test at most {room} features, and there are {features}. "
+            "With that many, one set of coefficients fits both samples (almost) exactly whatever "
+            "the truth.",
+            fewer if room > 1 else "To go on, add rows.",
+            "Or, if each regression has only a few large coefficients, use the sparse test with "
+            '{neighbors="auto"}.',
+            rows=" + ".join(map(str, counts)) if len(counts) == 2 else sum(counts),
+            room=max(room, 0),
+            features=features,
+            enough=spelt(f"top={room}"),
+        )
     )
 
 
-def total_row(rows: Array) -> int | None:
+def total_row(values: Any) -> int | None:
     """The first or last row, if it is the sum or the mean of the others. Only on the host."""
-    if not isinstance(rows, np.ndarray) or rows.ndim != 2 or min(rows.shape) < _FEWEST_TO_TELL:
+    if (
+        not isinstance(values, np.ndarray)
+        or values.ndim != 2
+        or min(values.shape) < _FEWEST_TO_TELL
+    ):
         return None
-    some = rows[:, :: -(-rows.shape[1] // _COLUMNS_TO_TELL)].astype(float)
-    sums = np.nansum(some, axis=0)
-    for row in (len(rows) - 1, 0):
-        own, rest = some[row], sums - some[row]
-        spread = np.ptp(np.nan_to_num(np.delete(some, row, axis=0)), axis=0)
+    some = values[:, :: -(-values.shape[1] // _COLUMNS_TO_TELL)]
+    for row, others in ((len(some) - 1, some[:-1]), (0, some[1:])):
+        own, rest = some[row].astype(float), others.sum(axis=0, dtype=float)
+        if np.isnan(rest).any():
+            others = np.nan_to_num(others)
+            rest = others.sum(axis=0, dtype=float)
+        spread = others.max(axis=0).astype(float) - others.min(axis=0)
         # Centred or whole numbers can meet their mean by chance.
-        for made in [rest] + ([rest / (len(rows) - 1)] if np.any(own % 1) else []):
+        for made in [rest] + ([rest / len(others)] if np.any(own % 1) else []):
             if np.sum(spread > 0) > 2 and np.all(np.abs(own - made) <= _ROUNDED * spread):
                 return row
     return None
@@ -103,3 +118,18 @@ def two_rows(count: int, label: str, center: bool) -> None:
             f"Too few rows: {label} has {count}, which leaves nothing to compare. "
             f"Each sample needs at least {1 + center}."
         )
+
+
+def scale_notes(rows: Source, extent: Extent, options: Options) -> list[str]:
+    """Say so if raw counts are scanned as they are, or if logarithms are logged again."""
+    low, high = extent
+    if low.min() < 0 or (np.any(high % 1) and not options.log_normalize):
+        return []  # without looking at any row
+    first = rows.head(PEEK)
+    whole = bool(np.all(first % 1 == 0))
+    if whole == options.log_normalize or (whole and options.transform):
+        return []
+    if options.log_normalize:
+        return [Note(*_LOGGED)] if 1 < high.max() < _LARGEST_LOG else []
+    skewed = high.max() >= _LARGE_COUNT and high.max() > _SKEW * first.mean()
+    return [Note(*_RAW)] if skewed and low.min() == 0 else []

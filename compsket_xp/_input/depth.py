@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._backend import arrays
-from .._backend.arrays import Host
-from .._rows.resolution import PEEK
-from .._rows.sample import Sample
-from .checks import Extent
+from .._backend.arrays import Array, Host
+from .._notes import Note
+from .._rows import source
+from .._rows.resolution import PEEK, Extent
+from .._rows.sample import Sample, stretches
 
 _HARMFUL_RATIO = 1.1  # of the median depths: from here on, thousands of cells give false hits
 _LARGE_COUNT = 10  # answers on a scale, and genotypes, stay below this
@@ -21,38 +21,42 @@ _CHANCE = 1e-3  # of a warning when the depths are alike
 _MOST_ROWS = 2**13  # of a sample: they give its median depth to about 1%
 
 
+def _of_block(place: int, cut: slice, block: Any) -> list[Array]:
+    if sparse.issparse(block):
+        positive = np.append(np.where(block.data > 0, block.data, np.inf), np.inf)
+        return [np.stack([block.sum(axis=1), np.minimum.reduceat(positive, block.indptr[:-1])])]
+    xp = arrays.namespace(block)
+    least = xp.min(xp.where(block > 0, block, xp.full_like(block[:1, :1], xp.inf)), axis=1)
+    return [xp.stack([xp.sum(block, axis=1), least])]
+
+
 def _totals_and_least(sample: Sample) -> Host:
-    """Each row's sum, and its least value above 0."""
-    if sparse.issparse(rows := sample.rows):
-        positive = np.append(np.where(rows.data > 0, rows.data, np.inf), np.inf)
-        return np.stack([rows.sum(axis=1), np.minimum.reduceat(positive, rows.indptr[:-1])])
-    xp, found = arrays.namespace(sample.like), []
-    for x in map(sample.block, sample.cuts()):
-        least = xp.min(xp.where(x > 0, x, xp.full_like(x[:1, :1], xp.inf)), axis=1)
-        found.append(xp.stack([xp.sum(x, axis=1), least]))
-    return arrays.fetch(xp.concat(found, axis=1))[0]
+    """(2, rows): for some of the rows, each one's sum and its least value above 0."""
+    rows = sample.rows.subset(stretches(sample.count, _MOST_ROWS))
+    blocks = source.reduce([rows], _of_block, list.__add__, stays_sparse=[True])[0]
+    return np.concatenate(arrays.fetch(*blocks), axis=1)
 
 
 def _depths(sample: Sample, largest: float) -> Host | None:
     """The rows' depths, up to a factor. None unless they look like counts, normalised or not."""
-    rows = arrays.to_host(sample.subset(np.arange(min(sample.count, PEEK))).dense())
+    rows = sample.rows.head(PEEK)
     if not np.any(rows % 1):
         counts = largest >= _LARGE_COUNT
-        return _totals_and_least(sample.excerpt(_MOST_ROWS))[0] if counts else None
+        return _totals_and_least(sample)[0] if counts else None
     # A row's least value stands for one read, and so recurs. It is 1 / depth, or its log1p.
     one = np.min(rows, axis=1, where=rows > 0, initial=rows.max())
     if np.median(np.sum(rows == one[:, None], axis=1)) < 2:
         return None
-    one = _totals_and_least(sample.excerpt(_MOST_ROWS))[1]
+    one = _totals_and_least(sample)[1]
     return 1 / (one if largest > 3 * _LARGE_COUNT else np.expm1(one))
 
 
-def notes(samples: Sequence[Any], extents: Sequence[Extent], labels: Sequence[Any]) -> list[str]:
-    """On the deepest and the shallowest of these samples."""
+def notes(samples: Sequence[Sample], extents: Sequence[Extent], labels: Sequence[Any]) -> list[str]:
+    """Warn if the deepest and the shallowest of these samples differ enough to give false hits."""
     if len(samples) < 2 or any(low.min() != 0 or low.size < _FEWEST_GENES for low, _ in extents):
         return []
     largest = max(high.max() for _, high in extents)
-    depths: list[Any] = [(rows := s.seen_rows()) and _depths(rows, largest) for s in samples]
+    depths: list[Any] = [_depths(sample.at_hand(), largest) for sample in samples]
     if any(own is None for own in depths):
         return []
     from scipy.stats import mannwhitneyu
@@ -63,9 +67,15 @@ def notes(samples: Sequence[Any], extents: Sequence[Extent], labels: Sequence[An
     if not ratio > _HARMFUL_RATIO or mannwhitneyu(depths[low], depths[high]).pvalue > chance:
         return []
     return [
-        f"These results may hold false hits: a typical row of {labels[high]} has {ratio:.2g} times "
-        f"the sequencing depth of one of {labels[low]}. Neither normalising nor a covariate mends "
-        "that. Scan the raw counts with match_depth=True and log_normalize=True."
+        Note(
+            "a typical row of {deep} has {ratio:.2g} times the sequencing depth of one of "
+            "{shallow}. Neither normalising nor a covariate mends that.",
+            "Scan the raw counts with {match_depth=True} and {log_normalize=True}.",
+            deep=labels[high],
+            shallow=labels[low],
+            ratio=ratio,
+            false_hits=True,
+        )
     ]
 
 
@@ -73,14 +83,17 @@ def matched(samples: Sequence[Sample], seed: int) -> list[Sample]:
     """Thin each row binomially to the least of the samples' depths at its own quantile."""
     from scipy.stats import rankdata
 
-    held = (s.rows if sparse.issparse(s.rows) else arrays.to_host(s.rows) for s in samples)
+    held = (s.rows.values if s.rows.is_sparse else arrays.to_host(s.rows.values) for s in samples)
     counts = [
         sparse.csr_array(x if sparse.issparse(x) else x.astype(float), dtype=float) for x in held
     ]
     if any(np.any((x.data < 0) | (x.data % 1 != 0)) for x in counts):
         raise ValueError(
-            "match_depth needs raw counts, but these are not all whole numbers from 0. Pass the "
-            "counts (for AnnData, with layer=) and log_normalize=True, or leave it out."
+            Note(
+                "{match_depth} needs raw counts, but these are not all whole numbers from 0.",
+                "Pass the counts (for AnnData, with {layer=}) and {log_normalize=True}, or leave "
+                "it out.",
+            )
         )
     depths, rng, thinned = [x.sum(axis=1) for x in counts], np.random.default_rng(seed), []
     for sample, x, own in zip(samples, counts, depths, strict=True):
@@ -91,7 +104,7 @@ def matched(samples: Sequence[Sample], seed: int) -> list[Sample]:
         reads = rng.binomial(x.data.astype(np.int64), kept).astype(float)
         rows = sparse.csr_array((reads, x.indices.copy(), x.indptr.copy()), x.shape)
         rows.eliminate_zeros()
-        if not sparse.issparse(sample.rows):
+        if not sample.rows.is_sparse:
             rows = arrays.to_device(rows.toarray(), sample.like, arrays.widest(sample.like))
-        thinned.append(replace(sample, rows=rows))
+        thinned.append(sample.with_rows(source.Source.of(rows, copied=True), eps=0.0))
     return thinned

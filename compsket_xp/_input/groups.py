@@ -1,14 +1,16 @@
 """Which rows of one table are compared with which."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Host
+from .._notes import Note
 from .._validate import listing
-from . import frames, labels, tables
+from . import frames, labels
 from .labels import key
 from .tables import Table
 
@@ -18,6 +20,21 @@ class _Default(str):
 
 
 REST, ALL = _Default("rest"), _Default("all")
+# Each group costs a set of p x p sums, and far more than any study has is a column of identifiers.
+MOST_GROUPS = 1000
+
+
+def refuse_many(count: int) -> None:
+    if count > MOST_GROUPS:
+        raise ValueError(
+            Note(
+                "There are {count:,} groups, and the limit is {most:,}. Is it the right column? If "
+                "it is, merge small groups.",
+                'For a trend along a number, pass {by_kind="number"}.',
+                count=count,
+                most=MOST_GROUPS,
+            )
+        )
 
 
 def is_name(groupby: Any) -> bool:
@@ -31,12 +48,7 @@ def _is_batch(x: Any) -> bool:
 
 def column(table: Table, groupby: Any, option: str = "groupby") -> Any:
     """Each row's label, as a pandas series."""
-    count = table.values.shape[0]
-    if not isinstance(count, int):
-        raise ValueError(
-            "groupby needs to know the number of rows. Split a Dask frame into two samples "
-            "yourself, or call .compute_chunk_sizes() on a Dask array."
-        )
+    count = table.rows.count
     if is_name(groupby):
         if table.extra is not None and groupby in table.extra.columns:
             return table.extra[groupby]
@@ -79,9 +91,13 @@ class Groups:
         (other,) = (label for label in both[1] if label != present[0])
         return cls(*both, [f"The label {other!r} was taken as a group, not as a missing label."])
 
+    @cached_property
+    def _by_key(self) -> dict[str, Any]:
+        return {key(label): label for label in self.present}
+
     def known(self, wanted: Any) -> Any:
         """The group of that name, however it is typed. "rest" is all others, unless it is one."""
-        same = [label for label in self.present if key(label) == key(wanted)]
+        same = [self._by_key[key(wanted)]] if key(wanted) in self._by_key else []
         same = same or [label for label in self.present if label == wanted]
         if wanted is REST or (not same and isinstance(wanted, str) and wanted == REST):
             return REST
@@ -96,7 +112,8 @@ class Groups:
         reference = self.known(reference)
         word = isinstance(groups, str) and groups == ALL and ALL not in self.present
         chosen = self.present if groups is None or groups is ALL or word else _listed(groups)
-        chosen = [self.known(group) for group in chosen]
+        refuse_many(len(chosen))
+        chosen = chosen if chosen is self.present else [self.known(group) for group in chosen]
         return [
             (group, reference) for group in chosen if group is not reference or len(chosen) == 1
         ]
@@ -108,9 +125,13 @@ class Groups:
             return comparisons[0][0], comparisons[1][0]
         if len(comparisons) != 1:
             raise ValueError(
-                f"There are {len(comparisons)} groups to compare: "
-                f"{listing(group for group, _ in comparisons)}. Pick two with groups= and "
-                "reference=, or use scan_groups to scan each in turn."
+                Note(
+                    "There are {count} groups to compare: {names}.",
+                    "Pick two with {groups=} and {reference=}, or use scan_groups to scan each in "
+                    "turn.",
+                    count=len(comparisons),
+                    names=listing(group for group, _ in comparisons),
+                )
             )
         return comparisons[0]
 
@@ -140,26 +161,14 @@ class Groups:
         if both_named:
             return [f"{what}, and were left out."]
         raise ValueError(
-            f"{what}: it is empty, or spelt as NaN, NA or None are. Drop them, give them a label, "
-            "or name both groups with groups= and reference=."
+            Note(
+                "{what}: it is empty, or spelt as NaN, NA or None are. Drop them, or label them.",
+                "Or name both groups with {groups=} and {reference=}.",
+                what=what,
+            )
         )
 
 
 def side_of(member: Any) -> Host:
     """The sample of each row: 0, 1, or -1 for neither."""
     return np.asarray(np.minimum(member, 1))
-
-
-def split(table: Table, member: Host, titles: tuple[Any, Any]) -> tuple[Table, Table]:
-    def part(side: int) -> Table:
-        rows = np.flatnonzero(side_of(member) == side)
-        return replace(
-            table,
-            label=f"group {titles[side]!r}",
-            values=tables.take(table.values, rows, -2),
-            extra=None if table.extra is None else table.extra.iloc[rows],
-            index=None if table.index is None else table.index[rows],
-            groups=member[rows],
-        )
-
-    return part(0), part(1)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._notes import Note
 from .._validate import listing
 
 MISSING = ["", "NA", "N/A", "n/a", "na", "NaN", "nan", "NULL", "null", "None", "#N/A", "<NA>"]
@@ -75,7 +76,7 @@ def name_order(first: Any, second: Any, labels: tuple[str, str], width: int) -> 
         sides = [f"only {a} has {listing(b)}" for a, b in zip(labels, only, strict=True) if b]
         way_out = "Keep the shared columns."
         if 2 * len(only[0]) > len(first):
-            way_out += " If the rows are the features, transpose the data."
+            way_out += Note(" If the rows are the features, {transpose the data}.")
         raise ValueError(f"The columns differ: {'; '.join(sides)}. {way_out}")
     return [position[name] for name in first]
 

@@ -1,4 +1,4 @@
-"""A number or a category for each row, on which the wiring may depend. It gives the parts."""
+"""A number or a category for each row, on which the wiring may depend. It gives the groups."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import Host
+from .._notes import Note
 from .._validate import listing
 from . import groups, labels
 from .checks import TooFewRows
@@ -33,7 +34,8 @@ def _numbers(column: Any, kind: str | None) -> Host | None:
     values = pd.to_numeric(pd.Series([*written, np.nan], dtype=object), errors="coerce")
     text = [label for label, value in zip(written, values, strict=False) if np.isnan(value)]
     if text and kind == "number":
-        raise ValueError(f'by has {listing(text)}, which are no numbers. Use by_kind="category".')
+        advice = 'Use {by_kind="category"}.'
+        raise ValueError(Note("by has {text}, which are no numbers.", advice, text=listing(text)))
     named = isinstance(column.dtype, pd.CategoricalDtype) and kind is None
     return None if text or named else values.to_numpy(float)[codes]
 
@@ -57,14 +59,15 @@ class Modifier:
             raise ValueError(f"by has infinity in {name}. Drop those rows, or make them NaN.")
         distinct = np.empty(0) if values is None else np.unique(values[~np.isnan(values)])
         if kind is None and 0 < len(distinct) <= _FEW_VALUES and not np.any(distinct % 1):
-            values, how = (
-                None,
-                (
-                    f"Note: {name} has {len(distinct)} whole numbers, taken as groups in no "
-                    'order. To test for a trend along them, pass by_kind="number".'
-                ),
+            values = None
+            how = Note(
+                "Note: {name} has {count} whole numbers, taken as groups in no order.",
+                'To test for a trend along them, pass {by_kind="number"}.',
+                name=name,
+                count=len(distinct),
             )
         part, titles = labels.coded(column) if values is None else _cut(values)
+        groups.refuse_many(len(titles))
         gaps, sizes = int(np.sum(part < 0)), np.bincount(part + 1, minlength=len(titles) + 1)[1:]
         notes = [f"{gaps} rows have no value of {name}, and were left out."] if gaps else []
         if small := [t for t, size in zip(titles, sizes, strict=True) if size < _FEWEST_ROWS]:

@@ -2,45 +2,46 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .. import _choices
-from .._api.moments import Moments
 from .._backend import arrays, devices
 from .._backend.arrays import Array, Host
-from .._backend.shards import Shard
+from .._memory import Budget
+from .._notes import Note
 from .._options import Options
-from .._rows import chunks, partitions, stream
-from .._rows.sample import Sample, pooled
-from .._rows.summary import SampleMoments
-from . import batches, groups, labels, nuisance, tables
+from .._rows import matrices, source
+from .._rows.sample import COVARIATE_COPIES, Sample
+from .._rows.source import Source
+from . import batches, groups, labels, tables, vectors
+from .design import Design
 from .modifier import Modifier
-from .subjects import Subjects
+from .moments import Moments, aligned_summary
 from .tables import Table
+
+# Indicators of the groups in sample 2 cost n g^2 multiplications. Beyond this many, each group is
+# centred by its own mean, which gives the same fit.
+_CHEAP_INDICATORS = 2**27
+_INDICATOR_BYTES = 48  # for each of their entries, which six float64 arrays hold at once
 
 
 @dataclass(frozen=True, kw_only=True)
 class Input:
-    """Two samples with the same columns, as they are; but streams are normalised and selected."""
+    """The samples that are compared, all with the same columns, and the design."""
 
-    samples: Sequence[Any]  # X1 and X2, then any y1 and y2: each a Sample or SampleMoments
+    samples: Sequence[Sample]  # of the features
+    responses: Sequence[Sample] = ()  # in a single test: one for each sample
+    design: Design
     names: list[Hashable]
     options: Options
-    responses: list[Hashable] | None = None  # their names
-    one_response: bool = False  # y came as vectors
-    strata: Host | None = None  # a code for each row of both samples
-    subjects: Subjects | None = None
-    clusters: Host | None = None  # as the strata. Pairs and copies are clusters too
-    groups: Host | None = None  # a code for each row of sample 2, if that is several groups
-    modifier: Modifier | None = None  # then the samples are its parts, and share their covariates
-    labels: tuple[Any, ...] = ("sample 1", "sample 2")  # of the samples, in results
-    called: Sequence[str] = ("X1", "X2")  # and in errors
-    home: Array | None = None  # the device that samples on the host are to go to
-    raw: bool = False  # an AnnData's .raw was read
+    called: Sequence[str] = ("X1", "X2")  # the samples and then the responses, in errors
+    response_names: list[Hashable] | None = None
+    one_response: bool = False  # whether y came as vectors
+    device: Array | None = None  # where samples on the host are to go
+    raw: bool = False  # whether an AnnData's .raw was read
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -49,76 +50,102 @@ class Input:
 
     @property
     def counts(self) -> tuple[int, ...]:
-        return tuple(sample.count for sample in self.samples[: len(self.labels)])
+        return tuple(sample.count for sample in self.samples)
 
     @property
     def has_rows(self) -> bool:
-        return isinstance(self.samples[0], Sample)
+        """False for ``Moments``."""
+        return self.samples[0].has_rows
 
     @property
-    def can_read_rows(self) -> bool:
-        return self.has_rows or self.samples[0].reader is not None
+    def is_streamed(self) -> bool:
+        return any(sample.rows.is_streamed for sample in self.samples)
+
+    def budget(self, *others: Sample, width: int | None = None) -> Budget:
+        """The working memory that is left beside our copies of these rows and of ``others``."""
+        first, every = self.samples[0], (*self.samples, *self.responses, *others)
+        held = source.copied_bytes(sample.rows for sample in every)
+        covariates = (
+            Source.of(own.covariates) for own in self.samples if own.covariates is not None
+        )
+        held += COVARIATE_COPIES * sum(Z.nbytes for Z in covariates)
+        products = {id(own.summary): own.summary for own in every if own.rows.is_streamed}
+        held += sum(own.nbytes for own in products.values() if own is not None)
+        batch = int(np.prod(first.rows.batch)) if first.has_rows else 1
+        limit = self.options.memory_limit
+        return Budget.on_device(self.like, width or first.width, limit, batch, held)
+
+
+def _from_batches(
+    x: Any, label: str, unpack: Any, options: Options, others: Sequence[str]
+) -> Table:
+    if (ordered := [*others, *vectors.need_order(options)]) and batches.is_shuffled(x):
+        raise ValueError(
+            f"{label} gives its rows in a random order, so {ordered[0]} cannot be paired with "
+            "them. Make the DataLoader with shuffle=False."
+        )
+    return batches.joined(x, label, unpack, options.memory_limit)
 
 
 def table(x: Any, label: str, options: Options, by_shards: bool = False) -> Table:
-    """One sample of a scan, or both. It may come in batches, or stay in its shards."""
-    matrix, extra = tables.Matrix.from_options(options), nuisance.beside(options)
+    """One sample of a scan, or all of them. It may come in batches, or stay in its shards."""
+    matrix, extra = tables.Matrix.from_options(options), vectors.beside(options)
 
     def unpack(rows: Any) -> Table:
         matrix.refuse_unless_any([rows])
-        if shard := by_shards and arrays.shard(rows):
-            return Table(label, shard)
-        found = tables.unpack(rows, label, extra, matrix)
-        if not (tables.is_lazy(found.values) and options.choices() & {"network_test", "by"}):
-            return found
-        if hasattr(rows, "columns"):  # of a Dask frame, some may be no features
-            return unpack(chunks.whole(rows))
-        return replace(found, values=tables.unpack(chunks.whole(found.values), label).values)
+        shard = by_shards and arrays.shard(rows)
+        return Table(label, shard) if shard else tables.unpack(rows, label, extra, matrix)
 
-    if not batches.is_batches(x):
-        batches.refuse_dataset(x, label)
-        return batches.matrix(unpack(x), least=2)
-    vectors = options.settings("groupby", "by", *nuisance.VECTORS)
-    if (given := [k for k, v in vectors.items() if v is not None]) and batches.is_shuffled(x):
-        raise ValueError(
-            f"{label} gives its rows in a random order, so {given[0]} cannot be paired with them. "
-            "Make the DataLoader with shuffle=False."
-        )
-    return batches.matrix(batches.joined(x, label, unpack), least=2)
-
-
-def _tables_of_test(given: Sequence[Any], options: Options) -> list[Table]:
-    if any(map(batches.is_stream, given)):
-        raise TypeError(
-            "A single test needs whole arrays, so that rows and responses stay paired. Join the "
-            "batches first, as in X, y = map(torch.cat, zip(*loader))."
-        )
-    matrix, extra = tables.Matrix.from_options(options), nuisance.beside(options)
-    matrix.refuse_unless_any(given)
-    named = zip(given, ("X1", "X2", "y1", "y2"), strict=True)
-    parts = [tables.unpack(x, s, extra, matrix) for x, s in named if not isinstance(x, Moments)]
-    if len(parts) < len(given) or any(tables.is_lazy(part.values) for part in parts):
-        raise TypeError("A single test needs the rows in memory. Moments and Dask serve the scan.")
-    return parts
+    if batches.is_batches(x):
+        return batches.matrix(_from_batches(x, label, unpack, options, []), least=2)
+    batches.refuse_dataset(x, label)
+    return tables.opened(batches.matrix(unpack(x), least=2), options.client, options.progress)
 
 
 def _tables_of_scan(X1: Any, X2: Any, options: Options) -> list[Table]:
     if (X2 is None) == (options.groupby is None and options.by is None):
-        raise TypeError("Pass two samples, or one together with groupby=.")
-    # Rows that several processes share are gathered only for what needs them all in one place.
-    spread = all(arrays.is_array(x) and arrays.shard(x) for x in (X1, X2) if x is not None)
-    gathered = options.choices() & {"network_test", "by", "backend", "device"}
-    spread = spread and not gathered and _choices.accepts(options.choices(_choices.STREAMS))
-    if X2 is None:
-        return [table(X1, "X1", options, spread)]
-    if options.groups is not None or options.reference is not None:
-        raise ValueError("groups= and reference= go with groupby=.")
-    return [table(X1, "X1", options, spread), table(X2, "X2", options, spread)]
+        raise TypeError(Note("Pass two samples, or one together with {groupby=}."))
+    if X2 is not None and (options.groups is not None or options.reference is not None):
+        raise ValueError(Note("{groups=} and {reference=} go with {groupby=}."))
+    given = {"X1": X1} if X2 is None else {"X1": X1, "X2": X2}
+    sharded = all(arrays.is_array(x) and arrays.shard(x) for x in given.values())
+    stays = sharded and options.backend is None and options.device is None
+    return [table(x, label, options, stays) for label, x in given.items()]
+
+
+def _tables_of_test(given: Sequence[Any], options: Options) -> list[Table]:
+    if any(isinstance(x, Moments) for x in given):
+        raise TypeError("A single test needs the rows themselves. Moments serve the scan.")
+    if any(map(batches.is_stream, given[2:])):
+        raise TypeError(
+            "Each response must be one array, so that it stays paired with the rows. Join the "
+            "batches first, as in X, y = map(torch.cat, zip(*loader))."
+        )
+    matrix, extra = tables.Matrix.from_options(options), vectors.beside(options)
+    matrix.refuse_unless_any(given)
+
+    def design(x: Any, label: str, response: str) -> Table:
+        def unpack(rows: Any) -> Table:
+            return tables.unpack(rows, label, extra, matrix)
+
+        if batches.is_stream(x):
+            return _from_batches(x, label, unpack, options, [response])
+        found = unpack(x)
+        found = batches.matrix(found) if tables.is_lazy(found.values) else found
+        return tables.opened(found, options.client, options.progress)
+
+    responses = zip(map(tables.in_memory, given[2:]), ("y1", "y2"), strict=True)
+    return [
+        design(given[0], "X1", "y1"),
+        design(given[1], "X2", "y2"),
+        *(tables.unpack(y, label, extra, matrix) for y, label in responses),
+    ]
 
 
 def _as_columns(X: Table, y: Table) -> Table:
     """y as (..., n, q)."""
-    shape, design = tuple(y.values.shape), tuple(X.values.shape)
+    shape, rows = tuple(y.values.shape), X.values
+    design = (*rows.batch, rows.count, rows.width) if hasattr(rows, "batch") else tuple(rows.shape)
     if len(design) < 2 or not design[-1]:
         raise ValueError(
             f"{X.label} must have shape (..., rows, features); got {design}. "
@@ -129,66 +156,52 @@ def _as_columns(X: Table, y: Table) -> Table:
         raise ValueError(
             f"{X.label} has shape {design} and {y.label} has shape {shape}: their rows disagree. "
             "For X of shape (..., n, p), y is (..., n), or (..., n, q) for q responses."
-            + (f" {batches.TOKENS}" if len(design) == 3 else "")
+            + (f" {Note(batches.TOKENS)}" if len(design) == 3 else "")
         )
     labels.same_rows(X.index, y.index, (X.label, y.label))
     values = y.values.toarray() if sparse.issparse(y.values) else y.values
     return replace(y, values=values[..., None] if vector else values)
 
 
-def _from_rows(parts: Sequence[Table], options: Options) -> Input:
-    X1, X2, *given = tables.together(parts)
-    if sparse.issparse(X1.values) or sparse.issparse(X2.values):
-        options.require(_choices.SPARSE_MATRIX)
-    responses = list(map(_as_columns, (X1, X2), given))
-    vectors = all(y.values.ndim > x.values.ndim for y, x in zip(responses, given, strict=True))
-    designs = X1, tables.aligned(X1, X2)
-    parts = [*designs, *responses[:1], *(tables.aligned(responses[0], y) for y in responses[1:])]
-    covariates = nuisance.covariates(options.covariates, designs)
-    several = X2.groups if options.center and X2.groups is not None and np.ptp(X2.groups) else None
-    if several is not None:
-        like, n1 = tables.home(X1.values), X1.values.shape[-2]
-        covariates = nuisance.own_intercepts(covariates, several, like, n1)
-    return Input(
-        groups=several,
-        samples=[Sample(t.values, options.center, covariates[i % 2]) for i, t in enumerate(parts)],
-        names=X1.features,
-        options=options,
-        responses=responses[0].names if responses else None,
-        one_response=vectors,
-        called=[part.label for part in parts],
-        **nuisance.units(options, designs),
+def _takes_indicators(codes: Host, like: Array, options: Options) -> bool:
+    """Whatever assigns rows or clusters anew needs the groups as covariates that go with them."""
+    if options.shuffles_rows or options.choices() & {"network_test", *_choices.CLUSTERED}:
+        return True
+    entries, budget = len(codes) * int(codes.max()), Budget.on_device(like, 1, options.memory_limit)
+    return entries * codes.max() <= _CHEAP_INDICATORS and budget.can_spare(
+        _INDICATOR_BYTES * entries
     )
 
 
-def _from_moments(pair: Sequence[SampleMoments], options: Options) -> Input:
-    aligned, units = (pair[0], pair[0].aligned(pair[1], ("X1", "X2"))), {}
-    if pair[0].reader is not None:  # a stream's rows are known by their number and their labels
-        labelled = zip(("X1", "X2"), pair, pair[0].reader.beside, strict=True)
-        X1, X2 = (Table(name, np.empty((s.count, 0)), extra=extra) for name, s, extra in labelled)
-        units = nuisance.units(options, (X1, X2))
+def _from_tables(
+    samples: Sequence[Table], options: Options, responses: Sequence[Table] = (), **design: Any
+) -> Input:
+    samples = [samples[0], *(tables.aligned(samples[0], other) for other in samples[1:])]
+    Z, member = vectors.covariates(options.covariates, samples), samples[-1].groups
+    if options.center and member is not None and np.ptp(member):
+        design["groups"] = codes = np.unique(member, return_inverse=True)[1]
+        if _takes_indicators(codes, samples[0].like, options):
+            Z = vectors.with_indicators(Z, codes, samples[0].like, samples[0].rows.count)
+            design["groups_are_covariates"] = True
+
+    def with_covariates(own: Sequence[Table]) -> list[Sample]:
+        return [Sample(t.rows, options.center, z, t.eps) for t, z in zip(own, Z, strict=False)]
+
     return Input(
-        samples=[replace(sample, center=options.center) for sample in aligned],
-        names=list(pair[0].names or range(pair[0].width)),
+        samples=with_covariates(samples),
+        responses=with_covariates(responses),
+        design=Design(**design, **vectors.units(options, samples)),
+        names=samples[0].features,
         options=options,
-        notes=list(dict.fromkeys(pair[0].notes + pair[1].notes)),
-        **units,
+        called=[own.label for own in (*samples, *responses)],
     )
 
 
-def _from_streams(parts: list[tuple[Table, Any]], options: Options) -> Input:
-    """Each table has the sample that its rows are in, or that each of them is."""
-    options.require(_choices.STREAMS)
-    streams = []
-    for own, member in parts:
-        read: Any = own.values
-        if not arrays.is_dask(read):
-            member = np.broadcast_to(member, read.shape[:1])
-            read = read if isinstance(read, Shard) else partial(chunks.read, read)
-        streams.append(stream.Stream(own.label, read, own.features, member, own.extra))
-    on_dask = any(arrays.is_dask(own.values) for own, _ in parts)
-    client = partitions.client_in_use(options.client) if on_dask else None
-    return _from_moments(stream.summarise(streams, options, client, parts[0][0].home), options)
+def _from_regressions(X1: Table, X2: Table, y1: Table, y2: Table, options: Options) -> Input:
+    first, second = _as_columns(X1, y1), _as_columns(X2, y2)
+    found = _from_tables([X1, X2], options, [first, tables.aligned(first, second)])
+    as_vectors = first.values.ndim > y1.values.ndim and second.values.ndim > y2.values.ndim
+    return replace(found, response_names=first.names, one_response=as_vectors)
 
 
 def _from_groups(whole: Table, options: Options) -> Input:
@@ -198,68 +211,60 @@ def _from_groups(whole: Table, options: Options) -> Input:
     named = options.groups is not None and pair[1] is not groups.REST
     notes = every.notes + every.unlabelled(options.groupby, named)
     member, titles = every.membership(*pair), (every.title(pair[0]), every.title(pair[1]))
-    vectors = options.settings(*nuisance.VECTORS)
-    ordered = {k: nuisance.in_sample_order(v, member, whole, k) for k, v in vectors.items()}
-    if tables.is_lazy(whole.values):
-        found = _from_streams([(whole, member)], replace(options, **ordered))
-    else:
-        found = _from_rows(groups.split(whole, member, titles), replace(options, **ordered))
-    return replace(found, labels=titles, notes=notes + found.notes)
+    sides = [np.flatnonzero(groups.side_of(member) == side) for side in (0, 1)]
+    samples = [
+        whole.subset(rows, label=f"group {title!r}", groups=member[rows])
+        for rows, title in zip(sides, titles, strict=True)
+    ]
+    options = replace(options, **vectors.by_sample(options, whole, sides))
+    return replace(_from_tables(samples, options, labels=titles), notes=notes)
 
 
 def _from_modifier(whole: Table, options: Options) -> Input:
     column = groups.column(whole, options.by, "by")
-    modifier, part, notes = Modifier.from_column(column, options.by_kind, options.by)
-    # The rows are read as two halves, which checks all that goes with them, and are then dealt out.
-    member = np.where(part < 0, -1, np.cumsum(part >= 0) > np.sum(part >= 0) // 2)
-    vectors = options.settings(*nuisance.VECTORS)
-    ordered = {k: nuisance.in_sample_order(v, member, whole, k) for k, v in vectors.items()}
-    halves = [replace(half, label=whole.label) for half in groups.split(whole, member, (0, 1))]
-    found = _from_rows(halves, replace(options, **ordered))
-    both, part = pooled(*found.samples), part[part >= 0]
-    parts = [np.flatnonzero(part == own) for own in range(len(modifier.labels))]
-    return replace(
-        found,
-        samples=[both.subset(rows) for rows in parts],
-        clusters=None if found.clusters is None else found.clusters[np.concatenate(parts)],
-        modifier=modifier,
-        labels=tuple(modifier.labels),
-        called=[whole.label] * len(parts),
-        notes=notes,
-    )
+    modifier, codes, notes = Modifier.from_column(column, options.by_kind, options.by)
+    cells = matrices.rows_of_codes(codes)[-len(modifier.labels) :]  # -1 marks the rows left out
+    options = replace(options, **vectors.by_sample(options, whole, cells))
+    samples = [whole.subset(rows) for rows in cells]
+    found = _from_tables(samples, options, labels=tuple(modifier.labels), modifier=modifier)
+    return replace(found, notes=notes)
 
 
-def _from_summaries(summaries: Sequence[SampleMoments], options: Options) -> Input:
-    if summaries[0].reader is None:
-        options.require(_choices.MOMENTS)
-    if len(summaries) == 1 or options.groupby is not None:
+def _from_moments(given: Sequence[Any], options: Options) -> Input:
+    options.require(_choices.MOMENTS)
+    if not all(isinstance(x, Moments) for x in given) or options.groupby is not None:
         raise TypeError("Pass two Moments, one for each sample: Moments().update(rows).")
-    if summaries[0].reader is None:
-        tables.Matrix.from_options(options).refuse_unless_any([])
-    like = devices.asked(options.backend, options.device, summaries[0].like)
-    if like is not summaries[0].like:
-        summaries = [sample.moved(like) for sample in summaries]
-    return _from_moments(summaries, options)
+    tables.Matrix.from_options(options).refuse_unless_any([])
+    first, second = (x._filled() for x in given)
+    like = devices.asked(options.backend, options.device, first.origin)
+    if like is not first.origin:
+        first, second = first.moved(like), second.moved(like)
+    second = aligned_summary((first, second), [x.names for x in given], ("X1", "X2"))
+    return Input(
+        samples=[Sample.of_summary(summary, options.center) for summary in (first, second)],
+        design=Design(),
+        names=list(given[0].names or range(first.width)),
+        options=options,
+        notes=list(dict.fromkeys(note for x in given for note in x._notes)),
+    )
 
 
 def read(given: Sequence[Any], options: Options) -> Input:
     """``given`` are X1 and X2 for a scan, and X1, X2, y1 and y2 for a single test."""
-    states = (x._filled() if isinstance(x, Moments) else x for x in given)
     if len(given) > 2:
         parts = _tables_of_test(given, options)
-    elif summaries := [x for x in states if isinstance(x, SampleMoments)]:
-        return _from_summaries(summaries, options)
+    elif any(isinstance(x, Moments) for x in given):
+        return _from_moments(given, options)
     else:
         parts = _tables_of_scan(given[0], given[1], options)
-    parts, home = tables.destined(parts, options.backend, options.device)
-    with arrays.on_device(tables.home(parts[0].values)):
-        if options.by is not None:
-            found = _from_modifier(parts[0], options)
-        elif len(parts) == 1:
-            found = _from_groups(parts[0], options)
-        elif any(tables.is_lazy(part.values) for part in parts):
-            found = _from_streams([(part, side) for side, part in enumerate(parts)], options)
+    parts, device = tables.destined(parts, options.backend, options.device)
+    with arrays.on_device(parts[0].like):
+        parts = tables.together(parts)
+        if len(parts) > 2:
+            found = _from_regressions(parts[0], parts[1], parts[2], parts[3], options)
+        elif len(parts) == 2:
+            found = _from_tables(parts, options)
         else:
-            found = _from_rows(parts, options)
+            found = (_from_groups if options.by is None else _from_modifier)(parts[0], options)
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    return replace(found, notes=notes + found.notes, raw=any(t.raw for t in parts), home=home)
+    return replace(found, notes=notes + found.notes, raw=any(t.raw for t in parts), device=device)

@@ -2,39 +2,66 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from .._backend import arrays, devices
-from .._backend.arrays import Array, DType
+from .._backend.arrays import Array, Host
 from .._backend.dispatch import library
 from .._backend.shards import Shard
+from .._notes import Note
+from .._rows import matrices, stores
+from .._rows.source import Source
 from .._validate import listing
 from . import frames, labels
 from .frames import origin
 from .labels import name_order, unique
 
-_FEW_RUNS = 16  # of neighbouring rows, and as long as this, are taken as slices
-
 
 @dataclass(frozen=True)
 class Table:
+    """One argument's numbers, and the labels that came with them."""
+
     label: str  # what messages call it
-    values: Any
+    values: Any  # an array, a CSR matrix or a ``Source``; before ``opened``, anything ``is_lazy``
     names: list[Hashable] | None = None
     index: Any = None  # pandas' row labels
-    extra: Any = None  # a pandas frame of columns that are not features
-    homeless: bool = False  # came as a list, so it may join any library
-    home: Array | None = None  # the device that values on the host came from, or are to go to
-    raw: bool = False  # is an AnnData's .raw
+    extra: Any = None  # a pandas frame of the columns that are not features
+    from_list: bool = False  # it came as a list, so it may join any library
+    device: Array | None = None  # where values on the host came from, or are to go
+    eps: float = 0.0  # the spacing of the numbers as they came, if coarser than now
+    raw: bool = False  # whether it is an AnnData's .raw
     notes: list[str] = field(default_factory=list)
-    groups: Any = None  # each row's, as ``Groups.membership`` gives it
+    groups: Host | None = None  # of each row, as ``Groups.membership`` gives them
+
+    @property
+    def rows(self) -> Source:
+        return Source.of(self.values)
+
+    @property
+    def like(self) -> Array:
+        return matrices.like(self.values)
+
+    @property
+    def is_streamed(self) -> bool:
+        return isinstance(self.values, Source) and self.values.is_streamed
 
     @property
     def features(self) -> list[Hashable]:
-        return list(self.names or range(self.values.shape[-1]))
+        return list(self.names or range(self.rows.width))
+
+    def subset(self, rows: Host, **changes: Any) -> "Table":
+        """The rows at these rising positions, with their labels. No numbers are copied."""
+        return replace(
+            self,
+            values=self.rows.subset(rows),
+            extra=None if self.extra is None else self.extra.iloc[rows],
+            index=None if self.index is None else self.index[rows],
+            **changes,
+        )
 
 
 def is_anndata(x: Any) -> bool:
@@ -65,8 +92,14 @@ def _from_frame(frame: Any, index: Any, label: str, extra: Sequence[Hashable]) -
     text = [name for name, kind in kinds.items() if not pd.api.types.is_numeric_dtype(kind)]
     if text:
         raise TypeError(
-            f"{label} has columns that are not numbers: {listing(text)}. Drop them, convert them "
-            "with .astype(float), or name them in covariates= or groupby=."
+            Note(
+                "{label} has columns that are not numbers: {names}. Drop them, or convert them "
+                "with .astype(float).",
+                "Name any that are to be adjusted for in {covariates=}.",
+                "Name the column of groups in {groupby=}.",
+                label=label,
+                names=listing(text),
+            )
         )
     if any(kind.kind == "c" for kind in kinds):
         raise TypeError(f"{label} is complex. Pass real numbers.")
@@ -76,6 +109,15 @@ def _from_frame(frame: Any, index: Any, label: str, extra: Sequence[Hashable]) -
     if vector:
         return Table(label, values[:, 0], index=index)
     return Table(label, values, list(frame.columns), index, aside)
+
+
+def _from_dask_frame(frame: Any, label: str, extra: Sequence[Hashable]) -> Table:
+    """The columns that are no features are few, and are computed at once."""
+    aside = [name for name in unique(frame.columns, label) if name in extra]
+    if not aside:
+        return Table(label, frame, list(frame.columns))
+    features = frame.drop(columns=aside)
+    return Table(label, features, list(features.columns), extra=frame[aside].compute())
 
 
 class Matrix(NamedTuple):
@@ -92,7 +134,7 @@ class Matrix(NamedTuple):
     def refuse_unless_any(self, inputs: Sequence[Any]) -> None:
         used = self.layer is not None or self.use_raw or self.gene_symbols is not None
         if used and not any(is_anndata(x) or isinstance(x, Table) for x in inputs):
-            raise ValueError("layer=, use_raw= and gene_symbols= apply to AnnData only.")
+            raise ValueError(Note("{layer}, {use_raw} and {gene_symbols} apply to AnnData only."))
 
 
 def _in_memory(annotation: Any) -> Any:
@@ -103,27 +145,33 @@ def _in_memory(annotation: Any) -> Any:
 def _from_anndata(x: Any, label: str, matrix: Matrix) -> Table:
     layer, use_raw, symbols = matrix
     if use_raw and layer is not None:
-        raise ValueError("Give layer= or use_raw=True, not both.")
+        raise ValueError(Note("Give {layer=} or {use_raw=True}, not both."))
     if use_raw and x.raw is None:
-        raise ValueError("use_raw=True, but the AnnData has no .raw.")
+        raise ValueError(Note("{use_raw=True} is given, but the AnnData has no .raw."))
     if layer is not None and layer not in x.layers:
         raise ValueError(f"There is no layer {layer!r}. Layers: {listing(x.layers) or 'none'}.")
     raw = layer is None and use_raw is not False and x.raw is not None
     source, where = (x.raw, f"{label}.raw") if raw else (x, label)
     values = source.X if layer is None else x.layers[layer]
     if values is None:
-        raise ValueError(f"The AnnData has no .X. Choose a layer=: {listing(x.layers) or 'none'}.")
+        layers = listing(x.layers) or "none"
+        raise ValueError(Note("The AnnData has no .X. Choose a {layer=}: {names}.", names=layers))
     if symbols is not None and symbols not in source.var.columns:
         raise ValueError(
             f"{where}.var has no column {symbols!r}. It has: {listing(source.var.columns)}."
         )
     names = source.var_names if symbols is None else _in_memory(source.var)[symbols]
-    way_out = "Make them unique" + (", or pass use_raw=False" if raw else "") + "."
-    notes = []
+    way_out = Note("Make them unique, or pass {use_raw=False}." if raw else "Make them unique.")
+    notes: list[str] = []
     if raw and use_raw is None and set(x.raw.var_names) != set(x.var_names):
         notes.append(
-            f"{where} was read, as in scanpy: its {x.raw.n_vars} genes rather than the {x.n_vars} "
-            "of .X. Pass use_raw=False to keep to those."
+            Note(
+                "{where} was read, as in scanpy: its {raw} genes rather than the {plain} of .X.",
+                "Pass {use_raw=False} to keep to those.",
+                where=where,
+                raw=x.raw.n_vars,
+                plain=x.n_vars,
+            )
         )
     names, obs = unique(list(names), where, way_out), _in_memory(x.obs)
     return replace(
@@ -141,18 +189,18 @@ def unpack(x: Any, label: str, extra: Sequence[Hashable] = (), matrix: Matrix = 
     if is_anndata(x):
         return _from_anndata(x, label, matrix)
     if is_lazy(x):
-        return Table(label, x, unique(x.columns, label) if hasattr(x, "columns") else None)
+        return _from_dask_frame(x, label, extra) if hasattr(x, "columns") else Table(label, x)
     if copied := arrays.sparse_on_host(x):
-        return replace(unpack(copied[0], label), home=copied[1])
+        return replace(unpack(copied[0], label), device=copied[1])
     given, x = x, frames.as_pandas(x, label)
     if origin(x) == "pandas" and hasattr(x, "iloc"):
         return _from_frame(x, frames.row_labels(given, x), label, extra)
     if sparse.issparse(x):
-        values, homeless = sparse.csr_array(x), False
+        values, from_list = sparse.csr_array(x), False
         if not values.has_canonical_format:
             values = values.copy()
             values.sum_duplicates()
-    elif homeless := not arrays.is_array(x):
+    elif from_list := not arrays.is_array(x):
         try:
             values = np.asarray(x)
         except (ValueError, TypeError, RuntimeError) as error:
@@ -164,40 +212,34 @@ def unpack(x: Any, label: str, extra: Sequence[Hashable] = (), matrix: Matrix = 
         raise TypeError(f"{label} is complex. Pass real numbers, such as its two parts as columns.")
     if not kind.startswith(("float", "bfloat", "int", "uint", "bool", "long", "ulong")):
         raise TypeError(f"{label} must hold numbers, but is a {type(x).__name__} of {kind}.")
-    return Table(label, values, homeless=homeless)
+    return Table(label, values, from_list=from_list)
 
 
-def home(values: Any) -> Array:
-    """An array of the library and device in which these values are worked on."""
-    return np.empty(0) if sparse.issparse(values) else values
+def in_memory(x: Any) -> Any:
+    """The values of a response or a covariate, which are few even if they are lazy."""
+    if not is_lazy(x):
+        return x
+    return x.compute() if arrays.is_dask(x) else x[:]
 
 
-def is_floating(values: Any) -> bool:
-    return "float" in arrays.dtype_name(values.dtype)
+def block_values(label: str, block: Any) -> Any:
+    """One block of a lazy table, checked, as an array or a CSR matrix."""
+    return unpack(block, label).values
 
 
-def natural_dtype(*values: Any) -> DType:
-    """float32 if all floating input is that or narrower, else the widest the device has."""
-    like = home(values[0])
-    narrow = [arrays.is_narrow(x.dtype) for x in values if is_floating(x)]
-    return arrays.namespace(like).float32 if narrow and all(narrow) else arrays.widest(like)
-
-
-def dtype_on(like: Array, dtype: DType) -> DType:
-    """The device's nearest to a dtype of the host."""
-    return arrays.namespace(like).float32 if arrays.is_narrow(dtype) else arrays.widest(like)
-
-
-def requested_dtype(dtype: Any, like: Array) -> DType:
-    name = "float64" if dtype is float else isinstance(dtype, Hashable) and arrays.dtype_name(dtype)
-    if name not in ("float32", "float64"):
-        raise ValueError(f"dtype must be float32 or float64; got {dtype!r}.")
-    if name == "float64" and arrays.dtype_name(arrays.widest(like)) != name:
-        raise ValueError(
-            f"{arrays.place(like)} has no float64. Leave dtype= out, move the data, "
-            "or for JAX turn on jax_enable_x64."
-        )
-    return getattr(arrays.namespace(like), str(name))
+def opened(table: Table, client: Any = None, progress: bool | None = None) -> Table:
+    """The table, with a ``Source`` in place of lazy values."""
+    values, convert = table.values, partial(block_values, table.label)
+    if not is_lazy(values):
+        return table
+    store: stores.Store
+    if isinstance(values, Shard):
+        store = stores.Shards((values.shape[0], values.shape[1]), convert, values)
+    elif arrays.is_dask(values):
+        store = stores.Partitions.of(values, convert, stores.client_in_use(client))
+    else:
+        store = stores.File(tuple(values.shape), convert, partial(stores.slices, values), progress)
+    return replace(table, values=Source.of(store))
 
 
 def destined(
@@ -207,74 +249,63 @@ def destined(
 
     They are checked, normalised and selected on the host, so that only what is needed is sent.
     """
-    came_from = next((table.home for table in given if table.home is not None), None)
-    held = [np.empty(0) if is_lazy(table.values) else home(table.values) for table in given]
+    came_from = next((table.device for table in given if table.device is not None), None)
     if backend is None and device is None and came_from is None:
         return list(given), None
-    like = devices.asked(backend, device, held[0] if came_from is None else came_from)
-    if all(arrays.place(x) == arrays.place(like) for x in held):
+    like = devices.asked(backend, device, given[0].like if came_from is None else came_from)
+    if all(arrays.place(table.like) == arrays.place(like) for table in given):
         return list(given), None
     on_host = [
-        table if isinstance(x, np.ndarray) else replace(table, values=arrays.to_host(x))
-        for table, x in zip(given, held, strict=True)
+        own if isinstance(own.like, np.ndarray) else replace(own, values=arrays.to_host(own.values))
+        for own in given
     ]
-    return [replace(table, home=like) for table in on_host], like
+    return [replace(table, device=like) for table in on_host], like
+
+
+def same_place(labelled: Sequence[tuple[str, Array]]) -> None:
+    """Refuse arrays of different libraries or devices."""
+    first, like = labelled[0]
+    for label, other in labelled[1:]:
+        if (here := arrays.place(like)) != (there := arrays.place(other)):
+            raise (ValueError if library(like) == library(other) else TypeError)(
+                f"{first} is {here}, but {label} is {there}. "
+                "Put all arrays in one library, on one device."
+            )
 
 
 def together(tables: Sequence[Table]) -> list[Table]:
-    """Check that all share one library and device, and move lists there."""
-    placed = [table for table in tables if not table.homeless] or list(tables)
-    like = home(placed[0].values)
-    for table in placed[1:]:
-        here, there = arrays.place(like), arrays.place(home(table.values))
-        if here != there:
-            same = library(like) == library(home(table.values))
-            raise (ValueError if same else TypeError)(
-                f"{placed[0].label} is {here}, but {table.label} is {there}. "
-                "Put all arrays in one library, on one device."
-            )
-    dtype = natural_dtype(*(table.values for table in placed))
+    """Check that the tables in memory share one library and device, and move lists there."""
+    in_memory = [table for table in tables if not table.is_streamed]
+    if not (placed := [table for table in in_memory if not table.from_list] or in_memory):
+        return list(tables)
+    same_place([(table.label, table.like) for table in placed])
+    like, dtype = placed[0].like, matrices.natural_dtype(*(table.values for table in placed))
     return [
-        replace(t, values=arrays.to_device(t.values, like, dtype)) if t.homeless else t
+        replace(t, values=arrays.to_device(t.values, like, dtype)) if t.from_list else t
         for t in tables
     ]
 
 
-@arrays.compiled("runs")
-def _runs(values: Array, *, runs: tuple[tuple[int, int], ...]) -> Array:
-    return arrays.namespace(values).concat([values[..., a:b, :] for a, b in runs], axis=-2)
-
-
-def take(values: Any, index: Any, axis: int) -> Any:
-    """Rows (axis -2) or columns (axis -1) at host indices."""
-    index = np.asarray(index, dtype=np.intp)
-    ends = np.flatnonzero(np.diff(index) != 1) + 1
-    if (
-        axis == -2
-        and arrays.is_array(values)
-        and len(ends) < min(_FEW_RUNS, len(index) // _FEW_RUNS)
-    ):
-        runs = tuple((int(run[0]), int(run[-1]) + 1) for run in np.split(index, ends))
-        with arrays.on_device(values):  # slices need no upload
-            return _runs(values, runs=runs)
-    if sparse.issparse(values):
-        return values[index] if axis == -2 else values[:, index]
-    with arrays.on_device(values):
-        return arrays.namespace(values).take(values, arrays.indices(index, values), axis=axis)
+def column_order(
+    names: Sequence[Any], widths: Sequence[int], called: tuple[str, str]
+) -> list[int] | None:
+    """Where the second's columns stand in the order of the first's; None if they are in it."""
+    order = name_order(names[0], names[1], called, widths[0])
+    if widths[0] != widths[1]:
+        raise ValueError(
+            f"{called[0]} has {widths[0]} columns, but {called[1]} has {widths[1]}. "
+            "Both samples need the same features, as columns."
+        )
+    return order
 
 
 def aligned(first: Table, second: Table) -> Table:
     """The second table, with its columns in the order of the first."""
-    widths = first.values.shape[-1], second.values.shape[-1]
-    order = name_order(first.names, second.names, (first.label, second.label), widths[0])
-    if widths[0] != widths[1]:
-        raise ValueError(
-            f"{first.label} has {widths[0]} columns, but {second.label} has {widths[1]}. "
-            "Both samples need the same features, as columns."
-        )
+    widths = first.rows.width, second.rows.width
+    order = column_order((first.names, second.names), widths, (first.label, second.label))
     if order is None:
         return second
-    return replace(second, values=take(second.values, order, -1), names=first.names)
+    return replace(second, values=second.rows.columns(order), names=first.names)
 
 
 def positions(wanted: Any, names: Sequence[Hashable], what: str = "nodes") -> list[int]:

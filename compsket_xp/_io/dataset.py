@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .. import _memory as memory
-from .._input import tables
 from .._input.labels import clean as clean
-from .._rows import chunks
+from .._rows import matrices, stores
 from .._validate import listing
 
 MOST_CELLS = 500_000_000  # in a text file or a workbook
@@ -81,7 +80,7 @@ class Dataset:
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         return (
-            chunks.read(self.values, start, stop) if self.read is None else self.read(start, stop)
+            stores.slices(self.values, start, stop) if self.read is None else self.read(start, stop)
         )
 
     def mapped(self, function: Callable[[Any], Any], names: list[Hashable]) -> Dataset:
@@ -92,7 +91,7 @@ class Dataset:
 
     def columns(self, index: Sequence[int]) -> Dataset:
         return self.mapped(
-            partial(tables.take, index=index, axis=-1), [self.names[j] for j in index]
+            partial(matrices.take, index=index, axis=-1), [self.names[j] for j in index]
         )
 
     def noting(self, *notes: str) -> Dataset:

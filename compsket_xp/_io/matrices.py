@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._extras import require
 from .._input import tables
-from .._rows import chunks
+from .._rows import stores
 from .._validate import listing
 from . import tidy
 from .dataset import COPIES, Dataset, ReadOptions, all_matches, clean, find, matches, must_fit
@@ -27,7 +27,7 @@ _WAY_OUT = "It can be read in pieces unless an option needs the rows."
 
 def _blocks(opener: _Opener, columns: list[int] | None, start: int, stop: int) -> Iterator[Any]:
     with opener() as matrix:
-        for block in chunks.read(matrix, start, stop):
+        for block in stores.slices(matrix, start, stop):
             yield block if columns is None else block[:, columns]
 
 

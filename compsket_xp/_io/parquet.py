@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._extras import require
-from .._rows import chunks
+from .._rows import stores
 from . import tidy, turned
 from .dataset import COPIES, Dataset, ReadOptions, clean, find, must_fit
 
@@ -31,7 +31,7 @@ def _blocks(path: Path, columns: list[str], start: int, stop: int) -> Iterator[A
         for group in range(file.num_row_groups):
             end = at + file.metadata.row_group(group).num_rows
             if end > start:
-                for batch in file.iter_batches(chunks.height(len(columns)), [group], columns):
+                for batch in file.iter_batches(stores.height(len(columns)), [group], columns):
                     if at >= stop:
                         return
                     if at + len(batch) > start:
@@ -58,7 +58,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             frame = _frame(file.read())
             frame = frame[stored] if index else frame
             return turned.tidy_either_way(frame, [clean(name) for name in stored], options, label)
-        head = _frame(next(file.iter_batches(chunks.height(len(names)))))
+        head = _frame(next(file.iter_batches(stores.height(len(names)))))
         features, notes, faults = tidy.feature_columns(head, names, options, label, ".")
         extra = pd.DataFrame(index=pd.RangeIndex(1, file.metadata.num_rows + 1, name="row"))
         for name in options.special:

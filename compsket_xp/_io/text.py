@@ -11,6 +11,7 @@ import re
 import warnings
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,7 @@ _PROBE = 2**22  # bytes read to tell the layout and to estimate the size
 _SNIFFED_LINES, _SNIFFED_BYTES, _SNIFFED_CELLS = 60, 4000, 400  # ample for a guess, and quick
 _LONGEST_PREAMBLE = 10_000  # lines: GEO's have a few hundred
 _REGULAR = 0.8  # of the lines below a header, which have its width: the rest may be footnotes
+_LONGEST_LINE = 2**25  # characters: room for a million numbers written with all their digits
 _FEWEST_LINES = 20  # read however long they are, to get below any title
 
 
@@ -109,7 +111,20 @@ def _delimiter(lines: list[str], mostly_text: bool) -> str:
     return best if numbers(best)[0] or not numbers(" ")[0] else " "
 
 
-def _head(file: Any, options: ReadOptions) -> tuple[str, list[list[str]], list[int]]:
+class _LongLine(Exception):
+    """A small packed file can hold a line that would fill the memory."""
+
+
+def _lines(file: Any) -> Iterator[str]:
+    """The first lines of a file, as long as neither one nor all of them are far too long."""
+    left = _FEWEST_LINES * _LONGEST_LINE
+    while line := file.readline(_LONGEST_LINE + 1):
+        if len(line) > _LONGEST_LINE or (left := left - len(line)) < 0:
+            raise _LongLine
+        yield line
+
+
+def _head(file: Iterator[str], options: ReadOptions) -> tuple[str, list[list[str]], list[int]]:
     """The delimiter, the first rows, and the line on which each of them ends."""
     lines = []
     for line in file:
@@ -174,7 +189,7 @@ def _known_format(
 def _parse(path: Path, options: ReadOptions, encoding: str, start: bytes, size: float) -> Dataset:
     label = path.name
     with _opener(path)(path, "rt", encoding=encoding, newline=None) as file:
-        delimiter, rows, ends = _head(file, options)
+        delimiter, rows, ends = _head(_lines(file), options)
         if layout := None if options.as_sheet else expression.layout(rows, label):
             options = replace(options, features_in_rows=True)
             head = header.Header([clean(cell) for cell in rows[layout.header]], layout.body, [])
@@ -227,10 +242,16 @@ class _Padded(io.TextIOBase):
 
     def __init__(self, lines: int, rest: Any) -> None:
         self._head, self._rest = "\n" * lines, rest
+        self._unended = 0  # characters since the last end of a line
 
     def read(self, size: int | None = -1) -> str:
         head, self._head = self._head, ""
-        return head + self._rest.read(size).replace("\x1a", "")  # DOS ends a file with this
+        text: str = self._rest.read(size).replace("\x1a", "")  # DOS ends a file with this
+        last = text.rfind("\n")
+        self._unended = self._unended + len(text) if last < 0 else len(text) - last
+        if self._unended > _LONGEST_LINE:
+            raise _LongLine
+        return head + text
 
 
 def read(path: Path, options: ReadOptions) -> Dataset:
@@ -262,6 +283,11 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             reason = "a line has more cells than the header, or a quote that is never closed"
         raise ValueError(
             f"{path.name} is not a regular table: {reason}. Mend that line, or give --delimiter."
+        ) from None
+    except _LongLine:
+        raise ValueError(
+            f"{path.name} has a line of over {_LONGEST_LINE:,} characters, which is the limit. If "
+            "it is a table, save it as Parquet, h5ad, Zarr or npy."
         ) from None
     except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError):
         raise ValueError(f"{path.name} is damaged or cut short. Copy it again.") from None

@@ -1,7 +1,7 @@
 """What the results of a scan and of a single test have in common."""
 
 import html
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from .._backend.arrays import Array, Host
 from .._fit.fit import Fit
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
-from .._infer.evidence import Decision
+from .._infer.evidence import Evidence
+from .._notes import Note
 
 _PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"
@@ -39,13 +40,13 @@ class Result:
     """Arrays are in the caller's library and on its device; those that do not apply are None."""
 
     def __init__(
-        self, problem: Problem, sketches: Sketches, decision: Decision, shape: tuple[int, ...]
+        self, problem: Problem, sketches: Sketches, evidence: Evidence, shape: tuple[int, ...]
     ) -> None:
         fit = sketches.fit
-        self._decision, self._names, self._shape = decision, problem.names, shape
+        self._evidence, self._names, self._shape = evidence, problem.names, shape
         self._like, self._dtype = fit.factor.h, problem.dtype
         numbers = self._fields_on_device(
-            decision, "statistic pvalue log_pvalue sigma threshold pvalue_adjusted"
+            evidence, "statistic pvalue log_pvalue sigma threshold pvalue_adjusted"
         )
         self.statistic: Array = numbers[0]
         self.pvalue: Array = numbers[1]
@@ -55,8 +56,8 @@ class Result:
         self._adjusted: Array = numbers[5]
         self.reject: Array
         self.fallback: Array
-        self.reject, self.fallback = self._fields_on_device(decision, "reject fallback")
-        self.warnings = problem.notes + fit.notes() + decision.notes
+        self.reject, self.fallback = self._fields_on_device(evidence, "reject fallback")
+        self.warnings = problem.notes + fit.notes() + evidence.notes
         if arrays.is_narrow(problem.dtype) and not arrays.is_narrow(fit.dtype):
             self.warnings.append(_WIDENED)
         self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
@@ -66,15 +67,15 @@ class Result:
             self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
         self.settings["constraints"] = fit.columns.constraints
         self.settings |= problem.options.settings("neighbors") | sketches.settings()
-        self.settings |= decision.settings
+        self.settings |= evidence.settings
         self._notes = _on_neighbors(problem, self.settings, int(fit.columns.rank.max()))
-        if sketches.nodewise and problem.modifier is None:
+        if sketches.nodewise and problem.design.modifier is None:
             self._notes += _on_scales(fit, self.settings)
-        if not problem.can_read_rows:
+        if not problem.has_rows:
             self._notes.append(_UNCHECKED)
         if problem.raw:
             self.settings["matrix"] = ".raw"
-            self._notes.append("The AnnData's .raw was read. use_raw=False reads .X.")
+            self._notes.append(Note("The AnnData's .raw was read.", "{use_raw=False} reads .X."))
 
     def _on_device(self, *values: Host) -> list[Array]:
         """On the device, in one upload."""
@@ -83,17 +84,17 @@ class Result:
         keys = [(i, ...) if self._shape else i for i in range(len(values))]  # NumPy gives scalars
         return arrays.send_parts(stacked, keys, self._like, dtype)
 
-    def _fields_on_device(self, decision: Decision, names: str) -> list[Array]:
-        values = [getattr(decision, name) for name in names.split()]
+    def _fields_on_device(self, evidence: Evidence, names: str) -> list[Array]:
+        values = [getattr(evidence, name) for name in names.split()]
         placed = iter(self._on_device(*(x for x in values if x is not None)))
         return [None if x is None else next(placed) for x in values]
 
     def _columns(self) -> dict[str, Host]:
         """The float64 originals, flat, for a table."""
         always = "statistic", "pvalue", "pvalue_adjusted", "reject"
-        columns = dict.fromkeys(always, np.full(self._decision.statistic.size, np.nan))
+        columns = dict.fromkeys(always, np.full(self._evidence.statistic.size, np.nan))
         for name in (*always, "log_pvalue", "sigma", "threshold", "fallback"):
-            if (values := getattr(self._decision, name)) is not None:
+            if (values := getattr(self._evidence, name)) is not None:
                 columns[name] = values.flatten()
         return columns
 
@@ -108,10 +109,9 @@ class Result:
     def __repr__(self) -> str:
         return self._text(self._shown(_PRINTED))
 
-    def _text(self, shown: Shown, spell: Callable[[str], str] = str) -> str:
-        """``spell`` rewrites the options that the closing lines name."""
+    def _text(self, shown: Shown) -> str:
         table = text_table(shown.table, shown.left)
-        return "\n".join([shown.headline, table, *shown.more, *map(spell, self._why())])
+        return "\n".join([shown.headline, table, *shown.more, *self._why()])
 
     def _shown(self, most: int) -> Shown:
         raise NotImplementedError
@@ -155,8 +155,12 @@ def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> 
     if 2 * features <= sum(problem.counts) or settings["test"] != "sparse":
         return []
     return [
-        f"Note: the {features} features take more than half of the {sum(problem.counts)} rows. "
-        'If the shared network is sparse, neighbors="auto" has far more power.'
+        Note(
+            "Note: the {features} features take more than half of the {rows} rows.",
+            'If the shared network is sparse, {neighbors="auto"} has far more power.',
+            features=features,
+            rows=sum(problem.counts),
+        )
     ]
 
 

@@ -8,9 +8,8 @@ import numpy as np
 from .._backend.arrays import Host
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
-from .._infer.evidence import Decision
+from .._infer.evidence import Evidence
 from .._infer.modified_edges import ModifiedEdges
-from .._input import contrasts
 from .scan import ScanResult
 
 
@@ -22,17 +21,18 @@ class ModifierResult(ScanResult):
     strongest pairs, up to eight.
     """
 
-    def __init__(self, problem: Scan, sketches: Sketches, decision: Decision) -> None:
-        super().__init__(problem, sketches, decision)
-        assert problem.modifier is not None
-        self._modifier = modifier = problem.modifier
+    def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
+        super().__init__(problem, sketches, evidence)
+        assert problem.design.modifier is not None
+        self._modifier = modifier = problem.design.modifier
+        self._contrast = problem.design.contrast
         self.settings["by_kind"] = "category" if modifier.values is None else "number"
         self._notes += [modifier.how] if modifier.how else []
 
     def _edges(self) -> ModifiedEdges:
-        contrast = contrasts.of_modifier(self._modifier)
-        weights = np.repeat(contrast.weight[contrast.level], self.settings["rows"], axis=1)
-        return ModifiedEdges(**vars(super()._edges()), between=np.atleast_2d(np.corrcoef(weights)))
+        covariance = np.atleast_2d(np.cov(self._contrast.weights, fweights=self.settings["rows"]))
+        sd = np.sqrt(np.diag(covariance))
+        return ModifiedEdges(**vars(super()._edges()), between=covariance / np.outer(sd, sd))
 
     def _partners(self, inside: Host, k: int) -> Any:
         edges = self._edges()

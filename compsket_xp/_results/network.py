@@ -19,6 +19,8 @@ class NetworkResult:
 
     def _verdict(self) -> str:
         found = "the networks differ" if self.reject else "no difference was found"
+        if (least := self.settings["least_pvalue"]) > self.settings["alpha"]:
+            found = f"nothing could be found, as no p-value below {least:.2g} was possible"
         blocks = "{} + {} ".format(*self.settings["blocks"])
         blocks += "subjects" if self.settings["units"] == "subjects" else "blocks of rows"
         return f"{found} (p = {show_p(self.pvalue)}, from relabelling {blocks})."

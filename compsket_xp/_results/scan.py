@@ -14,12 +14,12 @@ from .._fit.columns import OK, ONE_SIDED, STATUS, UNTESTABLE, set_aside_note
 from .._fit.exact import Factorisation
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
-from .._infer import effects, multiple, partners
+from .._infer import effects, multiple, partners, shifts
 from .._infer.edges import Edges
-from .._infer.evidence import Decision
+from .._infer.evidence import Evidence
 from .._input import tables
-from .._rows import transforms
-from .._validate import emit, listing, optional, probability, whole
+from .._notes import Note, emit, optional
+from .._validate import listing, probability, whole
 from .base import FALLBACK, Result, Shown, show_p
 from .sketch import Sketch
 
@@ -29,19 +29,24 @@ _ONLY_FAMILY_WISE = (
 )
 _NO_BASELINE = (
     "Heavy tails raise the effect even where nothing differs, and too few rows could be kept to "
-    "take that off. Scan the rows in memory, without memory_limit."
+    "take that off.",
+    "Scan the rows in memory, without {memory_limit}.",
+)
+_SHIFTS_IN_SERIES = (
+    "the list of shifted features comes from Mann and Whitney's test, which takes rows to be "
+    "independent, and these are a series.",
+    "To test for shifts, name long stretches of time in {clusters=}, and leave {serial=} out.",
 )
 _HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
 
 
 def _nothing_found(problem: Scan) -> str:
     """With only such ways on as this call's other choices allow."""
-    options, given = problem.options, [] if problem.has_rows else [_choices.STREAMS]
-    given = given if problem.can_read_rows else [_choices.MOMENTS]
+    options, given = problem.options, [] if problem.has_rows else [_choices.MOMENTS]
     ways = {
-        'test="dense" for many small ones': replace(options, test="dense").choices(*given),
-        'neighbors="auto" in a sparse network': options.choices("neighbors", *given),
-        "network_test for all nodes at once": options.choices("network_test", *given),
+        Note('{test="dense"} for many small ones'): replace(options, test="dense").choices(*given),
+        Note('{neighbors="auto"} in a sparse network'): options.choices("neighbors", *given),
+        Note("{network_test} for all nodes at once"): options.choices("network_test", *given),
     }
     new = [
         way for way, own in ways.items() if _choices.accepts(own) and own != options.choices(*given)
@@ -78,55 +83,57 @@ class ScanResult(Result):
         The options used and the route taken; the text of each warning.
     """
 
-    def __init__(self, problem: Scan, sketches: Sketches, decision: Decision) -> None:
+    def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
         self._fit, options = sketches.fit, problem.options
         self._used, self._nodes = problem.columns, problem.nodes
-        super().__init__(problem, sketches, decision, problem.nodes.shape)
+        super().__init__(problem, sketches, evidence, problem.nodes.shape)
         self.pvalue_adjusted: Array = self._adjusted
         self.nodes = [self._names[j] for j in self._nodes]
         status = problem.status_with(sketches.statuses())
-        status[self._nodes[~decision.scores.tested & (status[self._nodes] == OK)]] = UNTESTABLE
+        status[self._nodes[~evidence.scores.tested & (status[self._nodes] == OK)]] = UNTESTABLE
         self.status = STATUS[status[self._nodes]]
         self.warnings[:0] = set_aside_note(status, self._names)
         self.settings.setdefault("correction", None if self.pvalue is None else options.correction)
         self.settings |= options.settings("log_normalize", "min_variance", "top") | {
-            "groups": [str(label) for label in problem.labels],
+            "groups": [str(label) for label in problem.design.labels],
             "features": int(self._fit.columns.used.sum()),
             "covariates": options.covariates is not None,
             "strata": options.strata is not None,
         }
         if options.match_depth:
             self.settings |= options.settings("match_depth", "rng")
-        self._baseline, self._whole = (
-            None,
-            isinstance(self._fit, Factorisation) and not problem.modifier,
-        )
-        if self._whole and not decision.gaussian:
+        self._baseline = None
+        self._whole = isinstance(self._fit, Factorisation) and not problem.design.modifier
+        if self._whole and not evidence.gaussian:
             with full_precision(self._like):
                 self._baseline = effects.Baseline.keep(problem, sketches)
-        self._shifts = None
+        self._shifts: Host | None = None
         if options.mann_whitney:
-            self._shifts, whole_set = np.full(len(self._names), np.nan), problem.selected or problem
-            with full_precision(whole_set.like), optional("The test of shifts", self.warnings):
-                rows = whole_set.independent_rows()
-                self._shifts[whole_set.columns] = transforms.mann_whitney(*rows)
-
-        if self._whole and not decision.reject.any():
+            self._test_shifts(problem)
+        if self._whole and not evidence.reject.any():
             self._notes.append(_nothing_found(problem))
+
+    def _test_shifts(self, problem: Scan) -> None:
+        selected = replace(problem.selected or problem, design=problem.design)
+        self._shifts = np.full(len(self._names), np.nan)
+        with full_precision(selected.like), optional("The test of shifts", self.warnings):
+            self._shifts[selected.columns] = shifts.pvalues(selected)
+        if problem.options.serial and self.shifted:
+            self.warnings.append(Note(*_SHIFTS_IN_SERIES, false_hits=True))
 
     def _ranking(self) -> Host:
         """The nodes' order from the most evidence to the least."""
-        decision = self._decision
-        if decision.log_pvalue is None or decision.pvalue_adjusted is None:
-            keys = [-decision.scores.f2, -decision.statistic]
+        evidence = self._evidence
+        if evidence.log_pvalue is None or evidence.pvalue_adjusted is None:
+            keys = [-evidence.scores.f2, -evidence.statistic]
         else:
-            keys = [-decision.statistic, decision.log_pvalue, decision.pvalue_adjusted]
-        return np.lexsort([*keys, ~decision.reject])
+            keys = [-evidence.statistic, evidence.log_pvalue, evidence.pvalue_adjusted]
+        return np.lexsort([*keys, ~evidence.reject])
 
     @property
     def rejected(self) -> list[Hashable]:
         """The rewired nodes, in the order of ``nodes``."""
-        return [self.nodes[i] for i in np.flatnonzero(self._decision.reject)]
+        return [self.nodes[i] for i in np.flatnonzero(self._evidence.reject)]
 
     def _inside(self, nodes: Any) -> Host:
         """The sketch's columns for these nodes."""
@@ -146,7 +153,7 @@ class ScanResult(Result):
         """
         k = whole("k", k)
         if nodes is None:
-            ranked = self._ranking()[: int(self._decision.reject.sum())]
+            ranked = self._ranking()[: int(self._evidence.reject.sum())]
             inside = np.searchsorted(self._used, self._nodes[ranked])
         else:
             inside = self._inside(nodes)
@@ -165,20 +172,20 @@ class ScanResult(Result):
 
     def _edges(self) -> Edges:
         nodes, in_play = np.searchsorted(self._used, self._nodes), np.isin(self._nodes, self._used)
-        return Edges(self._decision, self._fit, nodes, in_play)
+        return Edges(self._evidence, self._fit, nodes, in_play)
 
     def _beyond_baseline(self, fit: Factorisation, nodes: Host) -> Host:
         effect = effects.of_nodes(fit, nodes)
         if self._baseline is None:
             return effect
         if (baseline := self._baseline.of_nodes(fit, nodes)) is None:
-            emit([_NO_BASELINE])
+            emit([Note(*_NO_BASELINE)])
             return effect
         return np.asarray(1 - (1 - effect) / (1 - np.minimum(baseline, _HIGHEST_BASELINE)))
 
     @cached_property
     def _effect(self) -> Host:
-        tested, edges = self._decision.scores.tested, self._edges()
+        tested, edges = self._evidence.scores.tested, self._edges()
         effect = np.full(len(tested), np.nan)
         with full_precision(self._like):
             if not (self._whole and isinstance(self._fit, Factorisation)):
@@ -201,7 +208,7 @@ class ScanResult(Result):
     def overall(self) -> Overall:
         """One ``pvalue`` for whether anything differs, and the mean ``effect``."""
         known = self._effect[~np.isnan(self._effect)]
-        return Overall(self._decision.overall_pvalue, float(known.mean()) if len(known) else np.nan)
+        return Overall(self._evidence.overall_pvalue, float(known.mean()) if len(known) else np.nan)
 
     def edges(self, alpha: float | None = None, *, correction: str = "bonferroni") -> Any:
         """A pandas frame of the pairs that differ at the level ``alpha``.
@@ -217,7 +224,7 @@ class ScanResult(Result):
 
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
         correction = _options.correction("correction", correction, _options.EDGE_CORRECTIONS)
-        if correction != "bonferroni" and self._decision.null_maxima is not None:
+        if correction != "bonferroni" and self._evidence.null_maxima is not None:
             emit([_ONLY_FAMILY_WISE])
             correction = "bonferroni"
         with full_precision(self._like):
@@ -229,7 +236,9 @@ class ScanResult(Result):
     def sketch(self, node: Hashable) -> Sketch:
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
         if not isinstance(self._fit, Factorisation):
-            raise ValueError("Local sketches are not formed one by one. Scan without neighbors=.")
+            raise ValueError(
+                Note("Local sketches are not formed one by one.", "Scan without {neighbors=}.")
+            )
         xp = arrays.namespace(self._like)
         with full_precision(self._like):
             W, z, kept = partners.explicit(self._fit, int(self._inside([node])[0]))
@@ -240,7 +249,7 @@ class ScanResult(Result):
     def shifted(self) -> list[Hashable]:
         """The features whose level differs: Mann-Whitney's test with Bonferroni's correction."""
         if self._shifts is None:
-            raise ValueError("Scan with mann_whitney=True to learn which features shifted.")
+            raise ValueError(Note("Scan with {mann_whitney=True} to learn which features shifted."))
         adjusted = multiple.adjust(self._shifts, "bonferroni")
         return [self._names[j] for j in np.flatnonzero(adjusted <= self.settings["alpha"])]
 

@@ -1,5 +1,6 @@
 """The result of a single test."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from .._fit.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
 from .._fit.local import LocalSketches
 from .._fit.regression import Regression, ResponseSketches
 from .._fit.sketches import Sketches
-from .._infer.evidence import Decision
+from .._infer.evidence import Evidence, stacked
 from .._infer.partners import entry_order
 from .._validate import whole
 from .base import FALLBACK, Result, Shown
@@ -40,18 +41,24 @@ class TestResult(Result):
 
     __test__ = False  # not for pytest to collect
 
-    def __init__(self, problem: Regression, sketches: Sketches, decision: Decision) -> None:
-        assert isinstance(sketches, ResponseSketches | LocalSketches)
-        factorisation, shape = sketches.fit, problem.shape
-        super().__init__(problem, sketches, decision, shape)
-        self._factor, self._blocks = factorisation.factor, sketches.kept()
-        self._responses = problem.responses
-        lost = np.isnan(decision.statistic) & (decision.fallback is None or ~decision.fallback)
-        status = np.where(sketches.exact, EXACT, np.where(lost, UNTESTABLE, OK))
+    def __init__(self, problem: Regression, entries: Sequence[tuple[Sketches, Evidence]]) -> None:
+        """There is one entry for the whole problem, or one for each design of its batch."""
+        fitted = [own for own, _ in entries if isinstance(own, ResponseSketches | LocalSketches)]
+        evidence, shape = stacked([own for _, own in entries]), problem.shape
+        super().__init__(problem, fitted[0], evidence, shape)
+        self._sketches = [(own.fit.factor, own.kept()) for own in fitted]
+        self._responses = problem.response_names
+        exact = np.reshape([own.exact for own in fitted], evidence.statistic.shape)
+        lost = np.isnan(evidence.statistic) & (evidence.fallback is None or ~evidence.fallback)
+        status = np.where(exact, EXACT, np.where(lost, UNTESTABLE, OK))
         self._made = status == OK
         self.status = STATUS[status].reshape(shape) if shape else str(STATUS[status].item())
-        self.feature_status = STATUS[factorisation.columns.status]
-        self.warnings[:0] = set_aside_note(factorisation.columns.status, problem.names)
+        columns = fitted[0].fit.columns.status
+        if len(fitted) > 1:
+            batch = problem.responses[0].rows.batch
+            columns = np.reshape([own.fit.columns.status for own in fitted], (*batch, -1))
+        self.feature_status = STATUS[columns]
+        self.warnings[:0] = set_aside_note(columns, problem.names)
         for code, reason in _UNTESTED.items():
             if count := int(np.sum(status == code)):
                 which = "The response" if status.size == 1 else f"Each of {count} responses"
@@ -63,7 +70,8 @@ class TestResult(Result):
         """The first k features to enter the Lasso path of z on W; nested lists for a batch."""
         k = min(whole("k", k), len(self._names))
         with full_precision(self._like):
-            order = entry_order(self._factor, None, k, self._blocks)
+            each = [entry_order(factor, None, k, blocks) for factor, blocks in self._sketches]
+        order = np.reshape(each, (*self._made.shape, k))
         order = np.where(self._made[..., None], order, -1).reshape(*self._shape, k)
 
         def named(block: Host) -> list[Any]:

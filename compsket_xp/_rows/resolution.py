@@ -1,9 +1,16 @@
 """How much of each column is rounding noise, as the user stored it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._backend.arrays import SINGLE, Array, Host
+from .._backend import arrays
+from .._backend.arrays import SINGLE, Array, DType, Host
 
+Extent = tuple[Host, Host]  # the least and the greatest value of each column
+# Powers of ten whose fourth power stays in range; and those that float32 can still manage
+# on a device that has nothing wider, as its columns are scaled before any fourth power.
+_DECADES, _FLOAT32_AT_MOST = {"float32": 8, "float64": 75}, 14
 PEEK = 16  # rows looked at for signs of rounding: by chance, far fewer would all look round
 ABSORBED = 1e3  # roundings that projecting out covariates can leave of a column that they span
 # Bounds on rounding noise, relative to the values or in spacings of their dtype:
@@ -25,10 +32,31 @@ def is_flat(left: Array, raw: Array, spacing: float) -> Array:
     return left <= (steps * spacing) ** 2 * raw
 
 
-def far_from_zero(rows: Host) -> bool:
-    """Whether rounding a column to float32 before centring it would cost it too many digits."""
-    spread = np.ptp(rows, axis=-2)
-    return bool(np.any((spread > 0) & (np.abs(rows).max(axis=-2) > _HARMLESS_OFFSET * spread)))
+def safe_dtype(dtype: DType, like: Array, extents: Sequence[Extent]) -> DType:
+    """``dtype``, or a wider one if fourth powers of these values would leave its range."""
+    sizes = np.concatenate([np.maximum(np.abs(low), np.abs(high)).ravel() for low, high in extents])
+    decades = np.max(np.abs(np.log10(sizes[sizes > 0])), initial=0)
+    dtype = arrays.widest(like) if decades > _DECADES["float32"] else dtype
+    limit = _FLOAT32_AT_MOST if arrays.is_narrow(dtype) else _DECADES["float64"]
+    if decades > limit:
+        raise ValueError(
+            f"Some columns have values beyond 1e{limit} or all below 1e-{limit}, too extreme for "
+            f"{arrays.dtype_name(dtype)}. Rescale them; analytic results do not depend on units."
+        )
+    return dtype
+
+
+def dtype_to_send(head: Host, device: Array, dtype: DType, exactly: bool = False) -> DType:
+    """The dtype in which rows like these first few go to a device, for work in ``dtype``.
+
+    Columns far from zero would lose too many digits in float32, and so are narrowed only after
+    centring. Unless the dtype is wanted ``exactly``, float32 rows are widened on the device.
+    """
+    if arrays.is_narrow(head.dtype):
+        return dtype if exactly else arrays.namespace(device).float32
+    spread = np.ptp(head, axis=-2)
+    far = np.any((spread > 0) & (np.abs(head).max(axis=-2) > _HARMLESS_OFFSET * spread))
+    return arrays.widest(device) if far else dtype
 
 
 def noise(left: Host, centred: Host, raw: Host, spacing: float) -> Host:

@@ -1,160 +1,181 @@
-"""One sample's rows, read in chunks with its intercept and covariates taken out."""
+"""Rows that share an intercept and a fit on covariates, and what is left of them after that fit."""
 
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from .._backend.dispatch import Function
-from .._input import tables
+from .._memory import Budget
 from ..core._factor import inverse_lengths
-from . import resolution
+from . import matrices, resolution, source
+from .resolution import Extent
+from .source import Source
+from .spool import Spool
+from .stores import Store
+from .summary import STRETCH, Detail, Request, Summary, centred, less_first_row, summarise
 
-CHUNK = 2**22  # numbers: small beside any memory, and large enough for a fast product
-_LEAST_SPARSE_ROWS = 256  # in a chunk, so that its product outweighs adding up p x p matrices
-STRETCH = 64  # neighbouring rows of an excerpt: enough to show how each follows the last
-SPARSE_PIECES = 4  # at least, so that a sparse matrix is never dense all at once
 # A covariate is redundant below 100 roundings of its length, but these bound that tolerance.
 _RANK_ROUNDINGS, _RANK_BOUNDS = 100, (1e-11, 1e-4)
+# Sums give the Gram matrix of the residuals on covariates as a difference. If that leaves less
+# than this share of a column's squares, it has lost too many digits, and the rows are read again.
+_LEAST_LEFT = 1e-4
+COVARIATE_COPIES = 5  # that are alive at once, on the way to their orthonormal basis
+SMALL_FILE = 2**24  # numbers: up to this many are loaded, which spares all later readings
 
 
 class Gram(NamedTuple):
     """A sample's Gram matrix, and what was taken out on the way to it."""
 
-    matrix: Array
-    mean: Array
-    explained: Array  # each column's sum of squares that the covariates took
+    matrix: Array  # (..., p, p)
+    mean: Array  # (..., p)
+    explained: Array  # (..., p): each column's sum of squares that the covariates took
     fitted: Array  # (..., 1): the degrees of freedom that they took
 
 
-@arrays.holds_arrays("rows", "covariates", "less")
+class Basis(NamedTuple):
+    """Orthonormal columns that span a sample's covariates."""
+
+    columns: Array  # (..., n, k), zero beyond the rank
+    rank: Array  # (..., 1)
+
+
+@arrays.holds_arrays("rows", "covariates")
 @dataclass(frozen=True)
 class Sample:
-    """The rows of one sample, in memory."""
+    """A sample, a group or a subject. One that is made of ``Moments`` has only its summary."""
 
-    rows: Any  # (..., n, p) of any real dtype, or sparse; never written to
+    rows: Source
     center: bool = True
-    covariates: Array | None = None
+    covariates: Array | None = None  # (..., n, k)
     eps: float = 0.0  # the spacing of the numbers as the user stored them, if coarser than now
-    spent: int = 0  # degrees of freedom that the rows have already lost, to subjects' means
-    step: int | None = None  # rows in a chunk
-    retain: bool = False  # keep the adjusted rows between passes
-    home: Array | None = None  # rows on the host go to its device a block at a time, in its dtype
-    less: tuple[Array, Array] | None = None  # (..., n, k) times (..., k, p): taken from each block
+    spent: float = 0  # degrees of freedom that the rows have already lost to other fits
+    summary: Summary | None = None  # kept where a pass is costly
+    basis: Basis | None = None  # that the summary was made with
+    retain: bool = False  # whether the adjusted rows are kept between passes
     _kept: dict[str, AdjustedRows] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, values: Any, center: bool = True, covariates: Array = None, **more: Any) -> Sample:
+        return cls(Source.of(values), center, covariates, **more)
+
+    @classmethod
+    def of_summary(cls, summary: Summary, center: bool) -> Sample:
+        dtype = matrices.dtype_on(summary.origin, np.float32 if summary.narrow else np.float64)
+        rows = Source((), summary.width, dtype, device=summary.origin)
+        return cls(rows, center, eps=summary.spacing, summary=summary)
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self.rows.segments)
 
     @property
     def count(self) -> int:
-        return int(self.rows.shape[-2])
+        return self.rows.count if self.summary is None else self.summary.count
 
     @property
     def width(self) -> int:
-        return int(self.rows.shape[-1])
+        return self.rows.width
 
     @property
     def like(self) -> Array:
-        return tables.home(self.rows) if self.home is None else self.home
+        return self.rows.like
 
     @property
     def spacing(self) -> float:
         return max(self.eps, arrays.epsilon(self.rows.dtype))
 
-    def cuts(self) -> list[slice]:
-        step = self.step or max(2 * self.width, CHUNK // self.width)
-        if self.step is None and not sparse.issparse(self.rows) and arrays.is_spread(self.rows):
-            step = max(self.count, 1)
-        if sparse.issparse(self.rows):
-            step = min(
-                step, max(_LEAST_SPARSE_ROWS, CHUNK // self.width), -(-self.count // SPARSE_PIECES)
-            )
-        return linalg.pieces(self.count, step)
+    def with_rows(self, rows: Any, **changes: Any) -> Sample:
+        """A sample of other rows, to which this one's summary does not apply."""
+        changes = {"eps": self.spacing} | changes
+        return replace(self, rows=Source.of(rows), summary=None, basis=None, **changes)
 
-    def in_chunks(self, most: int) -> Sample:
+    def in_blocks(self, most: int | None) -> Sample:
         """The same rows, read at most this many at a time and not kept between passes."""
-        return replace(self, step=min(most, self.cuts()[0].stop), retain=False)
+        return self if most is None else replace(self, rows=self.rows.in_blocks(most), retain=False)
 
-    def block(self, cut: slice, dtype: DType | None = None) -> Array:
-        """Dense floating rows. Those that are sent to a device are no narrower than ``dtype``."""
-        xp = arrays.namespace(self.like)
-        if sparse.issparse(self.rows):
-            block = self.rows[cut].toarray()
-        else:
-            block = self.rows if cut == slice(0, self.count) else self.rows[..., cut, :]
-        if self.home is not None:
-            wide = dtype is not None and not arrays.is_narrow(dtype)
-            block = arrays.to_device(block, self.home, dtype if wide else self.home.dtype)
-        block = xp.astype(block, tables.natural_dtype(block), copy=False)
-        return block if self.less is None else block - self.less[0][..., cut, :] @ self.less[1]
-
-    def dense(self) -> Array:
-        return linalg.joined(map(self.block, self.cuts()), self.count)
-
-    def extent(self) -> tuple[Host, Host]:
-        """The least and the greatest entry of each column. NaN spreads to both."""
-        if sparse.issparse(self.rows):
-            ends = self.rows.min(axis=0), self.rows.max(axis=0)
-            return ends[0].toarray().ravel().astype(float), ends[1].toarray().ravel().astype(float)
-        held = self if self.home is None else Sample(self.rows)
-        extents = np.stack(arrays.fetch(*(_ends(held.block(cut)) for cut in held.cuts())))
-        return extents[:, 0].min(axis=0), extents[:, 1].max(axis=0)
-
-    def spread(self) -> tuple[Host, Host]:
-        """Each column's mean, and its sum of squares about that."""
-        if sparse.issparse(self.rows):
-            columns, data = self.rows.indices, self.rows.data.astype(float)
-            mean = np.bincount(columns, data, self.width) / self.count
-            zeros = self.count - np.bincount(columns, minlength=self.width)
-            stored = np.bincount(columns, (data - mean[columns]) ** 2, self.width)
-            return mean, stored + zeros * mean**2
-        plain = Sample(self.rows, step=max(1, CHUNK // self.width))
-        xp, rows = arrays.namespace(plain.like), plain.adjusted(arrays.widest(plain.like))
-        mean, squares = arrays.fetch(rows.mean, sum(xp.sum(x * x, axis=-2) for x in rows))
-        return mean, squares
-
-    def seen_rows(self) -> Sample:
-        return self
-
-    def excerpt(self, most: int) -> Sample:
-        return self if self.count <= most else self.subset(stretches(self.count, most))
-
-    def moved(self, like: Array, dtype: DType, whole: bool) -> Sample:
-        """These rows of the host, for work on a device. Unless ``whole``, they go as needed."""
-        head = Sample(self.rows).block(slice(0, min(self.count, resolution.PEEK)))
-        if arrays.epsilon(dtype) > self.spacing and resolution.far_from_zero(head):
-            dtype = arrays.widest(like)  # they are narrowed there, after centring
-        Z, home = self.covariates, arrays.to_device(np.zeros(1), like, dtype)
-        if Z is not None:
-            Z = arrays.to_device(Z, like, tables.dtype_on(like, tables.natural_dtype(Z)))
-        moved = replace(self, covariates=Z, eps=max(self.spacing, arrays.epsilon(dtype)), home=home)
-        if not whole:
-            return moved
-        return replace(moved, rows=moved.dense(), home=None)
+    def extent(self) -> Extent:
+        return (self.summary or summarise([self.rows], [Request(Detail.RANGE)])[0]).extent
 
     def columns(self, index: Sequence[int] | Host) -> Sample:
-        return replace(self, rows=tables.take(self.rows, index, -1))
+        summary = self.summary and self.summary.columns(index)
+        return replace(self, rows=self.rows.columns(index), summary=summary)
 
     def subset(self, index: Host) -> Sample:
-        """These rows. An index with one row a subset gives a batch, on a new first axis."""
+        """The rows at these rising positions. Nothing is read."""
+        Z = None if self.covariates is None else matrices.take(self.covariates, index, -2)
+        return self.with_rows(self.rows.subset(index), covariates=Z)
 
-        def chosen(values: Any) -> Any:
-            taken = tables.take(values, index.ravel(), -2)
+    def take(self, index: Host) -> Sample:
+        """A copy of these rows. An index of shape (b, m) gives a batch, on a new first axis."""
+
+        def chosen(rows: Source) -> Any:
+            taken = rows.take(index.ravel())
             if index.ndim == 1:
                 return taken
-            taken = taken.toarray() if sparse.issparse(taken) else taken
-            xp, lead = arrays.namespace(taken), (1,) * (len(self.rows.shape) - taken.ndim)
+            taken = matrices.dense(taken)
+            xp, lead = arrays.namespace(taken), (1,) * (len(self.rows.batch) + 2 - taken.ndim)
             shape = (*lead, *taken.shape[:-2], *index.shape, taken.shape[-1])
             return xp.moveaxis(xp.reshape(taken, shape), -3, 0)
 
-        nuisance = None if self.covariates is None else chosen(self.covariates)
-        less = self.less and (chosen(self.less[0]), self.less[1])
-        return replace(self, rows=chosen(self.rows), covariates=nuisance, less=less)
+        Z = None if self.covariates is None else chosen(Source.of(self.covariates))
+        return self.with_rows(chosen(self.rows), covariates=Z)
+
+    def excerpt(self, most: int) -> Sample:
+        """Evenly spaced stretches of at most about this many rows."""
+        return self if self.count <= most else self.take(stretches(self.count, most))
+
+    def at_hand(self) -> Sample:
+        """Rows that can be examined without another pass: all of them, or a summary's excerpt."""
+        if self.summary is None or (excerpt := self.summary.excerpt) is None:
+            return self
+        rows, Z = Source.of(excerpt.rows), self.covariates
+        if arrays.place(self.like) != arrays.place(rows.like):
+            rows = source.collect([rows.sent_to(self.like, matrices.natural_dtype(self.rows))])[0]
+        Z = None if Z is None else matrices.take(Z, excerpt.positions, -2)
+        return self.with_rows(rows, covariates=Z)
+
+    def sent_to(self, device: Array, dtype: DType) -> Sample:
+        """These rows of the host, for work in ``dtype`` on a device."""
+        head = self.at_hand().rows.head(resolution.PEEK)
+        return replace(
+            self.with_covariates_on(device),
+            rows=self.rows.sent_to(device, resolution.dtype_to_send(head, device, dtype, True)),
+            eps=self.spacing,
+            summary=self.summary and self.summary.moved(device),
+        )
+
+    def with_covariates_on(self, device: Array) -> Sample:
+        if self.covariates is None or arrays.place(self.covariates) == arrays.place(device):
+            return self
+
+        def placed(x: Array) -> Array:
+            return arrays.to_device(x, device, matrices.dtype_on(device, matrices.natural_dtype(x)))
+
+        basis = self.basis and Basis(*map(placed, self.basis))
+        return replace(self, covariates=placed(self.covariates), basis=basis)
+
+    def covariate_basis(self) -> Basis:
+        if self.basis is not None:
+            return self.basis
+        plain = Sample.of(self.covariates, self.center)
+        xp, columns = (
+            arrays.namespace(plain.like),
+            plain.adjusted(arrays.widest(plain.like)).whole(),
+        )
+        columns = columns * inverse_lengths(xp.sum(columns**2, axis=-2, keepdims=True))
+        basis, singular, _ = linalg.decompose(columns, "svd", full_matrices=False)
+        spacing = max(plain.spacing, arrays.epsilon(columns.dtype))
+        tolerance = float(np.clip(_RANK_ROUNDINGS * spacing, *_RANK_BOUNDS))
+        kept = xp.astype(singular > tolerance, basis.dtype)
+        return Basis(basis * kept[..., None, :], xp.sum(kept, axis=-1, keepdims=True))
 
     def adjusted(self, dtype: DType) -> AdjustedRows:
         rows = self._kept.get(arrays.dtype_name(dtype)) or AdjustedRows(self, dtype)
@@ -162,34 +183,170 @@ class Sample:
             self._kept[arrays.dtype_name(dtype)] = rows
         return rows
 
+    def has_products(self, dtype: DType) -> bool:
+        """Whether the summary gives the Gram matrix as finely as ``dtype``, or has to do."""
+        if self.summary is None or self.summary.cross is None:
+            return False
+        return self.summary.rounding <= arrays.epsilon(dtype) or not self.has_rows
+
     def gram(self, dtype: DType) -> Gram:
-        rows = self.adjusted(dtype)
-        return Gram(rows.gram(), rows.mean, rows.explained, rows.fitted)
+        """That of the adjusted rows. From a summary, it is a Schur complement of the sums."""
+        rows, summary = self.adjusted(dtype), self.summary
+        if summary is None or not self.has_products(dtype):
+            return Gram(rows.gram(), rows.mean, rows.explained, rows.fitted)
+        matrix = summary.cross * 1  # the factorisation uses it up
+        if not self.center:
+            matrix += summary.count * summary.mean[:, None] * summary.mean
+        if self.covariates is not None:
+            matrix -= linalg.gram(summary.coefficients(self.center))
+        matrix = arrays.namespace(matrix).astype(matrix, dtype, copy=False)
+        return Gram(matrix, rows.mean, rows.explained, rows.fitted)
 
     def triangle(self, dtype: DType) -> Array:
         """The R of the adjusted rows' QR decomposition."""
-        xp, chunks = arrays.namespace(self.like), iter(self.adjusted(dtype))
-        triangle = linalg.qr_triangle(next(chunks))
-        for chunk in chunks:
-            triangle = linalg.qr_triangle(xp.concat([triangle, chunk], axis=-2))
-        return triangle
+        each = source.reduce([self.adjusted(dtype).rows], _triangle, _stacked_triangle)
+        return each[0]
 
 
-def _is_one_block(sample: Any) -> bool:
-    at_hand = isinstance(sample, Sample) and sample.home is None and not sample.retain
-    return at_hand and not arrays.is_spread(sample.rows) and len(sample.cuts()) == 1
+def _triangle(place: int, cut: slice, block: Array) -> Array:
+    return linalg.qr_triangle(block)
+
+
+def _stacked_triangle(first: Array, second: Array) -> Array:
+    return linalg.qr_triangle(matrices.stacked([first, second]))
+
+
+def _gram(place: int, cut: slice, block: Array) -> Array:
+    return linalg.gram(block)
+
+
+def _centring(first: Array, offset: Array, dtype: DType, block: Any) -> Array:
+    block = matrices.dense(block)
+    if first is None:
+        return arrays.namespace(block).astype(block, dtype, copy=False)
+    block = less_first_row(block, first, dtype)
+    block -= offset[..., None, :]
+    return block
+
+
+def less_fit(coef: Array, block: Any, basis: Array) -> Array:
+    """A step that takes (..., n, k) times (..., k, p) from the rows."""
+    return matrices.dense(block) - basis @ coef
+
+
+@arrays.compiled("dtype", "center")
+def _first_block(block: Array, *, dtype: DType, center: bool) -> tuple[Array, ...]:
+    """What ``centred`` gives; then the mean, p zeros and one zero, compiled together."""
+    xp = arrays.namespace(block)
+    origin = xp.astype(block[..., 0, :], dtype)
+    zero = xp.zeros_like(origin)
+    if not center:
+        return xp.astype(block, dtype, copy=False), None, zero, zero, zero, zero[..., :1]
+    block, first, offset = centred(block, dtype=dtype)
+    return block, first, offset, origin + offset, zero, zero[..., :1]
+
+
+class AdjustedRows:
+    """The residuals of a sample's columns on its intercept and covariates.
+
+    ``rows`` is their source. ``mean``, ``explained`` and ``fitted`` are as in a ``Gram``.
+    """
+
+    def __init__(self, sample: Sample, dtype: DType) -> None:
+        xp, summary = arrays.namespace(sample.like), sample.summary
+        dtype = getattr(xp, arrays.dtype_name(dtype))
+        summary = None if summary is None or summary.origin is None else summary
+        if summary is None:
+            self._centre_by_reading(sample, dtype)
+        else:
+            self._centre_by_summary(sample, summary, dtype)
+        self.basis: Array = None
+        if sample.covariates is None:
+            return
+        self.basis, self.fitted = (xp.astype(x, dtype) for x in sample.covariate_basis())
+        if summary is None:
+            coef: Array = sum(part.mT @ x for x, part in self.rows.beside(self.basis))
+        else:
+            coef = xp.astype(summary.coefficients(sample.center), dtype)
+        self.explained = xp.sum(coef**2, axis=-2)
+        if self.rows.values is None:
+            self.rows: Source = self.rows.map(functools.partial(less_fit, coef), self.basis)
+        else:
+            self.rows = Source.of(less_fit(coef, self.rows.values, self.basis))
+
+    def _centre(self, sample: Sample, first: Array, offset: Array, dtype: DType) -> None:
+        step = functools.partial(_centring, first, offset, dtype)
+        self.rows = sample.rows.map(step, dtype=dtype, is_sparse=False)
+
+    def _centre_by_reading(self, sample: Sample, dtype: DType) -> None:
+        if sample.rows.is_streamed and not sample.center:  # nothing has to be read
+            self.mean = self.explained = arrays.to_device(
+                np.zeros(sample.width), sample.like, dtype
+            )
+            self.fitted = self.mean[:1]
+            self._centre(sample, None, None, dtype)
+            return
+        blocks = sample.rows.blocks()
+        block, first, offset, self.mean, self.explained, self.fitted = _first_block(
+            next(blocks), dtype=dtype, center=sample.center
+        )
+        if sample.rows.is_one_block:
+            self.rows = Source.of(block)
+            return
+        xp, height = arrays.namespace(block), block.shape[-2]
+        del block
+        if sample.center:
+            sums = (xp.sum(less_first_row(x, first, dtype), axis=-2) for x in blocks)
+            offset = sum(sums, offset * height) / sample.count
+            self.mean = xp.astype(first[..., 0, :], dtype) + offset
+        self._centre(sample, first, offset, dtype)
+
+    def _centre_by_summary(self, sample: Sample, summary: Summary, dtype: DType) -> None:
+        xp = arrays.namespace(summary.origin)
+        first = xp.astype(summary.origin, matrices.natural_dtype(sample.rows))
+        offset = xp.astype(summary.offset + (summary.origin - first), dtype)
+        self.explained = xp.zeros_like(offset)
+        self.fitted = self.explained[..., :1]
+        self.mean = xp.astype(summary.mean, dtype) if sample.center else self.explained
+        self._centre(sample, first[..., None, :] if sample.center else None, offset, dtype)
+
+    def __iter__(self) -> Iterator[Array]:
+        return self.rows.blocks()
+
+    def whole(self) -> Array:
+        return self.rows.dense() if self.rows.values is None else self.rows.values
+
+    def gram(self) -> Array:
+        if self.rows.is_streamed:
+            return source.reduce([self.rows], _gram, operator.add)[0]
+        return linalg.gram_of_chunks(self.mean, iter(self))
+
+
+def _squares(place: int, cut: slice, block: Array) -> Array:
+    return arrays.namespace(block).sum(block * block, axis=-2)
+
+
+def sums_of_squares(sources: Sequence[Source]) -> list[Array]:
+    """Each source's (..., p) sums of squares about zero, from one pass."""
+    return source.reduce(sources, _squares, operator.add)
+
+
+def _is_one_block(sample: Sample) -> bool:
+    if sample.summary is not None or sample.retain or not arrays.is_array(sample.rows.values):
+        return False
+    return sample.rows.is_one_block and not arrays.is_spread(sample.rows.values)
 
 
 def compiled_whole(*static: str) -> Callable[[Function], Function]:
-    """``arrays.compiled`` for a function whose first argument is some samples.
+    """``arrays.compiled`` for a function whose first argument is a list of samples.
 
-    That is only if each is one block on the device. More blocks would make the program grow with
-    the rows, so there the steps on one block are compiled, and used again.
+    It is compiled only if each sample is one block on the device. More blocks would make the
+    program grow with the rows, so there the steps on one block are compiled, and used again.
     """
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
-        def call(samples: Sequence[Any], *args: Any, **options: Any) -> Any:
+        def call(samples: Sequence[Sample], *args: Any, **options: Any) -> Any:
             like = samples[0].like
             whole = arrays.compiles(like) and all(map(_is_one_block, samples))
             chosen = arrays.jit(like, function, static, ()) if whole else function
@@ -200,126 +357,82 @@ def compiled_whole(*static: str) -> Callable[[Function], Function]:
     return decorate
 
 
-@compiled_whole("most")
-def excerpts(samples: Sequence[Sample], *, most: int) -> list[Sample]:
-    """A copy of each sample's ``excerpt``."""
-    return [sample.subset(stretches(sample.count, most)) for sample in samples]
-
-
 def stretches(count: int, most: int) -> Host:
-    """Evenly spaced stretches of so many rows, at most about this many."""
+    """The positions of evenly spaced stretches among ``count`` rows, at most about ``most``."""
     return np.flatnonzero(np.arange(count) // STRETCH % -(-count // most) == 0)
 
 
-@arrays.compiled()
-def _ends(block: Array) -> Array:
-    xp = arrays.namespace(block)
-    return xp.stack([xp.min(block, axis=-2), xp.max(block, axis=-2)])
+@compiled_whole("most")
+def excerpts(samples: Sequence[Sample], *, most: int) -> list[Sample]:
+    """A copy of each sample's ``excerpt``."""
+    if any(sample.rows.is_streamed for sample in samples):  # they may share one reading
+        return loaded([sample.subset(stretches(sample.count, most)) for sample in samples])
+    return [sample.take(stretches(sample.count, most)) for sample in samples]
 
 
-def pooled(first: Sample, second: Sample) -> Sample:
-    """The rows of both. Their covariates, and what is taken from them, have the same columns."""
-
-    def stack(a: Any, b: Any) -> Any:
-        if sparse.issparse(a) or sparse.issparse(b):
-            return sparse.vstack([sparse.csr_array(a), sparse.csr_array(b)], format="csr")
-        xp, dtype = arrays.namespace(a), tables.natural_dtype(a, b)
-        return xp.concat([xp.astype(x, dtype, copy=False) for x in (a, b)], axis=-2)
-
-    nuisance = None if first.covariates is None else stack(first.covariates, second.covariates)
-    eps = max(first.spacing, second.spacing)
-    less = first.less and second.less and (stack(first.less[0], second.less[0]), first.less[1])
-    rows = stack(first.rows, second.rows)
-    return replace(first, rows=rows, covariates=nuisance, eps=eps, less=less)
+def pooled(samples: Sequence[Sample]) -> Sample:
+    """The rows of all these as one sample. Their covariates must have the same columns."""
+    Z = [sample.covariates for sample in samples]
+    return samples[0].with_rows(
+        source.concat([sample.rows for sample in samples]),
+        covariates=None if Z[0] is None else matrices.stacked(Z),
+        eps=max(sample.spacing for sample in samples),
+    )
 
 
-def nuisance_basis(sample: Sample, dtype: DType) -> tuple[Array, Array]:
-    """Orthonormal columns that span the covariates, zero beyond their rank; and that rank."""
-    xp, plain = arrays.namespace(sample.like), Sample(sample.covariates, sample.center)
-    columns = plain.adjusted(arrays.widest(sample.like)).whole()
-    columns = columns * inverse_lengths(xp.sum(columns**2, axis=-2, keepdims=True))
-    basis, singular, _ = linalg.decompose(columns, "svd", full_matrices=False)
-    spacing = max(plain.spacing, arrays.epsilon(columns.dtype))
-    tolerance = float(np.clip(_RANK_ROUNDINGS * spacing, *_RANK_BOUNDS))
-    kept = xp.astype(singular > tolerance, dtype)
-    return xp.astype(basis, dtype) * kept[..., None, :], xp.sum(kept, axis=-1, keepdims=True)
+def _with_summary(sample: Sample, summary: Summary) -> Sample:
+    rows = sample.rows
+    if rows.is_streamed and not rows.sent:  # only a pass shows the device and dtype of its blocks
+        dtype = matrices.dtype_on(summary.token, np.float32 if summary.narrow else np.float64)
+        rows = replace(rows, device=summary.token, dtype=dtype)
+        sample = sample.with_covariates_on(summary.token)
+    if summary.cross is not None and summary.basis_cross is not None:
+        xp, coef = arrays.namespace(summary.cross), summary.coefficients(sample.center)
+        squares = summary.squares + (not sample.center) * summary.count * summary.mean**2
+        explained, squares = arrays.fetch(xp.sum(coef**2, axis=0), squares)
+        if summary.rounding >= arrays.SINGLE or np.any(explained > (1 - _LEAST_LEFT) * squares):
+            summary = replace(summary, cross=None)
+    return replace(sample, rows=rows, eps=max(sample.eps, summary.spacing), summary=summary)
 
 
-def _less(block: Array, first: Array, dtype: DType) -> Array:
-    """The first row is subtracted before anything is summed or narrowed.
-
-    That keeps a mean of 1e6 from costing digits, and makes a constant column exactly zero.
-    """
-    xp = arrays.namespace(block)
-    if arrays.epsilon(block.dtype) <= arrays.epsilon(dtype):
-        return xp.astype(block - first, dtype, copy=False)
-    block = xp.astype(block, dtype)
-    block -= first
-    return block
-
-
-@arrays.compiled("dtype", "center")
-def _first_chunk(block: Array, *, dtype: DType, center: bool) -> tuple[Array, ...]:
-    """The chunk about its own mean; its first row as given; that row, the rest of the mean, the
-    mean, and zeros, each in ``dtype``; and a single zero."""
-    xp, first = arrays.namespace(block), block[..., :1, :]
-    origin = xp.astype(first[..., 0, :], dtype)
-    zero = xp.zeros_like(origin)
-    if not center:
-        return xp.astype(block, dtype, copy=False), first, origin, zero, zero, zero, zero[..., :1]
-    block = _less(block, first, dtype)
-    offset = xp.mean(block, axis=-2)
-    block -= offset[..., None, :]
-    return block, first, origin, offset, origin + offset, zero, zero[..., :1]
+def summarised(samples: Sequence[Sample], requests: Request | Sequence[Request]) -> list[Sample]:
+    """The samples, each with its summary, from one pass. A request needs no basis of its own."""
+    requests = [requests] * len(samples) if isinstance(requests, Request) else list(requests)
+    samples = list(samples)
+    for i, (sample, request) in enumerate(zip(samples, requests, strict=True)):
+        if sample.covariates is not None and request.detail > Detail.RANGE:
+            basis = sample.covariate_basis()
+            samples[i] = replace(sample, basis=basis)
+            requests[i] = request._replace(basis=basis.columns)
+    summaries = summarise([sample.rows for sample in samples], requests)
+    each = zip(samples, summaries, strict=True)
+    return [own if summary is None else _with_summary(own, summary) for own, summary in each]
 
 
-class AdjustedRows:
-    """The chunks of a sample, as residuals on its intercept and covariates."""
+def loaded(samples: Sequence[Sample]) -> list[Sample]:
+    """The samples with their rows in memory, from one pass."""
+    each = zip(samples, source.collect([sample.rows for sample in samples]), strict=True)
+    return [sample if rows is sample.rows else sample.with_rows(rows) for sample, rows in each]
 
-    def __init__(self, sample: Sample, dtype: DType) -> None:
-        xp = arrays.namespace(sample.like)
-        self._sample, self._dtype, self._cuts = replace(sample), dtype, sample.cuts()
-        head, *rest = self._cuts
-        only, self._first, self.origin, self.offset, self.mean, self.explained, self.fitted = (
-            _first_chunk(
-                sample.block(head, dtype),
-                dtype=getattr(xp, arrays.dtype_name(dtype)),
-                center=sample.center,
-            )
-        )
-        self._only: Array = None if rest else only
-        self.basis: Array = None
-        del only
-        if rest and sample.center:
-            sums = (
-                xp.sum(_less(sample.block(cut, dtype), self._first, dtype), axis=-2) for cut in rest
-            )
-            self.offset = sum(sums, self.offset * head.stop) / sample.count
-            self.mean = self.origin + self.offset
-        if sample.covariates is not None:
-            basis, self.fitted = nuisance_basis(sample, dtype)
-            self.coef: Array = sum(part.mT @ x for x, part in self.beside(basis))
-            self.basis, self.explained = basis, xp.sum(self.coef**2, axis=-2)
-            self._only = None if rest else self._only - basis @ self.coef
 
-    def _chunk(self, cut: slice) -> Array:
-        block = self._sample.block(cut, self._dtype)
-        if self._sample.center:
-            block = _less(block, self._first, self._dtype)
-            block -= self.offset[..., None, :]
-        block = arrays.namespace(block).astype(block, self._dtype, copy=False)
-        return block if self.basis is None else block - self.basis[..., cut, :] @ self.coef
+def bytes_to_load(samples: Sequence[Sample]) -> int:
+    return sum(sample.rows.nbytes for sample in samples if sample.rows.values is None)
 
-    def __iter__(self) -> Iterator[Array]:
-        return map(self._chunk, self._cuts) if self._only is None else iter([self._only])
 
-    def beside(self, other: Array) -> Iterator[tuple[Array, Array]]:
-        """Each chunk, with the same rows of ``other``."""
-        parts = [other] if len(self._cuts) == 1 else (other[..., cut, :] for cut in self._cuts)
-        return zip(self, parts, strict=True)
+def are_small(samples: Sequence[Sample], budget: Budget) -> bool:
+    """Whether loading the rows is worth its memory. Those of Dask and of shards stay put."""
+    in_files = 0
+    for sample in samples:
+        for segment in sample.rows.segments:
+            if isinstance(segment.store, Store) and not segment.store.is_local:
+                return False
+            in_files += segment.count * sample.width * isinstance(segment.store, Store | Spool)
+    if in_files > SMALL_FILE:
+        return False
+    return samples[0].has_rows and budget.can_spare(sum(own.rows.nbytes for own in samples))
 
-    def whole(self) -> Array:
-        return linalg.joined(iter(self), self._sample.count)
 
-    def gram(self) -> Array:
-        return linalg.gram_of_chunks(self.origin, iter(self))
+def loaded_if_small(samples: Sequence[Sample], budget: Budget) -> list[Sample]:
+    if all(sample.rows.values is not None for sample in samples if sample.has_rows):
+        return list(samples)
+    return loaded(samples) if are_small(samples, budget) else list(samples)

@@ -9,24 +9,26 @@ import numpy as np
 
 from .._atomic import replacing
 from .._backend import arrays
-from .summary import SampleMoments
+from .summary import Summary
 
 FORMAT, VERSION = "compsket-xp moments", 1
 _ARRAYS = ("origin", "offset", "cross", "low", "high")
+Names = list[Any] | None
 
 
-def write(state: SampleMoments, path: str | os.PathLike[str]) -> None:
-    names = state.names and [n.item() if isinstance(n, np.generic) else n for n in state.names]
+def write(summary: Summary, names: Names, path: str | os.PathLike[str]) -> None:
+    names = names and [n.item() if isinstance(n, np.generic) else n for n in names]
     if not all(isinstance(name, str | int) for name in names or ()):
         raise TypeError("Only text and whole numbers can be saved as column names. Rename them.")
-    header = {"format": FORMAT, "version": VERSION, "count": state.count, "names": names}
-    header.update(spacing=state.spacing, narrow=state.narrow)
-    parts = {name: arrays.to_host(getattr(state, name)) for name in _ARRAYS}
+    header = {"format": FORMAT, "version": VERSION, "count": summary.count, "names": names}
+    header.update(spacing=summary.spacing, narrow=summary.narrow)
+    values = summary.origin, summary.offset, summary.cross, *summary.extent
+    parts = dict(zip(_ARRAYS, map(arrays.to_host, values), strict=True))
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=np.array(json.dumps(header)), allow_pickle=False, **parts)
 
 
-def _parse(archive: zipfile.ZipFile, header: dict[str, Any]) -> SampleMoments:
+def _parse(archive: zipfile.ZipFile, header: dict[str, Any]) -> tuple[Summary, Names]:
     origin, offset, cross, low, high = parts = [_member(archive, name) for name in _ARRAYS]
     p, names, count = len(low), header["names"], header["count"]
     if [x.shape for x in parts] != [(p,), (p,), (p, p), (p,), (p,)] or len(names or low) != p:
@@ -35,7 +37,8 @@ def _parse(archive: zipfile.ZipFile, header: dict[str, Any]) -> SampleMoments:
     if not numbers or not isinstance(count, int) or count < 1 or np.any(cross.diagonal() < 0):
         raise ValueError("it holds impossible values")
     spacing, narrow = float(header["spacing"]), bool(header["narrow"])
-    return SampleMoments(count, origin, offset, cross, low, high, spacing, narrow, names)
+    sums = origin, offset, cross.diagonal().copy(), cross
+    return Summary(count, np.stack([low, high]).astype(float), spacing, narrow, *sums), names
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> arrays.Host:
@@ -43,7 +46,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> arrays.Host:
         return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def read(path: str | os.PathLike[str]) -> SampleMoments:
+def read(path: str | os.PathLike[str]) -> tuple[Summary, Names]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

@@ -19,7 +19,7 @@ import torch
 from scipy import sparse
 
 import compsket_xp as cs
-from bench import choices
+from bench.fixtures import choices
 
 rng = np.random.default_rng(0)
 NETWORK = cs.simulate.network(90, 70, 6, n_edges=1, change=0.9, rng=1)

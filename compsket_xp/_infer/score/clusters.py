@@ -107,7 +107,7 @@ class Clusters(Independent):
         partners = _partners(self.codes) if len(self.codes) == 2 else [np.empty(0)]
         if not len(partners[0]):
             return self.rows
-        xp, whole, held = arrays.namespace(self.rows.like), [self.rows.whole(i) for i in (0, 1)], []
+        xp, whole, held = arrays.namespace(self.rows.like), self.rows.whole(), []
 
         def taken(side: int, rows: Host) -> list[Array]:
             index = arrays.indices(rows, self.rows.like)
@@ -129,7 +129,7 @@ class Clusters(Independent):
         order = np.lexsort([codes, spans[codes]])
         ends = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
         xp, index = arrays.namespace(like), arrays.indices([order, part[order]], like)
-        whole = zip(*map(self.rows.whole, range(len(self.codes))), strict=True)
+        whole = zip(*self.rows.whole(), strict=True)
         X, R = (xp.take(side_by_side(xp.concat(x, axis=-2)), index[0, :], axis=0) for x in whole)
         return _Sorted(X, R, index[1, :], arrays.indices(ends, like)), len(ends) - 1 - int(
             spans.sum()
@@ -144,7 +144,8 @@ class Clusters(Independent):
         mean = sum(g.sums.xr for g in levels) / n
         packed = np.stack([*label, *own, mean, *numbers, *_robust.labelling(levels)])
         work = partial(_on_terms, rows, job=job, inside=inside, parts=len(label))
-        most = max(_BLOCK // n, 1)
+        budget = self.rows.fit.budget
+        most = max(min(_BLOCK, (budget.block(rows.X.dtype) or _BLOCK) * budget.width // 2) // n, 1)
         return terms.by_blocks(self.rows, pairs, packed, most, lambda block: [work(block)])[0]
 
     def _views(self, pairs: Pairs) -> tuple[Host, Host]:

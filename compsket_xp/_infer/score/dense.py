@@ -20,6 +20,7 @@ from .terms import Pairs
 # or a third of the features if that is more: the heaviest rows, and others that stand for the rest.
 _ANCHORS, _FEATURES_AN_ANCHOR = 1024, 3
 _MOST_ROWS = 4096  # that meet the anchors at once
+_HELD_COPIES = 2  # of the X and R of a stream, which would otherwise be read some ten times
 _MATRICES = 3  # beyond the sparse test's, under a memory limit
 _MATRICES_AT_ONCE = 12  # beside the factorisation, without one
 
@@ -67,10 +68,11 @@ class _Dense:
         return arrays.namespace(x).astype(x, self.rows.like.dtype, copy=False)
 
     def _pieces(self) -> Iterator[_Piece]:
-        start = 0
+        start, block = 0, self.fit.budget.block(self.fit.dtype)
+        most = min(_MOST_ROWS, max(block // 2, 1)) if block else _MOST_ROWS
         for side in (0, 1):
             for X, R in self.rows.chunks(side, None):
-                for cut in linalg.pieces(X.shape[-2], _MOST_ROWS):
+                for cut in linalg.pieces(X.shape[-2], most):
                     at = slice(start + cut.start, start + cut.stop)
                     yield _Piece(side, at, X[..., cut, :], R[..., cut, :])
                 start += X.shape[-2]
@@ -132,7 +134,8 @@ class _Dense:
         kinds = arrays.to_device(1.0 * np.stack([alone, ~alone]), like)
         nodes = None if self.rows.nodes is None else arrays.indices(self.rows.nodes, like)
         found = []
-        for cut in linalg.pieces(len(chosen), self.fit.budget.block(self.fit.dtype) or len(chosen)):
+        block = self.fit.budget.block(self.fit.dtype)
+        for cut in linalg.pieces(len(chosen), min(block, width) if block else len(chosen)):
             held, at = [], index[cut]
             for piece in self._pieces():
                 low, high = np.searchsorted(chosen[cut], [piece.cut.start, piece.cut.stop]).tolist()
@@ -178,10 +181,11 @@ class _Dense:
 
 def scores(rows: Rows, leads: Pairs, kept: Host, center: bool) -> tuple[Host, Host]:
     """Each test's standard score and its log p-value. ``leads`` are one pair of each."""
-    assert isinstance(rows.fit, Factorisation)
+    held = rows.in_memory(_HELD_COPIES, "The robust dense test") if rows.is_streamed else rows
+    assert isinstance(held.fit, Factorisation)
     rows.fit.budget.with_rows(_MATRICES * rows.fit.budget.width).require(rows.like.dtype)
     rows.fit.budget.require_more(_MATRICES_AT_ONCE, rows.like.dtype)
-    dense = _Dense(rows.rereadable(), rows.fit)
+    dense = _Dense(held, held.fit)
     sums = dense.row_sums()
     a = sums.length * np.repeat(np.square(dense.weights), rows.counts)
     typical = arrays.to_device(sums.typical / sums.typical.sum(-1, keepdims=True), rows.like)

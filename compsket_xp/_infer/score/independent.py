@@ -10,7 +10,7 @@ from scipy import special
 from ..._backend import arrays
 from ..._backend.arrays import Array, Host
 from ..._fit.rows import Rows
-from ..._input.contrasts import TWO_SAMPLES, Contrast
+from ..._input.design import TWO_SAMPLES, Contrast
 from ...core import _power_sums, _robust
 from ...core._power_sums import POWERS, PowerSums
 from ...core._robust import Level, label_view, ratio, scale_view, scale_weights, spread
@@ -25,6 +25,7 @@ _NODES_A_CHANCE_PAIR = 4
 # The own view is noisy, and its normal tail too long for a few large terms. Without this much on
 # its score, it costs up to 0.07 of the recall on real data.
 _OWN_LEEWAY = 1.2
+_KEPT = 2**24  # terms of a stream that are held, at the most
 
 
 def slope_free(levels: list[Level]) -> Host:
@@ -61,6 +62,28 @@ def _squares_less_slope(x: Array, r: Array, numbers: Array) -> Array:
 
 def _with_power_sums(x: Array, r: Array, numbers: Array) -> PowerSums:
     return _power_sums.of_terms(x * r * numbers[1, :], _squares_less_slope(x, r, numbers))
+
+
+class _KeptTerms:
+    """Newton's method takes a pass for each step, so a stream's terms are read once and kept."""
+
+    def __init__(self, rows: Rows, pairs: Pairs, strongest_first: Host) -> None:
+        self.rows, self.pairs, self.order = rows, pairs, strongest_first
+        self.kept: tuple[Rows, Pairs] | None = None
+        self.places = np.full(len(pairs.test), -1)
+
+    def of(self, at: Host) -> tuple[Rows, Pairs]:
+        """Rows in which these pairs can be read, and the pairs as they are there."""
+        budget = self.rows.fit.budget
+        numbers = min((budget.block(self.rows.like.dtype) or _KEPT) * budget.width, _KEPT)
+        room = numbers // sum(self.rows.counts)
+        if self.rows.is_streamed and self.kept is None and len(at) <= room:
+            chosen = np.concatenate([at, self.order[~np.isin(self.order, at)]])[:room]
+            self.kept = terms.gathered(self.rows, self.pairs.at(chosen))
+            self.places[chosen] = np.arange(len(chosen))
+        if self.kept is None or np.any(self.places[at] < 0):
+            return self.rows, self.pairs.at(at)
+        return self.kept[0], self.kept[1].at(self.places[at])
 
 
 @dataclass(frozen=True)
@@ -142,11 +165,13 @@ class Independent:
         )
         factors, centre = self.by_part(pairs, factors * unit), mean * unit
 
+        kept = _KeptTerms(self.rows, pairs, np.argsort(-np.abs(z[0])))
+
         def from_rows(at: Host, t: Host) -> Host:
             numbers = np.stack(
                 np.broadcast_arrays(factors[..., at], centre[:, at], t, *labels[:, at]), 1
             )
-            return terms.sums_over(self.rows, pairs.at(at), _cumulants, numbers).sum(axis=0)
+            return terms.sums_over(*kept.of(at), _cumulants, numbers).sum(axis=0)
 
         cumulants = from_rows
         if many:

@@ -14,7 +14,7 @@ from ..._backend import arrays
 from ..._backend.arrays import Array, Bound, Host
 from ..._backend.cosine import spectrum
 from ..._fit.rows import Rows, Tests
-from ..._input.contrasts import Contrast
+from ..._input.design import Contrast
 from ...core._robust import ratio, scale_weights, spread
 from . import terms
 from .independent import Independent, slope_free
@@ -83,5 +83,5 @@ def of_rows(rows: Rows, contrast: Contrast, kept: Host) -> Series:
     if is_long(rows):
         shared = {field.name: getattr(rows, field.name) for field in fields(Rows)}
         return Series(_Windows(rows, **shared), contrast, kept, rows)
-    held = [[tuple(map(spectrum, rows.whole(part)))] for part in range(len(rows.counts))]
+    held = [[(spectrum(X), spectrum(R))] for X, R in rows.whole()]
     return Series(rows.holding(held), contrast, kept, rows)

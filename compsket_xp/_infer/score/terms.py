@@ -1,7 +1,8 @@
 """What is read from the rows: each test's strongest pairs, and sums over those pairs' terms."""
 
 import itertools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from ..._backend import arrays, linalg
 from ..._backend.arrays import Array, Bound, Host
 from ..._fit.rows import HeldRows, Rows, Tests, side_by_side
-from ..._input.contrasts import Contrast
+from ..._input.design import Contrast
 from ..._progress import bar
+from ..._rows.matrices import CHUNK, stacked
 from ...core import _robust
 from ...core._power_sums import SLOTS, PowerSums
 from ...core._robust import Level, Sums, total
@@ -95,9 +97,9 @@ def _picks(
         others = total(sums.xr for i, sums in enumerate(parts) if i != skipped)
         parts[skipped] = parts[skipped]._replace(xr=-others)
     testable = xp.astype(testable, sizes.dtype)
+    classes = _against_rest(parts) if len(levels) > 1 else [_by_level(parts, np.array(levels[0]))]
     each = (
-        _pick(testable, _by_level(parts, np.array(level)), sizes[i, ...], nodes, count=count)
-        for i, level in enumerate(levels)
+        _pick(testable, own, sizes[i, ...], nodes, count=count) for i, own in enumerate(classes)
     )
     return xp.concat(list(each), axis=-1)
 
@@ -115,7 +117,10 @@ def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None)
     like, sizes = rows.like, _sizes(rows, contrast)
     on_device = arrays.to_device(sizes[..., None], like)
     layout, found = tuple(map(tuple, contrast.level.tolist())), []
-    size = rows.tests if like.ndim > 2 else -(-2 * rows.block // len(rows.counts))
+    size = -(-2 * rows.block // len(rows.counts))  # the sums of all parts are alive at once
+    if rows.fit.budget.limit is None:
+        size = max(size, CHUNK // (len(rows.counts) * rows.fit.budget.width))
+    size = rows.tests if like.ndim > 2 else size
     cuts, every = (
         linalg.pieces(rows.tests, size),
         np.arange(rows.tests, dtype=arrays.index_dtype(like)),
@@ -148,6 +153,21 @@ def strongest(rows: Rows, contrast: Contrast, count: int, progress: bool | None)
     return pairs.strongest(count)
 
 
+def _added(first: Sums | None, second: Sums | None) -> Any:
+    if first is None or second is None:
+        return second if first is None else first
+    return Sums(*map(operator.add, first, second))
+
+
+def _against_rest(parts: Sequence[Sums]) -> Iterator[list[Sums]]:
+    """Each part's sums and those of all others, in linear time and with nothing subtracted."""
+    later = list(itertools.accumulate([None, *parts[:0:-1]], _added))
+    earlier = None
+    for own in parts:
+        yield [own, _added(earlier, later.pop())]
+        earlier = _added(earlier, own)
+
+
 def _by_level(parts: Sequence[Sums], level: Host) -> list[Sums]:
     members = (itertools.compress(parts, level == own) for own in np.unique(level))
     return [Sums(*map(total, zip(*own, strict=True))) for own in members]
@@ -175,12 +195,16 @@ class PairBlock(NamedTuple):
 
 
 def by_blocks(
-    rows: Rows, pairs: Pairs, numbers: Host, most: int, job: Callable[[PairBlock], list[Array]]
+    rows: Rows,
+    pairs: Pairs,
+    numbers: Host,
+    most: int | None,
+    job: Callable[[PairBlock], list[Array]],
 ) -> list[Host]:
     """``job`` for at most so many pairs at a time, with a fixed number of uploads and one wait."""
     like, width, C, count = rows.like, rows.fit.budget.width, rows.fit.constraints, len(pairs.test)
     usual = linalg.panels(max(rows.tests, width), _COMPILED_BLOCKS)[0].stop
-    size = min(arrays.batch_size(like, count, usual), most)
+    size = count if most is None else min(arrays.batch_size(like, count, usual), most)
     size = size if arrays.compiles(like) else -(-count // -(-count // size))  # even blocks
     filled = np.minimum(np.arange(size * -(-count // size)), count - 1)
     test, feature = pairs.test[filled], pairs.feature[filled]
@@ -225,6 +249,27 @@ def sums_over(rows: Rows, pairs: Pairs, function: Callable[..., Any], numbers: H
         parts = rows.total(task, None if held else block.tests)
         return [x for (own,) in parts for x in (own if isinstance(own, PowerSums) else [own])]
 
-    found = by_blocks(rows, pairs, numbers, rows.pair_block, job)
+    one_pass = rows.is_streamed and rows.fit.budget.limit is None
+    found = by_blocks(rows, pairs, numbers, None if one_pass else rows.pair_block, job)
     cuts = linalg.pieces(len(found), len(found) // len(rows.counts))
     return np.stack([np.concatenate(found[cut]) for cut in cuts])
+
+
+def _listed_terms(block: PairBlock, part: int, X: Array, R: Array) -> list[list[Array]]:
+    x = block.features(side_by_side(X))
+    return [[(x, arrays.namespace(x).astype(side_by_side(R), x.dtype, copy=False))]]
+
+
+def gathered(rows: Rows, pairs: Pairs) -> tuple[Rows, Pairs]:
+    """From one pass, rows that hold only these pairs' x and r; and the pairs as they are there."""
+    held: list[Any] = []
+
+    def job(block: PairBlock) -> list[Array]:
+        parts = rows.total(Bound(_listed_terms, arrays=(block,)), block.tests)
+        held.extend([tuple(map(stacked, zip(*own, strict=True)))] for (own,) in parts)
+        return [block.numbers]
+
+    count = len(pairs.test)
+    by_blocks(rows, pairs, np.zeros((1, count)), None, job)
+    own = rows.holding(held, nodes=None, tests=count)
+    return own, pairs._replace(test=np.arange(count), feature=np.arange(count))

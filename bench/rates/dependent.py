@@ -1,12 +1,6 @@
-"""False hits and recall where rows are not independent, or the samples are not alike.
-
-python -m bench.dependent [--data FOLDER] [--models] [--scans N] [--only WORD] [--quick]
-
-The folder has tennessee_eastman, fred_md and glioblastoma_counts, as .csv.gz files.
-"""
+"""False hits and recall where rows are not independent, or the samples are not alike."""
 
 import argparse
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -16,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import compsket_xp as cs
-from bench import embeddings, markdown, nulls
-from bench.grid import WARNED
+from bench.fixtures import embeddings, nulls
+from bench.rates.grid import WARNED
 
 Rng = np.random.Generator
 Call = tuple[Any, dict[str, Any]]  # the samples, and options
@@ -164,23 +158,12 @@ def measure(case: Case, scans: int) -> list[str]:
     return [case.name, scan.settings["units"], *shares, f"{np.mean(recall):.2f}" if recall else ""]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path)
-    parser.add_argument("--models", action="store_true", help="add MiniLM and distilgpt2")
-    parser.add_argument("--only", nargs="+", default=[""], help="the cases that name any of these")
-    parser.add_argument("--scans", type=int, default=200)
-    parser.add_argument("--quick", action="store_const", const=1, dest="scans")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", cs.CompsketWarning)
-    cases = [*simulated(), *(real(args.data) if args.data else ())]
+def study(args: argparse.Namespace) -> Iterator[list[str]]:
+    cases = [*simulated(), *(real(args.shared / "more-data") if args.shared else ())]
     cases += models() if args.models else ()
-    chosen = (case for case in cases if any(word in case.name for word in args.only))
-    head = ["null", "units", "false hits", "warned", "recall"]
-    markdown.show(
-        row for rows in ([head], map(partial(measure, scans=args.scans), chosen)) for row in rows
-    )
+    yield ["null", "units", "false hits", "warned", "recall"]
+    chosen = (case for case in cases if all(word in case.name for word in args.only))
+    yield from (measure(case, args.scans) for case in chosen)
 
 
-if __name__ == "__main__":
-    main()
+STUDIES = {"dependent": study}

@@ -1,6 +1,6 @@
 """This checkout's speed beside a release's, taken in turns on the same data.
 
-python -m bench.beside_release [--release COMMIT] [--p P] [--rounds N] [--only WORD ...]
+python -m bench.timing.beside_release [--release COMMIT] [--p P] [--rounds N] [--only WORD ...]
 
 Each version runs in a process of its own, and only its public functions are used.
 """
@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 _SHUFFLES, _SMALL, _SMALL_REPEATS = 6, 100, 200
 CASES: dict[str, dict[str, Any]] = {
     "default": {},

@@ -1,18 +1,13 @@
-"""The size of every test under Gaussian nulls.
-
-python -m bench.calibration [--quick]
-"""
+"""The size of every test under Gaussian nulls."""
 
 from __future__ import annotations
 
 import argparse
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 import compsket_xp as cs
-from bench import markdown
 
 NULLS = {
     "independent": (150, 150, 60),
@@ -68,7 +63,8 @@ def scan_pvalues(null: str, scans: int) -> np.ndarray:
     return np.hstack(found)
 
 
-def _sizes(designs: int, scans: int) -> Iterator[list[str]]:
+def study(args: argparse.Namespace) -> Iterator[list[str]]:
+    designs, scans = max(args.scans // 10, 1), 3 * args.scans
     yield ["null", "", *(test + ", sigma known" * known for test, known in TESTS)]
     for null, (_, _, p) in NULLS.items():
         found = {
@@ -83,13 +79,4 @@ def _sizes(designs: int, scans: int) -> Iterator[list[str]]:
             ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", cs.CompsketWarning)
-    markdown.show(_sizes(*((1, 3) if args.quick else (20, 600))))
-
-
-if __name__ == "__main__":
-    main()
+STUDIES = {"calibration": study}

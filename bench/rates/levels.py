@@ -1,18 +1,13 @@
-"""False hits and recall of each method, on real rows and on simulated ones.
-
-python -m bench.levels [TABLE ...] [--data FOLDER] [--minilm] [--scans N] [--quick]
-"""
+"""False hits and recall of each method, on real rows and on simulated ones."""
 
 import argparse
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import compsket_xp as cs
-from bench import embeddings, markdown, networks, nulls
-from bench.nulls import Pair
+from bench.fixtures import embeddings, networks, nulls
+from bench.fixtures.nulls import Pair
 
 Table = Iterator[list[str]]
 LOCAL = {"neighbors": "auto"}
@@ -28,13 +23,23 @@ def recall(scan: cs.ScanResult, planted: set[int]) -> float:
     return len(planted & set(scan.rejected)) / len(planted)
 
 
-def level(data: dict[str, Pair], scans: int) -> Table:
+def real(args: argparse.Namespace) -> dict[str, Pair]:
+    files = sorted((args.shared / "data").glob("*.csv*")) if args.shared else []
+    data = {path.name.partition(".")[0]: nulls.real(path) for path in files}
+    if args.models:
+        data["MiniLM"] = tuple(np.split(embeddings.minilm()[:1200], 2))
+    return data
+
+
+def level(args: argparse.Namespace) -> Table:
     """The share of scans with any hit, and the share in which the default chose robust."""
     yield ["data", "null", "analytic", "robust", "default", "chose robust"]
-    draws = [(name, *null) for name, X in data.items() for null in nulls.from_real(*X).items()]
+    draws = [
+        (name, *null) for name, X in real(args).items() for null in nulls.from_real(*X).items()
+    ]
     for name, null, draw in draws + [("simulated", *null) for null in nulls.UNEQUAL.items()]:
         rng, runs = np.random.default_rng(0), []
-        for X in (draw(rng) for _ in range(scans)):
+        for X in (draw(rng) for _ in range(args.scans)):
             default = cs.nodewise_scan(*X)
             robust = default.settings["method"] == "robust"
             other = cs.nodewise_scan(*X, method="analytic" if robust else "robust")
@@ -43,14 +48,14 @@ def level(data: dict[str, Pair], scans: int) -> Table:
         yield [name, null, *means(runs)]
 
 
-def planted(data: dict[str, Pair], scans: int) -> Table:
+def planted(args: argparse.Namespace) -> Table:
     """Recall of three changes of 0.8 standard deviations, planted in rows split at random."""
     yield ["data", "split", "robust", "permutation"]
     shuffled = {"method": "permutation", "n_permutations": 39, "rng": 0}
-    for name, X in data.items():
+    for name, X in real(args).items():
         for share in (0.5, 0.2):
             rng, runs = np.random.default_rng(1), []
-            for _ in range(max(scans // 10, 1)):
+            for _ in range(max(args.scans // 10, 1)):
                 changed, nodes = nulls.plant(
                     nulls.split(np.vstack(X), share, rng), 0.8, rng, min(3, X[0].shape[1] // 2)
                 )
@@ -59,7 +64,7 @@ def planted(data: dict[str, Pair], scans: int) -> Table:
             yield [name, f"{share:.0%}", *means(runs, 2)]
 
 
-def gaussian(data: dict[str, Pair], scans: int) -> Table:
+def gaussian(args: argparse.Namespace) -> Table:
     """Three edges of ``simulate.network`` change, or none."""
     yield [
         "n1, n2, p",
@@ -71,7 +76,7 @@ def gaussian(data: dict[str, Pair], scans: int) -> Table:
     ]
     for shape in GAUSSIAN:
         runs = []
-        for seed in range(scans):
+        for seed in range(args.scans):
             null, net = (cs.simulate.network(*shape, n_edges=k, rng=2 * seed + k) for k in (0, 3))
             defaults = [cs.nodewise_scan(d.X1, d.X2) for d in (null, net)]
             defaults.append(
@@ -85,12 +90,12 @@ def gaussian(data: dict[str, Pair], scans: int) -> Table:
         yield [", ".join(map(str, shape)), *means(runs)]
 
 
-def subjects(data: dict[str, Pair], scans: int) -> Table:
+def subjects(args: argparse.Namespace) -> Table:
     """``nulls.donors``: the share of scans with a false hit, and the recall of a change of 0.5."""
     yield ["donors", "cells as independent", "subjects", "recall"]
     for counts, paired in (((4, 4), False), ((8, 8), False), ((8, 8), True)):
         rng, runs = np.random.default_rng(2), []
-        for _ in range(scans):
+        for _ in range(args.scans):
             (X, ids), (changed, _) = (nulls.donors(counts, rng, c, paired) for c in (0, 0.5))
             dummies = [np.eye(sum(counts))[own] for own in ids]
             false = (
@@ -102,20 +107,20 @@ def subjects(data: dict[str, Pair], scans: int) -> Table:
         yield ["8, each in both groups" if paired else "{} + {}".format(*counts), *means(runs)]
 
 
-def local_level(data: dict[str, Pair], scans: int) -> Table:
+def local_level(args: argparse.Namespace) -> Table:
     """The share of local scans with any hit: on all rows / on fewer rows than features."""
     kinds = list(nulls.from_real(*np.ones((2, 1, 1))))
     yield ["data", *kinds]
-    for name, X in data.items():
+    for name, X in real(args).items():
         share = _FEW_ROWS * X[0].shape[1] / sum(map(len, X))
         few = [x[:: int(np.ceil(1 / share))] for x in X]
         cuts = [X, few] if min(map(len, few)) >= _FEWEST_ROWS else [X]
         cells = (
-            [_local_hits(nulls.from_real(*cut)[kind], scans) for cut in cuts] for kind in kinds
+            [_local_hits(nulls.from_real(*cut)[kind], args.scans) for cut in cuts] for kind in kinds
         )
         yield [name, *map(" / ".join, cells)]
     for null, draw in nulls.UNEQUAL.items():
-        yield [null, _local_hits(draw, scans), "", "", ""]
+        yield [null, _local_hits(draw, args.scans), "", "", ""]
 
 
 def _local_hits(draw: nulls.Null, scans: int) -> str:
@@ -123,7 +128,7 @@ def _local_hits(draw: nulls.Null, scans: int) -> str:
     return means([[cs.nodewise_scan(*draw(rng), **LOCAL).reject.any()] for _ in range(scans)])[0]
 
 
-def local_power(data: dict[str, Pair], scans: int) -> Table:
+def local_power(args: argparse.Namespace) -> Table:
     """Recall of five changed edges' nodes, and false nodes a scan."""
     yield ["network", "rows a sample", "p", "full sketch", "local"]
     cases = [
@@ -131,11 +136,11 @@ def local_power(data: dict[str, Pair], scans: int) -> Table:
         *(("Wishart", networks.wishart(n, 200)) for n in (400, 5000)),
         *(("hub", networks.hub(n, 200)) for n in (150, 2000)),
     ]
-    for name in (name for name in data if "tcga" in name):
-        cases += [("as TCGA", networks.like(np.vstack(data[name]), n)) for n in (150, 5000)]
+    for X in (X for name, X in real(args).items() if "tcga" in name):
+        cases += [("as TCGA", networks.like(np.vstack(X), n)) for n in (150, 5000)]
     for name, draw in cases:
         rng, runs = np.random.default_rng(3), []
-        for X, rewired in (draw(rng) for _ in range(max(scans // 5, 1))):
+        for X, rewired in (draw(rng) for _ in range(max(args.scans // 5, 1))):
             n, p = X[0].shape
             both = [cs.nodewise_scan(*X, **options) for options in [{}, LOCAL][2 * n < p :]]
             runs.append([networks.score(set(scan.rejected), rewired) for scan in both])
@@ -143,12 +148,12 @@ def local_power(data: dict[str, Pair], scans: int) -> Table:
         yield [name, str(n), str(p), *["refused", *cells][-2:]]
 
 
-def edges(data: dict[str, Pair], scans: int) -> Table:
+def edges(args: argparse.Namespace) -> Table:
     """Twenty of a chain's edges change: recall, and the false discovery rate at 0.1."""
     yield ["sketches", "family-wise", "bh"]
     for name, options in (("default", {}), ("robust", {"method": "robust"}), ("local", LOCAL)):
         runs = []
-        for seed in range(max(scans // 2, 1)):
+        for seed in range(max(args.scans // 2, 1)):
             net = cs.simulate.network(250, 250, 100, n_edges=20, change=0.45, rng=seed)
             scan, runs = cs.nodewise_scan(net.X1, net.X2, **options), [*runs, []]
             for correction in ("bonferroni", "bh"):
@@ -158,28 +163,7 @@ def edges(data: dict[str, Pair], scans: int) -> Table:
         yield [name, *(f"{found:.2f}, {rate:.3f}" for found, rate in np.mean(runs, axis=0))]
 
 
-TABLES = {
-    table.__name__: table
-    for table in (level, planted, gaussian, subjects, local_level, local_power, edges)
+STUDIES = {
+    study.__name__: study
+    for study in (level, planted, gaussian, subjects, local_level, local_power, edges)
 }
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
-    parser.add_argument("--data", type=Path, help="a folder of CSV files with a column 'group'")
-    parser.add_argument("--minilm", action="store_true", help="add real sentence embeddings")
-    parser.add_argument("--scans", type=int, default=200)
-    parser.add_argument("--quick", action="store_const", const=1, dest="scans")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", cs.CompsketWarning)
-    files = sorted(args.data.glob("*.csv*")) if args.data else []
-    data = {path.name.partition(".")[0]: nulls.real(path) for path in files}
-    if args.minilm:
-        data["MiniLM"] = tuple(np.split(embeddings.minilm()[:1200], 2))
-    for name in args.tables:
-        markdown.show(TABLES[name](data, args.scans))
-
-
-if __name__ == "__main__":
-    main()

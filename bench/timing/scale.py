@@ -1,8 +1,8 @@
 """Time and peak memory on more rows than memory, and on many columns.
 
-python -m bench.scale rows [--rows N] [--formats npy parquet zarr h5ad]
-python -m bench.scale columns [--p P] [--memory-limit SIZE]
-python -m bench.scale local [--p P]
+python -m bench.timing.scale rows [--rows N] [--formats npy parquet zarr h5ad]
+python -m bench.timing.scale columns [--p P] [--memory-limit SIZE]
+python -m bench.timing.scale local [--p P]
 """
 
 from __future__ import annotations

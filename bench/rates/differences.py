@@ -1,24 +1,17 @@
-"""Level and power of the dense test, the test of the whole network and the scan of a modifier.
-
-python -m bench.differences [TABLE ...] [--shared FOLDER] [--models] [--scans N] [--quick]
-
-The folder has data/ and more-data/, as the tests of real data read them.
-"""
+"""Level and power of the dense test, the test of the whole network and the scan of a modifier."""
 
 import argparse
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import spatial, stats
 
 import compsket_xp as cs
-from bench import embeddings, markdown, nulls
-from bench.levels import Table, means, recall
-from bench.nulls import Pair
+from bench.fixtures import embeddings, nulls
+from bench.fixtures.nulls import Pair
+from bench.rates.levels import Table, means, recall
 
 Rng = np.random.Generator
 _FILES = "pbmc_cd8_vs_nk", "sp500_returns_two_periods", "tcga_brca_luma_vs_basal"
@@ -28,7 +21,7 @@ def _rngs(count: int) -> Iterator[Rng]:
     return map(np.random.default_rng, range(max(count, 1)))
 
 
-def level(args: argparse.Namespace) -> Table:
+def whole_level(args: argparse.Namespace) -> Table:
     """The share of nulls with a false hit: rows split 50/50, then 15/85."""
     yield ["data", "dense, analytic", "dense, default", "network_test"]
     folder = args.shared and args.shared / "data"
@@ -161,21 +154,4 @@ def drift(args: argparse.Namespace) -> Table:
         yield [name, *means(runs, 2)]
 
 
-TABLES = {table.__name__: table for table in (dense_power, modifier, drift, level)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(TABLES), help=", ".join(TABLES))
-    parser.add_argument("--shared", type=Path)
-    parser.add_argument("--models", action="store_true", help="add MiniLM and ResNet-50")
-    parser.add_argument("--scans", type=int, default=200)
-    parser.add_argument("--quick", action="store_const", const=1, dest="scans")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", cs.CompsketWarning)
-    for name in args.tables:
-        markdown.show(TABLES[name](args))
-
-
-if __name__ == "__main__":
-    main()
+STUDIES = {study.__name__: study for study in (whole_level, dense_power, modifier, drift)}

@@ -1,4 +1,4 @@
-"""pytest bench: the cases of ``compsket-xp bench``, and the paper's own procedures beside them."""
+"""pytest bench/timing: the cases of ``compsket-xp bench``, and the paper's own procedures beside them."""
 
 import itertools
 import time
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import compsket_xp as cs
-from bench import baselines
+from bench.timing import baselines
 from compsket_xp._backend import arrays
 from compsket_xp._backend.devices import Target
 from compsket_xp._bench import measure

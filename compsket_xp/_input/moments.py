@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +11,10 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._input import batches, tables
-from .._rows import chunks, partitions, summary_file
-from .._rows.summary import SampleMoments
+from .._backend.dispatch import library
+from .._rows import matrices, stores, summary_file
+from .._rows.summary import Detail, Request, Summary, summarise
+from . import batches, checks, tables
 
 _RAW = "These Moments hold an AnnData's .raw. For its .X or a layer, update them with .to_df()."
 
@@ -33,9 +33,11 @@ class Moments:
 
     def __init__(self, *, dtype: Any = None) -> None:
         if dtype is not None:
-            dtype = arrays.dtype_name(tables.requested_dtype(dtype, np.empty(0)))
+            dtype = arrays.dtype_name(matrices.requested_dtype(dtype, np.empty(0)))
         self._dtype = dtype
-        self._state: SampleMoments | None = None
+        self._state: Summary | None = None
+        self._names: list[Hashable] | None = None
+        self._notes: tuple[str, ...] = ()
 
     @property
     def count(self) -> int:
@@ -45,22 +47,21 @@ class Moments:
     @property
     def mean(self) -> Array:
         """The mean of each column."""
-        with arrays.on_device(self._filled().like):
-            return self._filled().origin + self._filled().offset
+        with arrays.on_device(self._filled().origin):
+            return self._filled().mean
 
     @property
     def cross_products(self) -> Array:
         """A copy of the p x p sums of products about the means."""
-        with arrays.on_device(self._filled().like):
+        with arrays.on_device(self._filled().origin):
             return self._filled().cross * 1
 
     @property
     def names(self) -> list[Hashable] | None:
         """The column names, if the rows had any."""
-        names = None if self._state is None else self._state.names
-        return None if names is None else list(names)
+        return None if self._names is None else list(self._names)
 
-    def _filled(self) -> SampleMoments:
+    def _filled(self) -> Summary:
         if self._state is None:
             raise ValueError("These Moments have seen no rows. Call update(rows) first.")
         return self._state
@@ -75,24 +76,27 @@ class Moments:
         It returns these Moments, so as a forward hook it would replace the layer's output. Use
         ``watch(layer, into=moments)``.
         """
-        if arrays.is_dask(rows):
-            import dask
-
-            parts = [dask.delayed(_of_block)(self._dtype, x) for x in partitions.row_blocks(rows)]
-            return self.merge(partitions.joined(parts, _merged))
-        if shard := arrays.is_array(rows) and arrays.shard(rows):
-            return self.merge(_merged(*shard.of_all(lambda x, _: _of_block(self._dtype, x), 0)))
-        state = self._state
+        updated = Moments(dtype=self._dtype).merge(self)
         for table in _tables(rows):
-            if table.homeless and state is not None:
-                table = replace(
-                    table, values=arrays.to_device(table.values, state.like, state.like.dtype)
-                )
-            if table.values.shape[0]:
-                part = SampleMoments.from_table(table, self._dtype)
-                state = part if state is None else state.plus(part)
-        self._state = state
+            if table.from_list and (state := updated._state) is not None:
+                table = replace(table, values=arrays.to_device(table.values, state.origin))
+            request = Request(Detail.PRODUCTS, dtype=self._dtype, device=table.device)
+            with arrays.full_precision(table.like):
+                (summary,) = summarise([table.rows], [request], Summary.merged)
+            if summary is not None:
+                checks.finite(summary.extent, table.label, table.names)
+                updated._add(replace(summary, token=None), table.names, table.notes)
+        vars(self).update(vars(updated))
         return self
+
+    def _add(self, summary: Summary, names: Any, notes: Sequence[str]) -> None:
+        if self._state is None:
+            self._state, self._names = summary, names
+        else:
+            called = "the summary", "the new data"
+            summary = aligned_summary((self._state, summary), (self._names, names), called)
+            self._state = self._state.merged(summary)
+        self._notes = tuple(dict.fromkeys([*self._notes, *notes]))
 
     def merge(self, other: Moments) -> Moments:
         """Add the rows that ``other`` has seen, in place, from any device of the same library."""
@@ -101,19 +105,19 @@ class Moments:
                 f"merge takes Moments, not {type(other).__name__}. For rows, use update."
             )
         if other._state is not None:
-            self._state = other._state if self._state is None else self._state.plus(other._state)
+            self._add(other._state, other._names, other._notes)
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to ``path``, whole or not at all, as a versioned npz file without pickle."""
-        summary_file.write(self._filled(), path)
+        summary_file.write(self._filled(), self._names, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, like: Array | None = None) -> Moments:
         """Read a saved file into NumPy, or into the library and device of the array ``like``."""
-        state = summary_file.read(path)
+        state, names = summary_file.read(path)
         moments = cls(dtype="float32" if state.cross.dtype == np.float32 else None)
-        moments._state = state if like is None else state.moved(like)
+        moments._add(state if like is None else state.moved(like), names, ())
         return moments
 
     def __repr__(self) -> str:
@@ -122,21 +126,25 @@ class Moments:
         return f"Moments({self.count} rows, {self._state.width} columns, {arrays.place(self.mean)})"
 
 
+def aligned_summary(
+    pair: tuple[Summary, Summary], names: Sequence[Any], called: tuple[str, str]
+) -> Summary:
+    """The second, on the device of the first and with its columns in that order."""
+    first, second = pair
+    if library(first.origin) == library(second.origin):
+        second = second.moved(first.origin)
+    tables.same_place([(called[0], first.origin), (called[1], second.origin)])
+    order = tables.column_order(names, (first.width, second.width), called)
+    return second if order is None else second.columns(order)
+
+
 def _tables(rows: Any) -> Iterator[tables.Table]:
     for batch in batches.each(rows):
-        table = batches.matrix(tables.unpack(batch, "rows"))
-        if table.raw:
-            table = replace(table, notes=[_RAW])
-        if tables.is_lazy(table.values) or isinstance(batch, np.memmap):
-            for block in chunks.read(batch if isinstance(batch, np.memmap) else table.values):
-                yield replace(table, values=tables.unpack(block, "rows").values)
+        shard = arrays.is_array(batch) and not arrays.is_dask(batch) and arrays.shard(batch)
+        table = tables.Table("rows", shard) if shard else tables.unpack(batch, "rows")
+        table = replace(table, notes=[_RAW]) if table.raw else table
+        if isinstance(batch, np.memmap):
+            blocks = (tables.block_values("rows", x) for x in stores.slices(batch))
+            yield from (replace(batches.matrix(table), values=block) for block in blocks)
         else:
-            yield table
-
-
-def _of_block(dtype: str | None, block: Any) -> Moments:
-    return Moments(dtype=dtype).update(block)
-
-
-def _merged(*parts: Moments) -> Moments:
-    return functools.reduce(Moments.merge, parts, Moments())
+            yield tables.opened(batches.matrix(table))

@@ -1,7 +1,5 @@
 """The grid of nulls: every pair of choices that goes together, on every kind of null.
 
-python -m bench.grid [--data FOLDER] [--only WORD ...] [--every N] [--jobs N] [--all]
-
 A scan counts if it names a node or an edge that does not differ, and gives no warning of false
 hits. Each cell is scanned until Wald's sequential test tells a share of 0.05 from one of 0.10.
 The cells that miss their level are printed, and the exit status says whether there were any.
@@ -20,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 import compsket_xp as cs
-from bench import choices, markdown, nulls
-from bench.nulls import Pair
+from bench.fixtures import choices, nulls
+from bench.fixtures.nulls import Pair
 
 LEVEL, TOO_HIGH = 0.05, 0.10
 # Wald's bounds: a sound cell is blamed once in 1,000, and one at 0.10 is passed once in 20.
@@ -164,32 +162,18 @@ def cells(data: Path | None = None) -> list[tuple[tuple[str, ...], str]]:
     ]
 
 
-def _table(found: Iterator[Cell], kept: list[Cell], every: bool) -> Iterator[list[object]]:
+def study(args: argparse.Namespace) -> Iterator[list[object]]:
+    data, found = args.shared and args.shared / "data", []
+    chosen = [cell for cell in cells(data) if all(word in repr(cell) for word in args.only)]
     yield ["choices", "null", "scans", "silent false hits", "warned of", "level"]
-    for cell in found:
-        kept.append(cell)
-        if cell.missed or every:
-            shares = (f"{count / cell.scans:.3f}" for count in (cell.silent, cell.warned))
-            verdict = "missed" if cell.missed else "held"
-            yield [", ".join(cell.call) or "default", cell.null, cell.scans, *shares, verdict]
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder of CSV files with a column 'group'")
-    parser.add_argument("--only", nargs="+", default=[], help="the cells that name all of these")
-    parser.add_argument("--every", type=int, default=1, help="only every Nth cell")
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--all", action="store_true", help="print the cells that hold too")
-    args, kept = parser.parse_args(), list[Cell]()
-    chosen = [cell for cell in cells(args.data) if all(word in repr(cell) for word in args.only)]
     with ProcessPoolExecutor(args.jobs) as pool:
-        found = pool.map(partial(measure, data=args.data), chosen[:: args.every])
-        markdown.show(_table(found, kept, args.all))
-    missed, scans = sum(cell.missed for cell in kept), sum(cell.scans for cell in kept)
-    print(f"{missed} of {len(kept)} cells missed their level, in {scans} scans.")
-    return bool(missed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        for cell in pool.map(partial(measure, data=data), chosen[:: args.every]):
+            found.append(cell)
+            if cell.missed or args.all:
+                shares = (f"{count / cell.scans:.3f}" for count in (cell.silent, cell.warned))
+                verdict = "missed" if cell.missed else "held"
+                yield [", ".join(cell.call) or "default", cell.null, cell.scans, *shares, verdict]
+    missed, scans = sum(cell.missed for cell in found), sum(cell.scans for cell in found)
+    print(f"{missed} of {len(found)} cells missed their level, in {scans} scans.")
+    if missed:
+        sys.exit(1)

@@ -1,6 +1,6 @@
 """What a scan asks of a device's host: torch's operations, and JAX's compilations.
 
-python -m bench.launches [--p P]
+python -m bench.timing.launches [--p P]
 
 It runs on a CPU, with the sizes of blocks that a card with 40 GB free would get. Views are
 counted, though they launch nothing.
@@ -19,7 +19,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import compsket_xp as cs
-from bench import beside_release, markdown
+from bench import markdown
+from bench.timing import beside_release
 from compsket_xp._backend import dispatch, linalg
 
 _FREE = 40e9

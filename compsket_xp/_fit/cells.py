@@ -1,0 +1,188 @@
+"""Preparing the samples for the pooled fit, cell by cell.
+
+A *cell* is a set of rows that share an intercept and are transformed together: a sample, a group
+or the rows of a subject in one sample. What is returned has one ``Sample`` for each that is
+compared. Rows are loaded only if they are small, or have to be ranked.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, DType, Host
+from .._input.checks import TooFewRows
+from .._input.design import Design, Units
+from .._input.modifier import Modifier
+from .._memory import Budget
+from .._rows import resolution, source, transforms
+from .._rows.sample import COVARIATE_COPIES, Sample, loaded_if_small, pooled, sums_of_squares
+from .._rows.source import Source
+from ..core._factor import inverse_lengths
+
+_ROWS_A_COVARIATE = 4  # in every part, for each to have its own fit and keep most of its rows
+
+
+def _times(factor: Array, block: Array) -> Array:
+    return block * factor
+
+
+def _residuals(cells: Sequence[Sample], dtype: DType, budget: Budget) -> tuple[list[Source], Host]:
+    """Each cell's rows less its intercept and covariates; and the rank of those covariates."""
+    fits = [cell.adjusted(dtype) for cell in transforms.with_means(cells, budget)]
+    rows = [fit.rows for fit in fits]
+    if cells[0].covariates is None:
+        return rows, np.zeros(len(cells))
+    # What covariates leave of a column that they span is rounding, and no variation.
+    xp, absorbed = (
+        arrays.namespace(cells[0].like),
+        (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2,
+    )
+    for i, (fit, left) in enumerate(zip(fits, sums_of_squares(rows), strict=True)):
+        varies = xp.astype(left > absorbed * fit.explained, dtype)
+        rows[i] = rows[i].map(partial(_times, varies[..., None, :]))
+    ranks = arrays.fetch(xp.stack([fit.fitted for fit in fits]))[0]
+    return rows, ranks.reshape(len(cells), -1).max(axis=1)
+
+
+def _in_runs(rows: Source, counts: Sequence[int]) -> list[Source]:
+    return [rows.subset(np.arange(cut.start, cut.stop)) for cut in linalg.runs(counts)]
+
+
+def _spacing(samples: Sequence[Sample], transform: str | None) -> float:
+    return 0.0 if transform == "rank" else max(sample.spacing for sample in samples)
+
+
+def _within_subjects(
+    samples: Sequence[Sample],
+    subjects: Units,
+    transform: str | None,
+    dtype: DType,
+    budget: Budget,
+    may_fit_apart: bool = True,
+) -> list[Sample]:
+    """The rows in the order of their parts, each of which is transformed and centred by itself.
+
+    Relabelling is exact only if nothing saw the labels. So covariates are fitted in each part, or,
+    if the parts are too small for that, in all of them together.
+    """
+    Z, center, sizes = samples[0].covariates, samples[0].center, subjects.sizes
+    apart = Z is None or (may_fit_apart and sizes.min() >= _ROWS_A_COVARIATE * (Z.shape[-1] + 1))
+    each = zip(samples, subjects.parts, strict=True)
+    parts = [sample.subset(rows) for sample, own in each for rows in own]
+    cells = parts if apart else [replace(part, covariates=None) for part in parts]
+    residuals, ranks = _residuals(
+        transforms.applied(transform, cells, dtype, budget), dtype, budget
+    )
+    rows = source.concat(residuals)
+    if not apart:
+        xp, widest = arrays.namespace(rows.like), arrays.widest(rows.like)
+        within = [Sample.of(part.covariates, center).adjusted(widest).whole() for part in parts]
+        (rows,), rank = _residuals([Sample(rows, False, xp.concat(within, axis=-2))], dtype, budget)
+        ranks = rank * sizes / sizes.sum()
+    spent = [round((ranks + center)[cut].sum()) - center for cut in linalg.runs(subjects.counts)]
+    runs, eps = _in_runs(rows, [sample.count for sample in samples]), _spacing(samples, transform)
+    return [Sample(own, center, eps=eps, spent=lost) for own, lost in zip(runs, spent, strict=True)]
+
+
+def _trend(samples: Sequence[Sample], modifier: Modifier, budget: Budget) -> Array:
+    """(n, k): what a trend in level along a number is fitted on, with the user's covariates."""
+    whole, counts = pooled(samples), [sample.count for sample in samples]
+    xp, widest = arrays.namespace(whole.like), arrays.widest(whole.like)
+    steps = np.repeat(np.eye(len(counts)), counts, axis=0)
+    basis = [arrays.to_device(np.hstack([steps, modifier.spline()]), whole.like, widest)]
+    if whole.covariates is not None:  # their effects may change along the modifier too
+        Z = Sample.of(whole.covariates).adjusted(widest).whole()
+        basis += [Z, Z * arrays.to_device(steps @ modifier.weights(), Z)[:, None]]
+    size = sum(Source.of(columns).nbytes for columns in basis)
+    budget.holding(COVARIATE_COPIES * size, "The fit of the trend in level")
+    return xp.concat(basis, axis=1)
+
+
+def _along_modifier(
+    samples: Sequence[Sample],
+    modifier: Modifier,
+    transform: str | None,
+    dtype: DType,
+    budget: Budget,
+) -> list[Sample]:
+    """Each group or range, less all that is fitted and not tested, and on one scale."""
+    counts = np.array([sample.count for sample in samples])
+    if modifier.values is None:
+        cells = transforms.applied(transform, samples, dtype, budget)
+        rows, ranks = _residuals(cells, dtype, budget)
+        free = counts - 1 - ranks
+    else:
+        (whole,) = transforms.applied(transform, [pooled(samples)], dtype, budget)
+        whole = whole.with_rows(whole.rows, covariates=_trend(samples, modifier, budget))
+        (residuals,), rank = _residuals(loaded_if_small([whole], budget), dtype, budget)
+        rows, free = _in_runs(residuals, counts.tolist()), counts * (1 - (1 + rank) / counts.sum())
+    if free.min() < 1:
+        raise TooFewRows("Too few rows: the covariates fit a group exactly. Use fewer.")
+    # One number for a whole group changes none of its coefficients. It keeps a wide group from
+    # ruling the fit.
+    xp = arrays.namespace(samples[0].like)
+    squares = xp.stack(sums_of_squares(rows))
+    shares = xp.mean(squares * inverse_lengths(xp.sum(squares, axis=0)) ** 2, axis=1)
+    scales = xp.unstack(inverse_lengths(shares / arrays.to_device(free / free.sum(), shares)))
+    return [
+        Sample(own.map(partial(_times, scale)), False, eps=_spacing(samples, transform), spent=lost)
+        for own, scale, lost in zip(rows, scales, (counts - free).tolist(), strict=True)
+    ]
+
+
+def _within_groups(
+    sample: Sample, design: Design, transform: str | None, dtype: DType, budget: Budget
+) -> Sample:
+    """Sample 2, in which each group has its own transform and its own intercept."""
+    assert design.groups is not None
+    codes, Z = design.groups, sample.covariates
+    if transform is not None:
+        sample = transforms.within_cells(transform, sample, codes, dtype, budget)
+    if design.groups_are_covariates:
+        return sample
+    return sample.with_rows(
+        transforms.centred_by_cell(sample.rows, codes),
+        covariates=None if Z is None else transforms.centred_by_cell(Source.of(Z), codes).dense(),
+        spent=int(codes.max()),
+    )
+
+
+def _subjects_along_number(
+    samples: Sequence[Sample], design: Design, budget: Budget
+) -> list[Sample]:
+    """If the number varies within subjects, the samples with its trend as their covariates."""
+    assert design.modifier is not None and design.modifier.values and design.subjects is not None
+    each = zip(design.modifier.values, design.subjects.parts, strict=True)
+    if not any(np.ptp(values[rows]) for values, parts in each for rows in parts):
+        return list(samples)
+    Z = _trend(samples, design.modifier, budget)[
+        :, len(samples) :
+    ]  # each part has its own intercept
+    cuts = linalg.runs(sample.count for sample in samples)
+    return [s.with_rows(s.rows, covariates=Z[cut, :]) for s, cut in zip(samples, cuts, strict=True)]
+
+
+def prepared(
+    samples: Sequence[Sample], design: Design, transform: str | None, dtype: DType, budget: Budget
+) -> Sequence[Sample]:
+    """The features of all samples, or their responses, as the pooled fit is to take them."""
+    if design.subjects is not None:
+        given = _subjects_along_number(samples, design, budget) if design.along_number else samples
+        apart = all(own is sample for own, sample in zip(given, samples, strict=True))
+        found = _within_subjects(given, design.subjects, transform, dtype, budget, apart)
+    elif design.modifier is not None:
+        found = _along_modifier(samples, design.modifier, transform, dtype, budget)
+    elif design.groups is not None and (transform or not design.groups_are_covariates):
+        found = transforms.applied(transform, samples[:1], dtype, budget)
+        found.append(_within_groups(samples[1], design, transform, dtype, budget))
+    elif transform is not None:
+        found = transforms.applied(transform, samples, dtype, budget)
+    else:
+        return samples
+    in_cells = design.subjects is not None or design.modifier is not None
+    if samples[0].rows.is_sparse and not in_cells and not all(own.rows.is_sparse for own in found):
+        return found  # a sparse matrix is not to become a dense one
+    return loaded_if_small(found, budget)
