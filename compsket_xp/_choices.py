@@ -1,7 +1,8 @@
 """Which choices go with which, and with which inputs.
 
-This one table gives every refusal of a combination and the advice in it. bench/fixtures/choices.py makes
-from it the table in docs/methods.md, and the calls that the grid of nulls and the tests try.
+This one table gives every refusal of a combination and the advice in it. From it,
+bench/fixtures/choices.py makes the table in docs/methods.md, and the calls that the grid of nulls
+and the tests try.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -23,6 +24,7 @@ CLUSTERED = ("subjects", "clusters", "paired")
 _UNITS = ("subjects", *DEPENDENT)
 _KEPT = ("network_test", "by", *_UNITS)  # no advice does without the first of these that is given
 _MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
+_NOT_INDEPENDENT = "{1} takes rows to be independent, and with {0} they are not"
 _THRESHOLDS = ("omega", "tau", "eta")
 _ON_ROWS = "subjects neighbors transform covariates strata mann_whitney match_depth".split()
 
@@ -50,20 +52,9 @@ RULES = (
         "{0} serves the sparse test, with robust p-values or with shuffles",
     ),
     Rule(("subjects",), (ANALYTIC, ROBUST, PAPER), "{1} does not relabel whole subjects"),
-    Rule(
-        DEPENDENT, (ANALYTIC, PAPER), "{1} takes rows to be independent, and with {0} they are not"
-    ),
-    Rule(
-        ("serial",),
-        (PERMUTATION, CHECK),
-        "{1} takes rows to be independent, and with {0} they are not",
-    ),
-    Rule(
-        DEPENDENT,
-        (DENSE, ADAPTIVE),
-        "{1} takes rows to be independent, and with {0} they are not",
-        PERMUTATION,
-    ),
+    Rule(DEPENDENT, (ANALYTIC, PAPER), _NOT_INDEPENDENT),
+    Rule(("serial",), (PERMUTATION, CHECK), _NOT_INDEPENDENT),
+    Rule(DEPENDENT, (DENSE, ADAPTIVE), _NOT_INDEPENDENT, PERMUTATION),
     Rule(("subjects",), DEPENDENT, "{0} already allow for any dependence within them"),
     Rule(
         ("clusters",),

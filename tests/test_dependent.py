@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import fft, sparse
+from scipy import fft, sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
@@ -162,3 +162,20 @@ def test_a_chemical_plant():
     null = runs["normal_train"], runs["normal_test"]
     assert cs.nodewise_scan(*null, serial=False).rejected
     assert not cs.nodewise_scan(*null).rejected
+
+
+@pytest.mark.usefixtures("quiet")
+def test_shifts_are_tested_between_clusters():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(40), [3, 7] * 20)
+    X = rng.standard_normal((40, 5))[ids] + rng.standard_normal((200, 5))
+    found = cs.nodewise_scan(X[:100], X[100:], clusters=ids, mann_whitney=True).to_frame()
+    means = np.array([X[ids == cluster].mean(axis=0) for cluster in range(40)])
+    expected = stats.mannwhitneyu(means[:20], means[20:], method="asymptotic").pvalue
+    close(found["mann_whitney_pvalue"], expected)
+
+
+def test_shifts_in_a_series_come_with_a_warning():
+    X = np.random.default_rng(0).standard_normal((2, 300, 5)).cumsum(axis=1)
+    with pytest.warns(cs.CompsketWarning, match="false hits: the list of shifted.*clusters="):
+        assert cs.nodewise_scan(*X, mann_whitney=True).shifted
+    cs.nodewise_scan(*X, mann_whitney=True, clusters=np.arange(600) // 20)

@@ -1,5 +1,6 @@
 """Local sketches."""
 
+import functools
 import tracemalloc
 
 import numpy as np
@@ -200,3 +201,15 @@ def test_command_line(cli, tmp_path, monkeypatch):
     assert sorted(pd.read_csv("o.csv").nlargest(4, "effect")["node"]) == WIDE.rewired
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "<th>effect</th>" in page and "sparse shared network" in page
+
+
+@pytest.mark.parametrize("shared_design", [False, True])
+def test_each_design_of_a_batch_has_its_own_neighbours(shared_design):
+    each = [cs.simulate.regressions(40, 30, 80, k=1, rho=3, rng=i).data for i in range(4)]
+    each = [(*each[0][:2], *own[2:]) for own in each] if shared_design else each
+    data = [np.reshape(x, (2, 2, *x[0].shape)) for x in zip(*each, strict=True)]
+    data = [x[:1, :1] if shared_design and i < 2 else x for i, x in enumerate(data)]
+    test = functools.partial(cs.sparse_test, neighbors=3, serial=False)
+    found, alone = test(*data), [test(*own) for own in each]
+    close(found.log_pvalue, np.reshape([own.log_pvalue for own in alone], (2, 2)))
+    assert found.partners(2)[1][0] == alone[2].partners(2) and len(found.to_frame()) == 4

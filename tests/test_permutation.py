@@ -1,5 +1,6 @@
 """Shuffled labels, against scanning each shuffle from scratch."""
 
+import itertools
 import tracemalloc
 import warnings
 
@@ -11,6 +12,7 @@ from scipy import sparse, stats
 import compsket_xp as cs
 from compsket_xp._infer import shuffled_scan
 from compsket_xp._infer.resampling import Resampler
+from compsket_xp._input.design import Units
 
 from . import oracles
 from .conftest import shared
@@ -222,3 +224,37 @@ def test_a_hit_from_a_small_noisy_sample_is_warned_of():
         hits += bool(result.rejected)
         silent += bool(result.rejected) and "variance differs" not in " ".join(result.warnings)
     assert silent <= 2 and hits >= 10
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("design", ["clusters", "pairs", "mixed", "strata"])
+def test_whole_clusters_are_shuffled(design):
+    X = oracles.samples(36, 36, 6)
+    uneven = np.repeat(np.arange(24), [2, 4] * 12)
+    ids = {"pairs": np.tile(np.arange(36), 2), "mixed": uneven % 20}.get(design, uneven)
+    strata = ids % 2 if design == "strata" else None
+    units = Units.from_codes(ids, (36, 36), strata)
+    sides = Resampler.of_units(units, 7, COUNT).labellings(0, COUNT)[:, units.part_of_row()]
+    own = np.arange(72) >= 36
+    for side, rows in itertools.product(sides, (ids == cluster for cluster in ids)):
+        assert np.array_equal(side[rows], own[rows]) or np.array_equal(side[rows], ~own[rows])
+    assert strata is None or np.all(sides @ strata == own @ strata)
+    assert len(np.unique(sides, axis=0)) == COUNT
+    rows = oracles.aligned(X, strata=strata)
+    null = np.array([oracles.scan(rows[side == 0], rows[side == 1]).top for side in sides])
+    given = {"paired": True} if design == "pairs" else {"clusters": ids, "strata": strata}
+    found = cs.nodewise_scan(*X, **given, **SEEDED)
+    close(found.pvalue_adjusted, westfall_young(oracles.scan(*X).top, null))
+
+
+@pytest.mark.usefixtures("quiet")
+def test_neighbours_are_chosen_anew_in_each_shuffle():
+    X = oracles.samples(30, 26, 70)
+    rows = np.vstack([x - x.mean(axis=0) for x in X])
+
+    def scan(a, b, **options):
+        return cs.nodewise_scan(rows[a], rows[b], neighbors=2, **SEEDED | options)
+
+    found = cs.nodewise_scan(*X, neighbors=2, **SEEDED)
+    null = np.array([scan(a, b, n_permutations=1).statistic for a, b in splits(*X)])
+    close(found.pvalue_adjusted, westfall_young(found.statistic, null))

@@ -9,6 +9,7 @@ from scipy import sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
+from compsket_xp._infer.resampling import Resampler
 
 from . import oracles
 from .oracles import close
@@ -185,3 +186,39 @@ def test_covariates_of_small_subjects_are_fitted_without_the_labels():
     left = X - centred @ np.linalg.lstsq(centred, X)[0]
     found = cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=IDS, covariates=(Z[:56], Z[56:]))
     close(found.statistic, cs.nodewise_scan(left[:56], left[56:], subjects=IDS).statistic)
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("within", [False, True])
+@pytest.mark.parametrize("kind", ["category", "number"])
+def test_along_a_modifier(xp, kind, within):
+    """The eight sets of rows are subjects, or are the parts of three subjects."""
+    group = np.array([0, 0, 0, 1, 1, 1, 2, 2])
+    subject = np.array([0, 1, 2, 0, 1, 2, 0, 1]) if within else np.arange(8)
+    found = cs.modifier_scan(
+        xp(ROWS), group[IDS], by_kind=kind, subjects=subject[IDS], n_permutations=30, rng=3
+    )
+    units = Resampler((3, 3, 2), subject if within else None, 3, 30)
+    X = ROWS - pd.DataFrame(ROWS).groupby(IDS).transform("mean").to_numpy()
+    X, sizes = X / np.linalg.norm(X, axis=0), np.bincount(group[IDS])
+    weights = np.eye(3) if kind == "category" else [np.cumsum(sizes) - sizes / 2]
+
+    def largest(labels, j):
+        others = np.delete(X, j, 1)
+        r = X[:, j] - others @ np.linalg.lstsq(others, X[:, j])[0]
+        w = stats.zscore(np.asarray(weights)[:, labels[IDS]], axis=1)
+        return np.abs(w * r @ others).max() * np.sqrt(len(X)) / np.linalg.norm(r)
+
+    null = np.array(
+        [[largest(own, j) for j in range(6)] for own in (group, *units.labellings(0, 30))]
+    )
+    close(found.statistic, null[0])
+    close(found.pvalue_adjusted, step_down(null))
+
+
+def test_a_link_that_grows_with_the_subjects_age():
+    rng, donor = np.random.default_rng(0), np.repeat(np.arange(24), 30)
+    X, age = rng.standard_normal((720, 8)), np.linspace(20, 80, 24)[donor]
+    X[:, 0] += (age - 50) / 50 * X[:, 1]
+    edges = cs.modifier_scan(X, age, subjects=donor, rng=0).edges()
+    assert [{*edges.loc[0, ["node", "partner"]]}, *edges["trend"]] == [{0, 1}, "rises"]

@@ -69,7 +69,7 @@ def test_advice():
         with pytest.raises(ValueError, match=r"pool over the tokens.*clusters="):
             call()
     with pytest.raises(TypeError, match="Join the batches first"):
-        cs.sparse_test(DataLoader(X1), DataLoader(X2), X1[:, 0], X2[:, 0])
+        cs.sparse_test(X1, X2, DataLoader(X1[:, 0]), DataLoader(X2[:, 0]))
     loader = DataLoader([{"input_ids": row} for row in X1], batch_size=8)
     with pytest.raises(TypeError, match=r"compsket_xp\.watch"):
         cs.nodewise_scan(loader, loader)

@@ -1,4 +1,4 @@
-"""pytest bench/timing: the cases of ``compsket-xp bench``, and the paper's own procedures beside them."""
+"""The cases of ``compsket-xp bench``, and the paper's own procedures beside them."""
 
 import itertools
 import time

@@ -14,6 +14,7 @@ from .._fit.problem import Problem
 from .._fit.scan import Scan
 from .._fit.sketches import FullSketches, Scores, Sketches
 from .._input.checks import TooFewRows
+from .._notes import Note
 from .._rows import matrices
 from .._rows.sample import Sample, loaded_if_small, pooled
 from . import alignment, analytic, resampling, robust
@@ -24,6 +25,10 @@ from .westfall_young import Tally
 
 # Workers get neither the client that sends them the problem, nor the labels as they were given.
 _UNSENT: dict[str, Any] = dict.fromkeys(["client", "covariates", "strata", "groupby"])
+_UNEQUAL = (
+    "{count} features vary far more in one sample, and shuffles take the samples to be alike.",
+    'Use {method="robust"}, which allows for that.',
+)
 
 
 def resampler(problem: Problem, seed: int, count: int) -> Resampler:
@@ -143,6 +148,8 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
         statistic = observed = scores.largest
     units = resampler(problem, options.rng, options.n_permutations)
     tested, dtype = problem.as_tested(sketches), sketches.fit.dtype
+    # The full sketch has a check of its own, on its residuals.
+    wider = 0 if pairs is None else sketches.fit.columns.wider_in_smaller(*problem.counts)
 
     def shuffle() -> Evidence:
         # Huber's alignment takes a p x p matrix, which local sketches are there to do without.
@@ -153,11 +160,14 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
             build, units, tally, client=options.client, progress=options.progress
         )
         evidence = tally.evidence(scores, statistic, counts, np.sort(maxima), options.alpha)
+        notes = units.notes(options, int(scores.tested.sum()))
+        if wider > 1 and evidence.reject.any():
+            notes.append(Note(*_UNEQUAL, count=wider, false_hits=True))
         return replace(
             evidence,
             pairs=pairs,
             settings=evidence.settings | options.settings("n_permutations", "rng"),
-            notes=units.notes(options, int(scores.tested.sum())),
+            notes=notes,
             unchecked=bool(evidence.reject.any()),
         )
 

@@ -55,9 +55,11 @@ def _listed(sketches: Sketches) -> int:
 def largest_scores(sketches: Sketches) -> tuple[Scores, ListedPairs]:
     """For shuffles to calibrate: each test's largest robust score, and its strongest pairs."""
     scores, count = sketches.sizes(), _listed(sketches)
-    pairs = terms.strongest(sketches.rows(), TWO_SAMPLES, count, progress=False)
-    z = np.sqrt(np.maximum(pairs.z2, 0))
-    scores = replace(scores, f2=scores.f2_at(_by_test(sketches, scores, z[::count])))
+    independent = units.independent(sketches, TWO_SAMPLES)
+    pairs = terms.strongest(independent.rows, TWO_SAMPLES, count, progress=False)
+    z = np.where(pairs.z2 > 0, independent.least_scores(pairs), 0)
+    largest = _by_test(sketches, scores, z.reshape(-1, count).max(axis=1))
+    scores = replace(scores, f2=scores.f2_at(largest))
     return scores, ListedPairs(pairs.test, pairs.feature, z)
 
 

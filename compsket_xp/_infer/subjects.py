@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Host
-from .._fit.columns import OK, Columns
+from .._fit.columns import Columns
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
 from .._input.design import Contrast, Units
@@ -19,9 +19,6 @@ from .resampling import Resampler, Statistic
 from .westfall_young import Tally
 
 _BATCH = 1024  # labellings at once: enough that remaking the parts' shares costs little
-# Ratios of a feature's variances, in the group of fewer subjects or with as many in both, from
-# which the level suffers. This many standard errors are allowed on top.
-_WIDER, _FAR_WIDER, _SAMPLING = 1.3, 3, 2
 _ROWS_FOR_A_SCALE = 8  # in a subject: fewer show chance more than its scale
 _HARMFUL_INFLATION = 1.2  # of a score's variance, over that which relabelling gives it
 _COSTLY_SCALES = 0.6  # Kish's effective share of the rows
@@ -39,11 +36,7 @@ def _of_unequal_variances(subjects: Units, columns: Columns) -> list[str]:
     """Relabelling takes the two groups' subjects to be alike."""
     if subjects.paired or len(subjects.counts) > 2:
         return []
-    ratio = columns.share / (1 - columns.share) * columns.free[1] / columns.free[0]
-    log_ratio, (n1, n2) = np.log(ratio[columns.status == OK]), subjects.counts
-    wider = np.abs(log_ratio) if n1 == n2 else log_ratio * np.sign(n2 - n1)
-    chance = np.sqrt(np.sum(2 / np.array(columns.free)))
-    count = np.sum(wider > np.log(_WIDER if n1 != n2 else _FAR_WIDER) + _SAMPLING * chance)
+    count = columns.wider_in_smaller(*subjects.counts)
     statement = "{count} features vary far more in one group's subjects."
     return [Note(statement, _ONE_SCALE, count=count, false_hits=True)] if count > 1 else []
 

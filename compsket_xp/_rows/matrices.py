@@ -71,8 +71,9 @@ def take(values: Any, index: Any, axis: int) -> Any:
     if not arrays.is_array(values):
         return values[index] if axis == -2 else values[:, index]
     ends = np.flatnonzero(np.diff(index) != 1) + 1
+    few = 0 if arrays.compiles(values) else min(len(index), 2)  # each slice would be compiled
     with arrays.on_device(values):
-        if axis == -2 and len(ends) < min(_FEW_RUNS, len(index) // _FEW_RUNS):
+        if axis == -2 and len(ends) < min(_FEW_RUNS, max(len(index) // _FEW_RUNS, few)):
             runs = tuple((int(run[0]), int(run[-1]) + 1) for run in np.split(index, ends))
             return _runs(values, runs=runs)  # slices need no upload
         return arrays.namespace(values).take(values, arrays.indices(index, values), axis=axis)

@@ -144,6 +144,12 @@ class Independent:
             z *= np.sqrt(1 - len(levels) / counts.sum(0))
         return z * np.sign([views[0][0], views[1][0], views[1][0]])
 
+    def least_scores(self, pairs: Pairs) -> Host:
+        """Each pair's |score| in the view that finds it least."""
+        slopes = self.by_part(pairs, np.stack([ratio(g.sums.xr, g.sums.xx) for g in pairs.levels]))
+        found = terms.sums_over(self.rows, pairs, _squares_less_slope, slopes[:, None])
+        return np.asarray(np.abs(self.scores(pairs, self.by_level(pairs, found))).min(axis=0))
+
     def log_pvalues(self, pairs: Pairs) -> Host:
         """Two-sided, for each pair alone."""
         levels, n = pairs.levels, sum(self.rows.counts)

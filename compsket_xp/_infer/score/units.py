@@ -6,6 +6,7 @@ from ..._backend import arrays
 from ..._backend.arrays import Host
 from ..._fit.problem import Problem
 from ..._fit.sketches import Sketches
+from ..._input.design import Contrast
 from ..._rows.sample import Sample
 from . import series
 from .clusters import Clusters
@@ -27,16 +28,21 @@ def _kept_of_clusters(sample: Sample, codes: Host) -> float:
     return float(max(1 - taken / max(len(sizes) - sample.center, 1), 0))
 
 
-def of_problem(problem: Problem, sketches: Sketches) -> Independent:
-    design, rows = problem.design, sketches.rows()
-    free = [np.min(own) for own in sketches.fit.columns.free]
-    kept = np.divide(free, np.subtract(rows.counts, sketches.samples[0].center))
+def independent(sketches: Sketches, contrast: Contrast) -> Independent:
+    rows, free = sketches.rows(), [np.min(own) for own in sketches.fit.columns.free]
     rows.fit.budget.require_more(_MATRICES, rows.like.dtype)
+    kept = np.divide(free, np.subtract(rows.counts, sketches.samples[0].center))
+    return Independent(rows, contrast, kept)
+
+
+def of_problem(problem: Problem, sketches: Sketches) -> Independent:
+    design, plain = problem.design, independent(sketches, problem.design.contrast)
+    rows, kept = plain.rows, plain.kept
     if problem.options.serial:
         held = rows if series.is_long(rows) else rows.in_memory(_HELD_COPIES, "A series' transform")
         return series.of_rows(held, design.contrast, kept)
     if design.clusters is None:
-        return Independent(rows, design.contrast, kept)
+        return plain
     codes = np.split(design.clusters, np.cumsum(rows.counts)[:-1])
     given = sketches.samples if design.modifier is None else problem.samples
     kept = np.array(list(map(_kept_of_clusters, given, codes)))
