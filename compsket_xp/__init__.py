@@ -20,7 +20,7 @@ from ._results.scan import ScanResult
 from ._results.single import TestResult
 from ._results.sketch import Sketch
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CompsketWarning",
     "ModifierResult",

@@ -143,5 +143,7 @@ class Budget:
         """
         if (block := self.block(_WIDEST)) is not None:
             return max(block * self.width // width, SMALLEST_BLOCK)
+        if not in_threads:
+            return None
         threads = replace(self, matrices=self.matrices * (os.cpu_count() or 1))
-        return 2 * width if in_threads and not threads.allows_one_block(_WIDEST) else None
+        return None if threads.allows_one_block(_WIDEST) else 2 * width

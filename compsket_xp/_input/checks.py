@@ -87,15 +87,15 @@ def total_row(values: Any) -> int | None:
     ):
         return None
     some = values[:, :: -(-values.shape[1] // _COLUMNS_TO_TELL)]
+    sums = some.sum(axis=0, dtype=float)
+    if np.isnan(sums).any():
+        sums = (some := np.nan_to_num(some)).sum(axis=0, dtype=float)
     for row, others in ((len(some) - 1, some[:-1]), (0, some[1:])):
-        own, rest = some[row].astype(float), others.sum(axis=0, dtype=float)
-        if np.isnan(rest).any():
-            others = np.nan_to_num(others)
-            rest = others.sum(axis=0, dtype=float)
+        own = some[row].astype(float)
         spread = others.max(axis=0).astype(float) - others.min(axis=0)
         # Centred or whole numbers can meet their mean by chance.
-        for made in [rest] + ([rest / len(others)] if np.any(own % 1) else []):
-            if np.sum(spread > 0) > 2 and np.all(np.abs(own - made) <= _ROUNDED * spread):
+        for made in [sums - own] + ([(sums - own) / len(others)] if (own % 1).any() else []):
+            if (np.abs(own - made) <= _ROUNDED * spread).all() and np.sum(spread > 0) > 2:
                 return row
     return None
 

@@ -1,5 +1,6 @@
 """The arguments of a test or a scan, read once into an ``Input``. No later code looks at them."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -71,7 +72,7 @@ class Input:
         held += COVARIATE_COPIES * sum(Z.nbytes for Z in covariates)
         products = {id(own.summary): own.summary for own in every if own.rows.is_streamed}
         held += sum(own.nbytes for own in products.values() if own is not None)
-        batch = int(np.prod(first.rows.batch)) if first.has_rows else 1
+        batch = math.prod(first.rows.batch) if first.has_rows else 1
         limit = self.options.memory_limit
         return Budget.on_device(self.like, width or first.width, limit, batch, held)
 

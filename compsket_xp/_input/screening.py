@@ -71,6 +71,8 @@ def _within(samples: Sequence[Sample], budget: Budget) -> list[Sample]:
 
     def bounded(sample: Sample) -> Sample:
         most = budget.rows_of(sample.width, sample.rows.is_streamed)
+        if most == sample.rows.most:
+            return sample
         return replace(sample, rows=replace(sample.rows, most=most))
 
     return loaded_if_small(list(map(bounded, samples)), budget)
@@ -166,7 +168,7 @@ def _surveyed(
 
 def _ready(data: Input, samples: list[Sample]) -> list[Sample]:
     """The samples in memory if they are small or must be; and else with their products."""
-    budget = replace(data, samples=samples).budget()
+    budget = data.budget(*samples, width=samples[0].width)
     samples = _within(samples, budget)
     if (purpose := data.options.needs_all_rows) and any(s.rows.is_streamed for s in samples):
         replace(budget, matrices=0).holding(_LOADING_COPIES * bytes_to_load(samples), purpose)
@@ -182,7 +184,7 @@ def _ready(data: Input, samples: list[Sample]) -> list[Sample]:
 
 def _plain(sample: Sample) -> Sample:
     """Rows in memory keep no summary, since a pass over them costs little."""
-    if sample.rows.is_streamed or not sample.has_rows:
+    if sample.summary is None or sample.rows.is_streamed or not sample.has_rows:
         return sample
     return sample.with_rows(sample.rows, eps=sample.eps)
 

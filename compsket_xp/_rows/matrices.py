@@ -50,6 +50,8 @@ def requested_dtype(dtype: Any, device: Array) -> DType:
 def dense(values: Any) -> Array:
     """The same numbers as a dense floating array."""
     values = values.toarray() if sparse.issparse(values) else values
+    if arrays.dtype_name(values.dtype) in ("float32", "float64"):
+        return values
     return arrays.namespace(values).astype(values, natural_dtype(values), copy=False)
 
 

@@ -110,6 +110,8 @@ class Sample:
 
     def subset(self, index: Host) -> Sample:
         """The rows at these rising positions. Nothing is read."""
+        if len(index) == self.count:
+            return self
         Z = None if self.covariates is None else matrices.take(self.covariates, index, -2)
         return self.with_rows(self.rows.subset(index), covariates=Z)
 

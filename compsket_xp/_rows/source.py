@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -159,6 +160,8 @@ class Source:
 
     def subset(self, index: Host) -> Source:
         """The rows at these rising positions."""
+        if len(index) == self.count:
+            return self
         ends = np.cumsum([segment.count for segment in self.segments])
         parts = np.split(index, np.searchsorted(index, ends[:-1]))
         each = zip(self.segments, parts, ends, strict=True)
@@ -282,7 +285,7 @@ class _Reading(NamedTuple):
 def _readings(
     place: int, source: Source, stays_sparse: bool, evenly: bool = False
 ) -> list[_Reading]:
-    starts = np.cumsum([0, *(segment.count for segment in source.segments[:-1])]).tolist()
+    starts = accumulate((segment.count for segment in source.segments[:-1]), initial=0)
     evenly = source.is_streamed and (evenly or arrays.compiles(source.like))
     return [
         _Reading(place, start, segment, source.height(segment, stays_sparse), stays_sparse, evenly)
