@@ -66,7 +66,7 @@ def inflation(fit: PooledFit, testable: Array, budget: Budget) -> Host:
 
 
 def warning(sketches: Sketches, evidence: Evidence, alpha: float) -> list[str]:
-    """Of hits that would not stand with that variance."""
+    """Warn of hits that would not stand with the true variance."""
     log_p, adjusted, scores = evidence.log_pvalue, evidence.pvalue_adjusted, evidence.scores
     if log_p is None or adjusted is None or not evidence.reject.any():
         return []

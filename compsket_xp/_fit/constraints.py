@@ -76,7 +76,7 @@ def find(U: Array, columns: Columns, floor: float, only_rounding: bool) -> Const
 
 
 def _wide(values: Host, vectors: Host, bar: Host, p: int) -> Constraints | None:
-    """Those of these directions on which many of the p columns depend."""
+    """Pick the directions, of (p, k) ``vectors``, on which many of the p columns depend."""
     from scipy.linalg import qr
 
     # Eigenvectors mix directions of like variance. The echelon form takes them apart again.

@@ -215,7 +215,7 @@ class Factoriser:
     def _constrained(
         self, dtype: DType, C: Host, chosen: Columns | None = None
     ) -> Factorisation | None:
-        """Within constraints that are in the data's units, and on the ``chosen`` columns."""
+        """Factorise the ``chosen`` columns within (p, c) constraints in the data's units."""
         widest = arrays.widest(self.samples[0].like)
         for work in [dtype] if dtype == widest else [dtype, widest]:
             grams, columns = self._grams(work)

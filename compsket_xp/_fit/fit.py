@@ -49,7 +49,7 @@ class Fit(ABC):
 
     @abstractmethod
     def cross_products(self, first: Host, second: Host) -> Host:
-        """Of these pairs of scaled columns, with one row a sample."""
+        """(2, pairs): each sample's cross-products of these pairs of scaled columns."""
 
     @abstractmethod
     def notes(self) -> list[str]: ...

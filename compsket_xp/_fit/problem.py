@@ -64,7 +64,7 @@ class Problem(Input, ABC):
         return summarised(samples, [screening.request(self, s, Detail.PRODUCTS) for s in samples])
 
     def on_device(self) -> Self:
-        """With its rows on the device where the work is to be done, or ready to go there."""
+        """The problem with its rows on the device that was asked for, or ready to go there."""
         device, asked = self.device, self.options.dtype
         if device is None:
             return self

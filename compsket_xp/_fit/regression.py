@@ -79,7 +79,7 @@ def _entry(values: Array | None, at: tuple[int, ...]) -> Array | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Regression(Problem):
-    """Its samples and responses all have the same number of axes."""
+    """The single test. Its designs, (..., n, p), and responses, (..., n, q), have as many axes."""
 
     shape: tuple[int, ...]  # of the results
     least: int  # rows that the sketch must have

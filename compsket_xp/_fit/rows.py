@@ -82,7 +82,7 @@ def _residuals(X: Array, weights: Array, tests: Tests) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Rows(ABC):
-    """They come in *parts*, such as the two samples. Lists have one entry a part."""
+    """X and R in *parts*, such as the two samples. Lists have one entry for each part."""
 
     fit: Fit
     counts: Sequence[int]
@@ -207,7 +207,7 @@ def _on_block(function: Bound, residuals: Any, part: int, cut: slice, X: Array) 
 
 @dataclass(frozen=True, kw_only=True)
 class SourceRows(Rows):
-    """They are made anew on each pass."""
+    """Rows that are made anew from their sources on each pass."""
 
     sources: Sequence[Source]  # of X
     scaling: Scaling

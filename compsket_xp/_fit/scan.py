@@ -37,7 +37,7 @@ _MOST_ROWS = 2**14  # examined in a sample: more would cost time, and show only 
 
 @dataclass(frozen=True, kw_only=True)
 class Scan(Problem):
-    """Its samples hold only those ``columns`` of ``names`` that are still in play."""
+    """The nodewise scan. Its samples hold only the ``columns`` that have not been set aside."""
 
     columns: Host
     nodes: Host  # the features that were asked for, in play or not

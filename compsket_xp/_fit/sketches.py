@@ -97,7 +97,7 @@ class PooledFit(NamedTuple):
 
 @dataclass(frozen=True)
 class Sketches(ABC):
-    """Those of all of a problem's tests."""
+    """The sketches of all of a problem's tests."""
 
     fit: Fit
     samples: Sequence[Sample]  # the features of each, as they were fitted
@@ -117,14 +117,14 @@ class Sketches(ABC):
 
     @abstractmethod
     def pooled_fit(self, tests: Host) -> PooledFit:
-        """That of at least these ``tests``, all of which were made."""
+        """The pooled fit of at least these ``tests``, all of which were made."""
 
     def noise(self) -> list[Array]:
         """Each sample's pooled residuals, (..., n, tests)."""
         return [R for _, R in self.rows().whole()]
 
     def statuses(self) -> Host:
-        """That of each column."""
+        """(..., p): the status of each column."""
         return self.fit.columns.status
 
     def settings(self) -> dict[str, Any]:

@@ -83,7 +83,7 @@ class Edges:
         return _by_list(listed, self.fit, self.nodes, critical)
 
     def _once_each(self, level: float) -> tuple[Pairs, Host]:
-        """Those screened at a family-wise level, strongest first, in their stronger direction."""
+        """The pairs that pass a family-wise level, strongest first, each in one direction."""
         pairs, score = self._direct(_SCREEN * _critical_score(self.evidence, level))
         order, ends = np.argsort(-score, kind="stable"), (self.nodes[pairs.test], pairs.feature)
         unordered = np.minimum(*ends) * self.fit.budget.width + np.maximum(*ends)
@@ -109,7 +109,7 @@ class Edges:
             count = passed
 
     def _correlations(self, node: Host, partner: Host) -> Host:
-        """In sample 1 and in sample 2."""
+        """(2, pairs): the pairs' correlations in each sample."""
         if not len(node):
             return np.empty((2, 0))
         first = np.concatenate([node, node, partner])

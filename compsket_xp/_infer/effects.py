@@ -24,7 +24,7 @@ _STRETCHES = 16  # of each series, that are shuffled whole
 
 
 def _by_own_fits(factorisation: Factorisation, nodes: Host) -> Host | None:
-    """As an adjusted R^2, but with each sample's own noise variance."""
+    """The effects as adjusted R^2, with each sample's own noise variance."""
     columns = factorisation.columns
     spare = np.stack(columns.free) - (columns.rank - 1)
     if spare.min() < max(_SPARE_SHARE * columns.rank.item(), _FEWEST_SPARE):
@@ -71,7 +71,7 @@ class Baseline:
 
     @classmethod
     def keep(cls, problem: Problem, sketches: Sketches) -> "Baseline | None":
-        """None if there is no need of one."""
+        """Copy the rows that the baseline needs. It is None if the baseline is negligible."""
         budget = sketches.fit.budget
         if (load := _load(problem.counts, budget.width)) < _NEGLIGIBLE:
             return None
@@ -95,7 +95,7 @@ class Baseline:
         return cls(excerpts(seen, most=most), units[rows], load, spent.astype(int).tolist())
 
     def _pooled(self, fit: Factorisation) -> Sample:
-        """On one scale, since a mixture of two would itself have heavy tails."""
+        """Both samples on one scale, since a mixture of two scales would have heavy tails."""
         columns, each = fit.columns, []
         variances = np.array(
             [columns.share / columns.free[0], (1 - columns.share) / columns.free[1]]
@@ -122,7 +122,7 @@ class Baseline:
         return new
 
     def of_nodes(self, fit: Factorisation, nodes: Host) -> Host | None:
-        """None if too few rows were kept."""
+        """(nodes,): the effects under shuffled labels, or None if too few rows were kept."""
         if not self.samples:
             return None
         both, rng = self._pooled(fit), np.random.default_rng(0)

@@ -120,7 +120,7 @@ def _within_groups(K: Host, first: Host) -> Host:
 
 
 def _of_pairs(K: Host, first: Host) -> Host:
-    """The same for the differences of paired blocks, whose signs are flipped."""
+    """Each labelling's U-statistic of paired blocks' differences, whose signs it flips."""
     n = len(K) // 2
     D, signs = K[:n, :n] + K[n:, n:] - K[:n, n:] - K[n:, :n], 2.0 * first[:, :n] - 1
     np.fill_diagonal(D, 0)

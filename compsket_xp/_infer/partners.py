@@ -71,7 +71,7 @@ def direct_pairs(fit: Fit, nodes: Host, least_f2: Host) -> Pairs:
 
 
 def direct_among(fit: Fit, nodes: Host, features: Host, shares: Host) -> Pairs:
-    """Those of each node's ``features`` that keep their share of f^2, given stronger pairs."""
+    """The pairs, of (nodes, k) ``features``, that keep their share of f^2 given stronger ones."""
     if not len(nodes):
         return Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))
     factor, H = fit.factor, fit.H_for(features.size)

@@ -143,7 +143,7 @@ class RelabelledScores:
         return xp.stack([xp.astype(at, top.dtype), top, precision])
 
     def _inflation(self, scatter: Host, weights: Host) -> Host:
-        """From the samples' ``_scatter``, and the (comparisons, parts) weights of the data."""
+        """``Strongest.inflation``, from the ``_scatter`` and the data's own weights."""
         squared = weights[:, np.cumsum(self.subjects.counts) - 1] ** 2
         own = np.tensordot(squared / self.subjects.sizes.sum(), scatter, 1)
         return np.asarray(own.max(axis=0) / scatter.sum(axis=0))

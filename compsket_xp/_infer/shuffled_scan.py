@@ -38,7 +38,7 @@ def _centred(samples: Sequence[Sample], dtype: DType) -> Array:
 class ShuffledScan:
     @classmethod
     def if_accurate(cls, problem: Scan, dtype: DType) -> "ShuffledScan | None":
-        """None if there are covariates, or if rounding would show in the scores."""
+        """The shortcut, unless there are covariates or rounding would show in the scores."""
         if problem.samples[0].covariates is not None:
             return None
         shuffled = cls(problem.samples, *problem.nodes_in_play(), problem.sigma, dtype)

@@ -50,7 +50,7 @@ class Tally:
     def evidence(
         self, scores: Scores, statistic: Host, counts: Host, null_maxima: Host, alpha: float
     ) -> Evidence:
-        """From the ``exceedances`` summed over shuffles, each of which has a null maximum."""
+        """The p-values, from the ``exceedances`` summed over all shuffles."""
         pvalues = (1 + counts) / (1 + len(null_maxima))
         pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, pvalues)
         made = ~np.isnan(self.observed)

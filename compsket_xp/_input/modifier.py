@@ -51,7 +51,7 @@ class Modifier:
     def from_column(
         cls, column: Any, kind: str | None, by: Any
     ) -> tuple["Modifier", Host, list[str]]:
-        """With each row's part, or -1 if it is left out; and notes on those."""
+        """The modifier; each row's group or range, or -1 if it is left out; and any notes."""
         name = by if groups.is_name(by) else column.name
         name = "the modifier" if name in (None, 0) and not groups.is_name(by) else repr(name)
         values, how = None if kind == "category" else _numbers(column, kind), None

@@ -154,7 +154,7 @@ def _normalised(data: Input, budget: Budget) -> tuple[list[Sample], list[Sample]
 def _surveyed(
     data: Input, raw: list[Sample], samples: list[Sample]
 ) -> tuple[list[Sample], list[Sample]]:
-    """Both with their summaries, from one pass."""
+    """The raw samples and the normalised ones, with their summaries from one pass."""
     if data.options.filters:  # variances need no covariates
         wanted = [replace(sample, covariates=None) for sample in samples]
         requests = [request(data, sample, Detail.SPREAD) for sample in samples]

@@ -78,7 +78,7 @@ class Result:
             self._notes.append(Note("The AnnData's .raw was read.", "{use_raw=False} reads .X."))
 
     def _on_device(self, *values: Host) -> list[Array]:
-        """On the device, in one upload."""
+        """Send these arrays to the device, in one upload."""
         dtype = None if values[0].dtype == bool else self._dtype
         stacked = np.reshape(values, (len(values), *self._shape))
         keys = [(i, ...) if self._shape else i for i in range(len(values))]  # NumPy gives scalars

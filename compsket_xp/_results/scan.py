@@ -41,7 +41,7 @@ _HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must 
 
 
 def _nothing_found(problem: Scan) -> str:
-    """With only such ways on as this call's other choices allow."""
+    """Say what was sought, and which other calls this one's choices allow."""
     options, given = problem.options, [] if problem.has_rows else [_choices.MOMENTS]
     ways = {
         Note('{test="dense"} for many small ones'): replace(options, test="dense").choices(*given),

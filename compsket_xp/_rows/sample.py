@@ -192,7 +192,7 @@ class Sample:
         return self.summary.rounding <= arrays.epsilon(dtype) or not self.has_rows
 
     def gram(self, dtype: DType) -> Gram:
-        """That of the adjusted rows. From a summary, it is a Schur complement of the sums."""
+        """The adjusted rows' Gram matrix. From a summary, it is a Schur complement."""
         rows, summary = self.adjusted(dtype), self.summary
         if summary is None or not self.has_products(dtype):
             return Gram(rows.gram(), rows.mean, rows.explained, rows.fitted)

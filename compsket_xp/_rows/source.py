@@ -138,7 +138,7 @@ class Source:
         return int(math.prod(self.batch) * self.count * self.width * self._density * size)
 
     def map(self, function: Callable[..., Any], beside: Array = None, **changes: Any) -> Source:
-        """With one more step, and the ``changes`` that it makes to the fields."""
+        """The source with one more step, and with the ``changes`` that it makes to the fields."""
         parts = [beside] * len(self.segments)
         if beside is not None:
             cuts = linalg.runs(segment.count for segment in self.segments)

@@ -59,7 +59,7 @@ class Excerpt:
         return cls(stretches, stride, most)
 
     def merged(self, later: Excerpt, start: int) -> Excerpt:
-        """With the excerpt of the rows from ``start`` on."""
+        """Join the excerpt of the rows from ``start`` on to this one."""
         stride = max(self.stride, later.stride)
         kept = self.stretches + [(start + first, rows) for first, rows in later.stretches]
         while sum(rows.shape[0] for _, rows in kept) > max(self.most, 2 * STRETCH):
