@@ -107,10 +107,14 @@ class Budget:
         self._require(size + beside, statement, purpose=purpose)
         return replace(self, held=self.held + int(size))
 
+    def has_room_for(self, size: float) -> bool:
+        """Whether ``holding`` would allow this many bytes."""
+        need = size + (0 if self.limit is None else self.least(_WIDEST))
+        return need <= self._room(need)
+
     def can_spare(self, size: float) -> bool:
         """Whether a copy of rows that takes this many bytes leaves ample room for the work."""
-        need = size / _SPARE_SHARE
-        return need + (0 if self.limit is None else self.least(_WIDEST)) <= self._room(need)
+        return self.has_room_for(size / _SPARE_SHARE)
 
     def allows_qr(self, dtype: DType) -> bool:
         need = self.least(dtype) * _QR_FACTOR

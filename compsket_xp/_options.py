@@ -53,6 +53,12 @@ def _neighbors(name: str, value: Any) -> int | str:
     return value if isinstance(value, str) else whole(name, value, least=0)
 
 
+def _serial(name: str, value: Any) -> bool | str:
+    if isinstance(value, str) and value != "innovations":
+        raise ValueError(f'{name} must be True or False, or "innovations"; got {value!r}.')
+    return value if isinstance(value, str) else flag(name, value)
+
+
 def auto_or_number(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
@@ -108,7 +114,7 @@ class Options:
     )
     strata: Any = _option(help="shuffle only within these labels", metavar="COLUMN")
     subjects: Any = _option(help="relabel these donors or texts whole", metavar="COLUMN")
-    serial: bool | None = _option(None, flag, "rows are in time order (default: checked)")
+    serial: bool | str | None = _option(None, _serial, "rows are in time order (default: checked)")
     clusters: Any = _option(help="rows of one label may depend on each other", metavar="COLUMN")
     paired: bool | None = _option(None, flag, "row i of one sample goes with row i of the other")
     neighbors: Any = _option(
@@ -122,12 +128,18 @@ class Options:
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
     mann_whitney: bool = _scan_option(False, flag, "also test for shifts in level")
 
-    # These four stand for calls of ``shuffle_check``, ``network_test`` and ``modifier_scan``.
+    # These stand for calls of ``shuffle_check``, ``network_test`` and ``modifier_scan``.
     shuffle_check: bool = _option(False)
     network_test: bool = _scan_option(False)
     by: Any = _scan_option()
     by_kind: str | None = _scan_option(
         None, None, "how --by is taken", choices=("number", "category")
+    )
+    shape: str | None = _scan_option(
+        None,
+        None,
+        "the change that is sought along --by (default: trend)",
+        choices=("trend", "any"),
     )
 
     groupby: Any = _scan_option()

@@ -73,7 +73,7 @@ def shuffle_check(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
-    serial: bool | None = None,
+    serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
     neighbors: int | str | None = None,

@@ -14,6 +14,7 @@ def modifier_scan(
     by: Any,
     *,
     by_kind: str | None = None,
+    shape: str = "trend",
     alpha: float = 0.05,
     correction: str | None = "holm",
     nodes: Any = None,
@@ -22,7 +23,7 @@ def modifier_scan(
     neighbors: int | str | None = None,
     subjects: Any = None,
     n_permutations: int = 199,
-    serial: bool | None = None,
+    serial: bool | str | None = None,
     clusters: Any = None,
     rng: Any = None,
     log_normalize: bool = False,
@@ -53,6 +54,9 @@ def modifier_scan(
         out, with a warning.
     by_kind
         "number" or "category". By default, up to ten whole numbers are taken as categories.
+    shape
+        For a number: "trend" seeks a link that rises or falls. "any" also seeks one that rises and
+        falls, or turns twice, at the cost of a correction for three shapes.
     covariates, clusters
         One row or label for each row of ``X``, or column names.
     subjects, n_permutations

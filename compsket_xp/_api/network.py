@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .._backend import arrays
 from .._checks import dependence
 from .._fit.columns import set_aside_note
@@ -29,9 +27,9 @@ def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
     with arrays.full_precision(problem.like):
         if options.subjects is None and options.clusters is None:
             with optional("The check of independence", notes):
-                size = np.max(np.abs(problem.extents), axis=(0, 1))
-                scale = arrays.to_device(1 / size, problem.like, problem.work_dtype)
-                examiner = dependence.Examiner(options, problem.samples, scale)
+                examiner = dependence.Examiner(
+                    options, problem.samples, dependence.scale_of(problem)
+                )
                 problem, reason, doubts = route.allowing_for(problem, examiner.seen())
                 notes += doubts
                 free = problem.options.serial is None and problem.design.clusters is None
@@ -69,7 +67,7 @@ def network_test(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
-    serial: bool | None = None,
+    serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
     groupby: Any = None,

@@ -2,30 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import _choices
 from .._backend.arrays import full_precision
-from .._checks import dependence, gaussian, own_scales
-from .._checks.heavy_tails import OUTLIERS
-from .._checks.variances import Doubt
+from .._checks import dependence, gaussian, own_scales, responses
 from .._fit.problem import Problem
-from .._fit.regression import Regression
+from .._fit.regression import Regression, ResponseSketches
 from .._fit.scan import Scan
-from .._fit.sketches import FullSketches, Sketches
+from .._fit.sketches import Sketches
 from .._infer import analytic, paper, permutation, robust, subjects
 from .._infer.evidence import Evidence
 from .._input import reading
 from .._notes import Note, optional
 from .._options import Options
+from .._rows.sample import Sample
 
 Kind = TypeVar("Kind", bound=Problem)
-# The chance of leaving the exact t on Gaussian data. That costs only a little time and power,
-# whereas keeping it wrongly gives false hits, so this is far higher than a warning's.
-_FALSE_ALARM = 0.004
-_WIDE = 500  # features: with fewer, the analytic scores take only milliseconds
 _FEW_ROWS = 20  # in a sample: with fewer, even twice the standard deviation mostly goes unseen
 _PAIRED = (
     "The samples' rows look paired: row i of one is like row i of the other.",
@@ -37,6 +33,11 @@ _DRIFT = (
     "If the rows are in time order, pass {serial=True}; if the runs are donors or batches, name "
     "them in {subjects=} or {covariates=}.",
     "If independent rows were merely sorted, pass {serial=False}.",
+)
+_BLURRED = (
+    "Some columns are nearly a linear function of each other, which this method treats as a "
+    "constraint. A change inside that relation cannot be seen.",
+    '{method="robust"} tests with the constraint and without it.',
 )
 _SERIAL = "neighbouring rows are alike, as in a series"
 
@@ -98,36 +99,49 @@ def units(problem: Problem) -> dict[str, object]:
     return {"units": "subjects" if design.subjects else "frequencies" if options.serial else "rows"}
 
 
-def _because(evidence: Evidence, method: str, reason: str) -> Evidence:
-    return replace(evidence, settings={"method": method, "method_reason": reason})
+class _Rows:
+    """What the checks see of a problem: its prepared samples and, in a single test, its noise."""
+
+    def __init__(self, problem: Problem, samples: Sequence[Sample], sketches: Sketches | None):
+        self.problem, self.samples, self.sketches = problem, samples, sketches
+
+    @cached_property
+    def shapes(self) -> tuple[list[gaussian.Shape], list[gaussian.Shape]]:
+        sketches, dtype = self.sketches, self.problem.work_dtype
+        columns = gaussian.of_columns(self.samples, dtype, jointly=sketches is None)
+        noise = gaussian.of_residuals(sketches) if isinstance(sketches, ResponseSketches) else []
+        return columns, noise
+
+    def departures(self, chance: float, hits: bool = True) -> list[str]:
+        problem = self.problem
+        as_given = self.samples is problem.samples and problem.samples[0].covariates is None
+        return gaussian.departures(*self.shapes, problem.extents if as_given else (), chance, hits)
 
 
-def _by_the_data(problem: Problem, sketches: FullSketches) -> Evidence:
-    """Choose the method: the exact t if the noise looks Gaussian of one variance, else robust."""
-    if problem.sigma is not None or not problem.has_rows:
-        given = problem.sigma is not None
-        reason = "sigma is given" if given else "Moments keep no rows, which robust p-values need"
-        return _because(analytic.infer(problem, sketches), "analytic", reason)
-    doubt = Doubt(problem.options.alpha, _FALSE_ALARM, at_weak_hits=1)
-    # A large scan is spared its analytic scores, and so gets only the first of its reasons.
-    if sketches.fit.budget.width >= _WIDE and gaussian.plain_outliers(sketches, doubt):
-        return _because(robust.infer(problem, sketches), "robust", OUTLIERS)
-    # The sparse test comes first: it costs least, and mostly shows that no other is needed.
-    for test in dict.fromkeys(["sparse", problem.options.test]):
-        evidence = analytic.from_log_pvalues(problem, *analytic.evaluate(sketches, test))
-        against = gaussian.departures(sketches, evidence, doubt._replace(dense=test != "sparse"))
-        if against:
-            reason = ", and ".join(against.values())
-            return _because(robust.infer(problem, sketches), "robust", reason)
+def _method(rows: _Rows) -> tuple[str, str]:
+    """Choose the default's method from the rows alone, and say why. In doubt it is robust."""
+    problem = rows.problem
+    if problem.sigma is not None:
+        return "analytic", "sigma is given"
+    if not problem.has_rows:
+        return "analytic", "Moments keep no rows, which robust p-values need"
+    if isinstance(problem, Scan) and problem.may_be_wide and problem.is_wide:
+        return "robust", "there are more features than rows"
+    if against := rows.departures(gaussian.TO_CHOOSE):
+        return "robust", ", and ".join(against)
+    if isinstance(problem, Scan) and gaussian.is_unbalanced(problem.counts):
+        return "robust", "one sample is so much smaller that it could hide wider noise"
     reason = "nothing was found against Gaussian noise of equal variance"
-    if min(problem.counts) < _FEW_ROWS:
-        reason += ", though so few rows can show very little"
-    return _because(replace(evidence, unchecked=False, gaussian=True), "analytic", reason)
+    few = min(problem.counts) < _FEW_ROWS
+    return "analytic", reason + (", though so few rows can show very little" if few else "")
+
+
+def _with_method(problem: Kind, method: str) -> Kind:
+    return replace(problem, options=replace(problem.options, method=method))
 
 
 # Each gives the tests' p-values, and corrects them for their number.
 _METHODS: dict[str, Any] = {
-    "auto": _by_the_data,
     "analytic": analytic.infer,
     "paper": paper.infer,
     "robust": robust.infer,
@@ -135,35 +149,76 @@ _METHODS: dict[str, Any] = {
 }
 
 
+def _doubts(rows: _Rows, sketches: Sketches, evidence: Evidence) -> list[str]:
+    """Warnings of what a method that assumes something of the noise did not allow for."""
+    if evidence.null_maxima is None:
+        reasons = rows.departures(gaussian.TO_WARN, bool(evidence.reject.any()))
+    else:
+        reasons = gaussian.against_shuffles(*rows.shapes)
+    return gaussian.warning(reasons, rows.problem.has_rows)
+
+
 def decide(problem: Kind, examine: bool = True) -> tuple[Kind, Sketches, Evidence]:
-    """Fit, infer and correct. ``examine`` checks what the method assumes of the rows, too."""
-    seen, notes, reason = dependence.Seen(), list[str](), None
+    """Choose, fit, infer and correct. ``examine`` checks what the method assumes of the rows."""
     with full_precision(problem.like):
-        sketches, options = problem.sketch(), problem.options
-        if examine and options.subjects is None and options.clusters is None:
-            with optional("The check of independence", notes):
-                seen = dependence.examine(problem, sketches)
-            problem, reason, doubts = allowing_for(problem, seen)
+        return _decide(problem, examine)
+
+
+def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
+    seen, notes, remarks, reason = dependence.Seen(), list[str](), list[str](), None
+    asked, of_modifier = problem.options, problem.design.modifier is not None
+    # A modifier's cells depend on whether the rows are a series. A single test shows its noise
+    # only once it is fitted.
+    samples = problem.samples if of_modifier else problem.prepared(problem.samples)
+    sketches = problem.sketch(samples) if problem.responses else None
+    if examine and asked.subjects is None and asked.clusters is None:
+        with optional("The check of independence", notes):
+            seen = dependence.examine(problem, samples, sketches.noise() if sketches else ())
+        problem, reason, doubts = allowing_for(problem, seen)
+        notes += doubts
+    samples = problem.prepared(samples) if of_modifier else samples
+    rows, chosen = _Rows(problem, samples, sketches), problem.options.inference == "auto"
+    if chosen:
+        method, reason = _method(rows)
+        problem = _with_method(problem, method) if method == "robust" else problem
+    sketches = sketches or problem.sketch(samples)
+    blurred = sketches.fit.columns.blurred
+    if problem.options.inference == "auto":
+        if (
+            isinstance(problem, Scan)
+            and problem.may_be_wide
+            and (blurred or not sketches.fit.has_sketches)
+        ):
+            method = "robust"
+            reason = "some columns nearly determine each other" if blurred else "few rows are left"
+        problem = _with_method(problem, method)
+    inference = problem.options.inference
+    if inference != "permutation":
+        evidence = _METHODS[inference](problem, sketches)
+    elif asked.memory_limit is None or problem.responses:
+        evidence = permutation.planned(problem, sketches)()
+    else:  # each shuffle needs the room of a fit, so the data's own is made again afterwards
+        shuffle = permutation.planned(problem, sketches)
+        del sketches
+        evidence, sketches = shuffle(), problem.sketch(samples)
+    plain = chosen and inference == "analytic" and problem.has_rows and problem.sigma is None
+    if examine and evidence.unchecked and not plain:
+        with optional("The check of Gaussian noise", notes):
+            doubts = _doubts(rows, sketches, evidence)
+            notes, plain = notes + doubts, not doubts and evidence.null_maxima is None
+    if blurred and (inference != "robust" or asked.test == "dense"):
+        notes.append(Note(*_BLURRED))
+    if examine and problem.scaled_apart and sketches.fit.has_sketches:
+        with optional("The check of the samples' scales", notes):
+            notes += own_scales.warning(sketches, evidence, asked.alpha)
+    if examine and isinstance(problem, Regression):
+        with optional("The check of the responses", notes):
+            doubts, remarks = responses.notes(problem)
             notes += doubts
-        inference = problem.options.inference
-        if inference != "permutation":
-            evidence = _METHODS[inference](problem, sketches)
-        elif options.memory_limit is None:
-            evidence = permutation.planned(problem, sketches)()
-        else:  # each shuffle needs the room of a fit, so the data's own is made again afterwards
-            shuffle = permutation.planned(problem, sketches)
-            del sketches
-            evidence, sketches = shuffle(), problem.sketch()
-        if examine and evidence.unchecked and isinstance(sketches, FullSketches):
-            with optional("The check of Gaussian noise", notes):
-                doubts = gaussian.warning(sketches, evidence, options.alpha, problem.has_rows)
-                plain = not doubts and evidence.null_maxima is None
-                notes, evidence = notes + doubts, replace(evidence, gaussian=plain)
-        if examine and problem.scaled_apart:
-            with optional("The check of the samples' scales", notes):
-                notes += own_scales.warning(sketches, evidence, options.alpha)
     if seen.drift and not seen.serial and evidence.reject.any():
         notes.append(Note(*_DRIFT, false_hits=True))
     settings: dict[str, Any] = {"method": "permutation" if inference == "subjects" else inference}
     settings |= units(problem) | evidence.settings | ({"method_reason": reason} if reason else {})
-    return problem, sketches, replace(evidence, settings=settings, notes=evidence.notes + notes)
+    notes, remarks = evidence.notes + notes, evidence.remarks + remarks
+    evidence = replace(evidence, settings=settings, notes=notes, remarks=remarks, gaussian=plain)
+    return problem, sketches, evidence

@@ -40,7 +40,7 @@ def sparse_test(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
-    serial: bool | None = None,
+    serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
     neighbors: int | str | None = None,
@@ -91,6 +91,8 @@ def sparse_test(
         are then relabelled.
     serial
         True if the rows are in time order. None looks at their order, and False does not.
+        "innovations" compares what each series' own past does not foretell, which has far more
+        power on persistent series, but differs whenever the columns' memory does.
     clusters
         A label for each row, given as ``subjects`` are, for dozens or more of small sets of rows
         that depend on each other. One label in both samples is one cluster.
@@ -160,7 +162,7 @@ def dense_test(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
-    serial: bool | None = None,
+    serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
     neighbors: int | str | None = None,
@@ -207,7 +209,7 @@ def adaptive_test(
     rng: Any = None,
     strata: Any = None,
     subjects: Any = None,
-    serial: bool | None = None,
+    serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
     neighbors: int | str | None = None,

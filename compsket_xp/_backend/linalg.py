@@ -4,7 +4,9 @@ An argument named ``scratch`` belongs to the caller, and may be overwritten.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import reduce
 from itertools import accumulate, chain, pairwise, starmap
 from typing import Any
 
@@ -19,6 +21,29 @@ _NARROWEST_PANEL = 240  # below this width a matrix product runs well under its 
 _USUAL_NUMBERS = 2**24  # enough to keep a GPU busy, where its free memory is not known
 _FREE_SHARE = 1 / 64  # for one temporary of float64: about ten are alive at once
 _ALIGNMENT = 8  # panels start on a whole vector register of float64
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """``top / bottom``, or 0 where there is nothing to divide by."""
+    xp = namespace(quotient := top / bottom)
+    return xp.where(bottom > 0, quotient, xp.zeros_like(quotient))
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """The sum of the terms. ``sum`` would make a copy to add the first to 0."""
+    return reduce(operator.add, terms)
+
+
+@primitive
+def clip(x: Array, bound: Array) -> Array:
+    xp = namespace(x)
+    return xp.maximum(xp.minimum(x, bound), -bound)
+
+
+@primitive
+def sparse_times(mostly_zero: Array, matrix: Array) -> Array:
+    """Their product, which a library may make without the zeros."""
+    return mostly_zero @ matrix
 
 
 def pieces(count: int, size: int) -> list[slice]:

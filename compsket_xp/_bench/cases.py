@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._api import network, route, scan, single
 from .._backend.arrays import Array, Host, full_precision, namespace
+from .._fit.sketches import FullSketches
 from .._infer import permutation
 from .._infer.westfall_young import Tally
 from .._options import Options
@@ -80,7 +81,7 @@ def _partners(X1: Array, X2: Array) -> Job:
 def _shuffle(X1: Array, X2: Array) -> Job:
     problem = route.scan(X1, X2, Options(method="permutation"))
     with full_precision(X1):
-        scores = problem.full_sketch().scores()
+        scores = cast(FullSketches, problem.full_sketch()).scores()
         rows = permutation.Exchangeable(problem, resistant=False)
     units, numbers = permutation.resampler(problem, 0, 1), itertools.count()
     tally = Tally(scores.largest, "holm", scores.eps)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import special
@@ -10,7 +11,6 @@ from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from .._fit.problem import Problem
 from .._fit.rows import side_by_side
-from .._fit.sketches import Sketches
 from .._options import Options
 from .._rows.matrices import dense
 from .._rows.sample import Sample, compiled_whole, pooled
@@ -22,6 +22,7 @@ _FALSE_ALARM = 1e-3  # of each check, on independent rows
 _FALSE_ALARM_IN_SERIES = 0.02
 _FEWEST_ROWS = 16  # in a sample: fewer show no order
 _MOST_ROWS, _MOST_COLUMNS = 768, 256  # whose likeness is examined: more show only harmless things
+_LONGEST, _LONG_COLUMNS, _MOST_SERIES = 2**13, 32, 8  # rows, columns and samples, for long lags
 _LIMITED_SHARE = 3  # under a memory limit, p over this many rows fit beside the factorisation
 _HARMLESS_LIKENESS = 0.02  # a mean autocorrelation this small adds well under 1% to a variance
 _PAIRED_LIKENESS, _PAIRED_SCORE = 0.25, 5  # a mean correlation, and a score, that are plainly pairs
@@ -192,11 +193,33 @@ class Examiner:
             seen = replace(seen, serial=serial, drift=drift)
         return seen, sorting if count.item() else None
 
+    def _long_lags(self) -> bool:
+        """Whether rows that are far apart are alike, as in a season or a panel sorted by time."""
+        found = []
+        for sample in (self.noise or self.samples)[:_MOST_SERIES]:
+            most = min(sample.count, _LONGEST, max(sample.rows.most or _LONGEST, _MOST_ROWS))
+            if most > 2 * (_order.LAGS + _order.FURTHER):
+                columns = np.linspace(0, sample.width - 1, min(sample.width, _LONG_COLUMNS)).astype(
+                    int
+                )
+                found.append(
+                    _order.long_lags(
+                        side_by_side(sample.rows.subset(np.arange(most)).columns(columns).dense())
+                    )
+                )
+        for scores, likeness in arrays.fetch(*found) if found else ():
+            bar = -special.ndtri(_FALSE_ALARM / len(found) / len(scores))
+            if np.any((scores > bar) & (likeness > _HARMLESS_LIKENESS)):
+                return True
+        return False
+
     def seen(self) -> Seen:
         """Where rows repeat, the order is that of the distinct ones."""
         options, counts = self.options, [sample.count for sample in self.samples]
         pairable = options.paired is None and options.by is None
         seen, sorting = self._signs(pairable and counts[0] == counts[1] >= _FEWEST_ROWS)
+        if sorting is None and options.serial is None and not seen.serial:
+            return replace(seen, serial=self._long_lags())
         if sorting is None or options.paired:
             return seen
         copies = _copies(self.samples, self.responses, _codes(self.samples, *sorting))
@@ -208,24 +231,35 @@ class Examiner:
         return replace(distinct, paired=seen.paired, copies=copies)
 
 
-def examine(problem: Problem, sketches: Sketches) -> Seen:
+def scale_of(problem: Problem) -> Array:
+    """(..., p): what brings the columns to about one size."""
+    shape, sizes = (*problem.samples[0].rows.batch, problem.samples[0].width), [1.0]
+    if not problem.options.transform:
+        sizes = [
+            np.maximum(np.abs(low), np.abs(high))
+            for low, high in problem.extents[: len(problem.samples)]
+        ]
+    size = reduce(np.maximum, sizes) * np.ones(shape)
+    return arrays.to_device(np.where(size > 0, 1 / size, 0), problem.like, problem.work_dtype)
+
+
+def examine(problem: Problem, samples: Sequence[Sample], noise: Sequence[Array] = ()) -> Seen:
+    """``samples`` are the problem's, as they are to be fitted. A single test has ``noise`` too."""
     if not problem.has_rows:
         return Seen()
-    modifier, block = problem.design.modifier, sketches.fit.budget.block(sketches.fit.dtype)
-    samples = [
-        own.at_hand().in_blocks(block)
-        for own in (sketches if modifier is None else problem).samples
-    ]
+    modifier, seen_rows = (
+        problem.design.modifier,
+        [own.at_hand().in_blocks(own.rows.most) for own in samples],
+    )
     if modifier is not None:  # a group alone has too few rows to fit the covariates
-        samples = [replace(sample, covariates=None) for sample in samples]
-    examiner = Examiner(problem.options, samples, sketches.fit.factor.scale)
-    if not sketches.nodewise:
-        responses, noise = problem.responses, list(map(Sample.of, sketches.noise()))
-        examiner = replace(
-            examiner,
-            responses=list(map(_beside_excerpt, responses, sketches.samples)),
-            noise=list(map(_beside_excerpt, noise, sketches.samples)),
-        )
+        seen_rows = [replace(sample, covariates=None) for sample in seen_rows]
+    examiner = Examiner(
+        problem.options,
+        seen_rows,
+        scale_of(problem),
+        list(map(_beside_excerpt, problem.responses, samples)),
+        list(map(_beside_excerpt, map(Sample.of, noise), samples)),
+    )
     seen = examiner.seen()
     # Two excerpts can be as long as each other by chance. And a trend in level has been fitted.
     paired = seen.paired and problem.counts[0] == problem.counts[1]

@@ -1,75 +1,249 @@
-"""Whether the data look like the Gaussian noise of one variance that analytic p-values assume."""
+"""Whether the rows look like the Gaussian ones of one variance that the exact t assumes.
 
-from .._backend import arrays
-from .._backend.arrays import Array
-from .._fit.sketches import FullSketches, Residuals
-from .._infer.evidence import Evidence
+A scan is judged by its columns alone, and a single test by its residuals. No hit is looked at.
+Each constant names the null in bench/rates/grid.py that gives false hits without it.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, DType, Host
+from .._fit.regression import ResponseSketches
+from .._fit.rows import plus
 from .._notes import Note
-from . import heavy_tails, variances
-from .heavy_tails import Examined
-from .variances import Doubt
+from .._rows import matrices, source
+from .._rows.resolution import Extent
+from .._rows.sample import Sample, stretches
+from ..core._factor import inverse_lengths
 
-_CHECKS = 5  # that share the chance of a false alarm
-_WARNING_CHANCES = 1e-4, 0.25  # of a needless warning on Gaussian data, as in ``Doubt``
+# The chance that Gaussian rows are doubted. Leaving the exact t costs little, so the default does
+# that far more readily than a method that was asked for is warned of.
+TO_CHOOSE, TO_WARN = 0.004, 1e-4
+_CHECKS = 4  # that share that chance
+# "wider small sample": below this share of the other's rows, a sample can hide noise that is wide
+# enough to give false hits, so far less evidence of that is asked for.
+UNBALANCED, _HIDDEN = 0.6, 0.1
+_HARMFUL = 1.15  # "unequal variances": a factor of t^2 that doubles the level of a small scan
+_HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other's, for shuffles
+_FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
+_JOINTLY, _ROWS_A_COLUMN = 32, 4  # "heavy tails": columns whose kurtosis is taken together
+_FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
+_EXAMINED = 1024, 16384  # rows of a sample, at least and at most; between them, one block's worth
+OUTLIERS = "some features have heavy tails or outliers"
+SPREAD_TAILS = "the tails are heavy, and the covariates take over a tenth of a sample's rows"
 
 
-@arrays.compiled("examined", "shuffled")
-def _measures(
-    h: Array, residuals: Residuals, cut: Array, *, examined: tuple[Examined, ...], shuffled: bool
-) -> tuple[Array, list[dict[str, Array]]]:
-    """The share of |z|^2 that lies along columns too strong to be chance; each sample's tails."""
-    xp, cosines = arrays.namespace(h), residuals.Wz**2 / h[..., None, :]
-    explained = xp.sum(xp.where(cosines > cut, cosines, xp.zeros_like(cosines)), axis=-1)
-    rows, partners, sizes = residuals.rows, residuals.partners, residuals.sizes or [None, None]
-    each = (
-        heavy_tails.measures(rows[i], partners[i], sizes[i], q, shuffled) for i, _, q in examined
+class Shape(NamedTuple):
+    """What was measured of one sample's columns. Arrays are (..., p), on the host."""
+
+    count: int  # of all its rows
+    examined: int
+    free: Host  # the degrees of freedom of the variances
+    variance: Host
+    kurtosis: Host | None  # None where there are no rows
+    mean: Host
+    jointly: float = (
+        1.0  # the chance of Mardia's kurtosis, or of the growth of a noise with its row
     )
-    return explained, list(each)
 
 
-def plain_outliers(sketches: FullSketches, doubt: Doubt) -> bool:
-    """Whether ``departures`` is sure to find some. This needs no scores, and so costs nothing."""
-    return 2 * heavy_tails.outliers(sketches) < doubt.false_alarm / _CHECKS  # partners add tests
+def _power_sums(place: int, cut: slice, block: Array) -> list[Array]:
+    squares = block * block
+    return [arrays.namespace(block).sum(squares, axis=-2), linalg.dot(squares.mT, squares.mT)]
 
 
-def departures(sketches: FullSketches, evidence: Evidence, doubt: Doubt) -> dict[str, str]:
-    """What speaks against the assumptions, in words."""
-    residuals, fit = sketches.residuals(evidence.scores), sketches.fit
-    tested, shuffled = evidence.scores.tested[residuals.tests], evidence.null_maxima is not None
-    together = min(int(tested.sum()), int(fit.columns.used.sum(axis=-1).max()) - 1)
-    examined = heavy_tails.examined(
-        [r.shape[-2] for r in residuals.rows], together if sketches.nodewise else 0
-    )
-    cut = arrays.to_device(variances.beyond_chance(fit.columns)[..., None], residuals.Wz)
-    explained, each = _measures(
-        fit.factor.h, residuals._replace(tests=None), cut, examined=examined, shuffled=shuffled
-    )
-    wanted = (x for own in each for x in own.values())
-    first, second, explained, *rest = arrays.fetch(*residuals.squares, explained, *wanted)
-    found = [{name: rest.pop(0) for name in own} for own in each]
-    tails = heavy_tails.Tails(sketches, evidence, tested, dict(zip(examined, found, strict=True)))
-    noise = variances.Noise(sketches, evidence, residuals.tests, [first, second])
-    level, against = doubt.false_alarm / _CHECKS, {}
-    if reason := tails.against_shuffles() if shuffled else tails.against_exact_t(level, doubt):
-        against["tails"] = reason
-    if ratio := noise.unequal(explained, level, doubt):
-        against["variances"] = (
-            f"the residual variance differs between the samples (by a factor of up to {ratio:.3g})"
-            ", from unequal noise or from a very large difference"
+@arrays.compiled()
+def _leverage_spread(rows: Array) -> Array:
+    """The sum of the squared leverages of (n, q) centred rows, and their rank."""
+    xp = arrays.namespace(rows)
+    rows = rows * inverse_lengths(xp.sum(rows * rows, axis=0))
+    ridge = xp.full_like(rows[0, :], arrays.epsilon(rows.dtype) ** 0.5)  # for dependent columns
+    whitened = rows @ linalg.inverse_root(linalg.add_diagonal(linalg.gram(rows), ridge))
+    leverages = linalg.dot(whitened, whitened)
+    return xp.stack([xp.sum(leverages**2), xp.sum(leverages)])
+
+
+def _mardia_tail(spread: float, n: int, q: int) -> float:
+    """The upper tail of Mardia's kurtosis: a gamma with its exact mean and variance."""
+    if q < 2:
+        return 1
+    mean = q * (q + 2) * (n - 1) / (n + 1)
+    variance = 8.0 * q * (q + 2) * (n - 3) * (n - q - 1) * (n - q + 1)
+    variance /= (n + 1) ** 2 * (n + 3) * (n + 5)
+    shape = n * q * (q + 2) / (2 * (q + 8) ** 2) / 2  # from its skewness in large samples, widened
+    score = (n * spread - mean) / math.sqrt(variance)
+    return float(special.gammaincc(shape, max(shape + score * math.sqrt(shape), 0)))
+
+
+def _kurtosis_tail(kurtosis: float, n: int) -> float:
+    """Anscombe and Glynn's (1983) upper tail for n Gaussian rows, as in scipy's kurtosistest."""
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
+    skew *= math.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    shape = 6 + 8 / skew * (2 / skew + math.sqrt(1 + 4 / skew**2))
+    score = max(kurtosis - 3 * (n - 1) / (n + 1), 0) / math.sqrt(variance)
+    root = math.cbrt((1 - 2 / shape) / (1 + score * math.sqrt(2 / (shape - 4))))
+    return float(special.ndtr((root - 1 + 2 / (9 * shape)) / math.sqrt(2 / (9 * shape))))
+
+
+def _scaled(scale: Array, block: Array) -> Array:
+    return block * scale[..., None, :]
+
+
+def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) -> list[Shape]:
+    """The shapes of the samples' columns, less their intercepts and covariates, with one wait."""
+    if not samples[0].has_rows:
+        spreads = [own.summary.spread() for own in samples if own.summary is not None]
+        return [
+            Shape(n, n, np.array(n - 1), squares / (n - 1), None, mean)
+            for n, mean, squares in spreads
+        ]
+    wanted, sizes = [], []
+    for sample in samples:
+        at_hand, most = sample.at_hand(), int(np.clip(matrices.CHUNK // sample.width, *_EXAMINED))
+        some = at_hand.subset(stretches(at_hand.count, most))
+        fit = some.with_rows(some.rows.in_blocks(sample.rows.most), center=True).adjusted(dtype)
+        wanted += [*source.reduce([fit.rows], _power_sums, plus)[0], fit.mean, fit.fitted]
+        q = min(_JOINTLY, some.count // _ROWS_A_COLUMN, sample.width) * jointly
+        sizes.append((sample.count, some.count, q))
+        if q > 1:
+            chosen = np.linspace(0, sample.width - 1, q).astype(int)
+            wanted.append(_leverage_spread(fit.rows.columns(chosen).dense()))
+    found, shapes = iter(arrays.fetch(*wanted)), []
+    for count, n, q in sizes:
+        second, fourth, mean, fitted = (next(found) for _ in range(4))
+        spread, rank = next(found) if q > 1 else (0, 0)
+        free, kurtosis = np.maximum(n - 1 - fitted, 1), np.nan_to_num(n * fourth / second / second)
+        chance = _mardia_tail(spread, n, round(float(np.nan_to_num(rank))))
+        shapes.append(Shape(count, n, free, second / free, kurtosis, mean, chance))
+    return shapes
+
+
+def _row_size(scale: Array, place: int, cut: slice, block: Array) -> list[tuple[int, Array]]:
+    scaled = _scaled(scale, block)
+    return [(cut.start, linalg.dot(scaled, scaled)[..., None] ** 0.5)]
+
+
+def of_residuals(sketches: ResponseSketches) -> list[Shape]:
+    """The shapes of a single test's noise. Its design may have any, unless the noise follows it."""
+    fit, xp = sketches.fit, arrays.namespace(sketches.coef)
+    designs = [own.adjusted(fit.dtype).rows for own in sketches.samples]
+    blocks, wanted = source.reduce(designs, partial(_row_size, fit.factor.scale), list.__add__), []
+    for r, own in zip(sketches.pooled_residuals, blocks, strict=True):
+        size = matrices.stacked([x for _, x in sorted(own, key=lambda found: found[0])])
+        r = r * inverse_lengths(xp.sum(r * r, axis=-2, keepdims=True))
+        terms = (size - xp.mean(size, axis=-2, keepdims=True)) * (
+            xp.abs(r) - xp.mean(xp.abs(r), axis=-2, keepdims=True)
         )
-    return against
-
-
-def warning(sketches: FullSketches, evidence: Evidence, alpha: float, has_rows: bool) -> list[str]:
-    if not (against := departures(sketches, evidence, Doubt(alpha, *_WARNING_CHANCES))):
-        return []
-    remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"
+        spreads = [xp.std(x, axis=-2) for x in (size, xp.abs(r))]
+        wanted += [
+            xp.sum(r**4, axis=-2),
+            linalg.ratio(xp.mean(terms, axis=-2), spreads[0] * spreads[1]),
+        ]
+    first, second, *found = arrays.fetch(*sketches.squares, *wanted)
+    counts, made = [own.count for own in sketches.samples], ~sketches.exact
+    # Glejser's test. Where large rows are noisy they mostly are in both samples.
+    growth = sum(c * n for c, n in zip(found[1::2], counts, strict=True)) / math.sqrt(sum(counts))
+    chance = float(special.ndtr(-np.max(growth, where=made, initial=0)) * max(made.sum(), 1))
+    each = zip(counts, fit.columns.free, (first, second), fit.residual_dof, found[::2], strict=True)
+    # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
     return [
-        Note(
-            "{reasons}.",
-            '{remedy} {method="robust"}, which allows for that.',
-            reasons=", and ".join(against.values()),
-            remedy=remedy,
-            false_hits=True,
-        )
+        Shape(n, n, free, made * squares / dof, made * n * k, 0 * k, chance)
+        for n, free, squares, dof, k in each
     ]
+
+
+def _heavy_tails(shapes: Sequence[Shape], extents: Sequence[Extent], level: float) -> bool:
+    chances = [own.jointly * len(shapes) for own in shapes]
+    for own in (own for own in shapes if own.kurtosis is not None and own.examined >= _FEWEST_ROWS):
+        assert own.kurtosis is not None
+        chances.append(_kurtosis_tail(own.kurtosis.max(), own.examined) * 2 * own.kurtosis.size)
+    for own, (low, high) in zip(shapes, extents, strict=False):  # Grubbs's test covers all rows
+        farthest = np.maximum(high - own.mean, own.mean - low) / np.sqrt(own.variance)
+        t = np.max(farthest, where=own.variance > 0, initial=0)
+        chances.append(4 * special.stdtr(max(own.examined - 2, 1), -t) * own.count * low.size)
+    return min(chances) < level
+
+
+def _least_ratios(wide: Shape, other: Shape, level: float) -> Host:
+    """(..., p): lower confidence bounds for one sample's variances over the other's, from 1."""
+    ratios = np.nan_to_num(wide.variance / other.variance, posinf=0)
+    bar = special.fdtri(wide.free, other.free, 1 - min(level / ratios.size, 0.5))
+    return np.asarray(np.maximum(ratios / bar, 1))
+
+
+def _unequal_variances(
+    columns: Sequence[Shape], noise: Sequence[Shape], level: float, hidden: float
+) -> bool:
+    """Whether t^2 is too large, as when a feature and a noise are both wider in one sample."""
+    for i in (0, 1):
+        share = columns[i].count / (columns[0].count + columns[1].count)
+        own = hidden if share < UNBALANCED / (1 + UNBALANCED) else level
+        x = np.sort(_least_ratios(columns[i], columns[1 - i], level if noise else own), axis=-1)
+        if noise:
+            a, b = x[..., -1:], _least_ratios(noise[i], noise[1 - i], own)
+        else:  # each column is a response too
+            a, b = x[..., -2], x[..., -1]
+        inflation = (
+            ((1 - share) * a * b + share) / (share * a + 1 - share) / (share * b + 1 - share)
+        )
+        if np.max(inflation) > (1 if own == hidden else _HARMFUL):
+            return True
+    return False
+
+
+def is_unbalanced(counts: Sequence[int]) -> bool:
+    return min(counts) < UNBALANCED * max(counts)
+
+
+def departures(
+    columns: Sequence[Shape],
+    noise: Sequence[Shape],
+    extents: Sequence[Extent],
+    chance: float,
+    hits: bool = True,
+) -> list[str]:
+    """What speaks against the exact t, in words. A scan has no ``noise``.
+
+    Variances that a small sample could hide count only where there may be ``hits``.
+    """
+    level, reasons = chance / _CHECKS, []
+    if _heavy_tails(noise or columns, () if noise else extents, level):
+        reasons.append(
+            "the residuals have heavy tails, or grow with their rows" if noise else OUTLIERS
+        )
+    if _unequal_variances(
+        columns, noise, level, _HIDDEN * (chance / TO_CHOOSE) ** 0.5 if hits else level
+    ):
+        reasons.append("the variances differ between the samples")
+    return reasons
+
+
+def against_shuffles(columns: Sequence[Shape], noise: Sequence[Shape]) -> list[str]:
+    """Shuffles allow for any tails that the samples share."""
+    shapes, reasons = sorted(noise or columns, key=lambda own: own.count), []
+    if _unequal_variances(
+        columns, noise, TO_WARN / _CHECKS, _HIDDEN * (TO_WARN / TO_CHOOSE) ** 0.5
+    ):
+        reasons.append("the variances differ between the samples")
+    if not _heavy_tails(shapes, (), TO_CHOOSE):
+        return reasons
+    small, large = (np.mean(own.kurtosis) for own in shapes if own.kurtosis is not None)
+    if is_unbalanced([own.count for own in shapes]) and small > _HEAVIER * large:
+        reasons.append("the smaller sample has the heavier tails")
+    elif min(np.min(own.free) / (own.examined - 1) for own in shapes) < _FEW_COVARIATES:
+        reasons.append(SPREAD_TAILS)
+    return reasons
+
+
+def warning(reasons: Sequence[str], has_rows: bool) -> list[str]:
+    advice = '{remedy} {method="robust"}, which allows for that.'
+    remedy = "Use" if has_rows else "Pass the rows rather than Moments, and use"
+    text = ", and ".join(reasons)
+    return [Note("{text}.", advice, text=text, remedy=remedy, false_hits=True)] if reasons else []

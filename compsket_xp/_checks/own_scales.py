@@ -12,6 +12,7 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
+from .._backend.linalg import ratio
 from .._fit.rows import plus
 from .._fit.sketches import PooledFit, Sketches
 from .._infer import tails
@@ -22,7 +23,6 @@ from .._rows import source
 from .._rows.matrices import cut_rows
 from .._rows.transforms import with_means
 from ..core import _scales
-from ..core._robust import ratio
 
 _EXAMINED = 128  # of a scan's hits, from the weakest on: false ones would be among them
 _HARMFUL_INFLATION = 1.2  # of a score's variance: it about triples the level of a small scan

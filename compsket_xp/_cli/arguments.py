@@ -92,12 +92,21 @@ def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: An
         default = only[option.name].default if only else default
         keywords = dict(about["spelling"])
         names = ["--" + option.name.replace("_", "-"), *keywords.pop("alias", "").split()]
-        if isinstance(default, bool) or about["check"] is flag:
+        if isinstance(default, bool) or about["check"] is flag or option.name == "serial":
             keywords.update(action="store_true" if default is False else _SWITCH, default=None)
         if option.name == "test" and not scan:
             keywords["choices"] += ("chow",)
         shown = f" (default: {'yes' if default is True else default})" if default else ""
         add(*names, help=about["help"] + shown, **keywords)
+        if option.name == "serial":
+            about = "compare what each series' own past does not foretell"
+            add(
+                "--innovations",
+                action="store_const",
+                const="innovations",
+                dest="serial",
+                help=about,
+            )
     return add
 
 

@@ -11,6 +11,7 @@ from .._notes import Caller, CompsketWarning
 _PHRASES = {
     "shuffle_check": "--check",
     "network_test": "compsket-xp network",
+    'serial="innovations"': "--innovations",
     "sparse_test": "--test sparse",
     "dense_test": "--test dense",
     "transpose the data": "add --features-in-rows",

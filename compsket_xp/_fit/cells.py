@@ -13,23 +13,26 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
-from .._input.checks import TooFewRows
 from .._input.design import Design, Units
 from .._input.modifier import Modifier
 from .._memory import Budget
+from .._options import Options
 from .._rows import resolution, source, transforms
 from .._rows.sample import COVARIATE_COPIES, Sample, loaded_if_small, pooled, sums_of_squares
 from .._rows.source import Source
-from ..core._factor import inverse_lengths
 
 _ROWS_A_COVARIATE = 4  # in every part, for each to have its own fit and keep most of its rows
+# Cosines of a number's rank take out any change in level within a range. More would let a series'
+# own slow moves be fitted unevenly, and so give false hits.
+_ROWS_A_COSINE, _ROWS_A_COSINE_IN_SERIES = 10, 40
+_MOST_COSINES = 128  # of a range: their basis is held in memory
 
 
 def _times(factor: Array, block: Array) -> Array:
     return block * factor
 
 
-def _residuals(cells: Sequence[Sample], dtype: DType, budget: Budget) -> tuple[list[Source], Host]:
+def residuals(cells: Sequence[Sample], dtype: DType, budget: Budget) -> tuple[list[Source], Host]:
     """Each cell's rows less its intercept and covariates; and the rank of those covariates."""
     fits = [cell.adjusted(dtype) for cell in transforms.with_means(cells, budget)]
     rows = [fit.rows for fit in fits]
@@ -73,14 +76,12 @@ def _within_subjects(
     each = zip(samples, subjects.parts, strict=True)
     parts = [sample.subset(rows) for sample, own in each for rows in own]
     cells = parts if apart else [replace(part, covariates=None) for part in parts]
-    residuals, ranks = _residuals(
-        transforms.applied(transform, cells, dtype, budget), dtype, budget
-    )
-    rows = source.concat(residuals)
+    each_part, ranks = residuals(transforms.applied(transform, cells, dtype, budget), dtype, budget)
+    rows = source.concat(each_part)
     if not apart:
         xp, widest = arrays.namespace(rows.like), arrays.widest(rows.like)
         within = [Sample.of(part.covariates, center).adjusted(widest).whole() for part in parts]
-        (rows,), rank = _residuals([Sample(rows, False, xp.concat(within, axis=-2))], dtype, budget)
+        (rows,), rank = residuals([Sample(rows, False, xp.concat(within, axis=-2))], dtype, budget)
         ranks = rank * sizes / sizes.sum()
     spent = [round((ranks + center)[cut].sum()) - center for cut in linalg.runs(subjects.counts)]
     runs, eps = _in_runs(rows, [sample.count for sample in samples]), _spacing(samples, transform)
@@ -101,35 +102,48 @@ def _trend(samples: Sequence[Sample], modifier: Modifier, budget: Budget) -> Arr
     return xp.concat(basis, axis=1)
 
 
-def _along_modifier(
-    samples: Sequence[Sample],
-    modifier: Modifier,
-    transform: str | None,
-    dtype: DType,
-    budget: Budget,
+def _cosines(values: Host, count: int, width: int) -> Host:
+    """(n, width): the first ``count`` cosines of the values' ranks, and then zeros."""
+    _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks, orders = (np.cumsum(ties) - ties / 2)[place] / len(values), np.arange(1, width + 1)
+    return np.asarray(
+        np.cos(np.pi * np.outer(ranks, orders)) * (orders <= min(count, len(ties) - 1))
+    )
+
+
+def _along_number(
+    samples: Sequence[Sample], modifier: Modifier, options: Options, dtype: DType, budget: Budget
 ) -> list[Sample]:
-    """Each group or range, less all that is fitted and not tested, and on one scale."""
-    counts = np.array([sample.count for sample in samples])
-    if modifier.values is None:
-        cells = transforms.applied(transform, samples, dtype, budget)
-        rows, ranks = _residuals(cells, dtype, budget)
-        free = counts - 1 - ranks
-    else:
-        (whole,) = transforms.applied(transform, [pooled(samples)], dtype, budget)
-        whole = whole.with_rows(whole.rows, covariates=_trend(samples, modifier, budget))
-        (residuals,), rank = _residuals(loaded_if_small([whole], budget), dtype, budget)
-        rows, free = _in_runs(residuals, counts.tolist()), counts * (1 - (1 + rank) / counts.sum())
-    if free.min() < 1:
-        raise TooFewRows("Too few rows: the covariates fit a group exactly. Use fewer.")
-    # One number for a whole group changes none of its coefficients. It keeps a wide group from
-    # ruling the fit.
-    xp = arrays.namespace(samples[0].like)
-    squares = xp.stack(sums_of_squares(rows))
-    shares = xp.mean(squares * inverse_lengths(xp.sum(squares, axis=0)) ** 2, axis=1)
-    scales = xp.unstack(inverse_lengths(shares / arrays.to_device(free / free.sum(), shares)))
+    """The ranges of a number, each with cosines as covariates, so that its level may jump."""
+    assert modifier.values is not None
+    counts, transform = [sample.count for sample in samples], options.transform
+    cells = [sample.with_rows(sample.rows, covariates=None) for sample in samples]
+    if transform is not None or samples[0].covariates is not None:
+        (whole,), rank = (
+            transforms.applied(transform, [pooled(samples)], dtype, budget),
+            np.zeros(1),
+        )
+        rows = whole.rows
+        if whole.covariates is not None:  # a range alone has too few rows to fit them
+            whole = whole.with_rows(rows, covariates=_trend(samples, modifier, budget))
+            (rows,), rank = residuals(loaded_if_small([whole], budget), dtype, budget)
+            rank = np.maximum(rank - modifier.spline().shape[1] - len(counts) + 2, 0)
+        shares, eps = rank * counts / sum(counts), _spacing(samples, transform)
+        cells = [
+            Sample(x, eps=eps, spent=k)
+            for x, k in zip(_in_runs(rows, counts), shares.tolist(), strict=True)
+        ]
+    every = _ROWS_A_COSINE_IN_SERIES if options.serial else _ROWS_A_COSINE
+    orders = [int(np.clip(n // every, 2, _MOST_COSINES)) - 1 for n in counts]
+    size = 8 * sum(counts) * max(orders)
+    budget.holding((1 + COVARIATE_COPIES / len(counts)) * size, "The fit of the trend in level")
+    like = samples[0].like
     return [
-        Sample(own.map(partial(_times, scale)), False, eps=_spacing(samples, transform), spent=lost)
-        for own, scale, lost in zip(rows, scales, (counts - free).tolist(), strict=True)
+        replace(
+            cell,
+            covariates=arrays.to_device(_cosines(x, k, max(orders)), like, arrays.widest(like)),
+        )
+        for cell, x, k in zip(cells, modifier.values, orders, strict=True)
     ]
 
 
@@ -166,15 +180,20 @@ def _subjects_along_number(
 
 
 def prepared(
-    samples: Sequence[Sample], design: Design, transform: str | None, dtype: DType, budget: Budget
+    samples: Sequence[Sample], design: Design, options: Options, dtype: DType, budget: Budget
 ) -> Sequence[Sample]:
     """The features of all samples, or their responses, as the pooled fit is to take them."""
+    transform = options.transform
     if design.subjects is not None:
         given = _subjects_along_number(samples, design, budget) if design.along_number else samples
         apart = all(own is sample for own, sample in zip(given, samples, strict=True))
         found = _within_subjects(given, design.subjects, transform, dtype, budget, apart)
     elif design.modifier is not None:
-        found = _along_modifier(samples, design.modifier, transform, dtype, budget)
+        if design.along_number:
+            found = _along_number(samples, design.modifier, options, dtype, budget)
+        else:
+            found = transforms.applied(transform, samples, dtype, budget)
+        return transforms.with_means(found, budget)
     elif design.groups is not None and (transform or not design.groups_are_covariates):
         found = transforms.applied(transform, samples[:1], dtype, budget)
         found.append(_within_groups(samples[1], design, transform, dtype, budget))
@@ -182,7 +201,7 @@ def prepared(
         found = transforms.applied(transform, samples, dtype, budget)
     else:
         return samples
-    in_cells = design.subjects is not None or design.modifier is not None
+    in_cells = design.subjects is not None
     if samples[0].rows.is_sparse and not in_cells and not all(own.rows.is_sparse for own in found):
         return found  # a sparse matrix is not to become a dense one
     return loaded_if_small(found, budget)

@@ -38,9 +38,8 @@ class Columns:
     share: Host  # sample 1's, of the squared length
     noise: Host  # rounding noise, relative to that
     free: tuple[Host, ...]  # (..., 1): each sample's rows, less its intercept and covariates
-    means: list[Host]  # in each sample
-    squares: list[Host]  # about those
     constraints: int = 0  # each takes one from the rank
+    blurred: bool = False  # whether they hold less closely than rounding would explain
 
     @cached_property
     def scale(self) -> Host:
@@ -83,7 +82,7 @@ def flat_status(flat: Sequence[Host]) -> Host:
 def describe(samples: Sequence[Sample], diagonals: Sequence[Gram], scan: bool) -> Columns:
     """Classify the columns, from the diagonals of the samples' Gram matrices."""
     fetched = iter(arrays.fetch(*(part for gram in diagonals for part in gram)))
-    eps, flat, sums, free, means = arrays.epsilon(diagonals[0].matrix.dtype), [], [], [], []
+    eps, flat, sums, free = arrays.epsilon(diagonals[0].matrix.dtype), [], [], []
     for sample in samples:
         left, mean, explained, fitted = (next(fetched) for _ in Gram._fields)
         if not np.all(np.isfinite(left)):
@@ -92,23 +91,13 @@ def describe(samples: Sequence[Sample], diagonals: Sequence[Gram], scan: bool) -
         absorbed = left <= (resolution.ABSORBED * eps) ** 2 * explained
         flat.append(absorbed | resolution.is_flat(left, raw, sample.spacing))
         sums.append(np.stack([left, centred, raw]))
-        means.append(mean)
         free.append(sample.count - sample.center - sample.spent - fitted)
     left, centred, raw = np.sum(sums, axis=0)
     status = flat_status(flat)
     # A test's coefficients mean what they do only with every regressor in the model.
     used = status == OK if scan else status != CONSTANT
     noise = resolution.noise(left, centred, raw, max(sample.spacing for sample in samples))
-    return Columns(
-        status,
-        used,
-        np.sqrt(left),
-        sums[0][0] / left,
-        noise * used,
-        tuple(free),
-        means,
-        [own[1] for own in sums],
-    )
+    return Columns(status, used, np.sqrt(left), sums[0][0] / left, noise * used, tuple(free))
 
 
 def set_aside_note(status: Host, names: Sequence[Hashable]) -> list[str]:

@@ -28,6 +28,7 @@ _CHANCE_LOADING = 20  # over m: what any direction may add by chance, a chi-squa
 class Constraints(NamedTuple):
     directions: Host  # orthonormal columns, for features scaled to unit length
     narrow: Host  # the features in copies and small sets, if there are any beside them
+    blurred: bool = False  # whether they hold less closely than rounding would explain
 
 
 def suspected(condition: float, columns: Columns) -> bool:
@@ -71,7 +72,7 @@ def find(U: Array, columns: Columns, floor: float, only_rounding: bool) -> Const
             continue
         bar = max(_DEPENDS, _CHANCE_LOADING / m) * rest[:, None]
         if constraints := _wide(values[:k], vectors[:, :k], bar, p):
-            return constraints
+            return constraints._replace(blurred=not rounding)
     return None
 
 
@@ -90,11 +91,9 @@ def _wide(values: Host, vectors: Host, bar: Host, p: int) -> Constraints | None:
     return Constraints(vectors[:, widest[: wide.sum()]], depends[:, ~wide].any(axis=1))
 
 
-def note(count: int) -> list[str]:
-    if not count:
-        return []
-    return [
-        f"The rows obey {count} linear constraint{'s' if count > 1 else ''}, as proportions, "
+def note(count: int) -> str:
+    return (
+        f"Note: the rows obey {count} linear constraint{'s' if count > 1 else ''}, as proportions, "
         "log-ratios and layer-normed activations do. The test allows for that, and treats all "
         "columns alike."
-    ]
+    )

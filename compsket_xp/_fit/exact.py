@@ -89,14 +89,12 @@ class Factorisation(Fit):
         return np.stack(_base_first(shares, self.factor.sign))
 
     def notes(self) -> list[str]:
-        constrained = constraints.note(self.columns.constraints)
         if self.error_in_t < HARMFUL:
-            return constrained
+            return []
         return [
-            *constrained,
             f"Rounding in {arrays.dtype_name(self.dtype)} may have moved t by up to "
             f"{self.error_in_t:.1g}. Use a device with float64 (JAX: jax_enable_x64), pass rows "
-            "rather than Moments, or drop nearly dependent columns.",
+            "rather than Moments, or drop nearly dependent columns."
         ]
 
 
@@ -253,7 +251,9 @@ class Factoriser:
             used = columns.used & (few.status != DEPENDENT)
             columns = replace(columns, status=few.status, used=used, noise=columns.noise * used)
             wide = search(columns)
-        return wide and (wide.directions * columns.scale[:, None], columns)
+        if wide is None:
+            return None
+        return wide.directions * columns.scale[:, None], replace(columns, blurred=wide.blurred)
 
     def _are_dummies(self, C: Host, columns: Columns) -> bool:
         loadings = np.max(np.abs(C) * columns.length[:, None], axis=1)

@@ -32,9 +32,18 @@ class Fit(ABC):
         """The shared W'W, if it is the best way to this many of its rows."""
         return None
 
-    @abstractmethod
+    @property
+    def matrices(self) -> float:
+        """The memory that it holds, in p x p matrices."""
+        return 3
+
+    @property
+    def has_sketches(self) -> bool:
+        return True
+
     def block(self, nodes: Array) -> Block:
-        """The sketches of these nodes."""
+        """The sketches of these nodes, if it ``has_sketches``."""
+        raise NotImplementedError
 
     def node_blocks(self, nodes: Host, copies: int = 1) -> Iterator[tuple[slice, Block]]:
         """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
@@ -51,5 +60,6 @@ class Fit(ABC):
     def cross_products(self, first: Host, second: Host) -> Host:
         """(2, pairs): each sample's cross-products of these pairs of scaled columns."""
 
-    @abstractmethod
-    def notes(self) -> list[str]: ...
+    def notes(self) -> list[str]:
+        """Warnings about the fit itself."""
+        return []

@@ -51,7 +51,7 @@ def _sample_weights(samples: Sequence[Sample], columns: Columns) -> Host:
     return weights / weights[int(samples[0].count <= samples[1].count)]
 
 
-def _unit_columns(
+def unit_columns(
     samples: Sequence[Sample], dtype: DType, scan: bool, stored: DType, weight: Host | None
 ) -> tuple[Array, Columns, Host]:
     """The rows of both samples, with each column scaled to unit length, and their weights."""
@@ -72,15 +72,40 @@ def _unit_columns(
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalFit(Fit):
-    """In place of a factorisation, it keeps the scaled rows, and chooses neighbours when asked."""
+class HeldFit(Fit):
+    """In place of a factorisation, it keeps the scaled rows."""
 
     factor: LocalFactor
-    features: Array  # X', with sample 1's rows first
+    features: Array  # (p, n): X', with sample 1's rows first
+    first_count: int
+
+    @property
+    def matrices(self) -> float:
+        return float(self.features.shape[1] / self.features.shape[0])
+
+    @property
+    def has_sketches(self) -> bool:
+        return self.factor.D is not None
+
+    def cross_products(self, first: Host, second: Host) -> Host:
+        xp, n, parts = arrays.namespace(self.features), self.first_count, []
+        step = max(_BLOCK // self.features.shape[1], 1)
+        for start in range(0, len(first), step):
+            index = (
+                arrays.indices(x[start : start + step], self.features) for x in (first, second)
+            )
+            a, b = (xp.take(self.features, i, axis=0) for i in index)
+            parts.append(xp.stack([linalg.dot(a[:, :n], b[:, :n]), linalg.dot(a[:, n:], b[:, n:])]))
+        return arrays.fetch(xp.concat(parts, axis=-1))[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalFit(HeldFit):
+    """It chooses each test's neighbours when it is asked for that test's sketch."""
+
     responses: Array  # y' in the same way; in a scan, the features themselves
     G: Array | None  # X'X, if it is small beside X
     lengths: Array  # of the responses, in the data's units
-    first_count: int
     steps: int
     rule: Array  # as forward selection takes it
     constrained: int = 0  # nodes whose neighbours seem to complete a constraint
@@ -141,17 +166,6 @@ class LocalFit(Fit):
         own = nodes if self.responses is self.features else None
         return _local.sketches(fit, self.factor, norm, own)
 
-    def cross_products(self, first: Host, second: Host) -> Host:
-        xp, n, parts = arrays.namespace(self.features), self.first_count, []
-        step = max(_BLOCK // self.features.shape[1], 1)
-        for start in range(0, len(first), step):
-            index = (
-                arrays.indices(x[start : start + step], self.features) for x in (first, second)
-            )
-            a, b = (xp.take(self.features, i, axis=0) for i in index)
-            parts.append(xp.stack([linalg.dot(a[:, :n], b[:, :n]), linalg.dot(a[:, n:], b[:, n:])]))
-        return arrays.fetch(xp.concat(parts, axis=-1))[0]
-
 
 def _rule(neighbors: Any, columns: Columns, scan: bool) -> tuple[int, float, float]:
     """The most steps, the t^2 that each must reach, and the degrees of freedom before them."""
@@ -198,6 +212,9 @@ class LocalSketches(Sketches):
         """What gives the blocks again, for partners."""
         return partial(self.fit.blocks, self.tests)
 
+    def tested_columns(self) -> Host:
+        return self.tests
+
     def by_test(self, values: Host) -> Host:
         out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
         out[..., self.in_play] = np.where(self.exact, np.nan, values)
@@ -220,7 +237,6 @@ class LocalSketches(Sketches):
             like=self.R,
             tests=len(self.tests),
             nodes=nodes,
-            local=True,
             held=[[(self.X[cut, :], self.R[cut, :])] for cut in linalg.runs(counts)],
         )
 
@@ -280,8 +296,8 @@ def sketch(
     budget, scan = _budget(budget, n, len(tests), stored), not responses
     # Relabelling subjects is exact only if nothing saw the labels.
     equal = np.ones(len(designs)) if options.subjects is not None or len(designs) == 1 else None
-    X, columns, weight = _unit_columns(designs, dtype, scan, stored, equal)
-    Y, of_y = (X, columns) if scan else _unit_columns(responses, dtype, False, stored, weight)[:2]
+    X, columns, weight = unit_columns(designs, dtype, scan, stored, equal)
+    Y, of_y = (X, columns) if scan else unit_columns(responses, dtype, False, stored, weight)[:2]
     features, (steps, *rule) = arrays.by_rows(X.mT), _rule(options.neighbors, columns, scan)
     kept = 1 - steps / rule[1]  # of each sample's free rows, if all steps are taken
     fit = LocalFit(

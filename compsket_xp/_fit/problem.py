@@ -18,24 +18,27 @@ from .._rows.resolution import Extent
 from .._rows.sample import Sample, loaded_if_small, summarised
 from .._rows.summary import Detail
 from . import cells
-from .sketches import FullSketches, Sketches
+from .sketches import Sketches
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Input, ABC):
     dtype: DType  # of the results
     work_dtype: DType  # to start computing in
+    extents: Sequence[Extent] = ()  # of the samples as they are, and then of any responses
     sigma: Host | None = None  # one for each test
     constraints: Host | None = None  # (p, c), in the data's units, if they need not be looked for
 
     @abstractmethod
-    def full_sketch(self) -> FullSketches: ...
+    def full_sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
+        """The sketches against all features. The ``prepared`` samples may be at hand."""
 
     @abstractmethod
-    def local_sketch(self) -> Sketches: ...
+    def local_sketch(self, samples: Sequence[Sample]) -> Sketches: ...
 
-    def sketch(self) -> Sketches:
-        return self.full_sketch() if self.options.neighbors is None else self.local_sketch()
+    def sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
+        samples = self.prepared(self.samples) if samples is None else samples
+        return (self.full_sketch if self.options.neighbors is None else self.local_sketch)(samples)
 
     def entries(self) -> list[Self]:
         """The problems to fit one by one. Each design of a batch has neighbours of its own."""
@@ -50,7 +53,7 @@ class Problem(Input, ABC):
     def prepared(self, samples: Sequence[Sample]) -> Sequence[Sample]:
         """The features or the responses, transformed and centred in each of the design's cells."""
         budget = self.budget(width=samples[0].width)
-        return cells.prepared(samples, self.design, self.options.transform, self.work_dtype, budget)
+        return cells.prepared(samples, self.design, self.options, self.work_dtype, budget)
 
     def with_products(self, samples: Sequence[Sample]) -> Sequence[Sample]:
         """The samples of a stream with their cross-products, if need be from one more pass."""
@@ -86,7 +89,7 @@ class Problem(Input, ABC):
 
     def with_samples(self, samples: Sequence[Sample], responses: Sequence[Sample]) -> Self:
         """The same questions, asked of other rows."""
-        return replace(self, samples=samples, responses=responses)
+        return replace(self, samples=samples, responses=responses, extents=())
 
     def as_tested(self, sketches: Sketches) -> Self:
         """The problem that shuffles must repeat: it has the constraints that were found."""

@@ -11,19 +11,19 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
+from .._backend.linalg import total
 from .._input import checks, screening
 from .._input.reading import Input
 from .._rows.sample import Gram, Sample
 from .._rows.source import Source
 from ..core import _factor, _sketches
-from ..core._robust import total
 from ..core._sketches import Block
 from . import local
 from .columns import describe
 from .exact import HARMFUL, TOLERANCE, Factorisation, Factoriser
 from .problem import Problem, dtypes, sigma_for
 from .rows import HeldRows, Scaling, SourceRows, rows_of
-from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
+from .sketches import FullSketches, PooledFit, Sketches
 
 _QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
 # Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
@@ -70,11 +70,12 @@ def _in_one_batch(data: Input, designs: tuple[int, ...], batch: tuple[int, ...])
     return replace(data, samples=samples, responses=[widened(y, batch) for y in data.responses])
 
 
-def _entry(values: Array | None, at: tuple[int, ...]) -> Array | None:
+def _entry(values: Array, at: tuple[int, ...]) -> Array:
     """One matrix of a batch, whose axes may have been left at length 1."""
     if values is None or values.ndim == 2:
         return values
-    return values[(*(i % size for i, size in zip(at, values.shape, strict=False)), ...)]
+    own = at[len(at) - (values.ndim - 2) :]
+    return values[(*(i % size for i, size in zip(own, values.shape, strict=False)), ...)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +105,7 @@ class Regression(Problem):
             **dtypes(data, extents),
             sigma=None if sigma is None else sigma.reshape(*batch, width),
             shape=shape,
+            extents=extents,
             least=least,
             seeks_constraints=uses_t,
         )
@@ -122,20 +124,25 @@ class Regression(Problem):
                 self,
                 samples=[entry(sample, at) for sample in self.samples],
                 responses=[entry(sample, at) for sample in self.responses],
+                extents=[
+                    (_entry(low[..., None], at)[:, 0], _entry(high[..., None], at)[:, 0])
+                    for low, high in self.extents
+                ],
                 shape=self.shape[len(batch) :],
             )
             for at in np.ndindex(batch)
         ]
 
-    def local_sketch(self) -> Sketches:
-        designs, responses = self.prepared(self.samples), self.prepared(self.responses)
+    def local_sketch(self, samples: Sequence[Sample]) -> Sketches:
+        designs, responses = samples, self.prepared(self.responses)
         tests, budget = np.arange(responses[0].width), self.budget(*designs)
         return local.sketch(
             designs, responses, self.work_dtype, budget, self.options, tests >= 0, tests
         )
 
-    def full_sketch(self) -> ResponseSketches:
-        samples, responses = self.prepared(self.samples), self.prepared(self.responses)
+    def full_sketch(self, samples: Sequence[Sample] | None = None) -> ResponseSketches:
+        samples = self.prepared(self.samples) if samples is None else samples
+        responses = self.prepared(self.responses)
         budget, widest = self.budget(*samples), arrays.widest(self.like)
         block, samples = budget.block(widest), self.with_products(samples)
         designs = [replace(X, retain=True).in_blocks(block) for X in samples]
@@ -143,10 +150,10 @@ class Regression(Problem):
         factorise = functools.partial(
             factoriser, known=self.constraints, search=self.seeks_constraints
         )
-        sketches, error = _fit(factorise(self.work_dtype), designs, responses, self.sigma)
+        sketches, error = fitted(factorise(self.work_dtype), designs, responses, self.sigma)
         doubtful = error > TOLERANCE["float32"] or sketches.exact.any()
         if doubtful and sketches.fit.dtype != widest:
-            return _fit(factorise(widest), designs, responses, self.sigma)[0]
+            return fitted(factorise(widest), designs, responses, self.sigma)[0]
         return sketches
 
 
@@ -171,17 +178,6 @@ class ResponseSketches(FullSketches):
     def by_test(self, values: Host) -> Host:
         return np.where(self.exact, np.nan, values)
 
-    def residuals(self, scores: Scores) -> Residuals:
-        xp, Wz = arrays.namespace(self.block.Wz), self.block.Wz
-        at, partners, sizes = xp.argmax(Wz * Wz / self.block.h, axis=-1)[..., None, :], [], []
-        for sample in self.samples:
-            each = [
-                _partner_and_size(X, at, self.fit.factor.scale) for X in sample.adjusted(Wz.dtype)
-            ]
-            partners.append(xp.concat([x for x, _ in each], axis=-2))
-            sizes.append(xp.concat([size for _, size in each], axis=-2))
-        return Residuals(..., Wz, self.squares, self.pooled_residuals, partners, sizes)
-
     def pooled_fit(self, tests: Host) -> PooledFit:
         xp, coef, responses = arrays.namespace(self.coef), self.coef, []
         for sample, residuals in zip(self.samples, self.pooled_residuals, strict=True):
@@ -203,15 +199,6 @@ class ResponseSketches(FullSketches):
 
 
 @arrays.compiled()
-def _partner_and_size(chunk: Array, at: Array, scale: Array) -> tuple[Array, Array]:
-    """Each response's column ``at``, and the length of each scaled row."""
-    xp, scaled = arrays.namespace(chunk), chunk * scale[..., None, :]
-    chunk = xp.broadcast_to(chunk, (*at.shape[:-2], *chunk.shape[-2:]))
-    partners = xp.take_along_axis(chunk, at, axis=-1)
-    return partners, xp.sqrt(linalg.dot(scaled, scaled))[..., None]
-
-
-@arrays.compiled()
 def _cross(chunk: Array, residuals: Array) -> tuple[Array, Array]:
     """r'X and |r|^2, with one row a response."""
     xp = arrays.namespace(chunk)
@@ -230,7 +217,7 @@ def _carried(factor: _factor.Factor, Wz: Array, coef: Array, weights: Array) -> 
     return coef**2 @ weights, xp.max(Wz**2 / factor.h[..., None, :], axis=-1)
 
 
-def _fit(
+def fitted(
     factorisation: Factorisation,
     designs: Sequence[Sample],
     responses: Sequence[Sample],

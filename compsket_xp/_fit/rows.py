@@ -16,16 +16,18 @@ from .._rows.matrices import CHUNK
 from .._rows.sample import Sample, compiled_whole
 from .._rows.source import Source
 from ..core._constraints import contrast_weights, project_rows
+from ..core._score import clipped
 from .exact import LARGE, TOLERANCE, Factorisation
 from .fit import Fit
 
 Tests = Array | slice | None  # some of them, or all
 
-_ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 _KEPT_MATRICES, _KEPT_NUMBERS = 3, 2**25  # X and R are kept while they are small beside either
-_FEWEST_PAIRS = 1024  # in a block that has no limit: a small problem then takes one pass
 _BLOCKS_WHEN_TIGHT = 8  # of tests, with little memory free: their sums then take under one matrix
 _MOST_UNROLLED = 16  # parts whose sums are compiled as one program
+
+
+_ROUNDINGS = 10  # that reach a score from each residual, as a multiple of the estimate
 
 
 def terms_dtype(factorisation: Factorisation, n: int) -> DType:
@@ -89,7 +91,6 @@ class Rows(ABC):
     like: Array  # has the dtype and the batch axes of R
     tests: int
     nodes: Host | None  # in a scan, each test's own column
-    local: bool = False  # R is that of local sketches, and so is not orthogonal to X
     is_streamed: bool = False  # whether a pass costs a reading of a file, or work elsewhere
 
     @property
@@ -103,14 +104,7 @@ class Rows(ABC):
     @property
     def pair_block(self) -> int:
         """How many pairs of a test and a feature a pass should serve."""
-        budget, tile = self.fit.budget, linalg.product_tile(self.like) // max(self.counts)
-        if not self._roomy:
-            return (
-                min(self.block, budget.width)
-                if budget.limit
-                else max(self.block, _FEWEST_PAIRS // 2)
-            )
-        return max(self.tests, budget.width, _FEWEST_PAIRS, tile)
+        return self.fit.budget.width if self._roomy else min(self.block, self.fit.budget.width)
 
     @property
     def _roomy(self) -> bool:
@@ -156,7 +150,8 @@ class Rows(ABC):
         return [(matrices.stacked(X), matrices.stacked(R)) for X, R in each]
 
 
-def _of_tests(R: Array, tests: Tests) -> Array:
+def of_tests(R: Array, tests: Tests) -> Array:
+    """These columns of R. An index counts the tests of a batch as if it were flattened."""
     if tests is None:
         return R
     return R[..., tests] if isinstance(tests, slice) else linalg.columns(side_by_side(R), tests)
@@ -165,7 +160,7 @@ def _of_tests(R: Array, tests: Tests) -> Array:
 def _held_chunks(
     held: Sequence[tuple[Array, Array]], tests: Tests
 ) -> Iterator[tuple[Array, Array]]:
-    return ((X, _of_tests(R, tests)) for X, R in held)
+    return ((X, of_tests(R, tests)) for X, R in held)
 
 
 def _held_totals(held: Sequence[Any], function: Bound, tests: Tests) -> list[Any]:
@@ -186,6 +181,10 @@ class HeldRows(Rows):
         whole = len(self.held) <= _MOST_UNROLLED and not isinstance(tests, slice)
         return (_compiled_totals if whole else _held_totals)(self.held, function, tests)
 
+    def clipped(self, x: Array, r: Array) -> "HeldRows":
+        """The rows with each column of X and of R clipped at these bounds."""
+        return self.holding([[(clipped(X, x), clipped(R, r)) for X, R in own] for own in self.held])
+
     def in_parts(self, sizes: Sequence[Host]) -> Rows:
         """The same rows, with each part cut into runs of these sizes."""
         each = zip(self.whole(), sizes, strict=True)
@@ -194,11 +193,18 @@ class HeldRows(Rows):
 
 
 def _with_residuals(
-    scaling: Scaling, given: Sequence[Array] | None, tests: Tests, part: int, cut: slice, X: Array
+    scaling: Scaling,
+    given: Sequence[Array] | None,
+    bounds: tuple[Array, Array] | None,
+    tests: Tests,
+    part: int,
+    cut: slice,
+    X: Array,
 ) -> tuple[Array, Array]:
-    if given is None:
-        return X, scaling.residuals(X, tests)
-    return X, _of_tests(given[part][..., cut, :], tests)
+    R = scaling.residuals(X, tests) if given is None else of_tests(given[part][..., cut, :], tests)
+    if bounds is None:
+        return X, R
+    return clipped(X, bounds[0]), clipped(R, of_tests(bounds[1][..., None, :], tests)[..., 0, :])
 
 
 def _on_block(function: Bound, residuals: Any, part: int, cut: slice, X: Array) -> Any:
@@ -212,9 +218,14 @@ class SourceRows(Rows):
     sources: Sequence[Source]  # of X
     scaling: Scaling
     given: Sequence[Array] | None  # R, if it is at hand
+    bounds: tuple[Array, Array] | None = None  # at which X and R are clipped
 
     def _residuals(self, tests: Tests) -> Any:
-        return partial(_with_residuals, self.scaling, self.given, tests)
+        return partial(_with_residuals, self.scaling, self.given, self.bounds, tests)
+
+    def clipped(self, x: Array, r: Array) -> "SourceRows":
+        """The rows with each column of X and of R clipped at these bounds."""
+        return replace(self, bounds=(x, r))
 
     def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
         return (self._residuals(tests)(part, *piece) for piece in self.sources[part].pieces())
@@ -257,20 +268,20 @@ def rows_of(
     scaling: Scaling,
     nodes: Host | None,
     given: Sequence[Array] | None = None,
+    dtype: DType = None,
 ) -> HeldRows | SourceRows:
     """The rows with the residuals of a scan's ``nodes``, or with residuals that are ``given``."""
     counts, like = [sample.count for sample in samples], given[0] if given else scaling.weights
     tests, n, p = like.shape[-1] if nodes is None else len(nodes), sum(counts), fit.budget.width
     shared: dict[str, Any] = {"fit": fit, "counts": counts, "tests": tests, "nodes": nodes}
     streamed = any(sample.rows.is_streamed for sample in samples)
+    dtype = fit.dtype if dtype is None else dtype  # in which the rows are centred
     roomy = fit.budget.allows_one_block(like.dtype)
     if roomy and not streamed and (n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS):
-        held = _whole(samples, scaling, given, dtype=fit.dtype)
+        held = _whole(samples, scaling, given, dtype=dtype)
         return HeldRows(**shared, like=held[0][0][1], held=held)
     most = None if roomy else fit.budget.block(fit.dtype) or max(p // 2, CHUNK // p)
-    adjusted = [
-        sample.in_blocks(most).adjusted(fit.dtype).rows.in_blocks(most) for sample in samples
-    ]
+    adjusted = [sample.in_blocks(most).adjusted(dtype).rows.in_blocks(most) for sample in samples]
     sources = [rows.map(scaling, dtype=scaling.dtype) for rows in adjusted]
     return SourceRows(
         **shared, like=like, is_streamed=streamed, sources=sources, scaling=scaling, given=given

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Self, TypeVar
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -16,23 +15,17 @@ from .._input import checks, screening, tables
 from .._input.checks import TooFewRows
 from .._input.reading import Input
 from .._rows import resolution, source
-from .._rows.resolution import Extent
-from .._rows.sample import Sample, compiled_whole, loaded_if_small, pooled, stretches
+from .._rows.sample import Sample, loaded_if_small
 from ..core import _sketches
 from ..core._constraints import project_rows
 from ..core._factor import Factor
 from ..core._sketches import Block
-from . import local
+from . import cells, local, wide
 from .columns import OK, flat_status, set_aside_note
-from .exact import LEAST_DOF, Factorisation, Factoriser
+from .exact import LARGE, Factorisation, Factoriser
 from .problem import Problem, dtypes, sigma_for
 from .rows import HeldRows, Scaling, SourceRows, rows_of, terms_dtype
-from .sketches import FullSketches, PooledFit, Residuals, Scores, Sketches
-
-Kind = TypeVar("Kind", bound=Sketches)
-_FEWEST_ROWS = 256  # examined in a sample, however little memory there is
-_TOP_NODES = 32  # whose residuals are examined: false hits would be among them
-_MOST_ROWS = 2**14  # examined in a sample: more would cost time, and show only harmless things
+from .sketches import FullSketches, PooledFit, Scores, Sketches
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +35,6 @@ class Scan(Problem):
     columns: Host
     nodes: Host  # the features that were asked for, in play or not
     status: Host  # of every feature
-    extents: Sequence[Extent] = ()  # of the samples as they are
     selected: Scan | None = None  # before any column was set aside, for the test of shifts
 
     @classmethod
@@ -65,9 +57,21 @@ class Scan(Problem):
         )
         flat = flat_status([checks.constant(own, options.center) for own in extents])
         scan = replace(scan, selected=scan if options.mann_whitney else None).set_aside(flat)
-        if options.neighbors is None and not options.network_test:
+        if options.neighbors is None and not options.network_test and not scan.may_be_wide:
             checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
         return scan
+
+    @property
+    def may_be_wide(self) -> bool:
+        """Whether the robust score can stand in for the exact sketch, if the rows are too few."""
+        options = self.options
+        robust = options.inference in ("auto", "robust") and options.sigma is None
+        return robust and options.test == "sparse" and self.has_rows
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the rows are plainly too few for the exact sketch."""
+        return len(self.columns) > sum(self.counts) - len(self.samples) * self.options.center - 1
 
     def keep(self, index: Host) -> Self:
         if len(index) == len(self.columns):
@@ -98,10 +102,20 @@ class Scan(Problem):
     def factorise(self, samples: Sequence[Sample]) -> Factorisation:
         return self._factoriser(samples)(self.work_dtype, self.constraints)
 
+    @property
+    def _fits_float32(self) -> bool:
+        """Whether the values lie within the range of float32, and can be centred in it."""
+        if not self.extents:
+            return False
+        return arrays.is_narrow(resolution.safe_dtype(np.dtype("f4"), np.empty(0), self.extents))
+
     def with_dependence_found(self) -> Self:
         """Ranks would hide an exact dependence, and turn it into a difference between samples."""
-        fits = arrays.is_narrow(resolution.safe_dtype(np.dtype("f4"), np.empty(0), self.extents))
-        if columns := fits and self._factoriser(self.samples).plainly_independent(self.work_dtype):
+        if self.may_be_wide and self.is_wide:
+            return self
+        if columns := self._fits_float32 and self._factoriser(self.samples).plainly_independent(
+            self.work_dtype
+        ):
             return self.set_aside(columns.status)
         raw = self.factorise(self.samples)
         return replace(self, constraints=raw.constraints).set_aside(raw.columns.status)
@@ -116,55 +130,59 @@ class Scan(Problem):
             )
         return in_play, np.searchsorted(self.columns, self.nodes[in_play])
 
-    def _to_fit(self, samples: Sequence[Sample]) -> Sequence[Sample]:
-        """The two samples; or all groups of a modifier as one, since they share one pooled fit."""
+    def _to_fit(self, samples: Sequence[Sample]) -> tuple[Sequence[Sample], Host | None]:
+        """The two samples; or a modifier's cells as one, with each cell's degrees of freedom."""
         if self.design.modifier is None:
-            return samples
-        spent = round(sum(sample.spent + sample.center for sample in samples))
-        return [replace(pooled(samples), center=False, spent=spent)]
+            return samples, None
+        rows, ranks = cells.residuals(samples, self.work_dtype, self.budget(*samples))
+        free = np.array([own.count - own.center - own.spent for own in samples]) - ranks
+        if free.min() < 1:
+            raise TooFewRows("Too few rows: the covariates fit a group exactly. Use fewer.")
+        eps, spent = max(own.spacing for own in samples), round(sum(self.counts) - free.sum())
+        return [Sample(source.concat(rows), False, eps=eps, spent=spent)], free
 
-    def local_sketch(self) -> Sketches:
-        samples = self.prepared(self.samples)
-        fitted, budget = self._to_fit(samples), self.budget(*samples)
+    def local_sketch(self, samples: Sequence[Sample]) -> Sketches:
+        (fitted, free), budget = self._to_fit(samples), self.budget(*samples)
         in_play, nodes = self.nodes_in_play()
         found = local.sketch(fitted, (), self.work_dtype, budget, self.options, in_play, nodes)
-        return found if self.design.modifier is None else _of_groups(found, samples)
+        return _of_cells(found, samples, free)
 
-    def full_sketch(self) -> NodeSketches:
-        (in_play, nodes), samples = self.nodes_in_play(), self.prepared(self.samples)
-        fitted = self.with_products(self._to_fit(samples))
-        extents = self.extents if fitted is self.samples else ()
-        found = NodeSketches(
-            self.factorise(fitted), fitted, True, self.sigma, in_play, nodes, extents
-        )
-        return found if self.design.modifier is None else _of_groups(found, samples)
+    def _exact_sketch(self, fitted: Sequence[Sample], rough: bool) -> NodeSketches:
+        """A ``rough`` one serves only beside the robust score, so if large it starts in float32."""
+        fitted, dtype = self.with_products(fitted), self.work_dtype
+        if rough and sum(self.counts) * len(self.columns) ** 2 >= LARGE and self._fits_float32:
+            dtype = arrays.namespace(self.like).float32
+        factorisation = self._factoriser(fitted)(dtype, self.constraints)
+        return NodeSketches(factorisation, fitted, True, self.sigma, *self.nodes_in_play())
 
-    def with_samples(self, samples: Sequence[Sample], responses: Sequence[Sample]) -> Self:
-        return replace(self, samples=samples, extents=())
+    def full_sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
+        samples = self.prepared(self.samples) if samples is None else samples
+        (fitted, free), found = self._to_fit(samples), None
+        if not (self.may_be_wide and self.is_wide):
+            try:
+                rough = self.options.inference == "robust" and self.options.test == "sparse"
+                found = self._exact_sketch(fitted, rough)
+            except TooFewRows:  # covariates took the rows that were to spare
+                if not self.may_be_wide:
+                    raise
+        if found is None:
+            budget = self.budget(*samples)
+            return _of_cells(
+                wide.sketch(fitted, self.work_dtype, budget, *self.nodes_in_play()), samples, free
+            )
+        return _of_cells(found, samples, free)
 
     def as_tested(self, sketches: Sketches) -> Self:
         return super().as_tested(sketches).keep(np.flatnonzero(sketches.fit.columns.used))
 
 
-def _leverage(factor: Factor, place: int, cut: slice, block: Array) -> Array:
-    xp, scaled = arrays.namespace(block), project_rows(block * factor.scale, factor.constraints)
-    whitened = linalg.times_upper(xp.astype(scaled, factor.U.dtype), factor.U)
-    return xp.sum(linalg.dot(whitened, whitened))
-
-
-def _of_groups(sketches: Kind, groups: Sequence[Sample]) -> Kind:
-    """The sketches of a pooled fit, with each group's own degrees of freedom."""
-    fit = sketches.fit
-    free = np.array([group.count - group.center - group.spent for group in groups], float)
-    dof = free * sum(fit.residual_dof) / free.sum()
-    if isinstance(fit, Factorisation):
-        rows = [group.rows.in_blocks(fit.budget.block(fit.dtype)) for group in groups]
-        leverages = source.reduce(rows, partial(_leverage, fit.factor), operator.add)
-        dof = np.maximum(free - np.array(arrays.fetch(*leverages)), LEAST_DOF)
-    columns = replace(fit.columns, free=tuple(free[:, None]))
-    fit = replace(fit, columns=columns, residual_dof=tuple(dof[:, None]))
-    centred = [replace(own, center=False, spent=own.spent + own.center) for own in groups]
-    return replace(sketches, fit=fit, samples=centred)
+def _of_cells(sketches: Sketches, samples: Sequence[Sample], free: Host | None) -> Sketches:
+    """The sketches of a modifier's pooled fit, with its cells and their degrees of freedom."""
+    if free is None:
+        return sketches
+    fit, each = sketches.fit, tuple(free[:, None])
+    fit = replace(fit, columns=replace(fit.columns, free=each), residual_dof=each)
+    return replace(sketches, fit=fit, samples=samples)
 
 
 @arrays.compiled("dtype", "every")
@@ -177,46 +195,13 @@ def _residual_weights(factor: Factor, nodes: Array, *, dtype: DType, every: bool
     return weights
 
 
-@arrays.compiled()
-def _examined(factor: Factor, nodes: Array) -> tuple[Array, Array, list[Array]]:
-    """W'z on H's scale; weights for each node's residual and for its partner; its two shares."""
-    xp = arrays.namespace(nodes)
-    weights = project_rows(
-        _residual_weights(factor, nodes, dtype=factor.U.dtype), factor.constraints
-    )
-    unit = xp.take(factor.U, nodes, axis=0) / xp.sqrt(xp.take(factor.inflation, nodes))[:, None]
-    half = unit @ factor.L.mT
-    share, b = linalg.dot(weights, half), linalg.zero_at(2 * half, nodes)
-    share = (1 - factor.sign) / 2 + factor.sign * share
-    partners = xp.astype(linalg.one_hot(xp.argmax(b * b / factor.h, axis=-1), b), b.dtype)
-    weights = (xp.concat([weights, partners]) * factor.scale).mT
-    return b / xp.sqrt(1 + b**2 / factor.h), weights, [share, 1 - share]
-
-
-@compiled_whole("most", "block")
-def _examined_rows(
-    samples: Sequence[Sample], weights: Array, *, most: int, block: int | None
-) -> list[tuple[Array, Array]]:
-    """For at most so many rows of each sample: the (n, tests) residuals and partners."""
-    xp, dtype, tests, found = arrays.namespace(weights), weights.dtype, weights.shape[1] // 2, []
-    for sample in (own.subset(stretches(own.count, most)) for own in samples):
-        rows = sample.rows.in_blocks(block)
-        if rows.dtype != dtype:  # each block is then a copy
-            rows = rows.in_blocks(linalg.panels(sample.count)[0].stop)
-        both = xp.concat([xp.astype(x, dtype, copy=False) @ weights for x in rows.blocks()])
-        if sample.covariates is not None:
-            both = Sample.of(both, sample.center, sample.covariates).adjusted(dtype).whole()
-        elif sample.center:
-            both -= xp.mean(both, axis=0)
-        found.append((both[:, :tests], both[:, tests:]))
-    return found
-
-
 @dataclass(frozen=True)
 class NodeSketches(FullSketches):
     in_play: Host  # for each test
     nodes: Host  # the columns of those that are
-    extents: Sequence[Extent]  # of each sample's columns, or none
+
+    def tested_columns(self) -> Host:
+        return self.nodes
 
     def _cuts(self) -> list[tuple[slice, int]]:
         """Slices of the nodes, each with a column below which its rows of U are zero."""
@@ -259,36 +244,6 @@ class NodeSketches(FullSketches):
         norm, p = arrays.fetch(*_sketches.node_sizes(self.fit.factor, self._index))
         f2, norm, p = (self.by_test(np.where(p > 0, x, np.nan)) for x in (np.nan, norm, p))
         return Scores(f2, norm, p, self.m, self.sigma, arrays.epsilon(self.fit.dtype))
-
-    def outliers(self) -> list[tuple[Host, int]]:
-        """Grubbs's statistic of each column, as a t. It covers all rows, at no cost."""
-        columns, outliers = self.fit.columns, []
-        for i, (low, high) in enumerate(self.extents):
-            sample, mean, squares = self.samples[i], columns.means[i], columns.squares[i]
-            if sample.center and sample.count > 2 and sample.covariates is None:
-                n, farthest = sample.count, np.maximum(high - mean, mean - low)
-                share = np.minimum(farthest**2 / squares * n / (n - 1), 1)[columns.used]
-                outliers.append((np.sqrt((n - 2) * share / (1 - share)), n))
-        return outliers
-
-    def residuals(self, scores: Scores) -> Residuals:
-        factor = self.fit.factor
-        top = np.argsort(-scores.f2[self.in_play])[:_TOP_NODES]
-        Wz, weights, squares = _examined(factor, arrays.indices(self.nodes[top], factor.h))
-        xp, both, block = arrays.namespace(weights), [], self.fit.budget.block(weights.dtype)
-        if self.samples[0].has_rows:
-            room = (block or _MOST_ROWS) * self.fit.budget.width // weights.shape[1]
-            most = (
-                _MOST_ROWS if block is None else int(np.clip(room // 2, _FEWEST_ROWS, _MOST_ROWS))
-            )
-            seen = [sample.at_hand() for sample in self.samples]
-            both = _examined_rows(seen, weights, most=most, block=block)
-        rows, partners = [r for r, _ in both], [x for _, x in both]
-        if self.fit.route.startswith("qr") and rows:  # the shares have lost their digits
-            counts = [sample.count for sample in self.samples]
-            squares = [xp.mean(r * r, axis=0) * n for r, n in zip(rows, counts, strict=True)]
-        tests = np.flatnonzero(self.in_play)[top]
-        return Residuals(tests, Wz, squares, rows, partners)
 
     def pooled_fit(self, tests: Host) -> PooledFit:
         factor = self.fit.factor

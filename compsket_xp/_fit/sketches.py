@@ -66,17 +66,6 @@ class Scores:
         return replace(self, f2=f2, norm=self.norm[tests], p=self.p[tests], sigma=sigma)
 
 
-class Residuals(NamedTuple):
-    """The pooled fit's residuals for some of the tests. Lists have one entry a sample."""
-
-    tests: Any  # an index into the tests
-    Wz: Array  # W'z / |z|, for columns of W whose squared lengths are H's diagonal
-    squares: list[Array]  # their sums of squares
-    rows: list[Array]  # (..., n, tests), for all or some of the rows; none from Moments
-    partners: list[Array]  # each test's strongest feature, in the same rows
-    sizes: Sequence[Array] = ()  # in a single test: the length of each row of the design
-
-
 class PooledFit(NamedTuple):
     """Some tests' residuals, as y - X coef'. In a scan y is 0, and X has the node's own column."""
 
@@ -107,17 +96,21 @@ class Sketches(ABC):
     def by_test(self, values: Host) -> Host:
         """From one entry a test in play to one a test asked for; NaN where none is made."""
 
-    @abstractmethod
     def rows(self) -> HeldRows | SourceRows:
-        """All rows, with the residuals of the tests in play."""
+        """All rows, with the residuals of the tests in play, if the fit ``has_sketches``."""
+        raise NotImplementedError
+
+    def tested_columns(self) -> Host:
+        """In a scan: the column of each test in play."""
+        raise NotImplementedError
 
     @abstractmethod
     def sizes(self) -> Scores:
         """The scores, for a method that has no use for their f^2."""
 
-    @abstractmethod
     def pooled_fit(self, tests: Host) -> PooledFit:
-        """The pooled fit of at least these ``tests``, all of which were made."""
+        """The pooled fit of at least these ``tests``, if the fit ``has_sketches``."""
+        raise NotImplementedError
 
     def noise(self) -> list[Array]:
         """Each sample's pooled residuals, (..., n, tests)."""
@@ -141,14 +134,6 @@ class FullSketches(Sketches):
     @abstractmethod
     def blocks(self) -> Iterator[tuple[Block, Array | None]]:
         """The tests in play, in order and a block at a time, each with its part of sigma."""
-
-    @abstractmethod
-    def residuals(self, scores: Scores) -> Residuals:
-        """For the check of Gaussian noise."""
-
-    def outliers(self) -> list[tuple[Host, int]]:
-        """In a scan, for each sample: the t of each column's farthest value, and its rows."""
-        return []
 
     @property
     def m(self) -> Host:

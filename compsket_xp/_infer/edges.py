@@ -127,10 +127,14 @@ class Edges:
         kept = adjusted <= alpha
         return Pairs(*(x[kept] for x in pairs)), score[kept], adjusted[kept]
 
+    def _difference(self, pairs: Pairs) -> Host:
+        """Sample 1's coefficient less sample 2's, in the data's units."""
+        (test, partner, b, h), length = pairs, self.fit.columns.length
+        return np.asarray(2 * b * self.evidence.scores.norm[test] / (h + b**2) / length[partner])
+
     def table(self, alpha: float, correction: str) -> dict[str, Host]:
-        (test, partner, b, h), score, adjusted = self.significant(alpha, correction)
-        length, norm = self.fit.columns.length, self.evidence.scores.norm[test]
-        difference = 2 * b * norm / (h + b**2) / length[partner]
+        pairs, score, adjusted = self.significant(alpha, correction)
+        (test, partner, b, _), difference = pairs, self._difference(pairs)
         listed, precision = self.evidence.pairs, score
         if listed is not None and listed.precision is not None:
             precision = listed.precision[listed.places(np.cumsum(self.in_play)[test] - 1, partner)]

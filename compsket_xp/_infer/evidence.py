@@ -9,11 +9,7 @@ import numpy as np
 from .._backend.arrays import Host
 from .._fit.sketches import Scores
 
-# Fitting covariates spreads each large row over the others, where shuffles and the dense test miss
-# it. That is harmless while they leave this share of each sample's rows.
-FEW_COVARIATES = 0.9
-SPREAD_TAILS = "the tails are heavy, and the covariates take over a tenth of a sample's rows"
-PAIRS_A_NODE = 8  # whose scores are listed, where they cannot be read from the sketch later
+PAIRS_A_NODE = 8  # that are listed however weak they are, where the sketch does not give the scores
 
 
 class ListedPairs(NamedTuple):
@@ -24,7 +20,8 @@ class ListedPairs(NamedTuple):
     score: Host  # on the scale of the null maxima, if there are any; else a normal score
     precision: Host | None = None  # the difference over its standard error; by default the score
     comparison: Host | None = None  # along a modifier: the group that is set against the others
-    cosine: Host | None = None  # and that of z with the pair's column
+    cosine: Host | None = None  # of the residual with the pair's weighted column
+    difference: Host | None = None  # of the slopes, for columns of unit length
 
     def places(self, test: Host, feature: Host) -> Host:
         """Where these pairs are in the list."""
@@ -52,7 +49,8 @@ class Evidence:
     unchecked: bool = True  # it assumes something of the noise that has not been looked at
     gaussian: bool = False  # the noise was looked at, and seems to be
     settings: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # warnings
+    remarks: list[str] = field(default_factory=list)  # printed with the result
 
 
 def stacked(entries: Sequence[Evidence]) -> Evidence:

@@ -14,7 +14,6 @@ from .._fit.problem import Problem
 from .._fit.scan import Scan
 from .._fit.sketches import FullSketches, Scores, Sketches
 from .._input.checks import TooFewRows
-from .._notes import Note
 from .._rows import matrices
 from .._rows.sample import Sample, loaded_if_small, pooled
 from . import alignment, analytic, resampling, robust
@@ -25,10 +24,6 @@ from .westfall_young import Tally
 
 # Workers get neither the client that sends them the problem, nor the labels as they were given.
 _UNSENT: dict[str, Any] = dict.fromkeys(["client", "covariates", "strata", "groupby"])
-_UNEQUAL = (
-    "{count} features vary far more in one sample, and shuffles take the samples to be alike.",
-    'Use {method="robust"}, which allows for that.',
-)
 
 
 def resampler(problem: Problem, seed: int, count: int) -> Resampler:
@@ -80,11 +75,12 @@ class Exchangeable:
         return replace(problem, design=replace(problem.design, clusters=in_order))
 
 
-def _evaluate(sketches: Sketches, test: str) -> tuple[Scores, Host, Host]:
+def _evaluate(problem: Problem, sketches: Sketches) -> tuple[Scores, Host, Host]:
     """The scores; the statistic; and what shuffles are compared on, which is alike across nodes."""
     if not isinstance(sketches, FullSketches):
-        scores = robust.largest_scores(sketches)[0]
+        scores = robust.largest_scores(problem, sketches)[0]
         return scores, scores.largest, scores.largest
+    test = problem.options.test
     scores, statistic, log_p = analytic.evaluate(sketches, test, shuffled=True)
     return scores, statistic, -log_p if test == "dense" else statistic
 
@@ -110,7 +106,7 @@ class ShuffledTest:
         shape = (len(rows[0]), *self.tally.observed.shape)
         try:
             problem = self.rows.relabelled(rows)
-            scores, _, compared = _evaluate(problem.sketch(), problem.options.test)
+            scores, _, compared = _evaluate(problem, problem.sketch())
         except TooFewRows:  # covariates took more of a sample; that counts against a discovery
             if shape[0] == 1:
                 return np.full(shape, np.inf), np.full(shape, np.inf)
@@ -140,16 +136,14 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
     """What runs the shuffles. It no longer needs the data's own sketches."""
     options, pairs = problem.options, None
     if isinstance(sketches, FullSketches):
-        scores, statistic, observed = _evaluate(sketches, options.test)
+        scores, statistic, observed = _evaluate(problem, sketches)
         if sketches.sigma is not None and options.test != "sparse":  # report what other methods do
             statistic = analytic.with_sigma(scores, options.test)[0]
     else:
-        scores, pairs = robust.largest_scores(sketches)
+        scores, pairs = robust.largest_scores(problem, sketches)
         statistic = observed = scores.largest
     units = resampler(problem, options.rng, options.n_permutations)
     tested, dtype = problem.as_tested(sketches), sketches.fit.dtype
-    # The full sketch has a check of its own, on its residuals.
-    wider = 0 if pairs is None else sketches.fit.columns.wider_in_smaller(*problem.counts)
 
     def shuffle() -> Evidence:
         # Huber's alignment takes a p x p matrix, which local sketches are there to do without.
@@ -161,8 +155,6 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
         )
         evidence = tally.evidence(scores, statistic, counts, np.sort(maxima), options.alpha)
         notes = units.notes(options, int(scores.tested.sum()))
-        if wider > 1 and evidence.reject.any():
-            notes.append(Note(*_UNEQUAL, count=wider, false_hits=True))
         return replace(
             evidence,
             pairs=pairs,

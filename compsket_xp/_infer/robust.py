@@ -1,40 +1,187 @@
-"""P-values that hold for heavy tails and for unequal variances, without shuffles."""
+"""P-values that hold for heavy tails, unequal variances and dependent rows, without shuffles."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from .._backend.arrays import Host
+from .._backend import arrays
+from .._backend.arrays import Array, Bound, Host
+from .._fit import weighted
 from .._fit.problem import Problem
-from .._fit.sketches import Scores, Sketches
-from .._input.design import TWO_SAMPLES
+from .._fit.rows import Tests
+from .._fit.sketches import FullSketches, Scores, Sketches
+from .._fit.weighted import WeightedFit
 from .._notes import Note
-from ..core._robust import cosine
-from . import analytic, tails
-from .evidence import FEW_COVARIATES, PAIRS_A_NODE, SPREAD_TAILS, Evidence, ListedPairs
-from .score import dense, terms, units
+from .._rows.sample import Sample
+from ..core import _score
+from . import analytic, dense, design_factors, pairs, tails
+from .design_factors import Clusters, Series
+from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
+from .pairs import Cells, Pairs, Search
 
-_HEAVY = 1.2  # a typical term's x^2 r^2, over that of Gaussian rows
+# Beyond a node's first few, a pair is listed if chance gives so large a score to no more than one
+# node in this many. Weaker ones could not be edges.
+_NODES_A_CHANCE_PAIR = 4
+_MOST_LISTED = 2**20  # pairs in all, so that a change of every pair still fits in memory
+_PERSISTENT = 0.7  # an autocorrelation at lag 1 from which a series has a third of its rows' worth
+_INNOVATIONS = (
+    "Note: these series are persistent (autocorrelation {persistence:.2f}), which leaves little "
+    "power.",
+    '{serial="innovations"} asks instead whether their unforeseeable parts are wired alike.',
+)
 
 
-def _with_other_ends(
-    evidence: Evidence, nodes: Host, where: Host, log_p: Host, alpha: float
-) -> Evidence:
+class Found(NamedTuple):
+    pairs: Pairs
+    difference: Host  # for each pair: that of the slopes, for unweighted columns of unit length
+    persistence: float = 0.0
+
+
+def _sizes(fit: WeightedFit, free: Sequence[Host]) -> tuple[Cells, Host]:
+    """The cells' sizes on the device, and Welch's degrees of freedom as (cells, tests)."""
+    rows = fit.rows
+    shape = (len(free), *rows.like.shape[:-2], 1)
+    left = np.broadcast_to(np.maximum(np.stack(np.broadcast_arrays(*free)) - 1, 1), shape)
+    dof = left if fit.dof is None else np.maximum(np.stack(np.broadcast_arrays(*fit.dof)), 1)
+    count = np.reshape(rows.counts, (-1,) + (1,) * (len(shape) - 1))
+    sizes = np.stack(np.broadcast_arrays(count, left, dof))[..., None].astype(float)
+    cells = Cells(*arrays.send_parts(sizes, [(i, ...) for i in range(3)], rows.like))
+    return cells, np.repeat(sizes[2].reshape(len(free), -1), rows.tests, axis=1)
+
+
+def _kept_of_clusters(samples: Sequence[Sample], codes: Host) -> float:
+    """The share of the clusters that is left by covariates which are constant within them."""
+    kept = [1.0]
+    for sample, own in zip(
+        samples, np.split(codes, np.cumsum([s.count for s in samples])), strict=False
+    ):
+        if sample.covariates is not None:
+            basis = arrays.fetch(sample.covariate_basis().columns)[0]
+            _, own, sizes = np.unique(own, return_inverse=True, return_counts=True)
+            sums = np.zeros((len(sizes), *basis.shape[:-2], basis.shape[-1]))
+            np.add.at(sums, own, np.moveaxis(basis, -2, 0))
+            taken = np.max(np.sum(sums.T**2 / sizes, axis=(0, -1))) / len(sizes)
+            kept.append(max(1 - taken, 1 / len(sizes)) / (1 - basis.shape[-1] / (sample.count + 1)))
+    return min(kept)
+
+
+def _x_powers(bound: Array, part: int, X: Array, R: Array) -> list[Array]:
+    X = _score.clipped(X, bound)
+    return [_score.powers(X, X * X)]
+
+
+def _search(problem: Problem, sketches: Sketches, fit: WeightedFit, as_independent: bool) -> Found:
+    design, options, rows = problem.design, problem.options, fit.rows
+    xp, (cells, dof) = arrays.namespace(rows.like), _sizes(fit, sketches.fit.columns.free)
+    bounds = [_score.clip_bound(own / cells.count[..., 0], min(rows.counts)) for own in fit.squares]
+    clustered = design.clusters is not None and not as_independent
+    left, fixed = None, []
+    if fit.dof is not None or (clustered and fit.inverse is not None and design.modifier is None):
+        powers = xp.stack(
+            [own for (own,) in rows.total(Bound(_x_powers, arrays=(bounds[0],)), None)]
+        )
+        x = pairs.column_moments(powers, cells, options.center)
+        left = design_factors.unexplained(fit, bounds[0], x)
+        fixed = [] if fit.dof is None else [design_factors.of_leverage(fit, left, x, cells)]
+    clipped = rows.clipped(*bounds)
+    series = Series.of(clipped, design) if options.serial else None
+    least = -special.ndtri(
+        1 / (2 * _NODES_A_CHANCE_PAIR * len(design.contrasts) * fit.testable.shape[-1])
+    )
+
+    def factors(tests: Tests) -> list[Array]:
+        return fixed if series is None else [*fixed, series.factors(tests)]
+
+    refine = None
+    if series is not None:
+        refine = partial(series.refined, counts=np.array(rows.counts))
+    elif clustered:
+        assert design.clusters is not None
+        refine = Clusters.of(fit, clipped, design.clusters, left, 1).refined
+    search = Search(design, cells, fit.testable, options.center, factors, options.progress)
+
+    def strongest(count: int, tests: Host | None = None) -> tuple[Pairs, Host]:
+        found, passing = pairs.strongest(clipped, search, count, least, tests)
+        return found if refine is None else refine(found, design, dof, least), passing
+
+    most = max(_MOST_LISTED // rows.tests // len(rows.counts), PAIRS_A_NODE)
+    first = most if rows.is_streamed and refine is None else PAIRS_A_NODE  # a stream is read once
+    found, passing = strongest(first if sketches.nodewise else 1 if refine is None else first)
+    stood = np.bincount(found.test, found.z > least, rows.tests)
+    if sketches.nodewise and len(hubs := np.flatnonzero((passing > first) & (2 * stood >= first))):
+        more = strongest(int(min(passing[hubs].max(), most)), hubs)[0]
+        found = pairs.joined([found.at(~np.isin(found.test, hubs)), more])
+    place = np.arange(len(found.test)) - np.searchsorted(
+        found.test[order := np.lexsort([-found.z, found.test])], found.test[order]
+    )
+    found = found.at(order[(place < PAIRS_A_NODE) | (found.z[order] > least)])
+    return Found(
+        found, _differences(found, problem, fit), 0.0 if series is None else series.persistence
+    )
+
+
+def _differences(found: Pairs, problem: Problem, fit: WeightedFit) -> Host:
+    contrast = found.contrast(problem.design)
+    slopes = np.sum(contrast * found.xr, axis=0) / np.sum(contrast**2 * found.xx, axis=0)
+    if fit.unit is None or fit.rows.nodes is None:
+        return np.asarray(slopes)
+    unit, left = arrays.fetch(fit.unit, fit.left)
+    return np.asarray(slopes / left * unit[found.feature] / unit[fit.rows.nodes[found.test]])
+
+
+def _listed(
+    problem: Problem, sketches: Sketches, as_independent: bool = False
+) -> tuple[ListedPairs, int, float]:
+    """Each test's strongest pairs, in order; the number of fits; and a series' persistence."""
+    each = [_search(problem, sketches, fit, as_independent) for fit in weighted.fits(sketches)]
+    found = pairs.joined([own.pairs for own in each])
+    difference = np.concatenate([own.difference for own in each])
+    order = np.lexsort([-found.z, found.test])
+    keys = np.stack([found.test, found.feature, found.comparison], axis=1)[order]
+    order = (
+        order if len(each) == 1 else order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+    )
+    found, difference = found.at(order), difference[order]
+    contrast = found.contrast(problem.design)
+    squares = np.sum(contrast**2 * found.xx, axis=0) * found.rr.sum(axis=0)
+    cosine = np.sum(contrast * found.xr, axis=0) / np.sqrt(squares)
+    listed = ListedPairs(
+        found.test, found.feature, found.z, None, found.comparison, cosine, difference
+    )
+    return listed, len(each), each[0].persistence
+
+
+def _largest(sketches: Sketches, scores: Scores, listed: ListedPairs) -> Host:
+    largest = listed.score[np.unique(listed.test, return_index=True)[1]]
+    largest = largest if sketches.nodewise else largest.reshape(scores.p.shape)
+    return np.where(scores.tested, sketches.by_test(largest), np.nan)
+
+
+def largest_scores(problem: Problem, sketches: Sketches) -> tuple[Scores, ListedPairs]:
+    """For shuffles to calibrate: each test's largest score, and its strongest pairs."""
+    scores, listed = sketches.sizes(), _listed(problem, sketches, as_independent=True)[0]
+    return replace(scores, f2=scores.f2_at(_largest(sketches, scores, listed))), listed
+
+
+def _with_other_ends(evidence: Evidence, sketches: Sketches, fits: int, alpha: float) -> Evidence:
     """An edge has two ends. Once a node is rejected, its strongest partner is tested on that pair.
 
     That needs no correction for the partner's other features, though the adjusted p-value is never
-    put below the partner's own. Nothing is rejected this way unless
-    something was already, so the level is unchanged when nothing differs. ``where`` has each
-    result's place in ``nodes``, and ``log_p`` belongs to the listed pairs.
+    put below the partner's own. Nothing is rejected this way unless something was already, so the
+    level is unchanged when nothing differs.
     """
     assert evidence.pairs is not None and evidence.pvalue_adjusted is not None
     assert evidence.pvalue is not None
-    (test, feature, *_), adjusted = evidence.pairs, evidence.pvalue_adjusted.copy()
-    made = np.flatnonzero(evidence.scores.tested)
-    result = dict(zip(nodes[where[made].astype(int)].tolist(), made, strict=True))
+    (test, feature, score, *_), adjusted = evidence.pairs, evidence.pvalue_adjusted.copy()
+    nodes, made = sketches.tested_columns(), np.flatnonzero(evidence.scores.tested)
+    where = sketches.by_test(np.arange(len(nodes)))[made].astype(int)
+    result = dict(zip(nodes[where].tolist(), made, strict=True))
     ends = list(zip(nodes[test].tolist(), feature.tolist(), strict=True))
-    pvalue = dict(zip(ends, np.exp(log_p) * len(made), strict=True))
+    pvalue = dict(zip(ends, 2 * special.ndtr(-score) * len(made) * fits, strict=True))
     for node, partner in (ends[i] for i in np.unique(test, return_index=True)[1]):
         if node in result and partner in result:
             second = max(evidence.pvalue_adjusted[result[node]], pvalue.get((partner, node), 1))
@@ -43,57 +190,24 @@ def _with_other_ends(
     return replace(evidence, pvalue_adjusted=adjusted, reject=adjusted <= alpha)
 
 
-def _by_test(sketches: Sketches, scores: Scores, values: Host) -> Host:
-    shape = (-1,) if sketches.nodewise else scores.p.shape
-    return np.where(scores.tested, sketches.by_test(values.reshape(shape)), np.nan)
-
-
-def _listed(sketches: Sketches) -> int:
-    return min(PAIRS_A_NODE, sketches.fit.budget.width) if sketches.nodewise else 1
-
-
-def largest_scores(sketches: Sketches) -> tuple[Scores, ListedPairs]:
-    """For shuffles to calibrate: each test's largest robust score, and its strongest pairs."""
-    scores, count = sketches.sizes(), _listed(sketches)
-    independent = units.independent(sketches, TWO_SAMPLES)
-    pairs = terms.strongest(independent.rows, TWO_SAMPLES, count, progress=False)
-    z = np.where(pairs.z2 > 0, independent.least_scores(pairs), 0)
-    largest = _by_test(sketches, scores, z.reshape(-1, count).max(axis=1))
-    scores = replace(scores, f2=scores.f2_at(largest))
-    return scores, ListedPairs(pairs.test, pairs.feature, z)
-
-
 def infer(problem: Problem, sketches: Sketches) -> Evidence:
-    options, scores, contrast = problem.options, sketches.sizes(), problem.design.contrast
-    scores = replace(scores, p=scores.p * len(contrast.level))
-    independent = units.of_problem(problem, sketches)
-    rows, by_test = independent.rows, partial(_by_test, sketches, scores)
-    pairs = independent.candidates(_listed(sketches), options.progress)
-    log_p, leads = independent.log_pvalues(pairs), np.unique(pairs.test, return_index=True)[1]
-    statistic = by_test(np.sqrt(pairs.z2[leads]))
-    log_test = tails.log_sidak(by_test(np.where(pairs.z2 > 0, log_p, 0)[leads]), scores.p)
+    options, scores, comparisons = problem.options, sketches.sizes(), len(problem.design.contrasts)
+    listed, fits, persistence = _listed(problem, sketches)
+    scores = replace(scores, p=scores.p * comparisons * fits)
+    statistic, doubt = _largest(sketches, scores, listed), None
+    log_p = tails.log_sidak(tails.log_two_sided(statistic, None), scores.p)
     if options.test != "sparse":
-        statistic, log_dense = map(
-            by_test, dense.scores(rows, pairs.at(leads), independent.kept, options.center)
-        )
-        if options.test == "dense":
-            log_test = log_dense
-        else:
-            statistic, log_test = analytic.adaptive(log_test, log_dense)
-    evidence = analytic.from_log_pvalues(problem, scores, statistic, log_test)
-    listed = ListedPairs(pairs.test, pairs.feature, tails.normal_score(log_p))
-    if problem.design.modifier is not None:
-        listed = listed._replace(comparison=pairs.comparison, cosine=cosine(pairs.levels))
+        assert isinstance(sketches, FullSketches)
+        of_dense, log_dense, doubt = dense.scores(sketches, scores, options.center)
+        both = analytic.adaptive(log_p, log_dense)
+        statistic, log_p = (of_dense, log_dense) if options.test == "dense" else both
+    evidence = analytic.from_log_pvalues(problem, scores, statistic, log_p)
     evidence = replace(evidence, pairs=listed, unchecked=False)
-    if options.test != "sparse" and independent.kept.min() < FEW_COVARIATES:
-        kurtosis = np.median(pairs.kurtosis[:, leads], axis=1).max() / np.nanmax(
-            scores.p, initial=1
-        )
-        if kurtosis > _HEAVY and evidence.reject.any():
-            advice = "The sparse test allows for that."
-            evidence.notes.append(Note("{why}.", advice, why=SPREAD_TAILS, false_hits=True))
-    family_wise = options.correction in ("holm", "bonferroni") and len(contrast.level) == 1
-    if rows.local and rows.nodes is not None and family_wise:
-        where = sketches.by_test(np.arange(len(rows.nodes)))
-        return _with_other_ends(evidence, rows.nodes, where, log_p, options.alpha)
+    if doubt and evidence.reject.any():
+        evidence.notes.append(doubt)
+    if persistence > _PERSISTENT and options.serial != "innovations":
+        evidence.remarks.append(Note(*_INNOVATIONS, persistence=persistence))
+    family_wise = options.correction in ("holm", "bonferroni") and comparisons == 1
+    if sketches.nodewise and family_wise and options.test == "sparse":
+        return _with_other_ends(evidence, sketches, fits, options.alpha)
     return evidence

@@ -9,7 +9,7 @@ from .._backend.arrays import Host
 from .._fit.columns import Columns
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
-from .._input.design import Contrast, Units
+from .._input.design import Units
 from .._input.vectors import SMALL_UNITS
 from .._notes import Note, of_false_hits
 from . import resampling
@@ -25,9 +25,9 @@ _COSTLY_SCALES = 0.6  # Kish's effective share of the rows
 _ONE_SCALE = '{transform="zscore"} brings each subject to one scale.'
 
 
-def _weights(contrast: Contrast, labellings: Host, sizes: Host) -> Host:
+def _weights(contrasts: Host, labellings: Host, sizes: Host) -> Host:
     """(labellings, comparisons, parts): they give independent rows a standard normal score."""
-    n, weights = sizes.sum(), np.moveaxis(contrast.weights[:, labellings], 0, 1)
+    n, weights = sizes.sum(), np.moveaxis(contrasts[:, labellings], 0, 1)
     weights = weights - (weights @ sizes / n)[..., None]
     return np.asarray(weights * np.sqrt(n / (weights**2 @ sizes / n))[..., None])
 
@@ -81,12 +81,12 @@ def _listed(strongest: Strongest, problem: Problem) -> ListedPairs:
 
 
 def infer(problem: Problem, sketches: Sketches) -> Evidence:
-    options, subjects, contrast = problem.options, problem.design.subjects, problem.design.contrast
+    options, subjects, contrast = problem.options, problem.design.subjects, problem.design.contrasts
     assert subjects is not None
     scores, rows = sketches.sizes(), sketches.rows()
     units = Resampler.of_units(subjects, options.rng, options.n_permutations, may_enumerate=True)
     relabelled = RelabelledScores(rows, subjects, PAIRS_A_NODE)
-    batch = max(_BATCH // len(contrast.level), 2)
+    batch = max(_BATCH // len(contrast), 2)
 
     def statistics(labellings: Host) -> tuple[Host, Strongest]:
         weights = _weights(contrast, labellings, subjects.sizes)

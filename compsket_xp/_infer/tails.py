@@ -12,6 +12,8 @@ from ..core._statistics import FLAT_SPECTRUM
 _TINY = 1e-290  # below this, SciPy's tails start to lose digits to underflow
 _LOG_NEGLIGIBLE = -100  # for so small a p, Sidak's correction is Bonferroni's to every digit
 LEAST_SKEW = 1e-2  # a gamma this symmetric is normal already, and its shape stays finite
+_HALVINGS = 36  # of the range of t, which ends at a pole that a large sum comes very near
+_NORMAL_BELOW = 0.1  # so near the mean the formula is 0 / 0, and the normal tail is as good
 _TERMS = 40  # so far out in a tail, the continued fractions settle within a few terms
 
 
@@ -89,3 +91,22 @@ def log_sphere_sf(value: Host, traces: Sequence[Host], m: Any, eps: float) -> Ho
     # If W'W is a multiple of the identity, the form is a constant and says nothing.
     flat = traces[1] - m * mean**2 <= FLAT_SPECTRUM * eps * traces[1]
     return np.where(flat & np.isfinite(value), 0.0, np.maximum(gamma, beta))
+
+
+def log_chi_squares_sf(z: Host, weights: Host, counts: Host) -> Host:
+    """The upper tail at the standard score z of a weighted sum of chi-squares, whose weights and
+    degrees of freedom are on the last axis: the saddlepoint's r*, capped by Chernoff's bound."""
+    weights = weights / np.sqrt(2 * np.sum(counts * weights**2, axis=-1, keepdims=True))
+    low, high = np.zeros_like(z), np.broadcast_to(0.5 / weights.max(axis=-1), z.shape)
+    for _ in range(_HALVINGS):
+        t = (low + high) / 2
+        tilted = weights / (1 - 2 * weights * t[..., None])
+        short = np.sum(counts * (tilted - weights), axis=-1) < z
+        low, high = np.where(short, t, low), np.where(short, high, t)
+    u = weights * t[..., None]
+    rate = t * z + np.sum(counts * (np.log1p(-2 * u) / 2 + u), axis=-1)
+    w, v = np.sqrt(2 * rate), t * np.sqrt(2 * np.sum(counts * tilted**2, axis=-1))
+    # A sum that one term dominates has nearly no curvature, and the correction overshoots.
+    correction = np.clip(np.nan_to_num(np.log(v / w) / w), -1, 1)
+    tail = np.minimum(special.log_ndtr(-w - correction), -rate)
+    return np.where(z > _NORMAL_BELOW, tail, special.log_ndtr(-z))

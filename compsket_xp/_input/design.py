@@ -13,27 +13,6 @@ from .modifier import Modifier
 
 
 @dataclass(frozen=True)
-class Contrast:
-    """The weights of the score. A comparison puts each sample in a class of one weight."""
-
-    level: Host  # (comparisons, samples): the class of each sample
-    weight: Host  # (classes,)
-
-    @property
-    def weights(self) -> Host:
-        """(comparisons, samples)."""
-        return np.asarray(self.weight[self.level])
-
-    def by_level(self, values: Host) -> Host:
-        """From (samples, ...) to their sums, (comparisons, classes, ...)."""
-        inside = self.level[:, None, :] == np.arange(len(self.weight))[:, None]
-        return np.tensordot(inside, values, 1)
-
-
-TWO_SAMPLES = Contrast(np.array([[0, 1]]), np.array([1.0, 0.0]))
-
-
-@dataclass(frozen=True)
 class Units:
     """Sets of rows that are assigned to samples whole: subjects, clusters, pairs or blocks.
 
@@ -94,6 +73,7 @@ class Design:
 
     labels: tuple[Any, ...] = ("sample 1", "sample 2")  # of the samples that are compared
     modifier: Modifier | None = None  # then the samples are its groups or ranges
+    times: Host | None = None  # for a modifier: what puts the rows of all samples in one series
     strata: Host | None = None
     clusters: Host | None = None  # pairs and copies are clusters too
     subjects: Units | None = None
@@ -106,15 +86,15 @@ class Design:
         return self.modifier is not None and self.modifier.values is not None
 
     @cached_property
-    def contrast(self) -> Contrast:
-        """Two samples; each of several groups against all others; or a trend along a number."""
-        count = len(self.labels)
-        if self.modifier is None or self.modifier.values is None:
-            each = Contrast(1 - np.eye(count, dtype=int), TWO_SAMPLES.weight)
-            return TWO_SAMPLES if count == 2 else each
-        if count == 2:
-            return Contrast(np.array([[1, 0]]), TWO_SAMPLES.weight)
-        return Contrast(np.arange(count)[None], self.modifier.weights())
+    def contrasts(self) -> Host:
+        """(comparisons, samples): the samples' weights in each score.
+
+        They set two samples against each other, or each of several groups against all others, or
+        they follow the shapes that are sought along a number.
+        """
+        if self.modifier is not None and self.modifier.values is not None:
+            return self.modifier.shapes()
+        return np.eye(len(self.labels))[: 1 if len(self.labels) == 2 else None]
 
     def units(self, counts: Sequence[int]) -> Units | None:
         """The subjects or the clusters; None if each row is a unit."""

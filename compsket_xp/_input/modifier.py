@@ -15,6 +15,7 @@ _FEW_VALUES = 10  # whole numbers: up to this many may as well be the names of g
 # A number is cut at its quantiles. Eight parts keep 98% of what its ranks say of a trend, and
 # each needs some rows for a variance of its own.
 _MOST_PARTS, _ROWS_A_PART = 8, 25
+_ROWS_FOR_A_SHAPE = 12  # in a part, where a curve needs more parts than a trend does
 _FEWEST_ROWS = 4  # in a group: its mean takes one, and a pair's slope another
 _SPLINE_DEGREE, _SPLINE_KNOTS = 3, 3  # inner knots: six degrees of freedom, beside the intercept
 
@@ -46,10 +47,11 @@ class Modifier:
     labels: list[Any]  # of the parts
     values: list[Host] | None  # of a number, in each part
     how: str | None = None  # it was taken, if that was a guess
+    any_shape: bool = False  # whether more than a trend is sought along a number
 
     @classmethod
     def from_column(
-        cls, column: Any, kind: str | None, by: Any
+        cls, column: Any, kind: str | None, by: Any, any_shape: bool
     ) -> tuple["Modifier", Host, list[str]]:
         """The modifier; each row's group or range, or -1 if it is left out; and any notes."""
         name = by if groups.is_name(by) else column.name
@@ -66,7 +68,7 @@ class Modifier:
                 name=name,
                 count=len(distinct),
             )
-        part, titles = labels.coded(column) if values is None else _cut(values)
+        part, titles = labels.coded(column) if values is None else _cut(values, any_shape)
         groups.refuse_many(len(titles))
         gaps, sizes = int(np.sum(part < 0)), np.bincount(part + 1, minlength=len(titles) + 1)[1:]
         notes = [f"{gaps} rows have no value of {name}, and were left out."] if gaps else []
@@ -80,13 +82,19 @@ class Modifier:
             )
         part = np.where(np.isin(part, kept), np.searchsorted(kept, part), -1)
         each = None if values is None else [values[part == own] for own in range(len(kept))]
-        return cls(name, [titles[own] for own in kept], each, how), part, notes
+        return cls(name, [titles[own] for own in kept], each, how, any_shape), part, notes
 
     def weights(self) -> Host:
         """For a number: each part's mean rank, from 0 to 1."""
         assert self.values is not None
         sizes = np.array([len(own) for own in self.values])
         return np.asarray((np.cumsum(sizes) - sizes / 2) / sizes.sum())
+
+    def shapes(self) -> Host:
+        """(shapes, parts): a trend along the mean ranks; for any shape, a peak and a wave too."""
+        ranks = self.weights()
+        curves = [ranks, -np.cos(2 * np.pi * ranks), -np.cos(3 * np.pi * ranks)]
+        return np.array(curves[: len(ranks) - 1 if self.any_shape else 1])
 
     def spline(self) -> Host:
         """A cubic spline basis of a number, with the rows in the order of the parts."""
@@ -99,11 +107,13 @@ class Modifier:
         return np.asarray(BSpline.design_matrix(x, knots, _SPLINE_DEGREE).toarray())
 
 
-def _cut(values: Host) -> tuple[Host, list[str]]:
+def _cut(values: Host, any_shape: bool) -> tuple[Host, list[str]]:
     """Each row's part, and each part's range. Ties stay together."""
     known = ~np.isnan(values)
     distinct, place, sizes = np.unique(values[known], return_inverse=True, return_counts=True)
-    count = int(np.clip(known.sum() // _ROWS_A_PART, 2, _MOST_PARTS))
+    count = int(
+        np.clip(known.sum() // (_ROWS_FOR_A_SHAPE if any_shape else _ROWS_A_PART), 2, _MOST_PARTS)
+    )
     own = np.arange(len(sizes))
     if len(sizes) > count:
         own = ((np.cumsum(sizes) - sizes / 2) * count // known.sum()).astype(int)

@@ -17,7 +17,7 @@ from .._options import Options
 from .._rows import matrices, source
 from .._rows.sample import COVARIATE_COPIES, Sample
 from .._rows.source import Source
-from . import batches, groups, labels, tables, vectors
+from . import batches, groups, labels, series, tables, vectors
 from .design import Design
 from .modifier import Modifier
 from .moments import Moments, aligned_summary
@@ -188,7 +188,7 @@ def _from_tables(
     def with_covariates(own: Sequence[Table]) -> list[Sample]:
         return [Sample(t.rows, options.center, z, t.eps) for t, z in zip(own, Z, strict=False)]
 
-    return Input(
+    found = Input(
         samples=with_covariates(samples),
         responses=with_covariates(responses),
         design=Design(**design, **vectors.units(options, samples)),
@@ -196,6 +196,9 @@ def _from_tables(
         options=options,
         called=[own.label for own in (*samples, *responses)],
     )
+    if (times := found.design.times) is not None:
+        return series.in_time_order(found, np.split(times, np.cumsum(found.counts)[:-1]))
+    return series.in_time_order(found, [series.times_of(own.index) for own in samples])
 
 
 def _from_regressions(X1: Table, X2: Table, y1: Table, y2: Table, options: Options) -> Input:
@@ -223,12 +226,20 @@ def _from_groups(whole: Table, options: Options) -> Input:
 
 def _from_modifier(whole: Table, options: Options) -> Input:
     column = groups.column(whole, options.by, "by")
-    modifier, codes, notes = Modifier.from_column(column, options.by_kind, options.by)
+    modifier, codes, notes = Modifier.from_column(
+        column, options.by_kind, options.by, options.shape == "any"
+    )
     cells = matrices.rows_of_codes(codes)[-len(modifier.labels) :]  # -1 marks the rows left out
     options = replace(options, **vectors.by_sample(options, whole, cells))
     samples = [whole.subset(rows) for rows in cells]
-    found = _from_tables(samples, options, labels=tuple(modifier.labels), modifier=modifier)
-    return replace(found, notes=notes)
+    times = series.times_of(column, whole.index)
+    times = np.arange(len(codes)) if times is None else np.argsort(np.argsort(times, kind="stable"))
+    design = {
+        "labels": tuple(modifier.labels),
+        "modifier": modifier,
+        "times": times[np.concatenate(cells)],
+    }
+    return replace(_from_tables(samples, options, **design), notes=notes)
 
 
 def _from_moments(given: Sequence[Any], options: Options) -> Input:

@@ -16,7 +16,7 @@ from .._rows.resolution import Extent
 from .._rows.sample import Sample, bytes_to_load, loaded, loaded_if_small, summarised
 from .._rows.stores import Store
 from .._rows.summary import STRETCH, Detail, Request, Summary
-from . import checks, depth, tables
+from . import checks, depth, series, tables
 from .reading import Input
 
 _EXCERPT_ROWS = 512, 4096  # of a stream, at least and at most; between them, one block's worth
@@ -210,4 +210,8 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
         ]
     if data.has_rows:
         samples = list(map(_plain, _ready(data, list(map(_plain, samples)))))
-    return Screened(replace(data, samples=samples, notes=notes), columns, extents)
+    data = replace(data, samples=samples, notes=notes)
+    if options.serial == "innovations":
+        data = series.of_innovations(data)
+        extents = [own.extent() for own in (*data.samples, *data.responses)]
+    return Screened(data, columns, extents)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Host
-from .._fit.fit import Fit
+from .._fit import constraints
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
@@ -23,7 +23,6 @@ _WIDENED = (
 _UNCHECKED = """Note: Moments keep no rows, so little could be checked. Heavy tails, or rows that \
 depend on each other, would give false hits unseen. Scan the rows themselves if you can."""
 _UNITS = {"frequencies": ", serial", "pairs": ", paired", "clusters": ", {clusters} clusters"}
-_COSTLY_RATIO = 2  # of the samples' variances: from here on, a robust scan misses a third or more
 _UNDERFLOW = 1e-300  # below this a p-value is shown from its logarithm
 
 
@@ -69,8 +68,9 @@ class Result:
         self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= evidence.settings
         self._notes = _on_neighbors(problem, self.settings, int(fit.columns.rank.max()))
-        if sketches.nodewise and problem.design.modifier is None:
-            self._notes += _on_scales(fit, self.settings)
+        self._notes += evidence.remarks
+        if fit.columns.constraints:
+            self._notes.append(constraints.note(fit.columns.constraints))
         if not problem.has_rows:
             self._notes.append(_UNCHECKED)
         if problem.raw:
@@ -152,29 +152,19 @@ def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> 
             f"Local sketches, on {settings['mean_neighbors']:g} neighbours on average. They assume "
             "a sparse shared network; in a dense one, a change can also flag the nodes near it."
         ]
-    if 2 * features <= sum(problem.counts) or settings["test"] != "sparse":
+    if (
+        2 * features <= sum(problem.counts)
+        or settings["test"] != "sparse"
+        or settings["method"] == "robust"
+    ):
         return []
     return [
         Note(
             "Note: the {features} features take more than half of the {rows} rows.",
-            'If the shared network is sparse, {neighbors="auto"} has far more power.',
+            '{method="robust"} then has far more power; and so has {neighbors="auto"}, if the network is sparse.',
             features=features,
             rows=sum(problem.counts),
         )
-    ]
-
-
-def _on_scales(fit: Fit, settings: dict[str, Any]) -> list[str]:
-    if settings["method"] != "robust" or settings["neighbors"] is not None:
-        return []
-    ratio = fit.columns.variance_ratio()
-    wider, ratio = (1, ratio) if ratio > 1 else (2, 1 / ratio)
-    if ratio <= _COSTLY_RATIO:
-        return []
-    return [
-        f"Note: a typical feature has {ratio:.3g} times the variance in sample {wider}, which can "
-        f"cost the robust method most of its power. Divide all of that sample by {ratio**0.5:.3g}: "
-        "that changes none of its coefficients."
     ]
 
 

@@ -5,12 +5,22 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
-from .._infer.modified_edges import ModifiedEdges
+from .._notes import Note
 from .scan import ScanResult
+
+_ONLY_TRENDS = (
+    "This looked for links that rise or fall along the number.",
+    '{shape="any"} also finds one that rises and then falls.',
+)
+# For each of the modifier's shapes: its name, and what a coefficient does with either sign.
+_SHAPES = (
+    ("trend", "falls", "rises"),
+    ("one turn", "falls, then rises", "rises, then falls"),
+    ("two turns", "falls, rises, then falls", "rises, falls, then rises"),
+)
 
 
 class ModifierResult(ScanResult):
@@ -18,39 +28,38 @@ class ModifierResult(ScanResult):
 
     ``settings["by_kind"]`` says how the modifier was taken, and ``settings["groups"]`` names its
     groups or ranges. ``effect`` counts only the pairs that stand out, and ``partners`` are a node's
-    strongest pairs, up to eight.
+    strongest pairs.
     """
 
     def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
         super().__init__(problem, sketches, evidence)
         assert problem.design.modifier is not None
         self._modifier = modifier = problem.design.modifier
-        self._contrast = problem.design.contrast
         self.settings["by_kind"] = "category" if modifier.values is None else "number"
         self._notes += [modifier.how] if modifier.how else []
+        if modifier.values is not None:
+            self.settings["shape"] = "any" if modifier.any_shape else "trend"
+            if not (modifier.any_shape or evidence.reject.any()) and len(modifier.values) > 2:
+                self._notes.append(Note(*_ONLY_TRENDS))
 
-    def _edges(self) -> ModifiedEdges:
-        covariance = np.atleast_2d(np.cov(self._contrast.weights, fweights=self.settings["rows"]))
-        sd = np.sqrt(np.diag(covariance))
-        return ModifiedEdges(**vars(super()._edges()), between=covariance / np.outer(sd, sd))
-
-    def _partners(self, inside: Host, k: int) -> Any:
-        edges = self._edges()
-        tests = (np.flatnonzero(edges.in_play & (edges.nodes == node)) for node in inside)
-        return [edges.partners(test[0])[:k] if len(test) else [] for test in tests]
+    def _edge_table(self, alpha: float, correction: str) -> dict[str, Any]:
+        return self._listed_edges().of_modifier(alpha, correction)
 
     def edges(self, alpha: float | None = None, *, correction: str = "bonferroni") -> Any:
         """A pandas frame of the pairs that depend on the modifier, as ``ScanResult.edges`` has it.
 
         For groups, ``group`` is the one that stands out, and ``sign`` is 1 if the partner's
         coefficient is higher there than in the others. For a number, ``trend`` says whether that
-        coefficient "rises" or "falls" along it.
+        coefficient "rises" or "falls" along it; with ``shape="any"`` it may do both in turn, and
+        ``shape`` names the shape that stood out.
         """
         frame = super().edges(alpha, correction=correction)
         if self._modifier.values is None:
             return frame.assign(group=[self._modifier.labels[i] for i in frame["group"]])
-        trend = np.where(frame["sign"] > 0, "rises", "falls")
-        return frame.assign(group=trend).rename(columns={"group": "trend"})
+        shapes = [_SHAPES[i] for i in frame["group"]]
+        trend = [own[1 + (sign > 0)] for own, sign in zip(shapes, frame["sign"], strict=True)]
+        frame = frame.assign(group=np.array(trend, str)).rename(columns={"group": "trend"})
+        return frame.assign(shape=[own[0] for own in shapes]) if self._modifier.any_shape else frame
 
     def sketch(self, node: Hashable) -> NoReturn:
         """There is none: a sketch is of two samples."""
@@ -60,4 +69,4 @@ class ModifierResult(ScanResult):
         modifier, rows = self._modifier, sum(self.settings["rows"])
         if modifier.values is None:
             return f"{len(modifier.labels)} groups of {modifier.name} ({rows} rows)"
-        return f"a trend along {modifier.name} ({rows} rows)"
+        return f"{'any change' if modifier.any_shape else 'a trend'} along {modifier.name} ({rows} rows)"

@@ -17,6 +17,7 @@ from .._fit.sketches import Sketches
 from .._infer import effects, multiple, partners, shifts
 from .._infer.edges import Edges
 from .._infer.evidence import Evidence
+from .._infer.listed_edges import ListedEdges
 from .._input import tables
 from .._notes import Note, emit, optional
 from .._validate import listing, probability, whole
@@ -102,7 +103,8 @@ class ScanResult(Result):
         }
         if options.match_depth:
             self.settings |= options.settings("match_depth", "rng")
-        self._baseline = None
+        self._baseline, self._contrasts = None, problem.design.contrasts
+        self._sketched = self._fit.has_sketches and not problem.design.modifier
         self._whole = isinstance(self._fit, Factorisation) and not problem.design.modifier
         if self._whole and not evidence.gaussian:
             with full_precision(self._like):
@@ -150,6 +152,7 @@ class ScanResult(Result):
         """The first k features to enter the Lasso path of each node's z on its W.
 
         By default for the rejected nodes, strongest first. A path can end with fewer than k.
+        With more features than rows there is no sketch, and these are the node's strongest pairs.
         """
         k = whole("k", k)
         if nodes is None:
@@ -167,12 +170,27 @@ class ScanResult(Result):
         }
 
     def _partners(self, inside: Host, k: int) -> Any:
-        with full_precision(self._like):
-            return partners.of_nodes(self._fit, inside, k)
+        if self._sketched:
+            with full_precision(self._like):
+                return partners.of_nodes(self._fit, inside, k)
+        edges = self._listed_edges()
+        tests = (np.flatnonzero(edges.in_play & (edges.nodes == node)) for node in inside)
+        return [edges.partners(test[0])[:k] if len(test) else [] for test in tests]
 
-    def _edges(self) -> Edges:
+    def _sketched_edges(self) -> Edges:
         nodes, in_play = np.searchsorted(self._used, self._nodes), np.isin(self._nodes, self._used)
         return Edges(self._evidence, self._fit, nodes, in_play)
+
+    def _listed_edges(self) -> ListedEdges:
+        covariance = np.atleast_2d(np.cov(self._contrasts, fweights=self.settings["rows"]))
+        sd = np.sqrt(np.diag(covariance))
+        return ListedEdges(**vars(self._sketched_edges()), between=covariance / np.outer(sd, sd))
+
+    def _edges(self) -> Edges:
+        return self._sketched_edges() if self._sketched else self._listed_edges()
+
+    def _edge_table(self, alpha: float, correction: str) -> dict[str, Any]:
+        return self._edges().table(alpha, correction)
 
     def _beyond_baseline(self, fit: Factorisation, nodes: Host) -> Host:
         effect = effects.of_nodes(fit, nodes)
@@ -228,13 +246,15 @@ class ScanResult(Result):
             emit([_ONLY_FAMILY_WISE])
             correction = "bonferroni"
         with full_precision(self._like):
-            table: dict[str, Any] = self._edges().table(alpha, correction)
+            table = self._edge_table(alpha, correction)
         for end in ("node", "partner"):
             table[end] = [self._names[j] for j in self._used[table[end]]]
         return pd.DataFrame(table)
 
     def sketch(self, node: Hashable) -> Sketch:
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
+        if not self._fit.has_sketches:
+            raise ValueError("A sketch needs more rows than features. Scan fewer features.")
         if not isinstance(self._fit, Factorisation):
             raise ValueError(
                 Note("Local sketches are not formed one by one.", "Scan without {neighbors=}.")

@@ -7,6 +7,7 @@ merely sorted into a few runs, so few comparisons cross the end of a run that th
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
 from ._factor import inverse_lengths
+from ._serial import lagged_products
 from ._shapes import NxP, One, P, PxK
 
 LAGS = 24  # looked at: enough for the days of a week, the months of a year or the hours of a day
@@ -94,3 +95,17 @@ def repeats(projected: NxP) -> tuple[Array, Array, One]:
         <= _ROUNDINGS * epsilon(rows.dtype) * size
     )
     return order, same, xp.sum(xp.astype(same, rows.dtype), keepdims=True)
+
+
+@compiled()
+def long_lags(rows: NxP) -> Array:
+    """(2, lags): for each lag up to half the rows, the normal score and the size of the excess
+    of the rows' likeness at that lag over their likeness a little further apart."""
+    xp, n, unit = namespace(rows), rows.shape[0], directions(rows)
+    pairs = n - xp.arange(n // 2 + FURTHER + 1, dtype=rows.dtype, device=device(rows))
+    likeness = xp.sum(lagged_products(unit, n // 2 + FURTHER), axis=1) / pairs
+    excess = likeness[LAGS:-FURTHER] - likeness[LAGS + FURTHER :]
+    variance = (xp.sum(linalg.gram(unit) ** 2) - xp.sum(linalg.dot(unit, unit) ** 2)) / (
+        n * (n - 1)
+    )
+    return xp.stack([linalg.ratio(excess, xp.sqrt(2 * variance / pairs[LAGS:-FURTHER])), excess])

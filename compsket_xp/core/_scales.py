@@ -6,7 +6,7 @@ of them, and by x^2 (x'r / x'x) / 2. The functions take some rows X, with their 
 """
 
 from .._backend.arrays import Array, compiled, namespace
-from ._robust import ratio
+from .._backend.linalg import ratio
 from ._shapes import NxP, NxQ, QxP
 
 

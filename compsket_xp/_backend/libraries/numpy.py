@@ -19,6 +19,7 @@ BLAS_FROM = 1200
 _ONE_THREAD = 120  # up to this size, LAPACK's factorisations wake no threads
 _TILE = 128  # rows that are transposed at once, within the cache
 _FEW = 8  # largest entries: up to here, a pass for each is quicker than a partition
+_SPARSE = 0.02  # the share of entries below which a sparse product beats a dense one
 _CACHE = 2**18  # bytes in a strip: it and its temporaries fit in a core's second-level cache
 
 
@@ -207,3 +208,19 @@ def cosine_transform(x: Host) -> Host:
     from scipy.fft import dct
 
     return np.asarray(dct(x, axis=-2, norm="ortho"))
+
+
+def clip(x: Host, bound: Host) -> Host:
+    clipped = np.minimum(x, bound)
+    return np.maximum(clipped, -bound, out=clipped)
+
+
+def sparse_times(mostly_zero: Host, matrix: Host) -> Host:
+    if mostly_zero.size < _CACHE // 8 or np.count_nonzero(mostly_zero) > _SPARSE * mostly_zero.size:
+        return mostly_zero @ matrix
+    from scipy.sparse import csr_array
+
+    return np.asarray(
+        csr_array(mostly_zero)
+        @ (matrix if matrix.flags.c_contiguous else np.ascontiguousarray(matrix))
+    )

@@ -198,3 +198,7 @@ class Device(Target):
 
     def name(self) -> str:
         return str(torch.cuda.get_device_name(self.device)) if self.kind == "cuda" else self.kind
+
+
+def clip(x: Array, bound: Array) -> Array:
+    return torch.clamp(x, -bound, bound)

@@ -7,18 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import arrays, linalg
-from ..._backend.arrays import Array, Host
-from ..._fit.exact import Factorisation
-from ..._fit.rows import Rows, plus
-from ...core import _dense
-from ...core._robust import ratio, total
-from . import saddlepoint
-from .terms import Pairs
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Bound, Host
+from .._backend.linalg import ratio, total
+from .._fit.exact import Factorisation
+from .._fit.rows import Rows, plus
+from .._fit.sketches import FullSketches, Scores
+from .._notes import Note
+from ..core import _dense
+from . import tails
 
 # The variance is a sum over all pairs of rows. One row of each pair is among this many *anchors*,
 # or a third of the features if that is more: the heaviest rows, and others that stand for the rest.
 _ANCHORS, _FEATURES_AN_ANCHOR = 1024, 3
+# Fitting covariates spreads each large row over the others, where this test misses it. That is
+# harmless while they leave this share of the rows, or the terms have this kurtosis at most.
+_FEW_COVARIATES, _HEAVY = 0.9, 1.2
+_SPREAD_TAILS = (
+    "the tails are heavy, and the covariates take over a tenth of a sample's rows.",
+    "The sparse test allows for that.",
+)
 _MOST_ROWS = 4096  # that meet the anchors at once
 _HELD_COPIES = 2  # of the X and R of a stream, which would otherwise be read some ten times
 _MATRICES = 3  # beyond the sparse test's, under a memory limit
@@ -179,8 +187,54 @@ class _Dense:
         return weights, np.concatenate([np.ones_like(leading), count, zeros], axis=-1)
 
 
-def scores(rows: Rows, leads: Pairs, kept: Host, center: bool) -> tuple[Host, Host]:
-    """Each test's standard score and its log p-value. ``leads`` are one pair of each."""
+def _score_sums(
+    counted: Array, nodes: Array, gamma: Array, part: int, X: Array, R: Array
+) -> list[Array]:
+    """R'X; and each test's sums of r^2, of r^2 |x|^2 and of |x|^2, over the columns it is tested on."""
+    xp, X = arrays.namespace(X), X * counted[..., None, :]
+    xr, lengths = linalg.transposed(R) @ X, linalg.dot(X, X)[..., None]
+    if nodes is not None:
+        own = xp.take(X, nodes, axis=-1)
+        if gamma is not None:  # the columns are then x_k - gamma_k x_own
+            gamma = linalg.zero_at(gamma * counted, nodes)
+            xr -= gamma * xp.sum(own * R, axis=0)[:, None]
+            lengths = lengths - own * (2 * (X @ gamma.mT) - own * linalg.dot(gamma, gamma))
+        xr, lengths = linalg.zero_at(xr, nodes), lengths - own * own
+    return [xr, xp.stack([xp.sum(x, axis=-2) for x in (R * R, R * R * lengths, lengths + 0 * R)])]
+
+
+def _energy(rows: Rows) -> tuple[Host, Host, float]:
+    """Each test's sum of squared scores less each row's product with itself; the (..., 2, tests)
+    sums of squared residuals; and a typical test's kurtosis, in the sample where it is larger."""
+    like, pi, found = rows.like, rows.counts[0] / sum(rows.counts), []
+    counted = arrays.namespace(like).astype(rows.fit.factor.testable, like.dtype)
+    cuts = linalg.pieces(rows.tests, rows.tests if like.ndim > 2 else rows.block)
+    every = np.arange(rows.tests, dtype=arrays.index_dtype(like))
+    tests = [None] if len(cuts) == 1 else arrays.send_parts(every, cuts, like)
+    own = None if rows.nodes is None else rows.nodes.astype(every.dtype)
+    for some, nodes in zip(
+        tests,
+        [None] * len(cuts) if own is None else arrays.send_parts(own, cuts, like),
+        strict=True,
+    ):
+        task = Bound(_score_sums, arrays=(counted, nodes, rows.gamma(nodes)))
+        (xr, first), (_, second) = rows.total(task, some)
+        found.append([linalg.dot(xr, xr), first, second])
+    scores, *sums = arrays.fetch_joined(found)
+    squares, terms, lengths = np.stack(sums, axis=-2)
+    kurtosis = ratio(terms, squares * lengths) * np.array(rows.counts)[:, None]
+    energy = scores - (1 - pi) ** 2 * terms[..., 0, :] - pi**2 * terms[..., 1, :]
+    return (
+        energy,
+        squares,
+        float(np.median(np.moveaxis(kurtosis, -2, 0).reshape(2, -1), axis=1).max()),
+    )
+
+
+def scores(sketches: FullSketches, sizes: Scores, center: bool) -> tuple[Host, Host, str | None]:
+    """Each test's standard score and its log p-value; and a warning, should any be rejected."""
+    rows, free = sketches.rows(), [np.min(own) for own in sketches.fit.columns.free]
+    kept = np.divide(free, np.subtract(rows.counts, center)).min()
     held = rows.in_memory(_HELD_COPIES, "The robust dense test") if rows.is_streamed else rows
     assert isinstance(held.fit, Factorisation)
     rows.fit.budget.with_rows(_MATRICES * rows.fit.budget.width).require(rows.like.dtype)
@@ -189,12 +243,14 @@ def scores(rows: Rows, leads: Pairs, kept: Host, center: bool) -> tuple[Host, Ho
     sums = dense.row_sums()
     a = sums.length * np.repeat(np.square(dense.weights), rows.counts)
     typical = arrays.to_device(sums.typical / sums.typical.sum(-1, keepdims=True), rows.like)
-    shape = (*a.shape[:-1], rows.tests)
-    squares = np.stack([level.sums.rr.reshape(shape) for level in leads.levels], axis=-2)
-    excess = leads.energy.reshape(shape) - dense.mean(sums, a, squares)
+    energy, squares, kurtosis = _energy(held)
+    excess = energy - dense.mean(sums, a, squares)
     spread = np.sqrt(dense.variances(sums, a, typical))
     # The shift widens the statistic too, and most of all where one factor holds all the variance.
     added = np.maximum(dense.centring(sums), 0) if center else 0
-    z = ratio(excess - added, spread + np.sqrt(2) * added) * kept.min()
+    z = ratio(excess - added, spread + np.sqrt(2) * added) * kept
     weights, counts = (x[..., None, :] for x in dense.spectrum(typical))
-    return z, saddlepoint.log_chi_squares_tail(z, weights, counts)
+    found = z, tails.log_chi_squares_sf(z, weights, counts)
+    z, log_p = (np.where(sizes.tested, sketches.by_test(x), np.nan) for x in found)
+    doubted = kept < _FEW_COVARIATES and kurtosis > _HEAVY
+    return z, log_p, Note(*_SPREAD_TAILS, false_hits=True) if doubted else None

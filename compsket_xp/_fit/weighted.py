@@ -1,0 +1,189 @@
+"""The rows of the robust score: each is divided by its length, and then all are fitted together.
+
+Heavy tails mostly come as whole rows that are large, which then count no more than the others.
+Each cell's intercept and covariates are fitted again under the weights. A scan's pooled fit is a
+ridge regression, a single test's is least squares, and a local fit is kept as it is.
+"""
+
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Bound, DType, Host
+from .._memory import Budget
+from .._rows import matrices, source
+from .._rows.sample import Sample, loaded_if_small, summarised, sums_of_squares
+from .._rows.summary import Detail, Request
+from .._rows.transforms import with_means
+from ..core import _ridge, _score
+from ..core._factor import inverse_lengths
+from . import regression
+from .exact import LARGE, Factoriser
+from .local import LocalSketches
+from .regression import ResponseSketches
+from .rows import HeldRows, Scaling, SourceRows, rows_of
+from .sketches import Sketches
+
+_RIDGE_MATRICES = 6  # p x p, of the rows' dtype, that are alive at once beside the exact fit
+_FEWEST_LEFT = 0.1  # of the rows: what the ridge is taken to leave free, at the least
+_NODE_BLOCK = 2**21  # numbers: the freeing steps hold some eight arrays of this size
+
+
+@dataclass(frozen=True)
+class WeightedFit:
+    """Weighted rows X and their pooled residuals R, one part a cell, before any clipping."""
+
+    rows: HeldRows | SourceRows
+    squares: tuple[Array, Array]  # (cells, ..., p) and (cells, ..., tests): of X and of R
+    testable: Array  # (..., p): 1 for a column that can be compared, else 0
+    # (..., p, p): X times this times X' is the hat matrix. A local fit has none.
+    inverse: Array = None
+    dof: tuple[Host, ...] | None = None  # for least squares: what each cell has left
+    unit: Array = None  # (p,): for a ridge, the factors from the unweighted unit columns to X
+    left: Array = None  # for a ridge: the share of a true difference that stays in R
+
+
+def _listed_weights(place: int, cut: slice, block: Array) -> list[tuple[int, Array]]:
+    return [(cut.start, _score.row_weights(block))]
+
+
+def _times_rows(block: Array, weights: Array) -> Array:
+    return block * weights
+
+
+def _weighted(cell: Sample, rows: source.Source, weights: Array) -> Sample:
+    """The cell's ``rows`` times the weights, with its weighted intercept and covariates."""
+    xp, design = arrays.namespace(weights), [weights] if cell.center else []
+    if cell.covariates is not None:
+        design.append(weights * xp.astype(cell.covariate_basis().columns, weights.dtype))
+    Z = xp.concat(design, axis=-1) if design else None
+    return Sample(rows.map(_times_rows, weights), False, Z, cell.spacing, cell.spent)
+
+
+def _weigh(
+    cells: Sequence[Sample], residuals: Sequence[Array], scale: Array, dtype: DType, budget: Budget
+) -> tuple[list[Sample], list[Sample]]:
+    """The weighted features, and any weighted ``residuals``. ``scale`` gives unit columns."""
+    n, block = sum(cell.count for cell in cells), budget.block(scale.dtype)
+    step = Scaling(scale * n**0.5, None, dtype, None)
+    each = (cell.in_blocks(block).adjusted(scale.dtype) for cell in with_means(cells, budget))
+    unit = [Sample(own.rows.in_blocks(block).map(step, dtype=dtype), False) for own in each]
+    rows = [own.rows for own in loaded_if_small(unit, budget)]
+    found = source.reduce(rows, _listed_weights, operator.add)
+    weights = [matrices.stacked([w for _, w in sorted(own, key=lambda x: x[0])]) for own in found]
+    xp = arrays.namespace(scale)
+    given = [source.Source.of(xp.astype(r, dtype, copy=False)) for r in residuals]
+    return list(map(_weighted, cells, rows, weights)), list(map(_weighted, cells, given, weights))
+
+
+def _adjusted(cells: Sequence[Sample], dtype: DType, budget: Budget) -> list[Sample]:
+    block = budget.block(dtype)
+    each = (cell.in_blocks(block).adjusted(dtype) for cell in with_means(cells, budget))
+    return loaded_if_small([Sample(own.rows.in_blocks(block), False) for own in each], budget)
+
+
+def _squares(part: int, X: Array, R: Array) -> list[Array]:
+    return [linalg.dot(x.mT, x.mT) for x in (X, R)]
+
+
+def _squares_of(rows: HeldRows | SourceRows) -> tuple[Array, Array]:
+    xp = arrays.namespace(rows.like)
+    X, R = map(xp.stack, zip(*rows.total(Bound(_squares), None), strict=True))
+    return X, R
+
+
+def _ridge_weights(fit: _ridge.Ridge, nodes: Host, n: float, budget: Budget) -> Array:
+    like = fit.penalty
+    most = _NODE_BLOCK if arrays.free_memory(like) is None else linalg.roomy_numbers(like)
+    size = min(budget.block(like.dtype) or len(nodes), max(most // budget.width, 1))
+    cuts, rows = linalg.pieces(len(nodes), size), arrays.to_device(n, like)
+    index = arrays.send_parts(nodes.astype(arrays.index_dtype(like)), cuts, like)
+    return linalg.joined((_ridge.residual_weights(fit, own, rows) for own in index), len(nodes))
+
+
+def _by_ridge(sketches: Sketches, nodes: Host) -> Iterator[WeightedFit]:
+    fit, cells = sketches.fit, sketches.samples
+    budget, columns, like = fit.budget, fit.columns, fit.factor.scale
+    xp, n, p = arrays.namespace(like), sum(cell.count for cell in cells), budget.width
+    dtype = xp.float32 if n * p * p >= LARGE else fit.dtype  # the ridge is well conditioned
+    replace(budget, matrices=fit.matrices + _RIDGE_MATRICES / 2).require(dtype)
+    budget.require_more(_RIDGE_MATRICES, dtype)
+    weighted = _weigh(cells, (), like, dtype, budget)[0]
+    # The sums of two streamed samples give the squares of their residuals, which spares a pass.
+    by_sums = len(cells) == 2 and budget.limit is None and any(c.rows.is_streamed for c in cells)
+    weighted = summarised(weighted, Request(Detail.PRODUCTS)) if by_sums else weighted
+    rows = _adjusted(weighted, dtype, budget)
+    grams = [own.gram(dtype).matrix for own in weighted] if by_sums else []
+    del weighted
+    free = float(np.sum(columns.free)) + len(cells)
+    load = arrays.to_device(columns.used.sum() / free, like, dtype)
+    # A relation that is close but not exact could hide a change, so it is fitted both ways.
+    for constraints in [fit.constraints, *([None] if columns.blurred else [])]:
+        both = Sample(source.concat([own.rows for own in rows]), False)
+        C = linalg.total(grams) if grams else both.gram(dtype).matrix
+        unit = inverse_lengths(linalg.diagonal(C))
+        C = linalg.add_diagonal(linalg.scale_both_sides(C, unit), xp.astype(unit == 0, dtype))
+        if constraints is not None:
+            V = linalg.qr(linalg.ratio(arrays.to_device(constraints, unit), unit[:, None]))[0]
+            C += V @ V.mT
+        ridge = _ridge.ridge(C, load)
+        del C
+        weights, unit = _ridge_weights(ridge, nodes, free, budget), unit * n**0.5
+        found = rows_of(rows, fit, Scaling(unit, None, dtype, weights), nodes, dtype=dtype)
+        scaled = [G * unit[:, None] * unit for G in grams]
+        squares = _squares_of(found) if not grams else _from_grams(scaled, weights)
+        spent = p - xp.sum(ridge.penalty * linalg.diagonal(ridge.inverse))
+        left = xp.maximum(1 - spent / free, xp.full_like(spent, _FEWEST_LEFT))
+        testable, inverse = xp.astype(fit.factor.testable, dtype), ridge.inverse
+        inverse /= n
+        yield WeightedFit(found, squares, testable, inverse, None, unit, left)
+
+
+def _from_grams(grams: Sequence[Array], weights: Array) -> tuple[Array, Array]:
+    xp = arrays.namespace(weights)
+    of_residuals = [linalg.dot(weights @ G, weights) for G in grams]
+    return xp.stack([linalg.diagonal(G) for G in grams]), xp.stack(of_residuals)
+
+
+def _by_least_squares(sketches: ResponseSketches) -> WeightedFit:
+    fit, budget = sketches.fit, sketches.fit.budget
+    given = sketches.pooled_residuals
+    X, y = _weigh(sketches.samples, given, fit.factor.scale, fit.dtype, budget)
+    if any(own.rows.is_streamed for own in X):
+        X = summarised(X, Request(Detail.PRODUCTS))
+    X = [replace(own, retain=True).in_blocks(budget.block(fit.dtype)) for own in X]
+    again = Factoriser(X, budget, scan=False, least=1)(fit.dtype, fit.constraints, search=False)
+    rows = regression.fitted(again, X, y, None)[0].rows()
+    testable = again.factor.testable * arrays.namespace(rows.like).astype(
+        fit.factor.testable, again.dtype
+    )
+    inverse = linalg.upper_syrk(again.factor.U)
+    return WeightedFit(rows, _squares_of(rows), testable, inverse, again.residual_dof)
+
+
+def _on_local_fit(sketches: LocalSketches) -> WeightedFit:
+    fit, cuts = sketches.fit, linalg.runs(cell.count for cell in sketches.samples)
+    xp, dtype = arrays.namespace(sketches.X), sketches.X.dtype
+    each = zip(sketches.samples, cuts, strict=True)
+    cells = [cell.with_rows(sketches.X[cut, :]) for cell, cut in each]
+    given, ones = [sketches.R[cut, :] for cut in cuts], xp.ones_like(sketches.X[0, :])
+    X, R = (
+        [own.rows for own in _adjusted(weighted, dtype, fit.budget)]
+        for weighted in _weigh(cells, given, ones, dtype, fit.budget)
+    )
+    units = [inverse_lengths(linalg.total(sums_of_squares(own))) for own in (X, R)]
+    held = [[(x.dense() * units[0], r.dense() * units[1])] for x, r in zip(X, R, strict=True)]
+    rows = sketches.rows().holding(held)
+    return WeightedFit(rows, _squares_of(rows), fit.factor.testable)
+
+
+def fits(sketches: Sketches) -> Iterator[WeightedFit]:
+    """The weighted fit of the sketches' tests; or two fits, each of which is to be tested."""
+    if isinstance(sketches, LocalSketches):
+        return iter([_on_local_fit(sketches)])
+    if isinstance(sketches, ResponseSketches):
+        return iter([_by_least_squares(sketches)])
+    return _by_ridge(sketches, sketches.tested_columns())

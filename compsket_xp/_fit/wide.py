@@ -1,0 +1,93 @@
+"""A scan with more features than rows, which has no exact sketch: only the ridge can fit it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend import arrays
+from .._backend.arrays import DType, Host
+from .._input.checks import TooFewRows
+from .._memory import Budget
+from .._rows.sample import Sample
+from ..core._factor import LocalFactor
+from .columns import DEPENDENT, OK, Columns
+from .local import HeldFit, unit_columns
+from .sketches import Scores, Sketches
+
+_FEWEST_FREE = 3  # rows of a sample: a slope takes one, and its variance needs two more
+_PROJECTIONS = 8  # different columns agree in so many by chance far less often than once in 1e12
+_ROUNDINGS = 256  # by which the projections of two copies may differ
+_ROW_COPIES = 3  # that are alive at once, on the way to unit columns
+
+
+@dataclass(frozen=True)
+class WideSketches(Sketches):
+    in_play: Host  # for each test that was asked for: whether its column is still there
+    nodes: Host  # the columns of those that are
+
+    def tested_columns(self) -> Host:
+        return self.nodes
+
+    def by_test(self, values: Host) -> Host:
+        out = np.full((*values.shape[:-1], len(self.in_play)), np.nan)
+        out[..., self.in_play] = np.where(self.fit.columns.status[self.nodes] == OK, values, np.nan)
+        return out
+
+    def sizes(self) -> Scores:
+        """With no residual to go by, a node's noise is bounded by its own standard deviation."""
+        columns = self.fit.columns
+        p, norm = np.sum(columns.status == OK) - 1, columns.length[self.nodes]
+        f2, norm, others = (
+            self.by_test(np.where(p > 0, x + 0 * norm, np.nan)) for x in (np.nan, norm, p)
+        )
+        return Scores(
+            f2, norm, others, np.sum(columns.free, axis=0), None, arrays.epsilon(self.fit.dtype)
+        )
+
+
+def _without_copies(columns: Columns, projected: Host, eps: float) -> Columns:
+    """Set aside each column whose (p, k) projections are an earlier one's, up to their sign."""
+    projected = projected * np.sign(projected[:, :1])
+    order = np.flatnonzero(columns.used)[np.argsort(projected[columns.used, 0])]
+    gaps = np.abs(np.diff(projected[order], axis=0)).max(axis=1)
+    runs = np.cumsum([0, *(gaps > _ROUNDINGS * eps + 2 * columns.noise[order][1:])])
+    first = np.full(runs[-1] + 1, len(projected))
+    np.minimum.at(first, runs, order)
+    used = np.isin(np.arange(len(projected)), first)
+    status = np.where(columns.used & ~used, DEPENDENT, columns.status)
+    return replace(columns, status=status, used=used, noise=columns.noise * used)
+
+
+def sketch(
+    samples: Sequence[Sample], dtype: DType, budget: Budget, in_play: Host, nodes: Host
+) -> WideSketches:
+    n, p = sum(sample.count for sample in samples), budget.width
+    budget.with_rows(_ROW_COPIES * n).require(dtype)
+    X, columns, _ = unit_columns(samples, dtype, True, dtype, np.ones(len(samples)))
+    if min(columns.free) < _FEWEST_FREE:
+        rows = " + ".join(str(sample.count) for sample in samples)
+        raise TooFewRows(
+            f"Too few rows: with {p} features and {rows} rows, each sample needs {_FEWEST_FREE} "
+            "rows beyond its intercept and covariates. Add rows, or use fewer covariates."
+        )
+    directions = np.random.default_rng(0).standard_normal((n, _PROJECTIONS))
+    projected = arrays.fetch(X.mT @ arrays.to_device(directions, X))[0]
+    columns = (
+        _without_copies(columns, projected, arrays.epsilon(dtype))
+        if columns.used.any()
+        else columns
+    )
+    scale, testable, error = (
+        arrays.to_device(x, X) for x in (columns.scale, 1.0 * columns.used, [arrays.epsilon(dtype)])
+    )
+    fit = HeldFit(
+        factor=LocalFactor(None, scale, testable, testable, error),
+        columns=columns,
+        budget=budget,
+        route=f"ridge, {arrays.dtype_name(dtype)}",
+        residual_dof=columns.free,
+        features=arrays.by_rows(X.mT),
+        first_count=samples[0].count,
+    )
+    return WideSketches(fit, samples, True, in_play, nodes)

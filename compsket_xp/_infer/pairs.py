@@ -1,0 +1,212 @@
+"""Each test's strongest pairs under the robust score, from passes over the weighted rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Bound, Host
+from .._fit.rows import Rows, Tests
+from .._input.design import Design
+from .._progress import bar
+from .._rows.matrices import CHUNK
+from ..core import _score
+from ..core._score import Moments, Sums
+
+_COMPILED_BLOCKS = 16  # of pairs, for one a test: XLA holds some fifteen copies of a block's terms
+
+
+class Cells(NamedTuple):
+    """The sizes of the cells, each as (cells, ..., 1, 1)."""
+
+    count: Array
+    free: Array  # the degrees of freedom of a slope's residual variance
+    dof: Array  # and those that Welch's formula takes
+
+
+class Pairs(NamedTuple):
+    """Pairs of a test and a feature, on the host. Tests of a batch are counted as if flattened.
+
+    The last six have a row for each cell.
+    """
+
+    test: Host
+    feature: Host
+    comparison: Host
+    z: Host  # the normal score, without its sign; 0 where the test has no such pair
+    xr: Host
+    variances: Host  # of xr
+    xx: Host
+    rr: Host
+    x_mean: Host
+    r_mean: Host
+
+    def at(self, index: Host) -> "Pairs":
+        return Pairs(*(x[..., index] for x in self))
+
+    def contrast(self, design: Design) -> Host:
+        """(cells, pairs): each cell's weight in each pair's score."""
+        return np.asarray(_score.centred_contrast(design.contrasts[self.comparison].T, self.xx))
+
+    def with_variances(self, variances: Host, design: Design, dof: Host) -> "Pairs":
+        """The pairs under other variances. ``dof`` is (cells, tests)."""
+        z2 = _score.squared_score(self.xr, variances, self.contrast(design), dof[:, self.test])
+        return self._replace(z=np.where(self.z > 0, np.sqrt(z2), 0), variances=variances)
+
+    def leads(self) -> Host:
+        """The place of each test's strongest pair."""
+        order = np.lexsort([-self.z, self.test])
+        return order[np.unique(self.test[order], return_index=True)[1]]
+
+
+def joined(parts: Sequence[Pairs]) -> Pairs:
+    return Pairs(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
+
+
+def _sums(part: int, X: Array, R: Array) -> Sums:
+    return _score.sums(X, R)
+
+
+def column_moments(power_sums: Array, cells: Cells, center: bool) -> Moments:
+    """From (cells, ..., 4, p) sums of powers."""
+    return _score.moments([power_sums[..., i : i + 1, :] for i in range(4)], cells.count, center)
+
+
+@arrays.compiled("count", "center", "against_rest")
+def _pick(
+    parts: list[Sums],
+    cells: Cells,
+    contrasts: Array,
+    testable: Array,
+    nodes: Array,
+    factors: list[Array],
+    bar: Array,
+    *,
+    count: int,
+    center: bool,
+    against_rest: bool,
+) -> Array:
+    """(3 + 6 cells, ..., tests, count): for each test's strongest pairs, their places among all
+    comparisons' features, their z^2, how many pairs pass the ``bar``, and the cells' sums."""
+    xp = arrays.namespace(testable)
+    x = column_moments(xp.stack([own.x for own in parts]), cells, center)
+    r_powers, width = xp.stack([own.r for own in parts]), testable.shape[-1]
+    shape = (*parts[0].xr.shape[:-2], len(parts), *parts[0].xr.shape[-2:])
+    weights = xp.reshape(contrasts, (*contrasts.shape, *(1,) * parts[0].xr.ndim))
+    centred = (
+        [] if against_rest else [_score.centred_contrast(w, x.squares) for w in xp.unstack(weights)]
+    )
+    every = _score.moments([r_powers[..., i : i + 1] for i in range(4)], cells.count, center)
+
+    def in_strip(cut: slice) -> Array:
+        r = Moments(*(own[..., cut, :] for own in every))
+        xr, xxrr = (xp.stack([own[i][..., cut, :] for own in parts]) for i in (0, 1))
+        xr, variances = _score.slopes(xr, xxrr, x, r, cells.count, cells.free)
+        for factor in factors:
+            variances *= factor if factor.shape[-2] == 1 else factor[..., cut, :]
+        if against_rest:
+            each = xp.unstack(
+                _score.squared_scores_against_rest(xr, variances, x.squares, cells.dof)
+            )
+        else:
+            each = [_score.squared_score(xr, variances, own, cells.dof) for own in centred]
+        each = [z2 * testable[..., None, :] for z2 in each]
+        each = each if nodes is None else [linalg.zero_at(z2, nodes[cut]) for z2 in each]
+        z2 = each[0] if len(each) == 1 else xp.concat(each, axis=-1)
+        passing = xp.sum(xp.astype(z2 > bar, z2.dtype), axis=-1, keepdims=True)
+        at, top = linalg.largest(z2, count)
+        features = xp.broadcast_to(at % width, (len(parts), *at.shape))
+        wanted = xr, variances, x.squares, r.squares, x.mean, r.mean
+        picked = [
+            xp.take_along_axis(xp.broadcast_to(v, xr.shape), features, axis=-1) for v in wanted
+        ]
+        return xp.concat([xp.stack([xp.astype(at, top.dtype), top, passing + 0 * top]), *picked])
+
+    whole = xp.broadcast_to(parts[0].xr[..., None, :, :], shape)
+    return xp.concat([in_strip(cut) for cut in linalg.strips(whole)], axis=-2)
+
+
+class Search(NamedTuple):
+    """All that a search for the strongest pairs needs beside the clipped rows."""
+
+    design: Design
+    cells: Cells
+    testable: Array
+    center: bool
+    # For some tests: arrays that multiply the cells' variances, as (cells or 1, ..., tests or 1, p).
+    factors: Callable[[Tests], list[Array]]
+    progress: bool | None
+
+
+def _blocks(rows: Rows, tests: Host | None) -> tuple[list[Tests], list[Array]]:
+    """The tests that each pass is to serve, and their own columns in a scan."""
+    like, cells = rows.like, len(rows.counts)
+    size = -(-2 * rows.block // cells)  # the sums of all cells are alive at once
+    if rows.fit.budget.limit is None:
+        size = max(size, CHUNK // (cells * rows.fit.budget.width))
+    every = np.arange(rows.tests) if tests is None else tests
+    cuts = linalg.pieces(len(every), len(every) if like.ndim > 2 else size)
+    chosen: list[Tests] = [None] if len(cuts) == 1 else list(cuts)
+    if tests is not None or (len(cuts) > 1 and arrays.compiles(like)):
+        chosen = arrays.send_parts(every.astype(arrays.index_dtype(like)), cuts, like)
+    if rows.nodes is None:
+        return chosen, [None] * len(cuts)
+    return chosen, arrays.send_parts(rows.nodes[every].astype(arrays.index_dtype(like)), cuts, like)
+
+
+def strongest(
+    rows: Rows, search: Search, count: int, least: float, tests: Host | None = None
+) -> tuple[Pairs, Host]:
+    """The ``count`` strongest pairs of these tests, or of all; and how many each has above ``least``."""
+    design, width, found = search.design, rows.fit.budget.width, []
+    contrasts, threshold = (arrays.to_device(x, rows.like) for x in (design.contrasts, least**2))
+    count = min(count, width * len(design.contrasts))
+    static: dict[str, Any] = {"count": count, "center": search.center}
+    static["against_rest"] = len(design.contrasts) > 1 and not design.along_number
+    blocks = list(zip(*_blocks(rows, tests), strict=True))
+    with bar(len(blocks), "pairs", search.progress, unit="block") as shown:
+        for some, nodes in blocks:
+            parts = [Sums(*own) for own in rows.total(Bound(_sums), some)]
+            given = search.cells, contrasts, search.testable, nodes, search.factors(some), threshold
+            found.append(_pick(parts, *given, **static))
+            del parts, given
+            shown.update()
+    picked = np.concatenate(arrays.fetch(*found), axis=-2)
+    place, z2, passing, *of_cells = picked.reshape(len(picked), -1)
+    test = np.arange(len(z2)) // count
+    comparison, feature = np.divmod(place.astype(int), width)
+    pairs = Pairs(
+        test if tests is None else tests[test],
+        feature,
+        comparison,
+        np.sqrt(np.maximum(np.nan_to_num(z2), 0)),
+        *np.reshape(of_cells, (6, len(rows.counts), -1)),
+    )
+    return pairs, passing[::count]
+
+
+class PairBlock(NamedTuple):
+    """Some pairs on the device. Each array has them on its last axis."""
+
+    tests: Array
+    columns: Array  # of the features, with the matrices of a batch side by side
+    numbers: Array
+
+
+def by_blocks(
+    rows: Rows, pairs: Pairs, numbers: Host, job: Callable[[PairBlock], list[Array]], most: int
+) -> list[Host]:
+    """``job`` for at most so many pairs at a time, with a fixed number of uploads and one wait."""
+    like, width, count = rows.like, rows.fit.budget.width, len(pairs.test)
+    usual = linalg.panels(max(rows.tests, width), _COMPILED_BLOCKS)[0].stop
+    size = min(arrays.batch_size(like, count, usual), most)
+    size = size if arrays.compiles(like) else -(-count // -(-count // size))  # even blocks
+    filled = np.minimum(np.arange(size * -(-count // size)), count - 1)
+    test, cuts = pairs.test[filled], linalg.pieces(len(filled), size)
+    places = np.array([test, pairs.feature[filled] + test // rows.tests * width])
+    keys = [(own, cut) for cut in cuts for own in (0, 1)]
+    index = arrays.send_parts(places.astype(arrays.index_dtype(like)), keys, like)
+    sent = arrays.send_parts(numbers[..., filled], [(..., cut) for cut in cuts], like)
+    found = list(map(job, map(PairBlock, index[::2], index[1::2], sent)))
+    return [x[..., :count] for x in arrays.fetch_joined(found)]
