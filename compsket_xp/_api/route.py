@@ -102,7 +102,9 @@ def units(problem: Problem) -> dict[str, object]:
 class _Rows:
     """What the checks see of a problem: its prepared samples and, in a single test, its noise."""
 
-    def __init__(self, problem: Problem, samples: Sequence[Sample], sketches: Sketches | None):
+    def __init__(
+        self, problem: Problem, samples: Sequence[Sample], sketches: Sketches | None
+    ) -> None:
         self.problem, self.samples, self.sketches = problem, samples, sketches
 
     @cached_property

@@ -233,7 +233,7 @@ class Examiner:
 
 def scale_of(problem: Problem) -> Array:
     """(..., p): what brings the columns to about one size."""
-    shape, sizes = (*problem.samples[0].rows.batch, problem.samples[0].width), [1.0]
+    shape, sizes = (*problem.samples[0].rows.batch, problem.samples[0].width), [np.ones(1)]
     if not problem.options.transform:
         sizes = [
             np.maximum(np.abs(low), np.abs(high))

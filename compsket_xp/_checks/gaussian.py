@@ -6,8 +6,8 @@ Each constant names the null in bench/rates/grid.py that gives false hits withou
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -39,7 +39,8 @@ OUTLIERS = "some features have heavy tails or outliers"
 SPREAD_TAILS = "the tails are heavy, and the covariates take over a tenth of a sample's rows"
 
 
-class Shape(NamedTuple):
+@dataclass(frozen=True)
+class Shape:
     """What was measured of one sample's columns. Arrays are (..., p), on the host."""
 
     count: int  # of all its rows
@@ -48,9 +49,8 @@ class Shape(NamedTuple):
     variance: Host
     kurtosis: Host | None  # None where there are no rows
     mean: Host
-    jointly: float = (
-        1.0  # the chance of Mardia's kurtosis, or of the growth of a noise with its row
-    )
+    # The chance of Mardia's kurtosis, or of the growth of a noise with its row.
+    jointly: float = 1.0
 
 
 def _power_sums(place: int, cut: slice, block: Array) -> list[Array]:

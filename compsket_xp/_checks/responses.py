@@ -37,7 +37,8 @@ def notes(problem: Regression) -> tuple[list[str], list[str]]:
     z = np.nan_to_num(np.abs(m1 - m2) / np.sqrt(v1 / problem.counts[0] + v2 / problem.counts[1]))
     shifted = special.stdtr(max(min(problem.counts) - 1, 1), -z) * 2 * z.size < _CLEAR_SHIFT
     if problem.options.center and shifted.any():
-        what = f"the response's mean is {m1.flat[0]:.3g} in one sample and {m2.flat[0]:.3g} in the other"
+        means = f"{m1.flat[0]:.3g} in one sample and {m2.flat[0]:.3g} in the other"
+        what = f"the response's mean is {means}"
         what = (
             what
             if z.size == 1

@@ -99,13 +99,9 @@ def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: An
         shown = f" (default: {'yes' if default is True else default})" if default else ""
         add(*names, help=about["help"] + shown, **keywords)
         if option.name == "serial":
-            about = "compare what each series' own past does not foretell"
+            text = "compare what each series' own past does not foretell"
             add(
-                "--innovations",
-                action="store_const",
-                const="innovations",
-                dest="serial",
-                help=about,
+                "--innovations", action="store_const", const="innovations", dest="serial", help=text
             )
     return add
 

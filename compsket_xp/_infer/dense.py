@@ -190,7 +190,7 @@ class _Dense:
 def _score_sums(
     counted: Array, nodes: Array, gamma: Array, part: int, X: Array, R: Array
 ) -> list[Array]:
-    """R'X; and each test's sums of r^2, of r^2 |x|^2 and of |x|^2, over the columns it is tested on."""
+    """R'X; and each test's sums of r^2, of r^2 |x|^2 and of |x|^2, over its own columns."""
     xp, X = arrays.namespace(X), X * counted[..., None, :]
     xr, lengths = linalg.transposed(R) @ X, linalg.dot(X, X)[..., None]
     if nodes is not None:

@@ -5,7 +5,7 @@ clusters, the factor is the variance of the terms' sums over that of the terms. 
 Bartlett's, from the autocorrelations of x and r, or that of the terms themselves if that is larger.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +17,7 @@ from .._fit.rows import HeldRows, Rows, SourceRows, Tests, of_tests, side_by_sid
 from .._fit.weighted import WeightedFit
 from .._input.design import Design
 from .._rows import matrices
+from .._rows.sample import Sample
 from ..core import _score, _serial
 from ..core._score import Moments
 from .pairs import Cells, PairBlock, Pairs, by_blocks
@@ -115,6 +116,20 @@ def _cluster_ratios(
     return xp.max(xp.stack(ratios), axis=0)
 
 
+def kept_of_clusters(samples: Sequence[Sample], codes: Host) -> float:
+    """The share of the clusters that is left by covariates which are constant within them."""
+    kept = [1.0]
+    for sample, cut in zip(samples, linalg.runs(own.count for own in samples), strict=True):
+        if sample.covariates is not None:
+            basis = arrays.fetch(sample.covariate_basis().columns)[0]
+            _, own, sizes = np.unique(codes[cut], return_inverse=True, return_counts=True)
+            sums = np.zeros((len(sizes), *basis.shape[:-2], basis.shape[-1]))
+            np.add.at(sums, own, np.moveaxis(basis, -2, 0))
+            taken = np.max(np.sum(sums.T**2 / sizes, axis=(0, -1))) / len(sizes)
+            kept.append(max(1 - taken, 1 / len(sizes)) / (1 - basis.shape[-1] / (sample.count + 1)))
+    return min(kept)
+
+
 @dataclass(frozen=True)
 class Clusters:
     """The rows of all cells, cluster by cluster."""
@@ -135,10 +150,8 @@ class Clusters:
         columns = [list(own) for own in zip(*rows.whole(), strict=True)]
         if left is not None:  # the fit's own error is all that differs between near copies
             columns.append([left(part, X) for part, (X, _) in enumerate(fit.rows.whole())])
-        order, cell = (
-            np.argsort(codes, kind="stable"),
-            np.repeat(range(len(rows.counts)), rows.counts),
-        )
+        order = np.argsort(codes, kind="stable")
+        cell = np.repeat(range(len(rows.counts)), rows.counts)
         ends = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
         xp, index = arrays.namespace(rows.like), arrays.indices([order, cell[order]], rows.like)
         held = []
@@ -184,6 +197,7 @@ class Series:
     """Each part of ``rows`` is a series: a sample, or all cells of a modifier in time order."""
 
     rows: Rows
+    counts: Host  # the rows of each cell
     cell: Array  # of each row, for a modifier
     x: list[Array]  # for each series: the (..., lags, p) autocorrelations
     weighted_r: list[Array]  # and those of the residuals, times each lag's weight
@@ -209,7 +223,7 @@ class Series:
             clear.append(matter)
         *clear, first = arrays.fetch(*clear, *[matrices.stacked([own[..., :1, :] for own in x])])
         of_tests = [np.repeat(own.reshape(-1, own.shape[-2]), rows.tests, axis=0) for own in clear]
-        return cls(rows, cell, x, weighted, of_tests, float(first.mean()))
+        return cls(rows, np.array(clipped.counts), cell, x, weighted, of_tests, float(first.mean()))
 
     def factors(self, tests: Tests) -> Array:
         """(series, ..., tests, p): Bartlett's, but never below 1."""
@@ -218,10 +232,10 @@ class Series:
         excess = xp.stack([linalg.transposed(of_tests(r, tests)) @ x for x, r in each])
         return 1 + excess + xp.abs(excess)
 
-    def _own_factors(self, pairs: Pairs, design: Design, counts: Host) -> Host:
+    def _own_factors(self, pairs: Pairs, design: Design) -> Host:
         """(series, pairs): from the autocorrelations of the pairs' own terms."""
         numbers, held = _pair_numbers(pairs, design), isinstance(self.rows, HeldRows)
-        mean = numbers[:, 0] * (pairs.xr - numbers[:, 3] * pairs.xx) / counts[:, None]
+        mean = numbers[:, 0] * (pairs.xr - numbers[:, 3] * pairs.xx) / self.counts[:, None]
         lags = tuple(int(np.flatnonzero(own.any(axis=0)).max(initial=0)) + 1 for own in self.clear)
 
         def job(block: PairBlock) -> list[Array]:
@@ -248,7 +262,7 @@ class Series:
         unused, most = np.zeros((1, len(pairs.test))), _pairs_at_once(self.rows)
         return np.asarray(1 + 2 * np.maximum(by_blocks(self.rows, pairs, unused, job, most), 0))
 
-    def refined(self, pairs: Pairs, design: Design, dof: Host, least: float, counts: Host) -> Pairs:
+    def refined(self, pairs: Pairs, design: Design, dof: Host, least: float) -> Pairs:
         """Only those pairs are worked out that could be a test's strongest, or above ``least``."""
         if not any(own.any() for own in self.clear):
             return pairs
@@ -258,7 +272,7 @@ class Series:
             if len(at := np.flatnonzero(wanted & ~done & (pairs.z > 0))):
                 some = pairs.at(at)
                 variances[:, at] *= np.maximum(
-                    self._own_factors(some, design, counts) / self._bartlett(some), 1
+                    self._own_factors(some, design) / self._bartlett(some), 1
                 )
                 pairs, done = pairs.with_variances(variances, design, dof), done | wanted
             best = np.zeros(pairs.test.max() + 1)
@@ -286,6 +300,3 @@ def _in_time_order(clipped: HeldRows | SourceRows, design: Design) -> tuple[Rows
     contrast = np.take_along_axis(each, np.abs(each).argmax(axis=1, keepdims=True), axis=1)
     whole = rows.holding([[(X, R)]], counts=[len(cell)])
     return whole, arrays.indices(cell, X), arrays.to_device(contrast, X)
-
-
-Refine = Callable[[Pairs], Pairs]

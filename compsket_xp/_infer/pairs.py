@@ -134,7 +134,7 @@ class Search(NamedTuple):
     cells: Cells
     testable: Array
     center: bool
-    # For some tests: arrays that multiply the cells' variances, as (cells or 1, ..., tests or 1, p).
+    # For some tests: factors of the cells' variances, as (cells or 1, ..., tests or 1, p).
     factors: Callable[[Tests], list[Array]]
     progress: bool | None
 
@@ -158,7 +158,7 @@ def _blocks(rows: Rows, tests: Host | None) -> tuple[list[Tests], list[Array]]:
 def strongest(
     rows: Rows, search: Search, count: int, least: float, tests: Host | None = None
 ) -> tuple[Pairs, Host]:
-    """The ``count`` strongest pairs of these tests, or of all; and how many each has above ``least``."""
+    """Each of these tests' ``count`` strongest pairs, and how many it has above ``least``."""
     design, width, found = search.design, rows.fit.budget.width, []
     contrasts, threshold = (arrays.to_device(x, rows.like) for x in (design.contrasts, least**2))
     count = min(count, width * len(design.contrasts))

@@ -186,7 +186,7 @@ def _joined(parts: Iterable[NullDistribution], tally: Tally | None) -> NullDistr
     for part in parts:
         values.append(part.values + (values.pop() if tally is not None and values else 0))
         maxima += part.maxima.tolist()
-    return NullDistribution(np.concatenate(values or [()]), np.array(maxima))
+    return NullDistribution(np.concatenate(values or [np.zeros(0)]), np.array(maxima))
 
 
 def _batches(

@@ -1,8 +1,7 @@
 """P-values that hold for heavy tails, unequal variances and dependent rows, without shuffles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ from .._fit.rows import Tests
 from .._fit.sketches import FullSketches, Scores, Sketches
 from .._fit.weighted import WeightedFit
 from .._notes import Note
-from .._rows.sample import Sample
 from ..core import _score
+from ..core._score import Moments
 from . import analytic, dense, design_factors, pairs, tails
 from .design_factors import Clusters, Series
 from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
@@ -33,6 +32,9 @@ _INNOVATIONS = (
     "power.",
     '{serial="innovations"} asks instead whether their unforeseeable parts are wired alike.',
 )
+
+
+Strongest = Callable[[int, Host | None], tuple[Pairs, Host]]
 
 
 class Found(NamedTuple):
@@ -53,75 +55,72 @@ def _sizes(fit: WeightedFit, free: Sequence[Host]) -> tuple[Cells, Host]:
     return cells, np.repeat(sizes[2].reshape(len(free), -1), rows.tests, axis=1)
 
 
-def _kept_of_clusters(samples: Sequence[Sample], codes: Host) -> float:
-    """The share of the clusters that is left by covariates which are constant within them."""
-    kept = [1.0]
-    for sample, own in zip(
-        samples, np.split(codes, np.cumsum([s.count for s in samples])), strict=False
-    ):
-        if sample.covariates is not None:
-            basis = arrays.fetch(sample.covariate_basis().columns)[0]
-            _, own, sizes = np.unique(own, return_inverse=True, return_counts=True)
-            sums = np.zeros((len(sizes), *basis.shape[:-2], basis.shape[-1]))
-            np.add.at(sums, own, np.moveaxis(basis, -2, 0))
-            taken = np.max(np.sum(sums.T**2 / sizes, axis=(0, -1))) / len(sizes)
-            kept.append(max(1 - taken, 1 / len(sizes)) / (1 - basis.shape[-1] / (sample.count + 1)))
-    return min(kept)
-
-
 def _x_powers(bound: Array, part: int, X: Array, R: Array) -> list[Array]:
     X = _score.clipped(X, bound)
     return [_score.powers(X, X * X)]
 
 
+def _unexplained(
+    fit: WeightedFit, bound: Array, cells: Cells, center: bool
+) -> tuple[Bound, Moments]:
+    """The part of the score's weights that the fit leaves, and the clipped columns' moments."""
+    found = fit.rows.total(Bound(_x_powers, arrays=(bound,)), None)
+    powers = arrays.namespace(bound).stack([own for (own,) in found])
+    x = pairs.column_moments(powers, cells, center)
+    return design_factors.unexplained(fit, bound, x), x
+
+
+def _worth_listing(strongest: Strongest, first: int, most: int, least: float) -> Pairs:
+    """Each node's ``first`` pairs, and up to ``most`` for a hub, which has many above ``least``."""
+    found, passing = strongest(first, None)
+    stood = np.bincount(found.test, found.z > least, len(passing))
+    if len(hubs := np.flatnonzero((passing > first) & (2 * stood >= first))):
+        more = strongest(int(min(passing[hubs].max(), most)), hubs)[0]
+        found = pairs.joined([found.at(~np.isin(found.test, hubs)), more])
+    found = found.at(np.lexsort([-found.z, found.test]))
+    place = np.arange(len(found.test)) - np.searchsorted(found.test, found.test)
+    return found.at((place < PAIRS_A_NODE) | (found.z > least))
+
+
 def _search(problem: Problem, sketches: Sketches, fit: WeightedFit, as_independent: bool) -> Found:
     design, options, rows = problem.design, problem.options, fit.rows
-    xp, (cells, dof) = arrays.namespace(rows.like), _sizes(fit, sketches.fit.columns.free)
+    cells, dof = _sizes(fit, sketches.fit.columns.free)
     bounds = [_score.clip_bound(own / cells.count[..., 0], min(rows.counts)) for own in fit.squares]
-    clustered = design.clusters is not None and not as_independent
+    codes = None if as_independent else design.clusters
     left, fixed = None, []
-    if fit.dof is not None or (clustered and fit.inverse is not None and design.modifier is None):
-        powers = xp.stack(
-            [own for (own,) in rows.total(Bound(_x_powers, arrays=(bounds[0],)), None)]
-        )
-        x = pairs.column_moments(powers, cells, options.center)
-        left = design_factors.unexplained(fit, bounds[0], x)
-        fixed = [] if fit.dof is None else [design_factors.of_leverage(fit, left, x, cells)]
+    if fit.dof is not None:
+        left, x = _unexplained(fit, bounds[0], cells, options.center)
+        fixed = [design_factors.of_leverage(fit, left, x, cells)]
+    elif codes is not None and fit.inverse is not None and design.modifier is None:
+        left = _unexplained(fit, bounds[0], cells, options.center)[0]
     clipped = rows.clipped(*bounds)
     series = Series.of(clipped, design) if options.serial else None
-    least = -special.ndtri(
-        1 / (2 * _NODES_A_CHANCE_PAIR * len(design.contrasts) * fit.testable.shape[-1])
-    )
+    dependence: Series | Clusters | None = series
+    if series is None and codes is not None:
+        kept = design_factors.kept_of_clusters(sketches.samples, codes)
+        dependence = Clusters.of(fit, clipped, codes, left, kept)
+    scores_a_node = len(design.contrasts) * fit.testable.shape[-1]
+    least = -special.ndtri(1 / (2 * _NODES_A_CHANCE_PAIR * scores_a_node))
 
     def factors(tests: Tests) -> list[Array]:
         return fixed if series is None else [*fixed, series.factors(tests)]
 
-    refine = None
-    if series is not None:
-        refine = partial(series.refined, counts=np.array(rows.counts))
-    elif clustered:
-        assert design.clusters is not None
-        refine = Clusters.of(fit, clipped, design.clusters, left, 1).refined
     search = Search(design, cells, fit.testable, options.center, factors, options.progress)
 
-    def strongest(count: int, tests: Host | None = None) -> tuple[Pairs, Host]:
+    def strongest(count: int, tests: Host | None) -> tuple[Pairs, Host]:
         found, passing = pairs.strongest(clipped, search, count, least, tests)
-        return found if refine is None else refine(found, design, dof, least), passing
+        if dependence is not None:
+            found = dependence.refined(found, design, dof, least)
+        return found, passing
 
-    most = max(_MOST_LISTED // rows.tests // len(rows.counts), PAIRS_A_NODE)
-    first = most if rows.is_streamed and refine is None else PAIRS_A_NODE  # a stream is read once
-    found, passing = strongest(first if sketches.nodewise else 1 if refine is None else first)
-    stood = np.bincount(found.test, found.z > least, rows.tests)
-    if sketches.nodewise and len(hubs := np.flatnonzero((passing > first) & (2 * stood >= first))):
-        more = strongest(int(min(passing[hubs].max(), most)), hubs)[0]
-        found = pairs.joined([found.at(~np.isin(found.test, hubs)), more])
-    place = np.arange(len(found.test)) - np.searchsorted(
-        found.test[order := np.lexsort([-found.z, found.test])], found.test[order]
-    )
-    found = found.at(order[(place < PAIRS_A_NODE) | (found.z[order] > least)])
-    return Found(
-        found, _differences(found, problem, fit), 0.0 if series is None else series.persistence
-    )
+    if sketches.nodewise:
+        most = max(_MOST_LISTED // rows.tests // len(rows.counts), PAIRS_A_NODE)
+        one_pass = rows.is_streamed and dependence is None  # so that a stream is read once
+        found = _worth_listing(strongest, most if one_pass else PAIRS_A_NODE, most, least)
+    else:
+        found = strongest(1 if dependence is None else PAIRS_A_NODE, None)[0]
+    persistence = 0.0 if series is None else series.persistence
+    return Found(found, _differences(found, problem, fit), persistence)
 
 
 def _differences(found: Pairs, problem: Problem, fit: WeightedFit) -> Host:
@@ -141,10 +140,9 @@ def _listed(
     found = pairs.joined([own.pairs for own in each])
     difference = np.concatenate([own.difference for own in each])
     order = np.lexsort([-found.z, found.test])
-    keys = np.stack([found.test, found.feature, found.comparison], axis=1)[order]
-    order = (
-        order if len(each) == 1 else order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
-    )
+    if len(each) > 1:  # a pair that both fits list keeps its larger score
+        keys = np.stack([found.test, found.feature, found.comparison], axis=1)[order]
+        order = order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
     found, difference = found.at(order), difference[order]
     contrast = found.contrast(problem.design)
     squares = np.sum(contrast**2 * found.xx, axis=0) * found.rr.sum(axis=0)

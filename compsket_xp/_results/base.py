@@ -161,7 +161,8 @@ def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> 
     return [
         Note(
             "Note: the {features} features take more than half of the {rows} rows.",
-            '{method="robust"} then has far more power; and so has {neighbors="auto"}, if the network is sparse.',
+            '{method="robust"} then has far more power.',
+            'So has {neighbors="auto"}, if the network is sparse.',
             features=features,
             rows=sum(problem.counts),
         )

@@ -69,4 +69,5 @@ class ModifierResult(ScanResult):
         modifier, rows = self._modifier, sum(self.settings["rows"])
         if modifier.values is None:
             return f"{len(modifier.labels)} groups of {modifier.name} ({rows} rows)"
-        return f"{'any change' if modifier.any_shape else 'a trend'} along {modifier.name} ({rows} rows)"
+        sought = "any change" if modifier.any_shape else "a trend"
+        return f"{sought} along {modifier.name} ({rows} rows)"
