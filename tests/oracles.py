@@ -3,9 +3,8 @@
 from types import SimpleNamespace
 
 import numpy as np
-from scipy import fft, linalg, optimize, special, stats
+from scipy import linalg, optimize, stats
 from sklearn.linear_model import lars_path
-from statsmodels.stats.multitest import multipletests
 
 from compsket_xp._backend.arrays import to_host as host
 
@@ -95,147 +94,6 @@ def pooled_residuals(X, y):
     return np.split(r / np.linalg.norm(r), [len(X[0])])
 
 
-def _tail(a, z, pi):
-    """Twice the saddlepoint's P(sum of (B - pi) a >= z sd), for independent B ~ Bernoulli(pi)."""
-    pi = np.broadcast_to(pi, a.shape)
-    a = a / np.sqrt(pi * (1 - pi) @ a**2)
-
-    def tilted(t):
-        return special.expit(t * a + special.logit(pi))
-
-    if (tilted(1e4) - pi) @ a < z:  # beyond all that the sum can reach
-        return 0
-    t = optimize.brentq(lambda t: (tilted(t) - pi) @ a - z, 0, 1e4)
-    K = np.sum(np.logaddexp(np.log(1 - pi), np.log(pi) + t * a) - pi * t * a)
-    w, v = np.sqrt(2 * (t * z - K)), t * np.sqrt(tilted(t) * (1 - tilted(t)) @ a**2)
-    return min(2 * min(stats.norm.sf(w + np.clip(np.log(v / w) / w, -1, 1)), np.exp(-w * w / 2)), 1)
-
-
-def _relabelled_tail(terms, z, pi):
-    return _tail(terms - terms.mean(), z, pi)
-
-
-def _fourth_moments(x, r):
-    """Each sample's A / (n E)."""
-    return np.array(
-        [np.mean((a * b) ** 2) / np.mean(a**2) / np.mean(b**2) for a, b in zip(x, r, strict=True)]
-    )
-
-
-def robust_pair(x, r, d, kappa, shrink=1, kept=(1, 1), leeway=1.2):
-    """One pair's statistic and p-value, by the formulas of docs/p-values.md. Lists go by sample."""
-    sizes, terms = np.array([len(own) for own in x]), [a * b for a, b in zip(x, r, strict=True)]
-    n, pi = sizes.sum(), sizes[0] / sizes.sum()
-    xx, rr, A = (np.array([own @ own for own in pair]) for pair in (x, r, terms))
-    C, E, f = np.array([own.sum() for own in terms]), xx * rr / sizes**2, d[0] * xx[0] / (d @ xx)
-    label = (C @ [1 - pi, -pi]) / np.sqrt(pi * (1 - pi) * n * np.concatenate(terms).var())
-    w = np.array([1 - f, -f])
-    v = sizes * w**2 * E
-    scale = C @ w / np.sqrt(v.sum() * np.sum(A / E) / n)
-    after = v * (1 - C**2 / (xx * rr))
-    dof = after.sum() ** 2 / np.sum(after**2 / (sizes * d))
-    welch = stats.norm.isf(stats.t.sf(abs(scale) * np.sqrt(v.sum() / after.sum()), dof))
-    tails = max(1, np.average(kappa, weights=v) / np.average(kappa, weights=sizes))
-    less_slope = [np.sum((a * (b - a * (a @ b) / (a @ a))) ** 2) for a, b in zip(x, r, strict=True)]
-    own = abs(C @ w) / np.sqrt(w**2 @ less_slope)
-    scaled = np.concatenate([own / np.sqrt(e) for own, e in zip(terms, E, strict=True)])
-    of_all = shrink * np.sqrt(np.average(kept, weights=sizes))
-    of_S = shrink / np.sqrt(np.average(1 / np.array(kept), weights=v))
-
-    def pvalue():
-        return max(
-            _relabelled_tail(np.sign(label) * np.concatenate(terms), of_all * abs(label), pi),
-            _relabelled_tail(
-                np.sign(scale) * scaled, of_S * max(abs(scale), welch) / tails**0.5, pi
-            ),
-            2 * stats.norm.sf(leeway * of_S * own),
-        )
-
-    return SimpleNamespace(z=min(abs(label), abs(scale)), pvalue=pvalue)
-
-
-def _columns(X):
-    return [[x[:, k] for x in X] for k in range(X[0].shape[1])]
-
-
-def _strongest(pairs):
-    """Every pair of one test; the strongest; and its p-value after Sidak's correction."""
-    best = int(np.argmax([pair.z for pair in pairs]))
-    pvalue = -np.expm1(len(pairs) * np.log1p(-pairs[best].pvalue()))
-    return SimpleNamespace(pairs=pairs, best=best, top=pairs[best].z, pvalue=pvalue)
-
-
-def robust_test(X, r, d, shrink=1, kept=(1, 1)):
-    kappa = np.mean([_fourth_moments(x, r) for x in _columns(X)], axis=0)
-    return _strongest([robust_pair(x, r, d, kappa, shrink, kept) for x in _columns(X)])
-
-
-def series_test(X, r, d, shrink=1, kept=(1, 1)):
-    """The robust test of the cosine transforms, allowing for the volatility in time."""
-    F, g = ([fft.dct(x, axis=0, norm="ortho") for x in pair] for pair in (X, r))
-    kappa, pairs = np.mean([_fourth_moments(x, g) for x in _columns(F)], axis=0), []
-    for x, transformed in zip(_columns(X), _columns(F), strict=True):
-        shared, (xx, rr) = _fourth_moments(x, r), ([a @ a for a in pair] for pair in (x, r))
-        v = (d * xx)[::-1] ** 2 * xx * rr / [len(own) for own in x]
-        c2 = np.array([(a @ b) ** 2 / (a @ a) / (b @ b) for a, b in zip(x, r, strict=True)])
-        beyond, whole = (np.average(k, weights=v) for k in (shared / (1 + 2 * c2), shared))
-        factor = max(1, min(beyond**3, 2 * whole))
-        pairs.append(robust_pair(transformed, g, d, kappa, shrink / np.sqrt(factor), kept, 1))
-    return _strongest(pairs)
-
-
-def cluster_test(ids, X, r, d, shrink=1, kept=1):
-    """Whole clusters are relabelled or flipped. ``ids`` has both samples' rows."""
-    first = np.arange(len(ids)) < len(r[0])
-    pi, members = first.mean(), [ids == c for c in np.unique(ids)]
-    spans = np.array([0 < first[rows].mean() < 1 for rows in members])
-    chance = np.where(spans, 0.5, pi)
-    kept = kept * (1 - 3 * sum(rows.mean() ** 2 for rows in members))  # three means are fitted
-
-    def pair(x):
-        terms, xx = np.concatenate(x) * np.concatenate(r), np.array([own @ own for own in x])
-        centred, w = terms - terms.mean(), first - d[0] * xx[0] / (d @ xx)
-        whole, flipped, own = (
-            np.array([values[rows].sum() for rows in members])
-            for values in (centred, 2 * (first - pi) * centred, 2 * w * terms)
-        )
-        views = (
-            ((first - pi) @ terms, np.where(spans, flipped, whole), chance),
-            (w @ terms, own, 0.5),
-        )
-        z = [abs(S) / np.sqrt(np.sum(q * (1 - q) * a**2)) for S, a, q in views]
-        (S, a, q), (label, normal) = views[0], np.multiply(z, kept**0.5)
-        return SimpleNamespace(
-            z=min(z), pvalue=lambda: max(_tail(np.sign(S) * a, label, q), 2 * stats.norm.sf(normal))
-        )
-
-    return _strongest([pair(x) for x in _columns(X)])
-
-
-def free_shares(X, spent=1):
-    """d: the share of each sample's rows that its intercept and the pooled fit leave."""
-    U, singular, _ = np.linalg.svd(np.vstack(X), full_matrices=False)
-    leverage = np.split(np.sum(U[:, singular > 1e-9 * singular[0]] ** 2, axis=1), [len(X[0])])
-    return np.array([1 - (spent + own.sum()) / len(own) for own in leverage])
-
-
-def robust(X1, X2, y1, y2, spent=1, test=robust_test):
-    X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
-    found = test(X, pooled_residuals(X, y), free_shares(X, spent))
-    return found.top, found.pvalue
-
-
-def robust_scan(X1, X2, spent=1, test=robust_test, **more):
-    """The scan takes each sample's leverage from all p columns, the node's own included."""
-    X, nodes = [x - x.mean(axis=0) for x in (X1, X2)], []
-    more = more or ({"kept": [(len(x) - spent) / (len(x) - 1) for x in X]} if spent > 1 else {})
-    for j in range(X1.shape[1]):
-        others = [np.delete(x, j, 1) for x in X]
-        r = pooled_residuals(others, [x[:, j] for x in X])
-        nodes.append(test(others, r, free_shares(X, spent), **more))
-    return np.array([[node.top for node in nodes], [node.pvalue for node in nodes]])
-
-
 def residuals_on(Z, X):
     """Each sample less its fit on an intercept and its covariates."""
     designs = [np.column_stack([z, np.ones(len(z))]) for z in Z]
@@ -282,10 +140,10 @@ def on_one_scale(X1, X2):
     return np.sqrt(min(max(ratio, 1 / 1.2), 1.2) / ratio)
 
 
-def local(X1, X2, y1, y2, neighbors="auto", features=None, test=robust_test):
-    """Forward selection by refitting, then the largest local score. With W and z for the Lasso."""
+def local(X1, X2, y1, y2, neighbors="auto", features=None):
+    """Forward selection by refitting. z is the residual, and W the sketch for the Lasso."""
     X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
-    rows, response, sizes = np.vstack(X), np.concatenate(y), np.array([len(X1), len(X2)])
+    rows, response = np.vstack(X), np.concatenate(y)
     (n, p), chosen = rows.shape, []
 
     def residual(columns, of=response):
@@ -298,32 +156,10 @@ def local(X1, X2, y1, y2, neighbors="auto", features=None, test=robust_test):
         if neighbors == "auto" and t2 < 2 * np.log(features or p):
             break
         chosen.append(best)
-    steps = min(20, (n - 2) // 3, p) if neighbors == "auto" else max(neighbors, 1)
-    d = (sizes - 1) / sizes * (1 - steps / (n - 2))
-    found = test(X, np.split(residual(chosen), sizes[:1]), d, np.sqrt(1 - 2 / n))
     xx = np.array([np.sum(x**2, axis=0) for x in X])
     share = xx[0] / xx.sum(axis=0)
     W = residual(chosen, np.vstack([2 * (1 - share) * X[0], -2 * share * X[1]]))
-    return SimpleNamespace(**vars(found), neighbors=chosen, W=W, z=residual(chosen))
-
-
-def local_scan(X1, X2, neighbors="auto", test=robust_test):
-    p, X1 = X1.shape[1], X1 * on_one_scale(X1, X2)
-    others = ([np.delete(x, j, 1) for x in (X1, X2)] for j in range(p))
-    return [local(*X, X1[:, j], X2[:, j], neighbors, p, test) for j, X in enumerate(others)]
-
-
-def with_other_ends(nodes):
-    """Holm's p-values of a local scan, and then those of each node's strongest partner."""
-    raw, p = np.array([node.pvalue for node in nodes]), len(nodes)
-    holm = multipletests(raw, method="holm")[1]
-    adjusted = holm.copy()
-    for j, node in enumerate(nodes):
-        k = node.best + (node.best >= j)
-        pair = nodes[k].pairs[j - (j > k)]
-        if pair.z > stats.norm.isf(1 / (8 * p)) or pair.z == nodes[k].top:
-            adjusted[k] = min(adjusted[k], max(holm[j], p * pair.pvalue()))
-    return holm, np.maximum(adjusted, raw)
+    return SimpleNamespace(neighbors=chosen, W=W, z=residual(chosen))
 
 
 def robust_dense(X1, X2, y=None, Z=None):
@@ -381,63 +217,6 @@ def chen_qin(first, second):
     T -= 2 * np.mean(pair[0] @ pair[1].T)
     V = sum(2 * centred(x @ x.T) / len(x) / (len(x) - 1) for x in pair)
     return T / np.sqrt(V + 4 * np.sum(np.cov(pair[0].T) * np.cov(pair[1].T)) / (m * n))
-
-
-def trend_pair(x, r, w, d, kappa, kept):
-    """As ``robust_pair``, for any number of parts with the weights w."""
-    sizes, terms = np.array([len(own) for own in x]), [a * b for a, b in zip(x, r, strict=True)]
-    xx, rr, A = (np.array([own @ own for own in pair]) for pair in (x, r, terms))
-    n, C, E = sizes.sum(), np.array([own.sum() for own in terms]), xx * rr / sizes**2
-    centred, g = w - np.average(w, weights=sizes), w - np.average(w, weights=d * xx)
-    label = C @ centred / np.sqrt(sizes @ centred**2 * np.concatenate(terms).var())
-    v = sizes * g**2 * E
-    scale, after = C @ g / np.sqrt(v.sum() * np.sum(A / E) / n), v * (1 - C**2 / (xx * rr))
-    dof = after.sum() ** 2 / np.sum(after**2 / (sizes * d))
-    welch = stats.norm.isf(stats.t.sf(abs(scale) * np.sqrt(v.sum() / after.sum()), dof))
-    tails = max(1, np.average(kappa, weights=v) / np.average(kappa, weights=sizes))
-    less_slope = [np.sum((a * (b - a * (a @ b) / (a @ a))) ** 2) for a, b in zip(x, r, strict=True)]
-    of_S = 1 / np.sqrt(np.average(1 / kept, weights=v))
-
-    def tail(a, z):
-        a = (a - a.mean()) / np.sqrt(sizes @ centred**2 * a.var())
-
-        def K(t):
-            return np.sum(special.logsumexp(np.outer(t * a, centred), axis=1, b=sizes / n))
-
-        t = optimize.minimize_scalar(lambda t: K(t) - t * z, (0, z), tol=1e-12).x
-        root, curve = np.sqrt(2 * (t * z - K(t))), (K(t + 1e-3) - 2 * K(t) + K(t - 1e-3)) / 1e-6
-        return 2 * stats.norm.sf(root + np.log(t * np.sqrt(curve) / root) / root)
-
-    def pvalue():
-        scaled = np.concatenate([own / np.sqrt(e) for own, e in zip(terms, E, strict=True)])
-        return max(
-            tail(np.sign(label) * np.concatenate(terms), abs(label) * np.sqrt(sizes @ kept / n)),
-            tail(np.sign(scale) * scaled, of_S * max(abs(scale), welch) / tails**0.5),
-            2 * stats.norm.sf(of_S * abs(C @ g) / np.sqrt(g**2 @ less_slope)),
-        )
-
-    return SimpleNamespace(z=min(abs(label), abs(scale)), pvalue=pvalue)
-
-
-def modifier_scan(parts, free, comparisons):
-    """For residual rows. A comparison is a list of (weight, the parts that have it)."""
-    squares = np.array([np.sum(x * x, axis=0) for x in parts])
-    shares = np.mean(squares / squares.sum(axis=0), axis=1)
-    parts, nodes = [x * np.sqrt(k / s) for x, k, s in zip(parts, free, shares, strict=True)], []
-    X, sizes = np.vstack(parts), np.array([len(x) for x in parts])
-    part, leverage = np.repeat(range(len(parts)), sizes), np.sum(np.linalg.qr(X)[0] ** 2, axis=1)
-    for j in range(X.shape[1]):
-        others, pairs = np.delete(X, j, 1), []
-        residual = X[:, j] - others @ np.linalg.lstsq(others, X[:, j])[0]
-        for levels in comparisons:
-            rows, w = [np.isin(part, own) for _, own in levels], np.array([w for w, _ in levels])
-            kept = np.array([free[own].sum() / sizes[own].sum() for _, own in levels])
-            d, r = kept - [leverage[at].mean() for at in rows], [residual[at] for at in rows]
-            columns = _columns([others[at] for at in rows])
-            kappa = np.mean([_fourth_moments(x, r) for x in columns], axis=0)
-            pairs += [trend_pair(x, r, w, d, kappa, kept) for x in columns]
-        nodes.append(_strongest(pairs))
-    return np.array([[node.top for node in nodes], [node.pvalue for node in nodes]])
 
 
 def scale_inflation(first, second, j):

@@ -6,8 +6,9 @@ import torch
 
 import compsket_xp as cs
 
-from . import oracles
-from .oracles import close, host
+from . import oracles, score_oracle
+from .oracles import close
+from .test_robust import agrees
 
 pytestmark = pytest.mark.usefixtures("quiet")
 ANALYTIC = {"method": "analytic"}
@@ -28,8 +29,8 @@ def literal(X, j, constraints=1):
 @pytest.mark.parametrize("blocks", [1, 3])
 def test_against_log_contrast_regression(xp, blocks):
     X = log_ratios(p=12 * blocks, blocks=blocks)
-    with pytest.warns(cs.CompsketWarning, match=f"obey {blocks} linear constraint"):
-        result = cs.nodewise_scan(*xp(*X), **ANALYTIC)
+    result = cs.nodewise_scan(*xp(*X), **ANALYTIC)
+    assert f"obey {blocks} linear constraint" in repr(result) and result.warnings == []
     truth = [oracles.algorithm_1(*literal(X, j, blocks)) for j in range(12 * blocks)]
     assert result.settings["constraints"] == blocks
     close(result.pvalue, [t.pvalue for t in truth], 1e-7)
@@ -55,11 +56,7 @@ def test_dense_test_sketch_and_partners():
 
 def test_robust(xp):
     X = log_ratios()
-    result = cs.nodewise_scan(*xp(*X), method="robust")
-    for j in (0, 7):  # a single test counts one column less in the leverage, hence the tolerance
-        statistic, pvalue = oracles.robust(*oracles.log_contrast_sketch(*X, j))
-        close(host(result.statistic)[j], statistic, 5e-3)
-        close(np.log(host(result.pvalue)[j]), np.log(pvalue), 3e-2)
+    agrees(cs.nodewise_scan(*xp(*X), method="robust"), score_oracle.scan(*X, constraints=1))
 
 
 @pytest.mark.parametrize(
@@ -104,7 +101,9 @@ def test_layer_norm_in_any_precision(store):
     assert result.rejected == [0, 1]
     assert {*result.edges().iloc[0][["node", "partner"]]} == {0, 1}
     exact = cs.nodewise_scan(*(x.double() for x in X), method=result.settings["method"])
-    close(result.statistic, exact.statistic, 1e-2)
+    # Two decimals blur the constraint, so each node is tested without it too, which can only add.
+    close(result.statistic[:2], exact.statistic[:2], 1e-2)
+    assert np.all(oracles.host(result.statistic) > oracles.host(exact.statistic) - 0.05)
 
 
 def test_proportions_at_three_decimals():

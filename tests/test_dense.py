@@ -6,9 +6,9 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._infer.score import dense
+from compsket_xp._infer import dense
 
-from . import oracles
+from . import oracles, score_oracle
 from .oracles import close
 from .test_robust import agrees, skewed
 
@@ -45,7 +45,7 @@ def test_covariates():
 
 
 def test_adaptive_and_the_default():
-    least = np.minimum(TRUTH[1], oracles.robust_scan(*X)[1])
+    least = np.minimum(TRUTH[1], score_oracle.scan(*X)[1])
     found = cs.nodewise_scan(*X, test="adaptive")
     close(found.log_pvalue, np.log(np.minimum(2 * least, 1)), 2e-3)
     assert found.settings["method"] == "robust"

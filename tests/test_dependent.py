@@ -6,14 +6,14 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import fft, sparse, stats
+import statsmodels.api as sm
+from scipy import linalg, signal, sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
-from compsket_xp._backend.cosine import cosine_transform
-from compsket_xp._infer.score import series
+from compsket_xp._infer import design_factors
 
-from . import oracles
+from . import oracles, score_oracle
 from .conftest import shared_file
 from .oracles import close
 from .test_robust import agrees, skewed
@@ -22,12 +22,12 @@ rng = np.random.default_rng(0)
 X = [nulls.volatile(x, rng) for x in skewed(80, 80, 7)]
 APART, MIXED = np.arange(160) // 4, rng.integers(90, size=160)
 UNITS = {
-    "serial": ({"serial": True}, oracles.series_test),
-    "clusters": ({"clusters": APART}, partial(oracles.cluster_test, APART)),
-    "some span both": ({"clusters": MIXED}, partial(oracles.cluster_test, MIXED)),
-    "paired": ({"paired": True}, partial(oracles.cluster_test, np.arange(160) % 80)),
+    "serial": ({"serial": True}, "series"),
+    "clusters": ({"clusters": APART}, APART),
+    "some span both": ({"clusters": MIXED}, MIXED),
+    "paired": ({"paired": True}, np.arange(160) % 80),
 }
-each_kind = pytest.mark.parametrize(("options", "oracle"), UNITS.values(), ids=UNITS)
+each_kind = pytest.mark.parametrize(("options", "units"), UNITS.values(), ids=UNITS)
 
 
 def chain(n=300, p=20, seed=0, edges=0):
@@ -35,40 +35,36 @@ def chain(n=300, p=20, seed=0, edges=0):
     return [data.X1, data.X2], data.rewired
 
 
-def test_cosine_transform(xp):
-    close(cosine_transform(xp(X[0][:37])), fft.dct(X[0][:37], axis=0, norm="ortho"))
-
-
 @each_kind
-def test_scans_and_single_tests(xp, options, oracle):
-    agrees(cs.nodewise_scan(*xp(*X), **options), oracles.robust_scan(*X, test=oracle))
+def test_scans_and_single_tests(xp, options, units):
+    agrees(cs.nodewise_scan(*xp(*X), **options), score_oracle.scan(*X, units=units))
     data = *(x[:, 1:] for x in X), *(x[:, 0] for x in X)
-    agrees(cs.sparse_test(*xp(*data), **options), oracles.robust(*data, test=oracle))
+    agrees(cs.sparse_test(*xp(*data), **options), score_oracle.single(*data, units=units))
 
 
 @each_kind
-def test_local_sketches(options, oracle):
-    truth = [[node.top, node.pvalue] for node in oracles.local_scan(*X, 2, oracle)]
-    agrees(cs.nodewise_scan(*X, neighbors=2, **options), np.transpose(truth))
+def test_local_sketches(options, units):
+    truth = score_oracle.local_scan(*X, 2, units=units).summary
+    agrees(cs.nodewise_scan(*X, neighbors=2, **options), truth)
 
 
 @each_kind
 @pytest.mark.parametrize("form", [sparse.csr_array, partial(da.from_array, chunks=(25, 7))])
-def test_sparse_and_streamed_rows(options, oracle, form):
-    agrees(cs.nodewise_scan(*map(form, X), **options), oracles.robust_scan(*X, test=oracle))
+def test_sparse_and_streamed_rows(options, units, form):
+    agrees(cs.nodewise_scan(*map(form, X), **options), score_oracle.scan(*X, units=units))
 
 
 def test_covariates():
     Z = np.random.default_rng(1).standard_normal((2, 80, 5))
-    truth = oracles.robust_scan(*oracles.residuals_on(Z, X), 6, oracles.series_test)
+    truth = score_oracle.scan(*X, Z=Z, units="series")
     agrees(cs.nodewise_scan(*X, covariates=tuple(Z), serial=True), truth)
     Z = np.repeat(Z[:, :20], 4, axis=1)  # each takes one of a sample's 20 clusters
-    truth = oracles.robust_scan(*oracles.residuals_on(Z, X), 6, UNITS["clusters"][1], kept=14 / 19)
+    truth = score_oracle.scan(*X, Z=Z, units=APART, kept=(15 / 20) / (1 - 5 / 81))
     agrees(cs.nodewise_scan(*X, covariates=tuple(Z), clusters=APART), truth)
 
 
 def test_a_long_series_is_taken_in_windows(monkeypatch):
-    monkeypatch.setattr(series, "_LONGEST_HELD", 0)
+    monkeypatch.setattr(design_factors, "_LONGEST_HELD", 0)
     rows, rewired = chain(4000, edges=1)
     rows = [da.from_array(nulls.autoregressive(x, 0.8), chunks=(1000, 20)) for x in rows]
     assert cs.nodewise_scan(*rows, serial=True).rejected == rewired
@@ -87,6 +83,37 @@ def test_pairs_show_what_the_samples_alone_cannot():
     assert cs.nodewise_scan(rows, rows.copy(), paired=True).rejected == []
 
 
+@pytest.mark.usefixtures("quiet")
+def test_innovations_see_what_a_persistent_series_hides(xp):
+    rows, rewired = chain(300, edges=1)
+    rows = [nulls.autoregressive(x, 0.95) for x in rows]
+    plain, found = cs.nodewise_scan(*rows), cs.nodewise_scan(*xp(*rows), serial="innovations")
+    assert 'serial="innovations"' in repr(plain)
+    assert found.rejected == rewired
+    assert np.all(oracles.host(found.pvalue)[rewired] < plain.pvalue[rewired] / 1e6)
+
+
+def test_innovations_against_a_literal_filter():
+    def innovations(x):
+        steps = np.diff(x, axis=0)
+        acf = np.mean([sm.tsa.acf(column, nlags=16) for column in steps.T], axis=0)
+        found = signal.lfilter([1, *-linalg.solve_toeplitz(acf[:-1], acf[1:])], 1, steps, axis=0)
+        return np.vstack([found.mean(axis=0), found])
+
+    truth = score_oracle.scan(*map(innovations, X), units="series")
+    agrees(cs.nodewise_scan(*X, serial="innovations"), truth)
+
+
+def test_rows_with_times_are_put_in_order():
+    rows = [nulls.autoregressive(x, 0.6) for x in chain(edges=1)[0]]
+    days = pd.date_range("2020-01-01", periods=300)
+    frames = [pd.DataFrame(x, days).sample(frac=1, random_state=0) for x in rows]
+    close(cs.nodewise_scan(*frames).pvalue, cs.nodewise_scan(*rows, serial=True).pvalue)
+    table = frames[0].reset_index(drop=True)
+    found = cs.modifier_scan(table, frames[0].index.to_series(index=table.index))
+    close(found.pvalue, cs.modifier_scan(rows[0], np.arange(300.0), serial=True).pvalue)
+
+
 def test_the_default_sees_a_series(xp):
     rows, rewired = chain(600, edges=1)
     rows = [nulls.autoregressive(x, 0.6) for x in rows]
@@ -103,8 +130,8 @@ def test_the_default_counts_copies_once(xp):
     copied = np.random.default_rng(0).permutation(np.arange(80) % 50)
     rows = [x[copied] for x in skewed(50, 50, 7)]
     result = cs.nodewise_scan(*xp(*rows))
-    oracle = partial(oracles.cluster_test, np.concatenate([copied, copied + 50]))
-    agrees(result, oracles.robust_scan(*rows, test=oracle))
+    units = np.concatenate([copied, copied + 50])
+    agrees(result, score_oracle.scan(*rows, units=units))
     assert "60 of 160 rows repeat others" in repr(result)
     with pytest.warns(cs.CompsketWarning, match="repeat others, which this call cannot"):
         cs.nodewise_scan(*rows, method="analytic")

@@ -12,9 +12,10 @@ import compsket_xp as cs
 from bench.fixtures import networks, nulls
 from compsket_xp._fit import local
 
-from . import oracles
+from . import oracles, score_oracle
 from .conftest import shared_file
 from .oracles import close
+from .test_robust import agrees
 
 LOCAL = {"neighbors": "auto"}
 WIDE = cs.simulate.network(150, 130, 400, n_edges=2, change=0.9, rng=0)
@@ -27,32 +28,23 @@ def pairs(edges):
 @pytest.mark.parametrize("neighbors", ["auto", 3])
 def test_scan(xp, neighbors):
     X = oracles.samples()
-    truth, scan = oracles.local_scan(*X, neighbors), cs.nodewise_scan(*xp(*X), neighbors=neighbors)
-    close(scan.statistic, [node.top for node in truth])
-    close(scan.log_pvalue, np.log([node.pvalue for node in truth]), 2e-3)
+    found = score_oracle.local_scan(*X, neighbors)
+    truth, scan = found.fits, cs.nodewise_scan(*xp(*X), neighbors=neighbors)
+    agrees(scan, found.summary)
     order = oracles.lasso_order(truth[0].W, truth[0].z)[0]
     assert scan.partners(4, nodes=[0]) == {0: [k + 1 for k in order[:4]]}
     assert scan.settings["mean_neighbors"] == round(np.mean([len(t.neighbors) for t in truth]), 2)
     assert "assume a sparse shared network" in repr(scan)
 
 
-def test_the_other_end_of_an_edge():
-    data = cs.simulate.network(70, 70, 20, n_edges=3, change=0.7, rng=3)
-    holm, adjusted = oracles.with_other_ends(oracles.local_scan(data.X1, data.X2))
-    assert np.any(adjusted < holm / 2)
-    close(
-        np.log(cs.nodewise_scan(data.X1, data.X2, **LOCAL).pvalue_adjusted), np.log(adjusted), 2e-3
-    )
-
-
 @pytest.mark.parametrize("factor", [1 / 4, 4])
 def test_samples_on_different_scales(factor):
     X1, X2 = oracles.samples()
     scan = cs.nodewise_scan(X1 * factor, X2, **LOCAL)
-    close(scan.statistic, [node.top for node in oracles.local_scan(X1 * factor, X2)])
+    agrees(scan, score_oracle.local_scan(X1 * factor, X2).summary)
     parts = X1[:, 1:] * factor, X2[:, 1:], X1[:, 0] * factor, X2[:, 0]
     weight = oracles.on_one_scale(*parts[:2])
-    truth = oracles.local(parts[0] * weight, parts[1], parts[2] * weight, parts[3])
+    truth = score_oracle.local(parts[0] * weight, parts[1], parts[2] * weight, parts[3])
     close(cs.sparse_test(*parts, **LOCAL).statistic, truth.top)
     edges = cs.nodewise_scan(WIDE.X1 * factor, WIDE.X2, **LOCAL).edges()
     assert pairs(edges) == WIDE.edges
@@ -72,9 +64,9 @@ def test_responses_with_more_features_than_rows(neighbors):
     Y1, Y2 = (X[:, [5]] * 2 + X[:, [9]] + rng.standard_normal((len(X), 2)) for X in (X1, X2))
     Y2[:, 1] += 3 * X2[:, 70]
     result = cs.sparse_test(X1, X2, Y1, Y2, neighbors=neighbors)
-    truth = [oracles.local(X1, X2, Y1[:, i], Y2[:, i], neighbors) for i in (0, 1)]
+    truth = [score_oracle.local(X1, X2, Y1[:, i], Y2[:, i], neighbors) for i in (0, 1)]
     close(result.statistic, [test.top for test in truth])
-    close(result.log_pvalue, np.log([test.pvalue for test in truth]), 2e-3)
+    close(result.log_pvalue, np.log([test.pvalue for test in truth]), 1e-6)
     assert result.reject.tolist() == [False, True]
     assert result.partners(3)[1] == oracles.lasso_order(truth[1].W, truth[1].z)[0][:3]
 
@@ -156,11 +148,12 @@ def test_a_constraint_among_the_neighbours_is_not_passed_over(decimals):
     assert "12 node(s) fit them almost exactly" in str([w.message for w in caught])
 
 
-def test_it_is_named_where_it_would_help():
+def test_the_exact_sketch_names_the_ways_out():
     with pytest.raises(ValueError, match='neighbors="auto"'):
-        cs.nodewise_scan(WIDE.X1, WIDE.X2)
-    assert 'neighbors="auto"' in repr(cs.nodewise_scan(WIDE.X1[:, :150], WIDE.X2[:, :150]))
-    assert "far more power" not in repr(cs.nodewise_scan(WIDE.X1[:, :130], WIDE.X2[:, :130]))
+        cs.nodewise_scan(WIDE.X1, WIDE.X2, method="analytic")
+    some, fewer = ((WIDE.X1[:, :p], WIDE.X2[:, :p]) for p in (150, 130))
+    assert 'method="robust" then has far more power' in repr(cs.nodewise_scan(*some))
+    assert "far more power" not in repr(cs.nodewise_scan(*fewer))
 
 
 @pytest.mark.parametrize(
@@ -193,7 +186,7 @@ def test_recall_and_level():
 def test_command_line(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savez("wide.npz", X1=WIDE.X1, X2=WIDE.X2)
-    assert "--neighbors auto" in cli("scan", "wide.npz")[2]
+    assert "--neighbors auto" in cli("scan", "wide.npz", "--method", "analytic")[2]
     line = "scan wide.npz --neighbors auto --effect --out o.csv --report r.html --edges e.csv"
     status, out, _ = cli(*line.split(), "--edges-correction", "bh")
     assert status == 0 and "4 of 400 nodes" in out and "Overall: p = " in out

@@ -5,11 +5,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import interpolate, sparse
+from scipy import sparse
 
 import compsket_xp as cs
 
-from . import oracles
+from . import score_oracle
 from .oracles import close
 from .test_robust import agrees
 
@@ -27,20 +27,39 @@ def planted(weights, seed=0):
 
 
 def test_groups(xp):
-    parts = [ROWS[g == GROUP] - ROWS[g == GROUP].mean(axis=0) for g in "abc"]
-    each = [[(1, [g]), (0, [h for h in range(3) if h != g])] for g in range(3)]
-    truth = oracles.modifier_scan(parts, np.array([39, 34, 24]), each)
+    truth = score_oracle.scan(*(ROWS[g == GROUP] for g in "abc"), contrasts=np.eye(3))
     agrees(cs.modifier_scan(xp(ROWS), GROUP), truth)
 
 
-def test_a_number(xp):
-    part = np.argsort(np.argsort(AGE)) // 25
-    knots = np.pad(np.quantile(AGE, np.linspace(0, 1, 5)), 3, "edge")
-    fit = np.hstack([np.eye(4)[part], interpolate.BSpline(knots, np.eye(7), 3)(AGE)])
-    left = ROWS - fit @ np.linalg.lstsq(fit, ROWS, rcond=1e-10)[0]
-    levels = [(g / 4, [g]) for g in range(4)]
-    truth = oracles.modifier_scan([left[part == g] for g in range(4)], np.full(4, 22.5), [levels])
-    agrees(cs.modifier_scan(xp(ROWS), AGE), truth)
+@pytest.mark.parametrize(("shape", "parts"), [("trend", 4), ("any", 8)])
+def test_a_number(xp, shape, parts):
+    rows = ROWS[: len(ROWS) // parts * parts]
+    age = np.linspace(20, 80, len(rows))
+    middle = (np.arange(parts) + 0.5) / parts
+    curves = [middle, np.cos(2 * np.pi * middle), np.cos(3 * np.pi * middle)]
+    each = len(age) // parts
+    Z = [np.cos(np.pi * (np.arange(each) + 0.5) / each)] * parts
+    contrasts = curves if shape == "any" else curves[:1]
+    truth = score_oracle.scan(*np.split(rows, parts), Z=Z, contrasts=contrasts)
+    order = np.random.default_rng(0).permutation(len(age))
+    agrees(cs.modifier_scan(xp(rows[order]), age[order], shape=shape), truth)
+
+
+def test_a_link_that_rises_and_falls():
+    by = np.linspace(0, 1, 800)
+    X = planted(np.sin(np.pi * by) - 0.6)
+    trend = cs.modifier_scan(X, by)
+    assert trend.rejected == [] and 'shape="any"' in repr(trend)
+    edges = cs.modifier_scan(X, by, shape="any").edges()
+    assert edges[["node", "partner", "trend"]].to_numpy().tolist() == [[0, 1, "rises, then falls"]]
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("level", [lambda t: t > 0.43, lambda t: np.exp(-200 * (t - 0.3) ** 2)])
+def test_a_step_or_a_bump_in_level_is_no_rewiring(level):
+    rng, by = np.random.default_rng(0), np.linspace(0, 1, 600)
+    draws = (rng.standard_normal((600, 10)) + 3 * level(by)[:, None] for _ in range(20))
+    assert sum(cs.modifier_scan(X, by).reject.any() for X in draws) <= 3
 
 
 @pytest.mark.parametrize(

@@ -8,17 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from scipy import sparse, special, stats
+from scipy import sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
 from bench.rates import grid
-from compsket_xp._fit import rows
-from compsket_xp._infer.score import saddlepoint, terms
-from compsket_xp.core._robust import cumulants
+from compsket_xp._fit import weighted
 
-from . import oracles
-from .conftest import BACKENDS, Backend, shared, shared_file, stream_by
+from . import oracles, score_oracle
+from .conftest import shared, shared_file, stream_by
 from .oracles import close, host
 
 ROBUST = {"method": "robust"}
@@ -32,72 +30,77 @@ def skewed(n1=90, n2=60, p=10, seed=0):
 
 
 def agrees(result, truth):
-    """The saddlepoint is solved to 1e-3, which leaves about that much in log p."""
     close(result.statistic, truth[0], 1e-7)
-    close(np.log(host(result.pvalue)), np.log(truth[1]), 2e-3)
+    close(np.log(host(result.pvalue)), np.log(truth[1]), 1e-6)
 
 
-@pytest.mark.parametrize("shape", [(90, 60, 10), (20, 35, 30)])
+@pytest.mark.parametrize("shape", [(90, 60, 10), (20, 35, 30), (12, 9, 30), (260, 300, 5)])
 def test_scan(xp, shape):
     X = skewed(*shape)
     result = cs.nodewise_scan(*xp(*X), **ROBUST)
-    agrees(result, oracles.robust_scan(*X))
+    agrees(result, score_oracle.scan(*X))
     assert result.settings["method"] == "robust"
 
 
 def test_batches_of_responses(xp):
     data = cs.simulate.regressions(40, 50, 6, rho=[0, 2], noise="t4", batch=3, rng=0).data
     truth = [
-        [oracles.robust(X1, X2, y1[:, i], y2[:, i]) for i in (0, 1)]
+        [score_oracle.single(X1, X2, y1[:, i], y2[:, i]) for i in (0, 1)]
         for X1, X2, y1, y2 in zip(*data, strict=True)
     ]
     agrees(cs.sparse_test(*xp(*data), **ROBUST), np.moveaxis(truth, -1, 0))
     X1, X2, Y1, Y2 = data
     truth = [
-        oracles.robust(X1[0], X2[0], y1[:, 0], y2[:, 0]) for y1, y2 in zip(Y1, Y2, strict=True)
+        score_oracle.single(X1[0], X2[0], y1[:, 0], y2[:, 0]) for y1, y2 in zip(Y1, Y2, strict=True)
     ]
     one_design = cs.sparse_test(*xp(X1[0], X2[0], Y1[..., :1], Y2[..., :1]), **ROBUST)
     agrees(one_design, np.transpose(truth)[..., None])
     agrees(cs.sparse_test(*xp(X1[0], X2[0], Y1[0, :, 0], Y2[0, :, 0]), **ROBUST), truth[0])
 
 
-def test_saddlepoint_against_the_binomial():
-    n, pi, counts = 400, 0.15, np.array([70, 85, 100, 120])
-    terms, sd = np.full((n, 1, 4), 1 / np.sqrt(n * pi * (1 - pi))), np.sqrt(n * pi * (1 - pi))
-    with np.errstate(all="ignore"):
-        log_p = saddlepoint.log_upper_tail(
-            (counts[None] - n * pi) / sd, lambda at, t: cumulants(terms[..., at], t, np.array(pi))
-        )
-    mid = stats.binom.sf(counts, n, pi) + stats.binom.pmf(counts, n, pi) / 2
-    close(np.exp(log_p[0]) / mid, 1, 0.04)
+def test_strong_partners_are_freed_from_the_ridge(xp):
+    data = cs.simulate.network(150, 120, 20, n_edges=1, coupling=0.48, rng=0)
+    agrees(cs.nodewise_scan(*xp(data.X1, data.X2), **ROBUST), score_oracle.scan(data.X1, data.X2))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("pi", [0.02, 0.5, 0.9])
-def test_cumulants_from_a_slight_tilt_to_a_huge_one(pi, dtype):
-    x, t = np.random.default_rng(0).standard_normal((300, 1)), np.logspace(-2, 4, 7)
-    u = x * t
-    tilted = special.expit(u + special.logit(pi))
-    each = np.logaddexp(np.log1p(-pi), np.log(pi) + u) - pi * u
-    truth = np.sum([each, x * (tilted - pi), x * x * tilted * (1 - tilted)], axis=1)
-    found = cumulants(*(np.asarray(a, dtype) for a in (x, t, pi)))
-    np.testing.assert_allclose(found, truth, rtol=1e-4, atol=1e-5)
+def test_two_valued_columns():
+    X = 1.0 * (np.random.default_rng(0).random((2, 40, 8)) < 0.5)
+    agrees(cs.nodewise_scan(*X, serial=False, **ROBUST), score_oracle.scan(*X))
 
 
-def test_many_tails_are_summed_in_float32(xp, monkeypatch):
-    monkeypatch.setattr(terms, "_MANY_TERMS", 0)
-    X = skewed()
-    agrees(cs.nodewise_scan(*xp(*X), **ROBUST), oracles.robust_scan(*X))
+def test_the_other_end_of_an_edge():
+    data = cs.simulate.network(70, 70, 20, n_edges=3, change=0.7, rng=3)
+    X = data.X1, data.X2
+    holm, adjusted = score_oracle.with_other_ends(score_oracle.scan_scores(X))
+    assert np.any(adjusted < holm / 2)
+    close(np.log(cs.nodewise_scan(*X, **ROBUST).pvalue_adjusted), np.log(adjusted), 1e-6)
+
+
+def test_a_hub_has_all_of_its_edges_listed():
+    X1, X2 = np.random.default_rng(0).standard_normal((2, 3000, 30))
+    X2[:, 0] += 0.25 * X2[:, 1:13].sum(axis=1)
+    edges = cs.nodewise_scan(X1, X2, **ROBUST).edges()
+    assert {*map(frozenset, edges[["node", "partner"]].to_numpy())} >= {
+        frozenset({0, k}) for k in range(1, 13)
+    }
+
+
+def test_the_default_takes_more_features_than_rows():
+    data = cs.simulate.network(150, 130, 400, n_edges=2, change=0.9, rng=0)
+    result = cs.nodewise_scan(data.X1, data.X2)
+    assert result.rejected == data.rewired and len(result.edges()) == 2
+    assert "because there are more features than rows" in repr(result)
 
 
 def test_covariates_ranks_and_nodes():
     X = skewed()
     Z = [np.random.default_rng(1).standard_normal((len(x), 2)) for x in X]
-    left = oracles.residuals_on(Z, X)
-    agrees(cs.nodewise_scan(*X, covariates=Z, **ROBUST), oracles.robust_scan(*left, spent=3))
+    agrees(cs.nodewise_scan(*X, covariates=Z, **ROBUST), score_oracle.scan(*X, Z=Z))
+    data = *(x[:, 1:] for x in X), *(x[:, 0] for x in X)
+    agrees(cs.sparse_test(*data, covariates=Z, **ROBUST), score_oracle.single(*data, Z))
     scores = [stats.norm.ppf(stats.rankdata(x, axis=0) / (len(x) + 1)) for x in X]
-    agrees(cs.nodewise_scan(*X, transform="rank", **ROBUST), oracles.robust_scan(*scores))
-    agrees(cs.nodewise_scan(*X, nodes=[7, 0], **ROBUST), oracles.robust_scan(*X)[:, [7, 0]])
+    agrees(cs.nodewise_scan(*X, transform="rank", **ROBUST), score_oracle.scan(*scores))
+    agrees(cs.nodewise_scan(*X, nodes=[7, 0], **ROBUST), score_oracle.scan(*X)[:, [7, 0]])
 
 
 @pytest.mark.parametrize("method", ["robust", "auto"])
@@ -118,7 +121,7 @@ def test_wherever_the_rows_are(kept, method, tmp_path, monkeypatch):
     given = list(given)
     options |= {"groupby": "g"} if len(given) == 1 else {}
     result = cs.nodewise_scan(*given, method=method, **options)
-    agrees(result, oracles.robust_scan(*X))
+    agrees(result, score_oracle.scan(*X))
     assert result.edges()["statistic"].tolist() == pytest.approx(
         cs.nodewise_scan(*X, **ROBUST).edges()["statistic"].tolist()
     )
@@ -127,7 +130,7 @@ def test_wherever_the_rows_are(kept, method, tmp_path, monkeypatch):
 def test_large_problems_use_float32_terms(monkeypatch):
     X = skewed(400, 300, 500)
     exact = cs.nodewise_scan(*X, **ROBUST)
-    monkeypatch.setattr(rows, "LARGE", 0)
+    monkeypatch.setattr(weighted, "LARGE", 0)
     narrow = cs.nodewise_scan(*X, **ROBUST)
     close(narrow.log_pvalue, exact.log_pvalue, 1e-3)
     assert not np.array_equal(narrow.statistic, exact.statistic)
@@ -193,7 +196,7 @@ def test_default_for_single_tests():
     noise = np.random.default_rng(0).standard_normal(300)
     for y, reason in (
         (y2, "nothing was found"),
-        (y2 + noise, "variance differs"),
+        (y2 + noise, "variances differ"),
         (y2 + noise**3, "heavy tails"),
     ):
         assert reason in cs.sparse_test(X1, X2, y1, y).settings["method_reason"]
@@ -211,21 +214,17 @@ def test_command_line(cli, tmp_path):
 
 
 @pytest.mark.parametrize(("rows", "wider"), [((200, 190), 0), ((200, 190), 1), ((190, 200), 0)])
-def test_advice_for_samples_on_different_scales(rows, wider):
+def test_samples_on_different_scales_keep_their_power(rows, wider):
     data = cs.simulate.network(*rows, 40, n_edges=2, rng=0)
     X = [data.X1, data.X2]
-    assert "Divide" not in repr(cs.nodewise_scan(*X, **ROBUST))
     X[wider] = 3 * X[wider]
-    advice = repr(cs.nodewise_scan(*X))
-    assert f"the variance in sample {wider + 1}" in advice
-    X[wider] = X[wider] / float(advice.partition("that sample by ")[2].partition(":")[0])
     assert cs.nodewise_scan(*X).rejected == data.rewired
 
 
 def test_heavier_tails_in_the_smaller_sample():
     rng = np.random.default_rng(0)
     X = rng.standard_t(3, (60, 6)), rng.standard_normal((400, 6))
-    agrees(cs.nodewise_scan(*X, **ROBUST), oracles.robust_scan(*X))
+    agrees(cs.nodewise_scan(*X, **ROBUST), score_oracle.scan(*X))
 
 
 def test_default_doubts_a_weak_hit_from_a_small_sample():
@@ -241,7 +240,7 @@ def test_default_doubts_a_weak_hit_from_a_small_sample():
 def test_z_scores():
     X = skewed()
     found = cs.nodewise_scan(*map(sparse.csr_array, X), transform="zscore", **ROBUST)
-    agrees(found, oracles.robust_scan(*(stats.zscore(x, ddof=1) for x in X)))
+    agrees(found, score_oracle.scan(*(stats.zscore(x, ddof=1) for x in X)))
 
 
 @pytest.mark.parametrize("null", ["heavy tails", "series"])
@@ -272,25 +271,3 @@ def test_a_skewed_design_keeps_the_exact_t_at_its_hits():
         result = cs.sparse_test(X1, X2, noise[0], noise[1] + 0.6 * X2[:, 0])
         kept.append(result.reject and result.settings["method"] == "analytic")
     assert sum(kept) >= 25
-
-
-@pytest.mark.usefixtures("quiet")
-@pytest.mark.parametrize(
-    ("xp", "by"), [(Backend("numpy"), True), *((Backend(b), False) for b in BACKENDS)], ids=str
-)
-def test_power_sums_give_the_tails_of_all_terms(xp, by, monkeypatch):
-    """With some changes too strong for the series, whose tails must come from the rows."""
-    rng = np.random.default_rng(0)
-    X = rng.standard_t(5, (6001, 12))
-    X[:2500, :3] += X[:2500, 3:6] * [0.1, 0.2, 3]
-
-    def scan():
-        if by:
-            return cs.modifier_scan(xp(X), np.arange(len(X)) * 1.0)
-        return cs.nodewise_scan(*xp(X[:2500], X[2500:]), method="robust")
-
-    exact, passes, sums_over = scan().log_pvalue, [], terms.sums_over
-    monkeypatch.setattr(terms, "_MANY_TERMS", 0)
-    monkeypatch.setattr(terms, "sums_over", lambda *x: passes.append(x[1]) or sums_over(*x))
-    close(scan().log_pvalue, exact, 1e-3)
-    assert 0 < len(passes[1].test) < len(passes[0].test) / 2

@@ -15,7 +15,7 @@ from scipy import sparse
 import compsket_xp as cs
 from compsket_xp._rows import source
 
-from . import oracles, test_gpu_server
+from . import score_oracle, test_gpu_server
 from .conftest import ROOT
 from .oracles import close
 from .test_robust import agrees, skewed
@@ -34,7 +34,7 @@ def test_jax_rows_on_several_devices():
         moments = cs.Moments().update(rows[0])
         found = scan.edges(0.9), scan.partners(2, nodes=[0]), moments.cross_products
     truth = cs.nodewise_scan(*X, method="robust")
-    agrees(scan, oracles.robust_scan(*X))
+    agrees(scan, score_oracle.scan(*X))
     close(cs.nodewise_scan(*rows, method="robust").pvalue, scan.pvalue)
     close(single.pvalue, cs.nodewise_scan(*X).pvalue, 1e-6)
     close(found[0]["statistic"], truth.edges(0.9)["statistic"], 1e-6)
@@ -117,13 +117,13 @@ def test_no_tensor_goes_to_dasks_workers(threads, named):
         rows = [da.from_array(x, chunks=(25, 7)).persist() for x in X]
         given = {"client": client} if named else {}
         scan = cs.nodewise_scan(*rows, method="robust", backend="torch", **given)
-    agrees(scan, oracles.robust_scan(*X))
+    agrees(scan, score_oracle.scan(*X))
     assert threads == {(False, False), (True, True)}
 
 
 def test_a_memory_limit_holds_dasks_threads_back(threads):
     rows = [da.from_array(x, chunks=(25, 7)) for x in X]
-    agrees(cs.nodewise_scan(*rows, method="robust", memory_limit="1MB"), oracles.robust_scan(*X))
+    agrees(cs.nodewise_scan(*rows, method="robust", memory_limit="1MB"), score_oracle.scan(*X))
     assert threads == {(True, False)}
 
 

@@ -33,9 +33,11 @@ _HARMFUL = 1.15  # "unequal variances": a factor of t^2 that doubles the level o
 _HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other's, for shuffles
 _FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
 _JOINTLY, _ROWS_A_COLUMN = 32, 4  # "heavy tails": columns whose kurtosis is taken together
+_RULED = 0.25  # "outliers", single test: the kurtosis over n if one row has half of the squares
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _EXAMINED = 1024, 16384  # rows of a sample, at least and at most; between them, one block's worth
 OUTLIERS = "some features have heavy tails or outliers"
+_UNEQUAL = "the variances differ between the samples"
 SPREAD_TAILS = "the tails are heavy, and the covariates take over a tenth of a sample's rows"
 
 
@@ -138,14 +140,9 @@ def of_residuals(sketches: ResponseSketches) -> list[Shape]:
     for r, own in zip(sketches.pooled_residuals, blocks, strict=True):
         size = matrices.stacked([x for _, x in sorted(own, key=lambda found: found[0])])
         r = r * inverse_lengths(xp.sum(r * r, axis=-2, keepdims=True))
-        terms = (size - xp.mean(size, axis=-2, keepdims=True)) * (
-            xp.abs(r) - xp.mean(xp.abs(r), axis=-2, keepdims=True)
-        )
-        spreads = [xp.std(x, axis=-2) for x in (size, xp.abs(r))]
-        wanted += [
-            xp.sum(r**4, axis=-2),
-            linalg.ratio(xp.mean(terms, axis=-2), spreads[0] * spreads[1]),
-        ]
+        a, b = (x - xp.mean(x, axis=-2, keepdims=True) for x in (size, xp.abs(r)))
+        spreads = xp.std(a, axis=-2) * xp.std(b, axis=-2)
+        wanted += [xp.sum(r**4, axis=-2), linalg.ratio(xp.mean(a * b, axis=-2), spreads)]
     first, second, *found = arrays.fetch(*sketches.squares, *wanted)
     counts, made = [own.count for own in sketches.samples], ~sketches.exact
     # Glejser's test. Where large rows are noisy they mostly are in both samples.
@@ -171,6 +168,15 @@ def _heavy_tails(shapes: Sequence[Shape], extents: Sequence[Extent], level: floa
     return min(chances) < level
 
 
+def _is_ruled(own: Shape) -> bool:
+    return own.kurtosis is not None and bool(own.kurtosis.max() > _RULED * own.examined)
+
+
+def _lenient(chance: float) -> float:
+    """The level of a check whose harm can be large while its evidence is slight."""
+    return float(_HIDDEN * (chance / TO_CHOOSE) ** 0.5)
+
+
 def _least_ratios(wide: Shape, other: Shape, level: float) -> Host:
     """(..., p): lower confidence bounds for one sample's variances over the other's, from 1."""
     ratios = np.nan_to_num(wide.variance / other.variance, posinf=0)
@@ -179,7 +185,7 @@ def _least_ratios(wide: Shape, other: Shape, level: float) -> Host:
 
 
 def _unequal_variances(
-    columns: Sequence[Shape], noise: Sequence[Shape], level: float, hidden: float
+    columns: Sequence[Shape], noise: Sequence[Shape], level: float, hidden: float, harmless: float
 ) -> bool:
     """Whether t^2 is too large, as when a feature and a noise are both wider in one sample."""
     for i in (0, 1):
@@ -193,7 +199,7 @@ def _unequal_variances(
         inflation = (
             ((1 - share) * a * b + share) / (share * a + 1 - share) / (share * b + 1 - share)
         )
-        if np.max(inflation) > (1 if own == hidden else _HARMFUL):
+        if np.max(inflation) > (1 if own == hidden else harmless):
             return True
     return False
 
@@ -211,27 +217,29 @@ def departures(
 ) -> list[str]:
     """What speaks against the exact t, in words. A scan has no ``noise``.
 
-    Variances that a small sample could hide count only where there may be ``hits``.
+    Slight evidence counts only where there may be ``hits``.
     """
     level, reasons = chance / _CHECKS, []
-    if _heavy_tails(noise or columns, () if noise else extents, level):
-        reasons.append(
-            "the residuals have heavy tails, or grow with their rows" if noise else OUTLIERS
-        )
-    if _unequal_variances(
-        columns, noise, level, _HIDDEN * (chance / TO_CHOOSE) ** 0.5 if hits else level
-    ):
-        reasons.append("the variances differ between the samples")
+    lenient = _lenient(chance) if hits else level
+    if not noise and _heavy_tails(columns, extents, level):
+        reasons.append(OUTLIERS)
+    elif noise:  # a design with far rows is harmless only if they follow the model as the others do
+        far = hits and _heavy_tails(columns, (), TO_CHOOSE)
+        if _heavy_tails(noise, (), lenient if far else level):
+            reasons.append("the residuals have heavy tails, or grow with their rows")
+        elif far and any(map(_is_ruled, columns)):
+            reasons.append("a few rows hold most of a feature's variance")
+    harmless = 1 if noise and chance == TO_CHOOSE else _HARMFUL
+    if _unequal_variances(columns, noise, level, lenient, harmless):
+        reasons.append(_UNEQUAL)
     return reasons
 
 
 def against_shuffles(columns: Sequence[Shape], noise: Sequence[Shape]) -> list[str]:
     """Shuffles allow for any tails that the samples share."""
     shapes, reasons = sorted(noise or columns, key=lambda own: own.count), []
-    if _unequal_variances(
-        columns, noise, TO_WARN / _CHECKS, _HIDDEN * (TO_WARN / TO_CHOOSE) ** 0.5
-    ):
-        reasons.append("the variances differ between the samples")
+    if _unequal_variances(columns, noise, TO_WARN / _CHECKS, _lenient(TO_WARN), _HARMFUL):
+        reasons.append(_UNEQUAL)
     if not _heavy_tails(shapes, (), TO_CHOOSE):
         return reasons
     small, large = (np.mean(own.kurtosis) for own in shapes if own.kurtosis is not None)

@@ -1,0 +1,198 @@
+"""The robust score of docs/p-values.md, one pair at a time. It shares no code with the package.
+
+Lists go by cell. ``units`` is None for independent rows, "series", or each row's cluster.
+"""
+
+from types import SimpleNamespace
+
+import numpy as np
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from . import oracles
+
+
+def _less_fit(X, Z):
+    return X - Z @ np.linalg.lstsq(Z, X, rcond=1e-10)[0]
+
+
+def _designs(X, Z):
+    return [np.c_[np.ones(len(x)), *([] if Z is None else [Z[i]])] for i, x in enumerate(X)]
+
+
+def _unit(cells):
+    return [x / np.sqrt(np.mean(np.vstack(cells) ** 2, axis=0)) for x in cells]
+
+
+def weighted(X, Z, also=None):
+    """The weighted features with unit columns; and ``also`` under the same weights."""
+    X = _unit(list(map(_less_fit, X, Z)))
+    w = [1 / np.sqrt(np.sum(x * x, axis=1, keepdims=True) + 4) for x in X]
+    return [
+        _unit([_less_fit(a * x, a * z) for a, x, z in zip(w, own, Z, strict=True)])
+        for own in ([X] if also is None else [X, also])
+    ]
+
+
+def penalties(C, n):
+    load = len(C) / n
+    return 10 * load / np.diag(np.linalg.inv(C + 0.1 * load * np.eye(len(C))))
+
+
+def ridge(C, n, j):
+    """Node j's coefficients, with the penalty's centre moved three times to the large ones."""
+    L, rest = penalties(C, n), np.arange(len(C)) != j
+    inverse = np.linalg.inv(C + np.diag(L))
+    spread = np.sqrt(np.diag(inverse @ C @ inverse))
+    error, L = (spread * spread[j] / inverse[j, j])[rest] / np.sqrt(n), L[rest]
+
+    def centred_on(centre):
+        return np.linalg.solve(C[rest][:, rest] + np.diag(L), C[rest, j] + L * centre)
+
+    centre, large = np.zeros(len(L)), np.zeros(len(L), bool)
+    for _ in range(3):
+        coef = centred_on(centre)
+        large |= np.abs(coef - centre) > 4 * error
+        gap = (coef - centre) * large
+        if np.abs(gap).max() > 1e-12:
+            moved = centred_on(centre + gap) - coef
+            centre = centre + gap * (L * gap @ gap) / (L * gap @ (gap - moved))
+    return centred_on(centre)
+
+
+def clipped(cells):
+    widest = np.max([np.mean(x * x, axis=0) for x in cells], axis=0)
+    bound = 2 * np.sqrt(widest * max(1, min(map(len, cells)) / 200))
+    return [np.clip(x, -bound, bound) for x in cells]
+
+
+def _shape(cells):
+    standard = np.concatenate([stats.zscore(x) for x in cells])
+    return np.mean(standard**3), min(np.mean(standard**4) - 3, 0)
+
+
+def slopes(x, r, free):
+    """Each cell's slope of r on x, its variance for independent rows, and the squares of x."""
+    n, cells = np.array([len(own) for own in x]), list(zip(x, r, strict=True))
+    c = np.array([np.corrcoef(a, b)[0, 1] for a, b in cells])
+    k = np.array([np.mean((a * b) ** 2) / np.mean(a**2) / np.mean(b**2) for a, b in cells])
+    k -= 1.3 * c**2
+    k = (n * k + 300 * np.average(k, weights=n)) / (n + 300)
+    skewness, flatness = np.multiply(_shape(x), _shape(r))
+    k = np.maximum(k, 1 + np.maximum(skewness * c, 0) / 3 + flatness * c**2 / 12)
+    xx, rr = (n * [np.var(own) for own in cells] for cells in (x, r))
+    return c * np.sqrt(rr / xx), (k - c**2) * rr / xx / free, xx
+
+
+def _acf(x):
+    x = x - x.mean()
+    return np.correlate(x, x, "full")[len(x) :] / (x @ x)
+
+
+def _lags(X, R):
+    """Each lag's weight in Bartlett's factor, and whether it clearly matters."""
+    n, pairs = len(X), 1 - np.arange(1, len(X)) / len(X)
+    squares = [np.mean([_acf(column) ** 2 for column in A.T], axis=0) for A in (X, R)]
+    size = n / pairs * np.sqrt(squares[0] * squares[1])
+    return np.maximum(1 - 1 / size, 0) / pairs, (size > 2) & (pairs > 7 / 8)
+
+
+def _leverage(X, T, cuts, free):
+    """For least squares: each sample's factor, by solving for its noise from n x n matrices."""
+    hat = X @ np.linalg.pinv(X)
+    W, M = T - hat @ T, np.array([[np.sum(hat[a, b] ** 2) for b in cuts] for a in cuts])
+    M += np.diag(free + 1 - 2 * np.array([np.trace(hat[cut, cut]) for cut in cuts]))
+    squares = [[A[cut] @ A[cut] for cut in cuts] for A in (W, T)]
+    return np.linalg.solve(M, squares[0]) / squares[1] * free
+
+
+def scores(X, R, Z, contrasts=((1, 0),), units=None, inverse=None, exact=False, kept=1):
+    """z[test, contrast, feature] of weighted rows. The fit is ``inverse``, ``exact`` or local."""
+    whole, ends = np.vstack(X), np.cumsum([0, *map(len, X)])
+    cuts = list(map(slice, ends[:-1], ends[1:]))
+    dof = free = np.array([len(z) - np.linalg.matrix_rank(z) - 1.0 for z in Z])
+    if exact:
+        inverse = np.linalg.pinv(whole.T @ whole)
+        dof = free + 1 - [np.trace(x @ inverse @ x.T) for x in X]
+    X, R, series = clipped(X), clipped(R), isinstance(units, str)
+    lags = list(map(_lags, X, R)) if series else None
+    z = np.zeros((R[0].shape[1], len(contrasts), whole.shape[1]))
+    for j, h, k in np.ndindex(z.shape):
+        x, r = [own[:, k] for own in X], [own[:, j] for own in R]
+        b, variance, xx = slopes(x, r, free)
+        w = contrasts[h] - np.average(contrasts[h], weights=xx)
+        T = np.concatenate([a * (own - own.mean()) for a, own in zip(w, x, strict=True)])
+        e = [own - np.average(b, weights=xx) * a for own, a in zip(r, x, strict=True)]
+        e = np.concatenate([own - own.mean() for own in e])
+        if exact:
+            variance *= _leverage(whole, T, cuts, free)
+        if series:
+            for i, (weights, clear) in enumerate(lags):
+                sums = weights @ (_acf(x[i]) * _acf(r[i])), clear @ _acf((T * e)[cuts[i]])
+                variance[i] *= 1 + 2 * max(0, *sums)
+        elif units is not None:
+            left = T if inverse is None else T - whole @ inverse @ (whole.T @ T)
+            ratios = [np.sum(np.bincount(units, t) ** 2) / (t @ t) for t in (T * e, left * e)]
+            variance *= max(ratios) / kept
+        u = (w * xx) ** 2 * variance
+        nu = u.sum() ** 2 / np.sum(u**2 / dof)
+        z[j, h, k] = np.sqrt((nu - 0.5) * np.log1p((w * xx @ b) ** 2 / u.sum() / nu))
+    return z
+
+
+def _summary(z, scan):
+    """Each test's largest score, and its p-value after Sidak's correction."""
+    z = z * (1 - np.eye(len(z))[:, None, :]) if scan else z
+    top, count = z.max(axis=(1, 2)), z.shape[1] * (z.shape[2] - scan)
+    return np.array([top, -np.expm1(count * np.log1p(-2 * stats.norm.sf(top)))])
+
+
+def scan_scores(X, Z=None, constraints=0, **more):
+    Z = _designs(X, Z)
+    (X,), free = weighted(X, Z), sum(len(z) - np.linalg.matrix_rank(z) + 1 for z in Z)
+    whole = np.vstack(X)
+    C, (n, p) = whole.T @ whole / len(whole), whole.shape
+    V = np.linalg.eigh(C)[1][:, :constraints]
+    C = C + V @ V.T
+    A = np.array([np.insert(-ridge(C, free, j), j, 1) for j in range(p)])
+    inverse = np.linalg.inv(C + np.diag(penalties(C, free))) / n if len(X) == 2 else None
+    return scores(X, [x @ A.T for x in X], Z, inverse=inverse, **more)
+
+
+def scan(*X, **more):
+    return _summary(scan_scores(X, **more), True)
+
+
+def single(X1, X2, y1, y2, Z=None, **more):
+    X, Z = (X1, X2), _designs((X1, X2), Z)
+    X, y = weighted(X, Z, [np.c_[y1], np.c_[y2]])
+    R = np.split(_less_fit(np.vstack(y), np.vstack(X)), [len(X1)])
+    return _summary(scores(X, R, Z, exact=True, **more), False)[:, 0]
+
+
+def local(X1, X2, y1, y2, neighbors="auto", **more):
+    fit = oracles.local(X1, X2, y1, y2, neighbors)
+    Z = _designs((X1, X2), None)
+    X, R = weighted((X1, X2), Z, np.split(fit.z[:, None], [len(X1)]))
+    top, pvalue = _summary(scores(X, R, Z, **more), False)[:, 0]
+    return SimpleNamespace(**vars(fit), top=top, pvalue=pvalue)
+
+
+def local_scan(X1, X2, neighbors="auto", **more):
+    p, X1 = X1.shape[1], X1 * oracles.on_one_scale(X1, X2)
+    others = ([np.delete(x, j, 1) for x in (X1, X2)] for j in range(p))
+    fits = [oracles.local(*X, X1[:, j], X2[:, j], neighbors, p) for j, X in enumerate(others)]
+    Z, R = _designs((X1, X2), None), np.column_stack([fit.z for fit in fits])
+    z = scores(*weighted((X1, X2), Z, np.split(R, [len(X1)])), Z, **more)
+    return SimpleNamespace(fits=fits, z=z, summary=_summary(z, True))
+
+
+def with_other_ends(z):
+    """Holm's p-values of a scan, and then those of each node's strongest partner."""
+    p, raw = len(z), _summary(z, True)[1]
+    z, holm = z[:, 0] * (1 - np.eye(p)), multipletests(raw, method="holm")[1]
+    adjusted = holm.copy()
+    for j, k in enumerate(z.argmax(axis=1)):
+        if z[k, j] > stats.norm.isf(1 / (8 * p)) or z[k, j] >= np.sort(z[k])[-8:][0]:
+            adjusted[k] = min(adjusted[k], max(holm[j], 2 * p * stats.norm.sf(z[k, j])))
+    return holm, np.maximum(adjusted, raw)
