@@ -135,11 +135,8 @@ class Options:
     by_kind: str | None = _scan_option(
         None, None, "how --by is taken", choices=("number", "category")
     )
-    shape: str | None = _scan_option(
-        None,
-        None,
-        "the change that is sought along --by (default: trend)",
-        choices=("trend", "any"),
+    shape: str = _scan_option(
+        "trend", None, "the change that is sought along --by", choices=("trend", "any")
     )
 
     groupby: Any = _scan_option()

@@ -23,7 +23,7 @@ SHAPES = [(40, 30, 12), (20, 45, 26), (20, 24, 30)]  # p below both, above one, 
 def test_scan(xp, shape, center):
     X = oracles.samples(*shape)
     truth = oracles.scan(*X, center)
-    analytic = cs.nodewise_scan(*xp(*X), center=center)
+    analytic = cs.nodewise_scan(*xp(*X), method="analytic", center=center)
     close(analytic.statistic, truth.top)
     close(analytic.pvalue, truth.pvalue)
     for test, statistic, bar in (

@@ -97,8 +97,8 @@ def test_layer_normed_embeddings(store):
         store(torch.nn.functional.layer_norm(torch.randn(n, 64) + 1, [64], weight, bias))
         for n in (300, 200)
     ]
-    with pytest.warns(cs.CompsketWarning, match="obey 1 linear constraint"):
-        found = cs.nodewise_scan(*X)
+    found = cs.nodewise_scan(*X)
+    assert "obey 1 linear constraint" in repr(found)
     assert found.rejected == []
     plain = [oracles.host(torch.as_tensor(x).double()) for x in X]
     truth = oracles.algorithm_1(*oracles.sketch(*oracles.log_contrast_sketch(*plain, 63)))

@@ -105,10 +105,10 @@ def test_no_warning_on_gaussian_data(shape):
 def test_warning_on_unequal_variances():
     X1, X2, y1, y2 = cs.simulate.regressions(300, 100, 20, rng=0).data
     y2 = y2 + 2 * np.random.default_rng(1).standard_normal(100)
-    with pytest.warns(cs.CompsketWarning, match="variance differs") as caught:
+    with pytest.warns(cs.CompsketWarning, match="variances differ") as caught:
         cs.sparse_test(X1, X2, y1, y2, method="analytic")
     assert caught[0].filename == __file__
-    with pytest.warns(cs.CompsketWarning, match="variance differs"):
+    with pytest.warns(cs.CompsketWarning, match="variances differ"):
         cs.nodewise_scan(cs.Moments().update(X1), cs.Moments().update(2 * X2))
 
 

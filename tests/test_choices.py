@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("quiet")
 OPTIONS = {option.name: option for option in dataclasses.fields(Options)}
 OF_TESTS = {name for name, option in OPTIONS.items() if not option.metadata["scan_only"]}
 OF_TESTS -= {"test", "shuffle_check"}
-OF_SCANS = set(OPTIONS) - {"shuffle_check", "network_test", "by", "by_kind"}
+OF_SCANS = set(OPTIONS) - {"shuffle_check", "network_test", "by", "by_kind", "shape"}
 RULED = sorted({choice for rule in _choices.RULES for choice in rule.these + rule.those})
 
 

@@ -99,7 +99,7 @@ def _operator(name):
     setattr(Array, name, method)
 
 
-for _name in "add sub mul truediv pow matmul and or".split():
+for _name in "add sub mul truediv mod pow matmul and or".split():
     for _side in ("", "r", "i"):
         _operator(f"__{_side}{_name}__")
 for _name in "neg invert lt le gt ge eq ne getitem setitem".split():

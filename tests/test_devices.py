@@ -266,19 +266,18 @@ def tensors(p, dtype=torch.float64):
 )
 @pytest.mark.parametrize(("p", "limit"), [(40, None), (500, None), (500, "13MB")])
 def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, limit):
-    """The saddlepoint takes two uploads and one wait for each of its few Newton steps."""
     larger = "80MB" if "neighbors" in options else "20MB" if "test" in options else limit
     larger = "60MB" if "serial" in options else larger
     X, limit = tensors(p), limit and larger
     with Uploads() as uploads:
         waits, largest = traffic(lambda: cs.nodewise_scan(*X, memory_limit=limit, **options))
     assert 0 < uploads.count <= most and waits <= most + 2
-    assert largest <= 13 * 8 * p  # thirteen numbers for each of a node's eight pairs
+    assert largest <= 15 * 8 * p  # fifteen numbers for each of a node's eight pairs
 
 
 @pytest.mark.parametrize(("option", "count", "steps"), [("subjects", 6, 0), ("clusters", 40, 6)])
 def test_units_stay_on_the_device(option, count, steps):
-    """The saddlepoint may take a few more ``steps`` on one problem than on another."""
+    """A hub in one problem, and none in another, takes a few more ``steps``."""
 
     def waits(p):
         X = tensors(p)

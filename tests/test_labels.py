@@ -52,7 +52,7 @@ def test_vectors_with_other_row_labels_are_refused(option, wrap, spoil):
     def run(change):
         own = pd.Series(GROUP if option == "groupby" else np.arange(70) % 10, CELLS)
         if option == "y":
-            y = wrap(change(own[:40])), own[40:]
+            y = wrap(change(own[:40] / 3)), own[40:] / 3
             return cs.sparse_test(FRAME[:40], FRAME[40:], *y, serial=False, **EXACT)
         if option == "pair":
             return cs.nodewise_scan(

@@ -222,7 +222,7 @@ def test_a_hit_from_a_small_noisy_sample_is_warned_of():
         with warnings.catch_warnings(action="ignore"):
             result = cs.nodewise_scan(*X, **SEEDED)
         hits += bool(result.rejected)
-        silent += bool(result.rejected) and "variance differs" not in " ".join(result.warnings)
+        silent += bool(result.rejected) and "variances differ" not in " ".join(result.warnings)
     assert silent <= 2 and hits >= 10
 
 

@@ -114,10 +114,15 @@ class _Rows:
         noise = gaussian.of_residuals(sketches) if isinstance(sketches, ResponseSketches) else []
         return columns, noise
 
-    def departures(self, chance: float, hits: bool = True) -> list[str]:
-        problem = self.problem
+    def departures(self, chance: float, evidence: Evidence | None = None) -> list[str]:
+        problem, (columns, noise) = self.problem, self.shapes
         as_given = self.samples is problem.samples and problem.samples[0].covariates is None
-        return gaussian.departures(*self.shapes, problem.extents if as_given else (), chance, hits)
+        if noise and evidence is not None:
+            noise = gaussian.less_explained(noise, evidence.scores.f2)
+        hits = evidence is None or bool(evidence.reject.any())
+        return gaussian.departures(
+            columns, noise, problem.extents if as_given else (), chance, hits
+        )
 
 
 def _method(rows: _Rows) -> tuple[str, str]:
@@ -151,10 +156,10 @@ _METHODS: dict[str, Any] = {
 }
 
 
-def _doubts(rows: _Rows, sketches: Sketches, evidence: Evidence) -> list[str]:
+def _doubts(rows: _Rows, evidence: Evidence) -> list[str]:
     """Warnings of what a method that assumes something of the noise did not allow for."""
     if evidence.null_maxima is None:
-        reasons = rows.departures(gaussian.TO_WARN, bool(evidence.reject.any()))
+        reasons = rows.departures(gaussian.TO_WARN, evidence)
     else:
         reasons = gaussian.against_shuffles(*rows.shapes)
     return gaussian.warning(reasons, rows.problem.has_rows)
@@ -186,11 +191,8 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
     sketches = sketches or problem.sketch(samples)
     blurred = sketches.fit.columns.blurred
     if problem.options.inference == "auto":
-        if (
-            isinstance(problem, Scan)
-            and problem.may_be_wide
-            and (blurred or not sketches.fit.has_sketches)
-        ):
+        unfit = blurred or not sketches.fit.has_sketches
+        if unfit and isinstance(problem, Scan) and problem.may_be_wide:
             method = "robust"
             reason = "some columns nearly determine each other" if blurred else "few rows are left"
         problem = _with_method(problem, method)
@@ -206,7 +208,7 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
     plain = chosen and inference == "analytic" and problem.has_rows and problem.sigma is None
     if examine and evidence.unchecked and not plain:
         with optional("The check of Gaussian noise", notes):
-            doubts = _doubts(rows, sketches, evidence)
+            doubts = _doubts(rows, evidence)
             notes, plain = notes + doubts, not doubts and evidence.null_maxima is None
     if blurred and (inference != "robust" or asked.test == "dense"):
         notes.append(Note(*_BLURRED))

@@ -199,14 +199,9 @@ class Examiner:
         for sample in (self.noise or self.samples)[:_MOST_SERIES]:
             most = min(sample.count, _LONGEST, max(sample.rows.most or _LONGEST, _MOST_ROWS))
             if most > 2 * (_order.LAGS + _order.FURTHER):
-                columns = np.linspace(0, sample.width - 1, min(sample.width, _LONG_COLUMNS)).astype(
-                    int
-                )
-                found.append(
-                    _order.long_lags(
-                        side_by_side(sample.rows.subset(np.arange(most)).columns(columns).dense())
-                    )
-                )
+                first = sample.rows.subset(np.arange(most))
+                rows = first.spaced_columns(min(sample.width, _LONG_COLUMNS))
+                found.append(_order.long_lags(side_by_side(rows)))
         for scores, likeness in arrays.fetch(*found) if found else ():
             bar = -special.ndtri(_FALSE_ALARM / len(found) / len(scores))
             if np.any((scores > bar) & (likeness > _HARMLESS_LIKENESS)):

@@ -6,7 +6,7 @@ Each constant names the null in bench/rates/grid.py that gives false hits withou
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -34,6 +34,7 @@ _HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other'
 _FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
 _JOINTLY, _ROWS_A_COLUMN = 32, 4  # "heavy tails": columns whose kurtosis is taken together
 _RULED = 0.25  # "outliers", single test: the kurtosis over n if one row has half of the squares
+_BEYOND_DOUBT = 50  # a t^2 whose difference itself makes the residuals grow with their rows
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _EXAMINED = 1024, 16384  # rows of a sample, at least and at most; between them, one block's worth
 OUTLIERS = "some features have heavy tails or outliers"
@@ -53,6 +54,9 @@ class Shape:
     mean: Host
     # The chance of Mardia's kurtosis, or of the growth of a noise with its row.
     jointly: float = 1.0
+    unexplained: Host | float = (
+        1.0  # the share of the variance that no true difference accounts for
+    )
 
 
 def _power_sums(place: int, cut: slice, block: Array) -> list[Array]:
@@ -115,8 +119,7 @@ def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) ->
         q = min(_JOINTLY, some.count // _ROWS_A_COLUMN, sample.width) * jointly
         sizes.append((sample.count, some.count, q))
         if q > 1:
-            chosen = np.linspace(0, sample.width - 1, q).astype(int)
-            wanted.append(_leverage_spread(fit.rows.columns(chosen).dense()))
+            wanted.append(_leverage_spread(fit.rows.spaced_columns(q)))
     found, shapes = iter(arrays.fetch(*wanted)), []
     for count, n, q in sizes:
         second, fourth, mean, fitted = (next(found) for _ in range(4))
@@ -156,6 +159,23 @@ def of_residuals(sketches: ResponseSketches) -> list[Shape]:
     ]
 
 
+def less_explained(noise: Sequence[Shape], f2: Host) -> list[Shape]:
+    """A true difference stays in the pooled residuals. Its strongest column has Cohen's ``f2``."""
+    explained = np.nan_to_num(f2 / (1 + f2)) * sum(own.variance * own.free for own in noise)
+    shares = (np.nan_to_num(explained / (own.variance * own.free)) for own in noise)
+    certain = np.any(np.nan_to_num(f2) * sum(own.free for own in noise) > _BEYOND_DOUBT)
+    return [
+        replace(own, unexplained=1 - share, jointly=1.0 if certain else own.jointly)
+        for own, share in zip(noise, shares, strict=True)
+    ]
+
+
+def _with_tails_allowed(own: Shape) -> Shape:
+    """With the degrees of freedom that give a variance of such tails its spread."""
+    kurtosis = 3 if own.kurtosis is None else np.maximum(own.kurtosis, 3)
+    return replace(own, free=own.free * 2 / (kurtosis - 1))
+
+
 def _heavy_tails(shapes: Sequence[Shape], extents: Sequence[Extent], level: float) -> bool:
     chances = [own.jointly * len(shapes) for own in shapes]
     for own in (own for own in shapes if own.kurtosis is not None and own.examined >= _FEWEST_ROWS):
@@ -179,7 +199,7 @@ def _lenient(chance: float) -> float:
 
 def _least_ratios(wide: Shape, other: Shape, level: float) -> Host:
     """(..., p): lower confidence bounds for one sample's variances over the other's, from 1."""
-    ratios = np.nan_to_num(wide.variance / other.variance, posinf=0)
+    ratios = np.nan_to_num(wide.unexplained * wide.variance / other.variance, posinf=0)
     bar = special.fdtri(wide.free, other.free, 1 - min(level / ratios.size, 0.5))
     return np.asarray(np.maximum(ratios / bar, 1))
 
@@ -238,6 +258,7 @@ def departures(
 def against_shuffles(columns: Sequence[Shape], noise: Sequence[Shape]) -> list[str]:
     """Shuffles allow for any tails that the samples share."""
     shapes, reasons = sorted(noise or columns, key=lambda own: own.count), []
+    columns, noise = (list(map(_with_tails_allowed, own)) for own in (columns, noise))
     if _unequal_variances(columns, noise, TO_WARN / _CHECKS, _lenient(TO_WARN), _HARMFUL):
         reasons.append(_UNEQUAL)
     if not _heavy_tails(shapes, (), TO_CHOOSE):

@@ -152,6 +152,12 @@ class Source:
     def columns(self, index: Sequence[int] | Host) -> Source:
         return self.map(functools.partial(matrices.take, index=index, axis=-1), width=len(index))
 
+    def spaced_columns(self, count: int) -> Array:
+        """A dense matrix of so many evenly spaced columns, read in blocks of the usual size."""
+        step, most = self.width // count, self.most and self.most * self.width // count
+        function = functools.partial(_spaced, slice(0, count * step, step))
+        return self.map(function, width=count, most=most).dense()
+
     def sent_to(self, device: Array, dtype: DType) -> Source:
         """These rows of the host, each block of which goes to a device as it is needed."""
         token = arrays.to_device(np.zeros(1), device, dtype)
@@ -223,6 +229,10 @@ class Source:
     def head(self, count: int) -> Host:
         """The first rows, dense and on the host."""
         return arrays.to_host(self.subset(np.arange(min(count, self.count))).dense())
+
+
+def _spaced(cut: slice, block: Any) -> Any:
+    return block[..., cut] * 1  # a view would keep the whole block alive
 
 
 def _send(token: Array, block: Any) -> Array:
