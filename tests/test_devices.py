@@ -396,8 +396,7 @@ def test_the_suite_needs_no_cupy():
     subprocess.run([sys.executable, "-c", code, "--co", "-q", "compsket_xp"], cwd=ROOT, check=True)
 
 
-def test_a_first_jax_scan_compiles_whole_steps(monkeypatch):
-    monkeypatch.setattr("compsket_xp._api.route._WIDE", 0)
+def test_a_first_jax_scan_compiles_whole_steps():
     assert len(launches.compilations(beside_release.data(53, "t5"))) <= 15
 
 

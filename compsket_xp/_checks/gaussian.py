@@ -37,6 +37,7 @@ _RULED = 0.25  # "outliers", single test: the kurtosis over n if one row has hal
 _BEYOND_DOUBT = 50  # a t^2 whose difference itself makes the residuals grow with their rows
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _EXAMINED = 1024, 16384  # rows of a sample, at least and at most; between them, one block's worth
+_COPIES = 8  # of a block that are alive at once, beside the fit
 OUTLIERS = "some features have heavy tails or outliers"
 _UNEQUAL = "the variances differ between the samples"
 SPREAD_TAILS = "the tails are heavy, and the covariates take over a tenth of a sample's rows"
@@ -114,7 +115,10 @@ def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) ->
     for sample in samples:
         at_hand, most = sample.at_hand(), int(np.clip(matrices.CHUNK // sample.width, *_EXAMINED))
         some = at_hand.subset(stretches(at_hand.count, most))
-        fit = some.with_rows(some.rows.in_blocks(sample.rows.most), center=True).adjusted(dtype)
+        block = max(matrices.CHUNK // sample.width // _COPIES, 1)
+        fit = some.with_rows(
+            some.rows.in_blocks(sample.rows.most).in_blocks(block), center=True
+        ).adjusted(dtype)
         wanted += [*source.reduce([fit.rows], _power_sums, plus)[0], fit.mean, fit.fitted]
         q = min(_JOINTLY, some.count // _ROWS_A_COLUMN, sample.width) * jointly
         sizes.append((sample.count, some.count, q))

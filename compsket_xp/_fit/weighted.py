@@ -6,8 +6,9 @@ ridge regression, a single test's is least squares, and a local fit is kept as i
 """
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from .sketches import Sketches
 
 _RIDGE_MATRICES = 6  # p x p, of the rows' dtype, that are alive at once beside the exact fit
 _FEWEST_LEFT = 0.1  # of the rows: what the ridge is taken to leave free, at the least
-_NODE_BLOCK = 2**21  # numbers: the freeing steps hold some eight arrays of this size
+_NODE_BLOCK = 2**19  # numbers: the freeing steps hold some eight arrays of this size
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,22 @@ def _ridge_weights(fit: _ridge.Ridge, nodes: Host, n: float, budget: Budget) -> 
     return linalg.joined((_ridge.residual_weights(fit, own, rows) for own in index), len(nodes))
 
 
-def _by_ridge(sketches: Sketches, nodes: Host) -> Iterator[WeightedFit]:
-    fit, cells = sketches.fit, sketches.samples
+def _correlations(
+    rows: Sequence[Sample], grams: Sequence[Array], constraints: Array, dtype: DType
+) -> tuple[Array, Array]:
+    """The (p, p) correlations, completed along the constraints; and the inverse lengths."""
+    both = Sample(source.concat([own.rows for own in rows]), False)
+    C = linalg.total(grams) if grams else both.gram(dtype).matrix
+    xp, unit = arrays.namespace(C), inverse_lengths(linalg.diagonal(C))
+    C = linalg.add_diagonal(linalg.scale_both_sides(C, unit), xp.astype(unit == 0, dtype))
+    if constraints is not None:
+        V = linalg.qr(linalg.ratio(arrays.to_device(constraints, unit), unit[:, None]))[0]
+        C += V @ V.mT
+    return C, unit
+
+
+def _by_ridge(sketches: Sketches, constraints: Array, with_inverse: bool) -> WeightedFit:
+    fit, cells, nodes = sketches.fit, sketches.samples, sketches.tested_columns()
     budget, columns, like = fit.budget, fit.columns, fit.factor.scale
     xp, n, p = arrays.namespace(like), sum(cell.count for cell in cells), budget.width
     dtype = xp.float32 if n * p * p >= LARGE else fit.dtype  # the ridge is well conditioned
@@ -119,27 +134,19 @@ def _by_ridge(sketches: Sketches, nodes: Host) -> Iterator[WeightedFit]:
     grams = [own.gram(dtype).matrix for own in weighted] if by_sums else []
     del weighted
     free = float(np.sum(columns.free)) + len(cells)
-    load = arrays.to_device(columns.used.sum() / free, like, dtype)
-    # A relation that is close but not exact could hide a change, so it is fitted both ways.
-    for constraints in [fit.constraints, *([None] if columns.blurred else [])]:
-        both = Sample(source.concat([own.rows for own in rows]), False)
-        C = linalg.total(grams) if grams else both.gram(dtype).matrix
-        unit = inverse_lengths(linalg.diagonal(C))
-        C = linalg.add_diagonal(linalg.scale_both_sides(C, unit), xp.astype(unit == 0, dtype))
-        if constraints is not None:
-            V = linalg.qr(linalg.ratio(arrays.to_device(constraints, unit), unit[:, None]))[0]
-            C += V @ V.mT
-        ridge = _ridge.ridge(C, load)
-        del C
-        weights, unit = _ridge_weights(ridge, nodes, free, budget), unit * n**0.5
-        found = rows_of(rows, fit, Scaling(unit, None, dtype, weights), nodes, dtype=dtype)
-        scaled = [G * unit[:, None] * unit for G in grams]
-        squares = _squares_of(found) if not grams else _from_grams(scaled, weights)
-        spent = p - xp.sum(ridge.penalty * linalg.diagonal(ridge.inverse))
-        left = xp.maximum(1 - spent / free, xp.full_like(spent, _FEWEST_LEFT))
-        testable, inverse = xp.astype(fit.factor.testable, dtype), ridge.inverse
-        inverse /= n
-        yield WeightedFit(found, squares, testable, inverse, None, unit, left)
+    C, unit = _correlations(rows, grams, constraints, dtype)
+    ridge = _ridge.ridge(C, arrays.to_device(columns.used.sum() / free, like, dtype))
+    del C
+    weights, unit = _ridge_weights(ridge, nodes, free, budget), unit * n**0.5
+    spent = p - xp.sum(ridge.penalty * linalg.diagonal(ridge.inverse))
+    left = xp.maximum(1 - spent / free, xp.full_like(spent, _FEWEST_LEFT))
+    inverse = ridge.inverse / n if with_inverse else None
+    del ridge
+    found = rows_of(rows, fit, Scaling(unit, None, dtype, weights), nodes, dtype=dtype)
+    scaled = [G * unit[:, None] * unit for G in grams]
+    squares = _from_grams(scaled, weights) if grams else _squares_of(found)
+    testable = xp.astype(fit.factor.testable, dtype)
+    return WeightedFit(found, squares, testable, inverse, None, unit, left)
 
 
 def _from_grams(grams: Sequence[Array], weights: Array) -> tuple[Array, Array]:
@@ -157,9 +164,8 @@ def _by_least_squares(sketches: ResponseSketches) -> WeightedFit:
     X = [replace(own, retain=True).in_blocks(budget.block(fit.dtype)) for own in X]
     again = Factoriser(X, budget, scan=False, least=1)(fit.dtype, fit.constraints, search=False)
     rows = regression.fitted(again, X, y, None)[0].rows()
-    testable = again.factor.testable * arrays.namespace(rows.like).astype(
-        fit.factor.testable, again.dtype
-    )
+    xp = arrays.namespace(rows.like)
+    testable = again.factor.testable * xp.astype(fit.factor.testable, again.dtype)
     inverse = linalg.upper_syrk(again.factor.U)
     return WeightedFit(rows, _squares_of(rows), testable, inverse, again.residual_dof)
 
@@ -180,10 +186,12 @@ def _on_local_fit(sketches: LocalSketches) -> WeightedFit:
     return WeightedFit(rows, _squares_of(rows), fit.factor.testable)
 
 
-def fits(sketches: Sketches) -> Iterator[WeightedFit]:
-    """The weighted fit of the sketches' tests; or two fits, each of which is to be tested."""
+def fits(sketches: Sketches, with_inverse: bool) -> list[Callable[[], WeightedFit]]:
+    """What makes the weighted fit of the sketches' tests; or two fits, each to be tested."""
     if isinstance(sketches, LocalSketches):
-        return iter([_on_local_fit(sketches)])
+        return [partial(_on_local_fit, sketches)]
     if isinstance(sketches, ResponseSketches):
-        return iter([_by_least_squares(sketches)])
-    return _by_ridge(sketches, sketches.tested_columns())
+        return [partial(_by_least_squares, sketches)]
+    # A relation that is close but not exact could hide a change, so it is fitted both ways.
+    ways = [sketches.fit.constraints, *([None] if sketches.fit.columns.blurred else [])]
+    return [partial(_by_ridge, sketches, constraints, with_inverse) for constraints in ways]

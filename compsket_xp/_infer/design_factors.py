@@ -142,24 +142,25 @@ class Clusters:
 
     @classmethod
     def of(
-        cls, fit: WeightedFit, clipped: Rows, codes: Host, left: Bound | None, kept: float
+        cls, fit: WeightedFit, bounds: list[Array], codes: Host, left: Bound | None, kept: float
     ) -> "Clusters":
-        rows = clipped.in_memory(
+        """``bounds`` are those at which the fit's X and R are clipped."""
+        rows = fit.rows.in_memory(
             _HELD_COPIES + (left is not None), "Summing over clusters or pairs"
         )
-        columns = [list(own) for own in zip(*rows.whole(), strict=True)]
+        whole = list(zip(*rows.whole(), strict=True))
+        each = zip(whole, bounds, strict=True)
+        columns = [map(partial(_score.clipped, bound=bound), own) for own, bound in each]
         if left is not None:  # the fit's own error is all that differs between near copies
-            columns.append([left(part, X) for part, (X, _) in enumerate(fit.rows.whole())])
+            columns.append(map(left, range(len(rows.counts)), whole[0]))
         order = np.argsort(codes, kind="stable")
         cell = np.repeat(range(len(rows.counts)), rows.counts)
         ends = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
         xp, index = arrays.namespace(rows.like), arrays.indices([order, cell[order]], rows.like)
-        held = []
-        while columns:
-            held.append(
-                xp.take(side_by_side(matrices.stacked(columns.pop(0))), index[0, :], axis=0)
-            )
-        return cls(rows, held, index[1, :], arrays.indices(ends, rows.like), kept)
+        joined = (side_by_side(matrices.stacked(list(own))) for own in columns)
+        held = [xp.take(own, index[0, :], axis=0) for own in joined]
+        sizes = rows.holding([[(held[0], rows.like[..., :0, :] * 1)]])  # without the rows
+        return cls(sizes, held, index[1, :], arrays.indices(ends, rows.like), kept)
 
     def refined(self, pairs: Pairs, design: Design, dof: Host, least: float) -> Pairs:
         wide = arrays.to_device(np.zeros(1), self.rows.like, arrays.widest(self.rows.like))

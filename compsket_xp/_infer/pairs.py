@@ -172,7 +172,7 @@ def strongest(
             found.append(_pick(parts, *given, **static))
             del parts, given
             shown.update()
-    picked = np.concatenate(arrays.fetch(*found), axis=-2)
+    picked = arrays.fetch(arrays.namespace(rows.like).concat(found, axis=-2))[0]
     place, z2, passing, *of_cells = picked.reshape(len(picked), -1)
     test = np.arange(len(z2)) // count
     comparison, feature = np.divmod(place.astype(int), width)

@@ -82,23 +82,31 @@ def _worth_listing(strongest: Strongest, first: int, most: int, least: float) ->
     return found.at((place < PAIRS_A_NODE) | (found.z > least))
 
 
-def _search(problem: Problem, sketches: Sketches, fit: WeightedFit, as_independent: bool) -> Found:
-    design, options, rows = problem.design, problem.options, fit.rows
-    cells, dof = _sizes(fit, sketches.fit.columns.free)
+def _clipped(
+    problem: Problem, sketches: Sketches, fit: WeightedFit, cells: Cells, codes: Host | None
+) -> tuple[WeightedFit, list[Array], Clusters | None]:
+    """The fit with clipped rows; any factors for least squares; and any clusters of the rows."""
+    rows, center = fit.rows, problem.options.center
     bounds = [_score.clip_bound(own / cells.count[..., 0], min(rows.counts)) for own in fit.squares]
-    codes = None if as_independent else design.clusters
-    left, fixed = None, []
-    if fit.dof is not None:
-        left, x = _unexplained(fit, bounds[0], cells, options.center)
-        fixed = [design_factors.of_leverage(fit, left, x, cells)]
-    elif codes is not None and fit.inverse is not None and design.modifier is None:
-        left = _unexplained(fit, bounds[0], cells, options.center)[0]
-    clipped = rows.clipped(*bounds)
-    series = Series.of(clipped, design) if options.serial else None
-    dependence: Series | Clusters | None = series
-    if series is None and codes is not None:
+    left, factors, clusters = None, [], None
+    if fit.inverse is not None:
+        left, x = _unexplained(fit, bounds[0], cells, center)
+        factors = [] if fit.dof is None else [design_factors.of_leverage(fit, left, x, cells)]
+    if codes is not None:
         kept = design_factors.kept_of_clusters(sketches.samples, codes)
-        dependence = Clusters.of(fit, clipped, codes, left, kept)
+        clusters = Clusters.of(fit, bounds, codes, left, kept)
+    return replace(fit, rows=rows.clipped(*bounds), inverse=None), factors, clusters
+
+
+def _search(
+    problem: Problem, sketches: Sketches, fitted: Callable[[], WeightedFit], codes: Host | None
+) -> Found:
+    design, options, fit = problem.design, problem.options, fitted()
+    cells, dof = _sizes(fit, sketches.fit.columns.free)
+    fit, fixed, clusters = _clipped(problem, sketches, fit, cells, codes)
+    rows = fit.rows
+    series = Series.of(rows, design) if options.serial else None
+    dependence = series or clusters
     scores_a_node = len(design.contrasts) * fit.testable.shape[-1]
     least = -special.ndtri(1 / (2 * _NODES_A_CHANCE_PAIR * scores_a_node))
 
@@ -108,7 +116,7 @@ def _search(problem: Problem, sketches: Sketches, fit: WeightedFit, as_independe
     search = Search(design, cells, fit.testable, options.center, factors, options.progress)
 
     def strongest(count: int, tests: Host | None) -> tuple[Pairs, Host]:
-        found, passing = pairs.strongest(clipped, search, count, least, tests)
+        found, passing = pairs.strongest(rows, search, count, least, tests)
         if dependence is not None:
             found = dependence.refined(found, design, dof, least)
         return found, passing
@@ -136,7 +144,9 @@ def _listed(
     problem: Problem, sketches: Sketches, as_independent: bool = False
 ) -> tuple[ListedPairs, int, float]:
     """Each test's strongest pairs, in order; the number of fits; and a series' persistence."""
-    each = [_search(problem, sketches, fit, as_independent) for fit in weighted.fits(sketches)]
+    codes = None if as_independent or problem.options.serial else problem.design.clusters
+    fits = weighted.fits(sketches, codes is not None and problem.design.modifier is None)
+    each = [_search(problem, sketches, fitted, codes) for fitted in fits]
     found = pairs.joined([own.pairs for own in each])
     difference = np.concatenate([own.difference for own in each])
     order = np.lexsort([-found.z, found.test])

@@ -7,7 +7,7 @@ C is the correlation matrix of n rows, and L a diagonal matrix of penalties. Row
 from typing import NamedTuple
 
 from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
+from .._backend.arrays import Array, by_rows, compiled, namespace
 from ._shapes import P, PxP, Q, QxP
 
 # A column's penalty is 10 p / n times its residual variance, so that a column which others
@@ -31,6 +31,7 @@ def ridge(C: PxP, load: Array) -> Ridge:
     penalty = _PENALTY * load / linalg.dot(root, root)
     del root
     inverse = linalg.upper_syrk(linalg.inverse_root(linalg.add_diagonal(C, penalty)))
+    inverse = by_rows(inverse)
     variance = linalg.diagonal(inverse) - linalg.weighted_squares(penalty[None, :], inverse)[0, :]
     return Ridge(inverse, penalty, xp.sqrt(xp.maximum(variance, xp.zeros_like(variance))))
 

@@ -6,7 +6,7 @@ from .._backend import linalg
 from .._backend.arrays import Array, compiled, namespace
 from ._shapes import NxP
 
-_BLOCK = 2**21  # numbers transformed at once: an FFT holds several times as many
+_BLOCK = 2**19  # numbers transformed at once: an FFT holds several times as many
 _CLEAR = 2  # times the size that chance gives: a lag beyond this is in a pair's own factor
 _MOST_LOST = 1 / 8  # of the pairs of rows: a longer lag is too noisy for a single pair's terms
 

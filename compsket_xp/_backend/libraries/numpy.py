@@ -220,7 +220,4 @@ def sparse_times(mostly_zero: Host, matrix: Host) -> Host:
         return mostly_zero @ matrix
     from scipy.sparse import csr_array
 
-    return np.asarray(
-        csr_array(mostly_zero)
-        @ (matrix if matrix.flags.c_contiguous else np.ascontiguousarray(matrix))
-    )
+    return np.asarray(csr_array(mostly_zero) @ matrix)
