@@ -60,7 +60,12 @@ class Shape:
     )
 
 
-def _power_sums(place: int, cut: slice, block: Array) -> list[Array]:
+def _of_block(place: int, cut: slice, block: Array) -> list[Array]:
+    return _power_sums(block)
+
+
+@arrays.compiled()
+def _power_sums(block: Array) -> list[Array]:
     squares = block * block
     return [arrays.namespace(block).sum(squares, axis=-2), linalg.dot(squares.mT, squares.mT)]
 
@@ -116,10 +121,9 @@ def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) ->
         at_hand, most = sample.at_hand(), int(np.clip(matrices.CHUNK // sample.width, *_EXAMINED))
         some = at_hand.subset(stretches(at_hand.count, most))
         block = max(matrices.CHUNK // sample.width // _COPIES, 1)
-        fit = some.with_rows(
-            some.rows.in_blocks(sample.rows.most).in_blocks(block), center=True
-        ).adjusted(dtype)
-        wanted += [*source.reduce([fit.rows], _power_sums, plus)[0], fit.mean, fit.fitted]
+        rows = some.rows.in_blocks(sample.rows.most).in_blocks(block)
+        fit = some.with_rows(rows, center=True).adjusted(dtype)
+        wanted += [*source.reduce([fit.rows], _of_block, plus)[0], fit.mean, fit.fitted]
         q = min(_JOINTLY, some.count // _ROWS_A_COLUMN, sample.width) * jointly
         sizes.append((sample.count, some.count, q))
         if q > 1:

@@ -105,14 +105,20 @@ def _ridge_weights(fit: _ridge.Ridge, nodes: Host, n: float, budget: Budget) -> 
     return linalg.joined((_ridge.residual_weights(fit, own, rows) for own in index), len(nodes))
 
 
+@arrays.compiled(uses_up=("G",))
+def _standardised(G: Array) -> tuple[Array, Array]:
+    xp, unit = arrays.namespace(G), inverse_lengths(linalg.diagonal(G))
+    C = linalg.scale_both_sides(G, unit)
+    return linalg.add_diagonal(C, xp.astype(unit == 0, G.dtype)), unit
+
+
 def _correlations(
     rows: Sequence[Sample], grams: Sequence[Array], constraints: Array, dtype: DType
 ) -> tuple[Array, Array]:
     """The (p, p) correlations, completed along the constraints; and the inverse lengths."""
     both = Sample(source.concat([own.rows for own in rows]), False)
     C = linalg.total(grams) if grams else both.gram(dtype).matrix
-    xp, unit = arrays.namespace(C), inverse_lengths(linalg.diagonal(C))
-    C = linalg.add_diagonal(linalg.scale_both_sides(C, unit), xp.astype(unit == 0, dtype))
+    C, unit = _standardised(C)
     if constraints is not None:
         V = linalg.qr(linalg.ratio(arrays.to_device(constraints, unit), unit[:, None]))[0]
         C += V @ V.mT

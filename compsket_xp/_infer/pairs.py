@@ -15,6 +15,7 @@ from ..core import _score
 from ..core._score import Moments, Sums
 
 _COMPILED_BLOCKS = 16  # of pairs, for one a test: XLA holds some fifteen copies of a block's terms
+_COMPILED_PASSES = 4  # of tests, at least: XLA holds some twenty copies of their scores
 
 
 class Cells(NamedTuple):
@@ -145,6 +146,8 @@ def _blocks(rows: Rows, tests: Host | None) -> tuple[list[Tests], list[Array]]:
     size = -(-2 * rows.block // cells)  # the sums of all cells are alive at once
     if rows.fit.budget.limit is None:
         size = max(size, CHUNK // (cells * rows.fit.budget.width))
+    if arrays.compiles(like):
+        size = min(size, linalg.panels(rows.tests, _COMPILED_PASSES)[0].stop)
     every = np.arange(rows.tests) if tests is None else tests
     cuts = linalg.pieces(len(every), len(every) if like.ndim > 2 else size)
     chosen: list[Tests] = [None] if len(cuts) == 1 else list(cuts)

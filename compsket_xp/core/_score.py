@@ -21,6 +21,7 @@ _OWN_SLOPE = 1.3  # what a correlation c adds to the kurtosis of clipped Gaussia
 _LEAST_KURTOSIS, _ROUNDING, _TINY = 1e-4, 1e-6, 1e-12  # floors that keep every ratio finite
 
 
+@compiled()
 def row_weights(unit: NxP) -> NxQ:
     """(..., n, 1): one over the length of each row, whose columns have mean square 1."""
     return (linalg.dot(unit, unit)[..., None] + _LEAST_SQUARED_LENGTH) ** -0.5
