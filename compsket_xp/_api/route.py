@@ -23,6 +23,7 @@ from .._rows.sample import Sample
 
 Kind = TypeVar("Kind", bound=Problem)
 _FEW_ROWS = 20  # in a sample: with fewer, even twice the standard deviation mostly goes unseen
+_CLEAR_HIT = 1e-3  # an adjusted p-value that noise too slight to be seen does not give
 _PAIRED = (
     "The samples' rows look paired: row i of one is like row i of the other.",
     "If they are, pass {paired=True}, which has far more power.",
@@ -120,6 +121,8 @@ class _Rows:
         if noise and evidence is not None:
             noise = gaussian.less_explained(noise, evidence.scores.f2)
         hits = evidence is None or bool(evidence.reject.any())
+        if not noise and evidence is not None and evidence.pvalue_adjusted is not None:
+            hits = bool(np.any(evidence.reject & (evidence.pvalue_adjusted > _CLEAR_HIT)))
         return gaussian.departures(
             columns, noise, problem.extents if as_given else (), chance, hits
         )

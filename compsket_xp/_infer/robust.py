@@ -123,7 +123,8 @@ def _search(
 
     if sketches.nodewise:
         most = max(_MOST_LISTED // rows.tests // len(rows.counts), PAIRS_A_NODE)
-        one_pass = rows.is_streamed and dependence is None  # so that a stream is read once
+        # A stream is spared the hubs' second pass, where memory allows.
+        one_pass = rows.is_streamed and dependence is None and options.memory_limit is None
         found = _worth_listing(strongest, most if one_pass else PAIRS_A_NODE, most, least)
     else:
         found = strongest(1 if dependence is None else PAIRS_A_NODE, None)[0]
