@@ -398,7 +398,7 @@ def test_the_suite_needs_no_cupy():
 
 
 def test_a_first_jax_scan_compiles_no_more_than_the_docs_say():
-    assert len(launches.compilations(beside_release.data(53, "t5"))) <= 90
+    assert len(launches.compilations(beside_release.data(53, "t5"))) <= 80
 
 
 def test_the_largest_are_found_without_a_sort(monkeypatch):

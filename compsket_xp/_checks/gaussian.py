@@ -218,16 +218,16 @@ def _unequal_variances(
     """Whether t^2 is too large, as when a feature and a noise are both wider in one sample."""
     for i in (0, 1):
         share = columns[i].count / (columns[0].count + columns[1].count)
-        own = hidden if share < UNBALANCED / (1 + UNBALANCED) else level
+        may_hide = share < UNBALANCED / (1 + UNBALANCED) and hidden > level
+        own = hidden if may_hide else level
         x = np.sort(_least_ratios(columns[i], columns[1 - i], level if noise else own), axis=-1)
         if noise:
             a, b = x[..., -1:], _least_ratios(noise[i], noise[1 - i], own)
         else:  # each column is a response too
             a, b = x[..., -2], x[..., -1]
-        inflation = (
-            ((1 - share) * a * b + share) / (share * a + 1 - share) / (share * b + 1 - share)
-        )
-        if np.max(inflation) > (1 if own == hidden else harmless):
+        actual = (1 - share) * a * b + share
+        assumed = (share * a + 1 - share) * (share * b + 1 - share)
+        if np.any((a * b > 1) & (actual / assumed > (1 if may_hide else harmless))):
             return True
     return False
 

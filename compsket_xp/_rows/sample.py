@@ -168,11 +168,8 @@ class Sample:
         if self.basis is not None:
             return self.basis
         plain = Sample.of(self.covariates, self.center)
-        xp, columns = (
-            arrays.namespace(plain.like),
-            plain.adjusted(arrays.widest(plain.like)).whole(),
-        )
-        columns = columns * inverse_lengths(xp.sum(columns**2, axis=-2, keepdims=True))
+        xp, widest = arrays.namespace(plain.like), arrays.widest(plain.like)
+        columns = _unit_columns(plain.adjusted(widest).whole())
         basis, singular, _ = linalg.decompose(columns, "svd", full_matrices=False)
         spacing = max(plain.spacing, arrays.epsilon(columns.dtype))
         tolerance = float(np.clip(_RANK_ROUNDINGS * spacing, *_RANK_BOUNDS))
@@ -229,6 +226,12 @@ def _centring(first: Array, offset: Array, dtype: DType, block: Any) -> Array:
     block = less_first_row(block, first, dtype)
     block -= offset[..., None, :]
     return block
+
+
+@arrays.compiled()
+def _unit_columns(columns: Array) -> Array:
+    squares = arrays.namespace(columns).sum(columns**2, axis=-2, keepdims=True)
+    return columns * inverse_lengths(squares)
 
 
 def less_fit(coef: Array, block: Any, basis: Array) -> Array:
