@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 import compsket_xp as cs
 from bench.fixtures import embeddings, nulls
@@ -31,6 +32,23 @@ def _chain(rng: Rng, n: int, p: int = 50) -> nulls.Pair:
 def _series(rng: Rng, rho: float, n: int, volatile: bool = False, **options: Any) -> Call:
     X = [nulls.volatile(x, rng) if volatile else x for x in _chain(rng, n)]
     return [nulls.autoregressive(x, rho) for x in X], options
+
+
+def _season(rng: Rng) -> Call:
+    return [signal.lfilter([1], [1, *[0] * 51, -0.7], x, axis=0) for x in _chain(rng, 520)], {}
+
+
+def _panel(rng: Rng, by_time: bool, named: bool = False, units: int = 30) -> Call:
+    """Each unit has levels of its own, and is seen 300 / ``units`` times."""
+    unit = np.arange(300) % units if by_time else np.arange(300) * units // 300
+    levels = (x[:units][unit] for x in _chain(rng, 300))
+    X = [x + 0.5 * own for x, own in zip(_chain(rng, 300), levels, strict=True)]
+    return X, {"clusters": (unit, unit + units)} if named else {}
+
+
+def _pairs(rng: Rng) -> Call:
+    shared = _chain(rng, 40, 20)[0]
+    return [shared + 0.3 * x for x in _chain(rng, 40, 20)], {"paired": True}
 
 
 def _tails(rng: Rng) -> Call:
@@ -72,6 +90,13 @@ def simulated() -> Iterator[Case]:
     yield Case("independent rows, serial=True", partial(_series, rho=0, n=300, serial=True), 0.5)
     for rho, n in ((0.2, 500), (0.5, 1200), (0.8, 300), (0.8, 100), (0.9, 500), (1, 500)):
         yield Case(f"AR(1) at {rho}, {n} rows", partial(_series, rho=rho, n=n), 0.5)
+    innovations = partial(_series, rho=0.9, n=500, serial="innovations")
+    yield Case("AR(1) at 0.9, 500 rows, innovations", innovations, 0.5)
+    yield Case("a season of 52 rows", _season)
+    yield Case("a panel, sorted by time", partial(_panel, by_time=True))
+    yield Case("a panel, sorted by unit", partial(_panel, by_time=False))
+    yield Case("12 + 12 clusters of 25", partial(_panel, by_time=False, named=True, units=12), 1)
+    yield Case("40 pairs", _pairs, 1)
     yield Case("AR(1) at 0.5, shared volatility", partial(_series, rho=0.5, n=500, volatile=True))
     yield Case("AR(1) at 0.8, local", partial(_series, rho=0.8, n=300, neighbors="auto"), 0.5)
     yield Case(
