@@ -11,6 +11,7 @@ from scipy import linalg, signal, sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
+from bench.rates import dependent
 from compsket_xp._infer import design_factors
 
 from . import oracles, score_oracle
@@ -112,6 +113,18 @@ def test_rows_with_times_are_put_in_order():
     table = frames[0].reset_index(drop=True)
     found = cs.modifier_scan(table, frames[0].index.to_series(index=table.index))
     close(found.pvalue, cs.modifier_scan(rows[0], np.arange(300.0), serial=True).pvalue)
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize(
+    "name", ["a season of 52 rows", "a panel, sorted by time", "a panel, sorted by unit"]
+)
+def test_the_default_sees_seasons_and_panels(name):
+    (case,) = (own for own in dependent.simulated() if own.name == name)
+    rng = np.random.default_rng(0)
+    scans = [cs.nodewise_scan(*case.draw(rng)[0]) for _ in range(50)]
+    assert {scan.settings["units"] for scan in scans} == {"frequencies"}
+    assert sum(scan.reject.any() for scan in scans) <= 6  # 0.05 gives more once in 85
 
 
 def test_the_default_sees_a_series(xp):

@@ -194,7 +194,7 @@ class Examiner:
         return seen, sorting if count.item() else None
 
     def _long_lags(self) -> bool:
-        """Whether rows that are far apart are alike, as in a season or a panel sorted by time."""
+        """Whether rows are alike far apart, as in a season, or in short runs, as in a panel."""
         found = []
         for sample in (self.noise or self.samples)[:_MOST_SERIES]:
             most = min(sample.count, _LONGEST, max(sample.rows.most or _LONGEST, _MOST_ROWS))

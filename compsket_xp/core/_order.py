@@ -100,12 +100,17 @@ def repeats(projected: NxP) -> tuple[Array, Array, One]:
 @compiled()
 def long_lags(rows: NxP) -> Array:
     """(2, lags): for each lag up to half the rows, the normal score and the size of the excess
-    of the rows' likeness at that lag over their likeness a little further apart."""
+    of the rows' likeness at that lag over their likeness a little further apart.
+
+    The first entry is for short runs, as in a panel sorted by unit. It sets the nearest lags
+    against those from ``LAGS`` on, and has a size only if the likeness has halved by then.
+    """
     xp, n, unit = namespace(rows), rows.shape[0], directions(rows)
     pairs = n - xp.arange(n // 2 + FURTHER + 1, dtype=rows.dtype, device=device(rows))
     likeness = xp.sum(lagged_products(unit, n // 2 + FURTHER), axis=1) / pairs
+    squares = xp.sum(linalg.gram(unit) ** 2) - xp.sum(linalg.dot(unit, unit) ** 2)
+    variance = 2 * squares / (n * (n - 1)) / pairs[LAGS:-FURTHER]  # of a difference of two lags
     excess = likeness[LAGS:-FURTHER] - likeness[LAGS + FURTHER :]
-    variance = (xp.sum(linalg.gram(unit) ** 2) - xp.sum(linalg.dot(unit, unit) ** 2)) / (
-        n * (n - 1)
-    )
-    return xp.stack([linalg.ratio(excess, xp.sqrt(2 * variance / pairs[LAGS:-FURTHER])), excess])
+    near, far = (xp.mean(likeness[i : i + FURTHER], keepdims=True) for i in (1, LAGS))
+    of_runs = xp.stack([linalg.ratio(near - far, xp.sqrt(variance[:1] / FURTHER)), near - 2 * far])
+    return xp.concat([of_runs, xp.stack([linalg.ratio(excess, xp.sqrt(variance)), excess])], axis=1)
