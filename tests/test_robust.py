@@ -271,3 +271,11 @@ def test_a_skewed_design_keeps_the_exact_t_at_its_hits():
         result = cs.sparse_test(X1, X2, noise[0], noise[1] + 0.6 * X2[:, 0])
         kept.append(result.reject and result.settings["method"] == "analytic")
     assert sum(kept) >= 25
+
+
+def test_classes_get_a_warning_and_an_ignored_shift_a_note():
+    X1, X2, y1, y2 = cs.simulate.regressions(200, 200, 5, rng=0).data
+    with pytest.warns(cs.CompsketWarning, match="best line moves when the features do"):
+        cs.sparse_test(X1, X2, 1.0 * (y1 > 0), 1.0 * (y2 > 0))
+    assert "that was not tested" not in repr(cs.sparse_test(X1, X2, y1, y2))
+    assert "that was not tested" in repr(cs.sparse_test(X1, X2, y1, y2 + 10))

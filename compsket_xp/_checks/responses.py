@@ -27,9 +27,8 @@ def notes(problem: Regression) -> tuple[list[str], list[str]]:
     parts = y[..., : problem.counts[0], :], y[..., problem.counts[0] :, :]
     sums = [f(own, axis=-2) for own in parts for f in (xp.mean, xp.var)]
     low, high, between, broken, m1, v1, m2, v2 = arrays.fetch(low, high, *flags, *sums)
-    coded = (
-        (broken == 0) & np.isin(low, (0, 1)) & (high - low < min(_MOST_CLASSES, n / _ROWS_A_CLASS))
-    )
+    few = high - low < min(_MOST_CLASSES, n / _ROWS_A_CLASS)
+    coded = (broken == 0) & np.isin(low, (0, 1)) & few
     classes, warnings, remarks = (high > low) & ((between == 0) | coded), [], []
     if count := int(classes.sum()):
         which = "The response holds" if classes.size == 1 else f"{count} responses hold"
@@ -37,12 +36,9 @@ def notes(problem: Regression) -> tuple[list[str], list[str]]:
     z = np.nan_to_num(np.abs(m1 - m2) / np.sqrt(v1 / problem.counts[0] + v2 / problem.counts[1]))
     shifted = special.stdtr(max(min(problem.counts) - 1, 1), -z) * 2 * z.size < _CLEAR_SHIFT
     if problem.options.center and shifted.any():
-        means = f"{m1.flat[0]:.3g} in one sample and {m2.flat[0]:.3g} in the other"
-        what = f"the response's mean is {means}"
-        what = (
-            what
-            if z.size == 1
-            else f"the means of {shifted.sum()} responses differ between the samples"
-        )
+        if z.size == 1:
+            what = f"the response's mean is {m1.flat[0]:.3g} and {m2.flat[0]:.3g} in the samples"
+        else:
+            what = f"the means of {shifted.sum()} responses differ between the samples"
         remarks.append(f"Note: {what}. Each sample has its own intercept, so that was not tested.")
     return warnings, remarks

@@ -119,11 +119,8 @@ def _along_number(
     counts, transform = [sample.count for sample in samples], options.transform
     cells = [sample.with_rows(sample.rows, covariates=None) for sample in samples]
     if transform is not None or samples[0].covariates is not None:
-        (whole,), rank = (
-            transforms.applied(transform, [pooled(samples)], dtype, budget),
-            np.zeros(1),
-        )
-        rows = whole.rows
+        (whole,) = transforms.applied(transform, [pooled(samples)], dtype, budget)
+        rows, rank = whole.rows, np.zeros(1)
         if whole.covariates is not None:  # a range alone has too few rows to fit them
             whole = whole.with_rows(rows, covariates=_trend(samples, modifier, budget))
             (rows,), rank = residuals(loaded_if_small([whole], budget), dtype, budget)
@@ -137,14 +134,9 @@ def _along_number(
     orders = [int(np.clip(n // every, 2, _MOST_COSINES)) - 1 for n in counts]
     size = 8 * sum(counts) * max(orders)
     budget.holding((1 + COVARIATE_COPIES / len(counts)) * size, "The fit of the trend in level")
-    like = samples[0].like
-    return [
-        replace(
-            cell,
-            covariates=arrays.to_device(_cosines(x, k, max(orders)), like, arrays.widest(like)),
-        )
-        for cell, x, k in zip(cells, modifier.values, orders, strict=True)
-    ]
+    like, each = samples[0].like, zip(modifier.values, orders, strict=True)
+    Z = [arrays.to_device(_cosines(x, k, max(orders)), like, arrays.widest(like)) for x, k in each]
+    return [replace(cell, covariates=own) for cell, own in zip(cells, Z, strict=True)]
 
 
 def _within_groups(
@@ -172,9 +164,8 @@ def _subjects_along_number(
     each = zip(design.modifier.values, design.subjects.parts, strict=True)
     if not any(np.ptp(values[rows]) for values, parts in each for rows in parts):
         return list(samples)
-    Z = _trend(samples, design.modifier, budget)[
-        :, len(samples) :
-    ]  # each part has its own intercept
+    # The first columns are left out, since each part has its own intercept.
+    Z = _trend(samples, design.modifier, budget)[:, len(samples) :]
     cuts = linalg.runs(sample.count for sample in samples)
     return [s.with_rows(s.rows, covariates=Z[cut, :]) for s, cut in zip(samples, cuts, strict=True)]
 

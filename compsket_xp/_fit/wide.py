@@ -73,11 +73,8 @@ def sketch(
         )
     directions = np.random.default_rng(0).standard_normal((n, _PROJECTIONS))
     projected = arrays.fetch(X.mT @ arrays.to_device(directions, X))[0]
-    columns = (
-        _without_copies(columns, projected, arrays.epsilon(dtype))
-        if columns.used.any()
-        else columns
-    )
+    if columns.used.any():
+        columns = _without_copies(columns, projected, arrays.epsilon(dtype))
     scale, testable, error = (
         arrays.to_device(x, X) for x in (columns.scale, 1.0 * columns.used, [arrays.epsilon(dtype)])
     )

@@ -13,12 +13,7 @@ _LAGS, _ROWS_A_LAG = 16, 4  # of the filter: enough to undo the differencing of 
 
 
 def _differences(rows: Array) -> Array:
-    xp = arrays.namespace(rows)
-    return (
-        rows[..., 1:, :] - rows[..., :-1, :]
-        if rows.shape[-2] > 1
-        else xp.zeros_like(rows[..., :0, :])
-    )
+    return rows[..., 1:, :] - rows[..., :-1, :]
 
 
 def common_filter(features: Array) -> Host:
