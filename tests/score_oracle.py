@@ -155,7 +155,8 @@ def scan_scores(X, Z=None, constraints=0, **more):
     V = np.linalg.eigh(C)[1][:, :constraints]
     C = C + V @ V.T
     A = np.array([np.insert(-ridge(C, free, j), j, 1) for j in range(p)])
-    inverse = np.linalg.inv(C + np.diag(penalties(C, free))) / n if len(X) == 2 else None
+    L = np.full(p, 1e-4) if free > 2 * p else penalties(C, free)
+    inverse = np.linalg.inv(C + np.diag(L)) / n if len(X) == 2 else None
     return scores(X, [x @ A.T for x in X], Z, inverse=inverse, **more)
 
 

@@ -30,6 +30,9 @@ from .sketches import Sketches
 
 _RIDGE_MATRICES = 6  # p x p, of the rows' dtype, that are alive at once beside the exact fit
 _FEWEST_LEFT = 0.1  # of the rows: what the ridge is taken to leave free, at the least
+# The error of the fit, which is all that differs between near copies, is taken from least squares
+# if even pairs of rows outnumber the features. A slight ridge keeps that defined in float32.
+_ROWS_A_FEATURE, _SLIGHT_RIDGE = 2, 1e-4
 _NODE_BLOCK = 2**19  # numbers: the freeing steps hold some eight arrays of this size
 
 
@@ -141,12 +144,17 @@ def _by_ridge(sketches: Sketches, constraints: Array, with_inverse: bool) -> Wei
     del weighted
     free = float(np.sum(columns.free)) + len(cells)
     C, unit = _correlations(rows, grams, constraints, dtype)
+    inverse = None
+    if with_inverse and free > _ROWS_A_FEATURE * p:
+        slight = xp.full_like(unit, _SLIGHT_RIDGE)
+        inverse = linalg.upper_syrk(linalg.inverse_root(linalg.add_diagonal(C * 1, slight))) / n
     ridge = _ridge.ridge(C, arrays.to_device(columns.used.sum() / free, like, dtype))
     del C
     weights, unit = _ridge_weights(ridge, nodes, free, budget), unit * n**0.5
     spent = p - xp.sum(ridge.penalty * linalg.diagonal(ridge.inverse))
     left = xp.maximum(1 - spent / free, xp.full_like(spent, _FEWEST_LEFT))
-    inverse = ridge.inverse / n if with_inverse else None
+    if with_inverse and inverse is None:
+        inverse = ridge.inverse / n
     del ridge
     found = rows_of(rows, fit, Scaling(unit, None, dtype, weights), nodes, dtype=dtype)
     scaled = [G * unit[:, None] * unit for G in grams]
