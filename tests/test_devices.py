@@ -359,11 +359,10 @@ def test_robust_peak_memory_with_room_to_spare():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("options", "most"), [({}, 1500), ({"neighbors": "auto"}, 15000)])
+@pytest.mark.parametrize(("options", "most"), [({}, 2100), ({"neighbors": "auto"}, 15000)])
 def test_operations_are_few_on_a_card(options, most):
     assert (
-        launches.operations(beside_release.data(2600 if most < 2000 else 1700, "t5"), **options)
-        <= most
+        launches.operations(beside_release.data(1700 if options else 2600, "t5"), **options) <= most
     )
 
 

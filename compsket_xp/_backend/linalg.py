@@ -77,6 +77,11 @@ def pieces_within(count: int, total: int, most: int) -> list[slice]:
     return pieces(count, max(1, most * count // max(total, 1)))
 
 
+def block_numbers(x: Array, on_host: int) -> int:
+    """The numbers in a block: few on the host, for its cache, and many on a device with room."""
+    return on_host if compiles(x) or free_memory(x) is None else roomy_numbers(x)
+
+
 def roomy_numbers(x: Array) -> int:
     """The numbers in a temporary on a device. Each step is a launch, so few large ones are best."""
     free = free_memory(x)

@@ -30,6 +30,7 @@ _CHECKS = 4  # that share that chance
 # enough to give false hits, so far less evidence of that is asked for.
 UNBALANCED, _HIDDEN = 0.6, 0.1
 _HARMFUL = 1.15  # "unequal variances": a factor of t^2 that doubles the level of a small scan
+_SLIGHT = 1.03  # the same, where a single test chooses: a true difference alone gives less
 _HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other's, for shuffles
 _FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
 _JOINTLY, _ROWS_A_COLUMN = 32, 4  # "heavy tails": columns whose kurtosis is taken together
@@ -120,7 +121,7 @@ def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) ->
     for sample in samples:
         at_hand, most = sample.at_hand(), int(np.clip(matrices.CHUNK // sample.width, *_EXAMINED))
         some = at_hand.subset(stretches(at_hand.count, most))
-        block = max(matrices.CHUNK // sample.width // _COPIES, 1)
+        block = max(linalg.block_numbers(sample.like, matrices.CHUNK // _COPIES) // sample.width, 1)
         rows = some.rows.in_blocks(sample.rows.most).in_blocks(block)
         fit = some.with_rows(rows, center=True).adjusted(dtype)
         wanted += [*source.reduce([fit.rows], _of_block, plus)[0], fit.mean, fit.fitted]
@@ -257,7 +258,7 @@ def departures(
             reasons.append("the residuals have heavy tails, or grow with their rows")
         elif far and any(map(_is_ruled, columns)):
             reasons.append("a few rows hold most of a feature's variance")
-    harmless = 1 if noise and chance == TO_CHOOSE else _HARMFUL
+    harmless = _SLIGHT if noise and chance == TO_CHOOSE else _HARMFUL
     if _unequal_variances(columns, noise, level, lenient, harmless):
         reasons.append(_UNEQUAL)
     return reasons

@@ -101,7 +101,7 @@ def _squares_of(rows: HeldRows | SourceRows) -> tuple[Array, Array]:
 
 def _ridge_weights(fit: _ridge.Ridge, nodes: Host, n: float, budget: Budget) -> Array:
     like = fit.penalty
-    most = _NODE_BLOCK if arrays.free_memory(like) is None else linalg.roomy_numbers(like)
+    most = linalg.block_numbers(like, _NODE_BLOCK)
     size = min(budget.block(like.dtype) or len(nodes), max(most // budget.width, 1))
     cuts, rows = linalg.pieces(len(nodes), size), arrays.to_device(n, like)
     index = arrays.send_parts(nodes.astype(arrays.index_dtype(like)), cuts, like)

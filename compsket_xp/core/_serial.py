@@ -21,7 +21,8 @@ def _lagged_products(rows: NxP, *, lags: int) -> NxP:
 
 def lagged_products(rows: NxP, lags: int) -> NxP:
     """(..., lags + 1, p): each column's sum of x[i] x[i + lag], from lag 0."""
-    cuts = linalg.pieces(rows.shape[-1], max(_BLOCK // (rows.shape[-2] + lags), 1))
+    numbers = linalg.block_numbers(rows, _BLOCK)
+    cuts = linalg.pieces(rows.shape[-1], max(numbers // (rows.shape[-2] + lags), 1))
     each = [_lagged_products(rows[..., cut] if len(cuts) > 1 else rows, lags=lags) for cut in cuts]
     return each[0] if len(each) == 1 else namespace(rows).concat(each, axis=-1)
 
