@@ -1,5 +1,7 @@
 """Frames, sparse matrices and AnnData; selection; names in the results."""
 
+from functools import partial
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -145,7 +147,7 @@ def test_hint_for_raw_counts():
 def test_more_genes_than_cells():
     X = sparse.random_array((3000, 20_000), density=0.01, format="csr", rng=0)
     with pytest.raises(ValueError, match=r"at most 2997 features.*top=2997 or min_variance="):
-        cs.nodewise_scan(X[:1500], X[1500:])
+        cs.nodewise_scan(X[:1500], X[1500:], method="analytic")
     assert len(cs.nodewise_scan(X[:1500], X[1500:], top=50).nodes) == 50
 
 
@@ -154,19 +156,19 @@ NK = 1.0 * (cells().obs[["kind"]] == "NK").to_numpy()  # within "the rest", it h
 
 def test_anndata():
     data = cells()
-    X = data.X.toarray()
-    found = cs.nodewise_scan(data, groupby="kind", groups="NK", reference="T")
+    X, scan = data.X.toarray(), partial(cs.nodewise_scan, method="analytic")
+    found = scan(data, groupby="kind", groups="NK", reference="T")
     close(found.statistic, oracles.scan(X[150:], X[:80]).top)
     assert (found.nodes[0], found.settings["groups"]) == ("g0", ["NK", "T"])
-    close(cs.nodewise_scan(data, groupby="kind", groups=["NK", "T"]).statistic, found.statistic)
-    close(cs.nodewise_scan(data[150:], data[:80]).statistic, found.statistic)
-    rest = cs.scan_groups(data, "kind")
+    close(scan(data, groupby="kind", groups=["NK", "T"]).statistic, found.statistic)
+    close(scan(data[150:], data[:80]).statistic, found.statistic)
+    rest = cs.scan_groups(data, "kind", method="analytic")
     assert list(rest) == ["T", "B", "NK"]
     close(rest["T"].statistic, oracles.scan(X[:80], X[80:], Z=np.split(NK, [80])).top)
     assert list(cs.scan_groups(data, "kind", reference="B")) == ["T", "NK"]
     Z = np.column_stack([data.obs["batch"] == "x", NK])
     close(
-        cs.nodewise_scan(data, groupby="kind", groups="T", covariates="batch").pvalue,
+        scan(data, groupby="kind", groups="T", covariates="batch").pvalue,
         oracles.scan(X[:80], X[80:], Z=(Z[:80], Z[80:])).pvalue,
     )
 

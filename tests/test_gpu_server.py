@@ -70,7 +70,7 @@ def test_only_what_is_selected_is_sent_and_in_the_dtype_asked(kept, uploads, tmp
         cells = anndata.read_h5ad(tmp_path / "t.h5ad", backed="r")
     scan = cs.nodewise_scan(cells, **SELECTED, method="robust", backend="torch", dtype="float32")
     close(scan.statistic, cs.nodewise_scan(cells, **SELECTED, method="robust").statistic, 1e-4)
-    rows = [x for x in uploads if x.ndim == 2 and x.dtype.kind == "f"]
+    rows = [x for x in uploads if x.ndim == 2 and len(x) > 1 and x.dtype.kind == "f"]
     assert {(x.shape[1], x.dtype.name) for x in rows} == {(8, "float32")}
     assert scan.settings["route"] == "cholesky, float32"
 

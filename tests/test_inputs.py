@@ -112,7 +112,7 @@ def test_values_that_are_not_finite(xp, value, word):
         ((np.ma.masked_less(X1, 0), X2), ValueError, "masked"),
         ((sparse.csr_array(broken(X1, np.nan)), X2), ValueError, "X1 has NaN in column 5"),
         ((torch.ones(2, 40, 12).to_sparse(), X2), TypeError, "to_dense"),
-        ((X1[:6], X2[:6]), ValueError, r"at most 9 features.*fits both samples.*top=9.*add rows"),
+        ((X1[:3], X2[:3]), ValueError, r"each sample needs 3 rows beyond its intercept.*Add rows"),
         ((X1[:1], X2), ValueError, "X1 has 1"),
         ((X1[:0], X2), ValueError, "X1 has 0"),
         ((X1, None), TypeError, "two samples"),

@@ -34,7 +34,7 @@ _SLIGHT = 1.03  # the same, where a single test chooses: a true difference alone
 _HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other's, for shuffles
 _FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
 _JOINTLY, _ROWS_A_COLUMN = 32, 4  # "heavy tails": columns whose kurtosis is taken together
-_RULED = 0.25  # "outliers", single test: the kurtosis over n if one row has half of the squares
+_RULED = 0.5  # "outliers", single test: the kurtosis over n if one row has 0.7 of the squares
 _BEYOND_DOUBT = 50  # a t^2 whose difference itself makes the residuals grow with their rows
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _EXAMINED = 1024, 16384  # rows of a sample, at least and at most; between them, one block's worth
@@ -198,7 +198,9 @@ def _heavy_tails(shapes: Sequence[Shape], extents: Sequence[Extent], level: floa
 
 
 def _is_ruled(own: Shape) -> bool:
-    return own.kurtosis is not None and bool(own.kurtosis.max() > _RULED * own.examined)
+    """An indicator of a single row has a kurtosis above n - 2, and is no outlier."""
+    kurtosis, n = 0 if own.kurtosis is None else own.kurtosis, own.examined
+    return bool(np.any((kurtosis > _RULED * n) & (kurtosis < n - 2)))
 
 
 def _lenient(chance: float) -> float:
@@ -254,7 +256,7 @@ def departures(
         reasons.append(OUTLIERS)
     elif noise:  # a design with far rows is harmless only if they follow the model as the others do
         far = hits and _heavy_tails(columns, (), TO_CHOOSE)
-        if _heavy_tails(noise, (), lenient if far else level):
+        if _heavy_tails(noise, (), level) or (far and noise[0].jointly < lenient):
             reasons.append("the residuals have heavy tails, or grow with their rows")
         elif far and any(map(_is_ruled, columns)):
             reasons.append("a few rows hold most of a feature's variance")

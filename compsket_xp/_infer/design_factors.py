@@ -24,6 +24,7 @@ from .pairs import Cells, PairBlock, Pairs, by_blocks
 
 _TERMS = 2**20  # at once; several arrays of that size are alive
 _HELD_COPIES = 3  # of X and R: as they are, in another order, and on the way there
+_SERIES_COPIES = 4  # the rows, their lagged products, and two forms of their autocorrelations
 _LONGEST_HELD = 2**27  # numbers. A longer series is taken in windows, which are its blocks
 _SHORTEST_WINDOW, _MOST_LAGS = 1000, 4096  # rows: a year of days fits in a window nearly thrice
 _LEAST_FACTOR = 1e-9  # where the samples are copies, nothing but rounding is left of a score
@@ -284,13 +285,17 @@ class Series:
 
 def _in_time_order(clipped: HeldRows | SourceRows, design: Design) -> tuple[Rows, Array, Array]:
     """The series; and for a modifier, each row's cell and the autocorrelation of its weight."""
-    budget, size = clipped.fit.budget, _HELD_COPIES * clipped.nbytes
+    budget, size = clipped.fit.budget, _SERIES_COPIES * clipped.nbytes
     if design.times is None:
         long = sum(clipped.counts) * budget.width > _LONGEST_HELD or not budget.has_room_for(size)
-        if long and (budget.block(clipped.like.dtype) or _SHORTEST_WINDOW) >= _SHORTEST_WINDOW:
+        window = min(budget.block(clipped.like.dtype) or _SHORTEST_WINDOW, max(clipped.counts))
+        if long and window >= _SHORTEST_WINDOW:
             return clipped, None, None
-        return clipped.in_memory(_HELD_COPIES, "Allowing for a series"), None, None
-    rows, order = clipped.in_memory(_HELD_COPIES, "Allowing for a series"), np.argsort(design.times)
+        return clipped.in_memory(_SERIES_COPIES, "Allowing for a series"), None, None
+    rows, order = (
+        clipped.in_memory(_SERIES_COPIES, "Allowing for a series"),
+        np.argsort(design.times),
+    )
     xp, cell = arrays.namespace(rows.like), np.repeat(range(len(rows.counts)), rows.counts)[order]
     centred = ([x - xp.mean(x, axis=0) for x in own] for own in zip(*rows.whole(), strict=True))
     X, R = (matrices.take(matrices.stacked(own), order, -2) for own in centred)
