@@ -180,7 +180,7 @@ def test_family_wise_error_on_stock_returns():
     for _ in range(100):
         rng.shuffle(rows)
         hits += cs.nodewise_scan(
-            rows[:628], rows[628:], method="permutation", n_permutations=19, rng=rng
+            rows[:628], rows[628:], method="permutation", n_permutations=19, rng=rng, serial=False
         ).reject.any()
     assert 1 <= hits <= 10
 
