@@ -105,10 +105,6 @@ def _kurtosis_tail(kurtosis: float, n: int) -> float:
     return float(special.ndtr((root - 1 + 2 / (9 * shape)) / math.sqrt(2 / (9 * shape))))
 
 
-def _scaled(scale: Array, block: Array) -> Array:
-    return block * scale[..., None, :]
-
-
 def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) -> list[Shape]:
     """The shapes of the samples' columns, less their intercepts and covariates, with one wait."""
     if not samples[0].has_rows:
@@ -139,18 +135,17 @@ def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) ->
     return shapes
 
 
-def _row_size(scale: Array, place: int, cut: slice, block: Array) -> list[tuple[int, Array]]:
-    scaled = _scaled(scale, block)
-    return [(cut.start, linalg.dot(scaled, scaled)[..., None] ** 0.5)]
+def _row_size(scale: Array, block: Array) -> Array:
+    scaled = block * scale[..., None, :]
+    return linalg.dot(scaled, scaled)[..., None] ** 0.5
 
 
 def of_residuals(sketches: ResponseSketches) -> list[Shape]:
     """The shapes of a single test's noise. Its design may have any, unless the noise follows it."""
     fit, xp = sketches.fit, arrays.namespace(sketches.coef)
     designs = [own.adjusted(fit.dtype).rows for own in sketches.samples]
-    blocks, wanted = source.reduce(designs, partial(_row_size, fit.factor.scale), list.__add__), []
-    for r, own in zip(sketches.pooled_residuals, blocks, strict=True):
-        size = matrices.stacked([x for _, x in sorted(own, key=lambda found: found[0])])
+    sizes, wanted = source.by_row(designs, partial(_row_size, fit.factor.scale)), []
+    for r, size in zip(sketches.pooled_residuals, sizes, strict=True):
         r = r * inverse_lengths(xp.sum(r * r, axis=-2, keepdims=True))
         a, b = (x - xp.mean(x, axis=-2, keepdims=True) for x in (size, xp.abs(r)))
         spreads = xp.std(a, axis=-2) * xp.std(b, axis=-2)

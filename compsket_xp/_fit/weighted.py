@@ -5,7 +5,6 @@ Each cell's intercept and covariates are fitted again under the weights. A scan'
 ridge regression, a single test's is least squares, and a local fit is kept as it is.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +14,7 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Bound, DType, Host
 from .._memory import Budget
-from .._rows import matrices, source
+from .._rows import source
 from .._rows.sample import Sample, loaded_if_small, summarised, sums_of_squares
 from .._rows.summary import Detail, Request
 from .._rows.transforms import with_means
@@ -50,10 +49,6 @@ class WeightedFit:
     left: Array = None  # for a ridge: the share of a true difference that stays in R
 
 
-def _listed_weights(place: int, cut: slice, block: Array) -> list[tuple[int, Array]]:
-    return [(cut.start, _score.row_weights(block))]
-
-
 def _times_rows(block: Array, weights: Array) -> Array:
     return block * weights
 
@@ -76,8 +71,7 @@ def _weigh(
     each = (cell.in_blocks(block).adjusted(scale.dtype) for cell in with_means(cells, budget))
     unit = [Sample(own.rows.in_blocks(block).map(step, dtype=dtype), False) for own in each]
     rows = [own.rows for own in loaded_if_small(unit, budget)]
-    found = source.reduce(rows, _listed_weights, operator.add)
-    weights = [matrices.stacked([w for _, w in sorted(own, key=lambda x: x[0])]) for own in found]
+    weights = source.by_row(rows, _score.row_weights)
     xp = arrays.namespace(scale)
     given = [source.Source.of(xp.astype(r, dtype, copy=False)) for r in residuals]
     return list(map(_weighted, cells, rows, weights)), list(map(_weighted, cells, given, weights))

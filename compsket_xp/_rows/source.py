@@ -420,3 +420,13 @@ def collect(sources: Sequence[Source]) -> list[Source]:
         loaded[place] = Source.of(matrices.stacked(blocks), copied=True)
     each_with_own = zip(loaded, sources, strict=True)
     return [own if own is given else own.in_blocks(given.most) for own, given in each_with_own]
+
+
+def _placed(function: Callable[[Array], Array], place: int, cut: slice, block: Array) -> list[Any]:
+    return [(cut.start, function(block))]
+
+
+def by_row(sources: Sequence[Source], function: Callable[[Array], Array]) -> list[Array]:
+    """For each source, ``function`` of its blocks, stacked in the rows' order, from one pass."""
+    found = reduce(sources, functools.partial(_placed, function), list.__add__)
+    return [matrices.stacked([x for _, x in sorted(own, key=lambda x: x[0])]) for own in found]
