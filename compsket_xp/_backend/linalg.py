@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, DType, compiled, compiles, device, free_memory, namespace
+from .arrays import Array, DType, by_rows, compiled, compiles, device, free_memory, namespace
 from .dispatch import primitive
 
 _PANELS = 8  # blocks of work that is done a piece at a time, to keep its temporaries small
@@ -140,6 +140,18 @@ def transposed(x: Array) -> Array:
 
 
 @primitive
+def turned(x: Array) -> Array:
+    """The transpose of one matrix, stored so that its rows are quick to pick."""
+    return by_rows(x.mT)
+
+
+@primitive
+def screening_dtype(x: Array) -> DType:
+    """The dtype of the device's quickest products, for those that only have to be roughly right."""
+    return x.dtype
+
+
+@primitive
 def columns(x: Array, index: Array) -> Array:
     """Those of one matrix."""
     return namespace(x).take(x, index, axis=1)
@@ -148,6 +160,17 @@ def columns(x: Array, index: Array) -> Array:
 @primitive
 def dot(a: Array, b: Array) -> Array:
     return namespace(a).vecdot(a, b)
+
+
+@primitive
+def squared_lengths(x: Array) -> Array:
+    """Of the rows."""
+    return dot(x, x)
+
+
+def column_squares(x: Array) -> Array:
+    """Each column's sum of squares, without a second matrix of that size."""
+    return total(namespace(x).sum(x[..., cut, :] ** 2, axis=-2) for cut in strips(x))
 
 
 @primitive
@@ -188,6 +211,12 @@ def quadratic_form(rows: Array, weights: Array, matrix: Array) -> Array:
 def product_as(a: Array, b: Array, dtype: DType) -> Array:
     """``a * b`` in this dtype, if possible with no temporary in theirs."""
     return namespace(a).astype(a * b, dtype, copy=False)
+
+
+@primitive
+def difference_as(a: Array, b: Array, dtype: DType) -> Array:
+    """The same for ``a - b``."""
+    return namespace(a).astype(a - b, dtype, copy=False)
 
 
 def scale_both_sides(scratch: Array, scale: Array) -> Array:

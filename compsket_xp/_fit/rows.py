@@ -255,9 +255,7 @@ def _whole(
     """Each part's X and R, as one chunk. X is centred and scaled in the cache, a tile at a time."""
     held = []
     for part, sample in enumerate(samples):
-        if not arrays.compiles(sample.like):
-            sample = sample.in_blocks(max(linalg.product_tile(scaling.scale) // sample.width, 1))
-        X = linalg.joined(map(scaling, sample.adjusted(dtype)), sample.count)
+        X = linalg.joined(map(scaling, sample.in_tiles().adjusted(dtype)), sample.count)
         held.append([(X, given[part] if given else scaling.residuals(X, None))])
     return held
 

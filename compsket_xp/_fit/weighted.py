@@ -15,7 +15,15 @@ from .._backend import arrays, linalg
 from .._backend.arrays import Array, Bound, DType, Host
 from .._memory import Budget
 from .._rows import source
-from .._rows.sample import Sample, loaded_if_small, summarised, sums_of_squares
+from .._rows.sample import (
+    Sample,
+    are_small,
+    compiled_whole,
+    loaded_if_small,
+    summarised,
+    sums_of_squares,
+)
+from .._rows.source import Source
 from .._rows.summary import Detail, Request
 from .._rows.transforms import with_means
 from ..core import _ridge, _score
@@ -32,7 +40,7 @@ _FEWEST_LEFT = 0.1  # of the rows: what the ridge is taken to leave free, at the
 # The error of the fit, which is all that differs between near copies, is taken from least squares
 # if even pairs of rows outnumber the features. A slight ridge keeps that defined in float32.
 _ROWS_A_FEATURE, _SLIGHT_RIDGE = 2, 1e-4
-_NODE_BLOCK = 2**19  # numbers: the freeing steps hold some eight arrays of this size
+_NODE_BLOCK = 2**17  # numbers: the freeing steps hold some eight arrays of this size
 
 
 @dataclass(frozen=True)
@@ -53,38 +61,57 @@ def _times_rows(block: Array, weights: Array) -> Array:
     return block * weights
 
 
-def _weighted(cell: Sample, rows: source.Source, weights: Array) -> Sample:
+def _weighted(cell: Sample, rows: Source, weights: Array) -> Sample:
     """The cell's ``rows`` times the weights, with its weighted intercept and covariates."""
     xp, design = arrays.namespace(weights), [weights] if cell.center else []
     if cell.covariates is not None:
         design.append(weights * xp.astype(cell.covariate_basis().columns, weights.dtype))
-    Z = xp.concat(design, axis=-1) if design else None
+    Z = xp.concat(design, axis=-1) if len(design) > 1 else next(iter(design), None)
+    if rows.values is not None and arrays.compiles(weights):  # it can then be compiled whole
+        return Sample.of(rows.values * weights, False, Z, eps=cell.spacing, spent=cell.spent)
     return Sample(rows.map(_times_rows, weights), False, Z, cell.spacing, cell.spent)
+
+
+@compiled_whole("dtype")
+def _adjusted_whole(cells: Sequence[Sample], step: Scaling | None, *, dtype: DType) -> list[Array]:
+    each = (cell.in_tiles().adjusted(dtype) for cell in cells)
+    return [
+        linalg.joined(iter(own) if step is None else map(step, own), own.rows.count) for own in each
+    ]
+
+
+def _adjusted(
+    cells: Sequence[Sample], dtype: DType, budget: Budget, step: Scaling | None = None
+) -> list[Sample]:
+    """The cells' residuals on their intercepts and covariates, after any ``step``.
+
+    They are kept in memory if they are small.
+    """
+    block, cells = budget.block(dtype), with_means(cells, budget)
+    cells = [cell.in_blocks(block) for cell in cells]
+    dense = not any(cell.rows.is_streamed or cell.rows.is_sparse for cell in cells)
+    if dense and are_small(cells, budget):
+        whole = _adjusted_whole(cells, step, dtype=dtype)
+        return [Sample(Source.of(own, copied=True).in_blocks(block), False) for own in whole]
+    each = [cell.adjusted(dtype).rows.in_blocks(block) for cell in cells]
+    each = each if step is None else [own.map(step, dtype=step.dtype) for own in each]
+    return loaded_if_small([Sample(own, False) for own in each], budget)
 
 
 def _weigh(
     cells: Sequence[Sample], residuals: Sequence[Array], scale: Array, dtype: DType, budget: Budget
 ) -> tuple[list[Sample], list[Sample]]:
     """The weighted features, and any weighted ``residuals``. ``scale`` gives unit columns."""
-    n, block = sum(cell.count for cell in cells), budget.block(scale.dtype)
-    step = Scaling(scale * n**0.5, None, dtype, None)
-    each = (cell.in_blocks(block).adjusted(scale.dtype) for cell in with_means(cells, budget))
-    unit = [Sample(own.rows.in_blocks(block).map(step, dtype=dtype), False) for own in each]
-    rows = [own.rows for own in loaded_if_small(unit, budget)]
+    step = Scaling(scale * sum(cell.count for cell in cells) ** 0.5, None, dtype, None)
+    rows = [own.rows for own in _adjusted(cells, scale.dtype, budget, step)]
     weights = source.by_row(rows, _score.row_weights)
     xp = arrays.namespace(scale)
-    given = [source.Source.of(xp.astype(r, dtype, copy=False)) for r in residuals]
+    given = [Source.of(xp.astype(r, dtype, copy=False)) for r in residuals]
     return list(map(_weighted, cells, rows, weights)), list(map(_weighted, cells, given, weights))
 
 
-def _adjusted(cells: Sequence[Sample], dtype: DType, budget: Budget) -> list[Sample]:
-    block = budget.block(dtype)
-    each = (cell.in_blocks(block).adjusted(dtype) for cell in with_means(cells, budget))
-    return loaded_if_small([Sample(own.rows.in_blocks(block), False) for own in each], budget)
-
-
 def _squares(part: int, X: Array, R: Array) -> list[Array]:
-    return [linalg.dot(x.mT, x.mT) for x in (X, R)]
+    return [linalg.column_squares(X), linalg.column_squares(R)]
 
 
 def _squares_of(rows: HeldRows | SourceRows) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """Each test's strongest pairs under the robust score, from passes over the weighted rows."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,6 +75,47 @@ def column_moments(power_sums: Array, cells: Cells, center: bool) -> Moments:
     return _score.moments([power_sums[..., i : i + 1, :] for i in range(4)], cells.count, center)
 
 
+def cell_moments(x: list[Array], r: list[Array], cells: Cells, center: bool) -> list[Moments]:
+    """Of X and of R, from each cell's ``Sums.x`` and ``Sums.r``."""
+    xp = arrays.namespace(cells.count)
+    of_r = xp.stack(r)
+    of_residuals = _score.moments([of_r[..., i : i + 1] for i in range(4)], cells.count, center)
+    return [column_moments(xp.stack(x), cells, center), of_residuals]
+
+
+def centred_contrasts(contrasts: Array, x: Moments) -> list[Array]:
+    xp = arrays.namespace(contrasts)
+    weights = xp.reshape(contrasts, (*contrasts.shape, *(1,) * (x.squares.ndim - 1)))
+    return [_score.centred_contrast(own, x.squares) for own in xp.unstack(weights)]
+
+
+def with_factors(variances: Array, factors: list[Array], cut: slice) -> Array:
+    for factor in linalg.strip(factors, cut):
+        variances *= factor
+    return variances
+
+
+def ranked(
+    squared_scores: list[Array],
+    xr: Array,
+    variances: Array,
+    x: Moments,
+    r: Moments,
+    bar: Array,
+    count: int,
+) -> Array:
+    """(3 + 6 cells, ..., tests, count): for each test's strongest pairs, their places among all
+    comparisons' features, their z^2, how many pairs pass the ``bar``, and the cells' sums."""
+    xp = arrays.namespace(xr)
+    z2 = squared_scores[0] if len(squared_scores) == 1 else xp.concat(squared_scores, axis=-1)
+    passing = xp.sum(xp.astype(z2 > bar, z2.dtype), axis=-1, keepdims=True)
+    at, top = linalg.largest(z2, count)
+    features = xp.broadcast_to(at % xr.shape[-1], (xr.shape[0], *at.shape))
+    wanted = xr, variances, x.squares, r.squares, x.mean, r.mean
+    picked = [xp.take_along_axis(xp.broadcast_to(v, xr.shape), features, axis=-1) for v in wanted]
+    return xp.concat([xp.stack([xp.astype(at, top.dtype), top, passing + 0 * top]), *picked])
+
+
 @arrays.compiled("count", "center", "against_rest")
 def _pick(
     parts: list[Sums],
@@ -88,24 +130,16 @@ def _pick(
     center: bool,
     against_rest: bool,
 ) -> Array:
-    """(3 + 6 cells, ..., tests, count): for each test's strongest pairs, their places among all
-    comparisons' features, their z^2, how many pairs pass the ``bar``, and the cells' sums."""
+    """The ``ranked`` pairs of a block of tests, from the sums of all their pairs."""
     xp = arrays.namespace(testable)
-    x = column_moments(xp.stack([own.x for own in parts]), cells, center)
-    r_powers, width = xp.stack([own.r for own in parts]), testable.shape[-1]
-    shape = (*parts[0].xr.shape[:-2], len(parts), *parts[0].xr.shape[-2:])
-    weights = xp.reshape(contrasts, (*contrasts.shape, *(1,) * parts[0].xr.ndim))
-    centred = (
-        [] if against_rest else [_score.centred_contrast(w, x.squares) for w in xp.unstack(weights)]
-    )
-    every = _score.moments([r_powers[..., i : i + 1] for i in range(4)], cells.count, center)
+    x, every = cell_moments([own.x for own in parts], [own.r for own in parts], cells, center)
+    centred = [] if against_rest else centred_contrasts(contrasts, x)
 
     def in_strip(cut: slice) -> Array:
         r = Moments(*(own[..., cut, :] for own in every))
         xr, xxrr = (xp.stack([own[i][..., cut, :] for own in parts]) for i in (0, 1))
         xr, variances = _score.slopes(xr, xxrr, x, r, cells.count, cells.free)
-        for factor in factors:
-            variances *= factor if factor.shape[-2] == 1 else factor[..., cut, :]
+        variances = with_factors(variances, factors, cut)
         if against_rest:
             each = xp.unstack(
                 _score.squared_scores_against_rest(xr, variances, x.squares, cells.dof)
@@ -114,18 +148,15 @@ def _pick(
             each = [_score.squared_score(xr, variances, own, cells.dof) for own in centred]
         each = [z2 * testable[..., None, :] for z2 in each]
         each = each if nodes is None else [linalg.zero_at(z2, nodes[cut]) for z2 in each]
-        z2 = each[0] if len(each) == 1 else xp.concat(each, axis=-1)
-        passing = xp.sum(xp.astype(z2 > bar, z2.dtype), axis=-1, keepdims=True)
-        at, top = linalg.largest(z2, count)
-        features = xp.broadcast_to(at % width, (len(parts), *at.shape))
-        wanted = xr, variances, x.squares, r.squares, x.mean, r.mean
-        picked = [
-            xp.take_along_axis(xp.broadcast_to(v, xr.shape), features, axis=-1) for v in wanted
-        ]
-        return xp.concat([xp.stack([xp.astype(at, top.dtype), top, passing + 0 * top]), *picked])
+        return ranked(each, xr, variances, x, r, bar, count)
 
-    whole = xp.broadcast_to(parts[0].xr[..., None, :, :], shape)
-    return xp.concat([in_strip(cut) for cut in linalg.strips(whole)], axis=-2)
+    return xp.concat([in_strip(cut) for cut in strips(parts[0].xr, len(parts))], axis=-2)
+
+
+def strips(matrix: Array, cells: int) -> list[slice]:
+    """Cut the rows for elementwise steps on one such matrix for each cell."""
+    shape = (*matrix.shape[:-2], cells, *matrix.shape[-2:])
+    return linalg.strips(arrays.namespace(matrix).broadcast_to(matrix[..., None, :, :], shape))
 
 
 class Search(NamedTuple):
@@ -139,8 +170,13 @@ class Search(NamedTuple):
     factors: Callable[[Tests], list[Array]]
     progress: bool | None
 
+    @property
+    def against_rest(self) -> bool:
+        """Whether each of several groups is set against all others."""
+        return len(self.design.contrasts) > 1 and not self.design.along_number
 
-def _blocks(rows: Rows, tests: Host | None) -> tuple[list[Tests], list[Array]]:
+
+def blocks_of_tests(rows: Rows, tests: Host | None) -> tuple[list[Tests], list[Array]]:
     """The tests that each pass is to serve, and their own columns in a scan."""
     like, cells = rows.like, len(rows.counts)
     size = -(-2 * rows.block // cells)  # the sums of all cells are alive at once
@@ -158,27 +194,12 @@ def _blocks(rows: Rows, tests: Host | None) -> tuple[list[Tests], list[Array]]:
     return chosen, arrays.send_parts(rows.nodes[every].astype(arrays.index_dtype(like)), cuts, like)
 
 
-def strongest(
-    rows: Rows, search: Search, count: int, least: float, tests: Host | None = None
-) -> tuple[Pairs, Host]:
-    """Each of these tests' ``count`` strongest pairs, and how many it has above ``least``."""
-    design, width, found = search.design, rows.fit.budget.width, []
-    contrasts, threshold = (arrays.to_device(x, rows.like) for x in (design.contrasts, least**2))
-    count = min(count, width * len(design.contrasts))
-    static: dict[str, Any] = {"count": count, "center": search.center}
-    static["against_rest"] = len(design.contrasts) > 1 and not design.along_number
-    blocks = list(zip(*_blocks(rows, tests), strict=True))
-    with bar(len(blocks), "pairs", search.progress, unit="block") as shown:
-        for some, nodes in blocks:
-            parts = [Sums(*own) for own in rows.total(Bound(_sums), some)]
-            given = search.cells, contrasts, search.testable, nodes, search.factors(some), threshold
-            found.append(_pick(parts, *given, **static))
-            del parts, given
-            shown.update()
-    picked = arrays.fetch(arrays.namespace(rows.like).concat(found, axis=-2))[0]
-    place, z2, passing, *of_cells = picked.reshape(len(picked), -1)
+def fetched(blocks: list[Array], rows: Rows, tests: Host | None = None) -> tuple[Pairs, Host]:
+    """The ``ranked`` pairs of these tests on the host, and how many of each test's pass the bar."""
+    picked = arrays.fetch(arrays.namespace(rows.like).concat(blocks, axis=-2))[0]
+    count, (place, z2, passing, *of_cells) = picked.shape[-1], picked.reshape(len(picked), -1)
     test = np.arange(len(z2)) // count
-    comparison, feature = np.divmod(place.astype(int), width)
+    comparison, feature = np.divmod(place.astype(int), rows.fit.budget.width)
     pairs = Pairs(
         test if tests is None else tests[test],
         feature,
@@ -187,6 +208,25 @@ def strongest(
         *np.reshape(of_cells, (6, len(rows.counts), -1)),
     )
     return pairs, passing[::count]
+
+
+def strongest(
+    rows: Rows, search: Search, count: int, least: float, tests: Host | None = None
+) -> tuple[Pairs, Host]:
+    """Each of these tests' ``count`` strongest pairs, and how many it has above ``least``."""
+    design, found = search.design, []
+    contrasts, threshold = (arrays.to_device(x, rows.like) for x in (design.contrasts, least**2))
+    count = min(count, rows.fit.budget.width * len(design.contrasts))
+    pick = partial(_pick, count=count, center=search.center, against_rest=search.against_rest)
+    blocks = list(zip(*blocks_of_tests(rows, tests), strict=True))
+    with bar(len(blocks), "pairs", search.progress, unit="block") as shown:
+        for some, nodes in blocks:
+            parts = [Sums(*own) for own in rows.total(Bound(_sums), some)]
+            given = search.cells, contrasts, search.testable, nodes, search.factors(some), threshold
+            found.append(pick(parts, *given))
+            del parts, given
+            shown.update()
+    return fetched(found, rows, tests)
 
 
 class PairBlock(NamedTuple):

@@ -17,12 +17,12 @@ from .._fit.weighted import WeightedFit
 from .._notes import Note
 from ..core import _score
 from ..core._score import Moments
-from . import analytic, dense, design_factors, pairs, tails
+from . import analytic, dense, design_factors, pairs, screen, tails
 from .design_factors import Clusters, Series
 from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
 from .pairs import Cells, Pairs, Search
 
-# Beyond a node's first few, a pair is listed if chance gives so large a score to no more than one
+# Beyond a node's strongest, a pair is listed if chance gives so large a score to no more than one
 # node in this many. Weaker ones could not be edges.
 _NODES_A_CHANCE_PAIR = 4
 _MOST_LISTED = 2**20  # pairs in all, so that a change of every pair still fits in memory
@@ -56,8 +56,7 @@ def _sizes(fit: WeightedFit, free: Sequence[Host]) -> tuple[Cells, Host]:
 
 
 def _x_powers(bound: Array, part: int, X: Array, R: Array) -> list[Array]:
-    X = _score.clipped(X, bound)
-    return [_score.powers(X, X * X)]
+    return [_score.column_powers(_score.clipped(X, bound))]
 
 
 def _unexplained(
@@ -70,16 +69,19 @@ def _unexplained(
     return design_factors.unexplained(fit, bound, x), x
 
 
-def _worth_listing(strongest: Strongest, first: int, most: int, least: float) -> Pairs:
-    """Each node's ``first`` pairs, and up to ``most`` for a hub, which has many above ``least``."""
+def _worth_listing(strongest: Strongest, first: int, most: int, least: float, weak: int) -> Pairs:
+    """Each node's ``weak`` strongest pairs, and up to ``most`` that are above ``least``.
+
+    The search is for the ``first`` few of every node, and then for more at the hubs.
+    """
     found, passing = strongest(first, None)
     stood = np.bincount(found.test, found.z > least, len(passing))
     if len(hubs := np.flatnonzero((passing > first) & (2 * stood >= first))):
         more = strongest(int(min(passing[hubs].max(), most)), hubs)[0]
         found = pairs.joined([found.at(~np.isin(found.test, hubs)), more])
-    found = found.at(np.lexsort([-found.z, found.test]))
-    place = np.arange(len(found.test)) - np.searchsorted(found.test, found.test)
-    return found.at((place < PAIRS_A_NODE) | (found.z > least))
+    order = np.lexsort([-found.z, found.test])
+    place = np.arange(len(order)) - np.searchsorted(found.test[order], found.test[order])
+    return found.at(order[(place < weak) | (found.z[order] > least)])
 
 
 def _clipped(
@@ -115,8 +117,15 @@ def _search(
 
     search = Search(design, cells, fit.testable, options.center, factors, options.progress)
 
+    # A design factor can change the pairs' order, and without a sketch they stand for the partners.
+    sketched = sketches.fit.has_sketches and design.modifier is None
+    weak = 1 if sketched and dependence is None else PAIRS_A_NODE
+
     def strongest(count: int, tests: Host | None) -> tuple[Pairs, Host]:
-        found, passing = pairs.strongest(rows, search, count, least, tests)
+        if tests is None and sketches.nodewise and screen.applies(rows, search):
+            found, passing = screen.strongest(rows, search, count, least, weak)
+        else:
+            found, passing = pairs.strongest(rows, search, count, least, tests)
         if dependence is not None:
             found = dependence.refined(found, design, dof, least)
         return found, passing
@@ -125,9 +134,9 @@ def _search(
         most = max(_MOST_LISTED // rows.tests // len(rows.counts), PAIRS_A_NODE)
         # A stream is spared the hubs' second pass, where memory allows.
         one_pass = rows.is_streamed and dependence is None and options.memory_limit is None
-        found = _worth_listing(strongest, most if one_pass else PAIRS_A_NODE, most, least)
+        found = _worth_listing(strongest, most if one_pass else PAIRS_A_NODE, most, least, weak)
     else:
-        found = strongest(1 if dependence is None else PAIRS_A_NODE, None)[0]
+        found = strongest(weak, None)[0]
     persistence = 0.0 if series is None else series.persistence
     return Found(found, _differences(found, problem, fit), persistence)
 

@@ -101,6 +101,12 @@ class Sample:
         """The same rows, read at most this many at a time and not kept between passes."""
         return self if most is None else replace(self, rows=self.rows.in_blocks(most), retain=False)
 
+    def in_tiles(self) -> Sample:
+        """The same rows in blocks that stay in the cache through a chain of elementwise steps."""
+        if arrays.compiles(self.like) or self.rows.is_streamed:
+            return self
+        return self.in_blocks(max(linalg.product_tile(self.like) // self.width, 1))
+
     def extent(self) -> Extent:
         return (self.summary or summarise([self.rows], [Request(Detail.RANGE)])[0]).extent
 
@@ -167,6 +173,8 @@ class Sample:
     def covariate_basis(self) -> Basis:
         if self.basis is not None:
             return self.basis
+        if not self.center and self.covariates.shape[-1] == 1:  # such as a weighted intercept
+            return _one_column(self.covariates)
         plain = Sample.of(self.covariates, self.center)
         xp, widest = arrays.namespace(plain.like), arrays.widest(plain.like)
         columns = _unit_columns(plain.adjusted(widest).whole())
@@ -234,9 +242,17 @@ def _unit_columns(columns: Array) -> Array:
     return columns * inverse_lengths(squares)
 
 
+@arrays.compiled()
+def _one_column(column: Array) -> Basis:
+    xp = arrays.namespace(column)
+    column = xp.astype(column, arrays.widest(column))
+    inverse = inverse_lengths(xp.sum(column**2, axis=-2))
+    return Basis(column * inverse[..., None], xp.astype(inverse > 0, column.dtype))
+
+
 def less_fit(coef: Array, block: Any, basis: Array) -> Array:
     """A step that takes (..., n, k) times (..., k, p) from the rows."""
-    return matrices.dense(block) - basis @ coef
+    return matrices.dense(block) - (basis * coef if basis.shape[-1] == 1 else basis @ coef)
 
 
 @arrays.compiled("dtype", "center")
@@ -268,9 +284,11 @@ class AdjustedRows:
         self.basis: Array = None
         if sample.covariates is None:
             return
-        self.basis, self.fitted = (xp.astype(x, dtype) for x in sample.covariate_basis())
+        self.basis, self.fitted = (
+            xp.astype(x, dtype, copy=False) for x in sample.covariate_basis()
+        )
         if summary is None:
-            coef: Array = sum(part.mT @ x for x, part in self.rows.beside(self.basis))
+            coef = linalg.total(part.mT @ x for x, part in self.rows.beside(self.basis))
         else:
             coef = xp.astype(summary.coefficients(sample.center), dtype)
         self.explained = xp.sum(coef**2, axis=-2)
@@ -284,11 +302,10 @@ class AdjustedRows:
         self.rows = sample.rows.map(step, dtype=dtype, is_sparse=False)
 
     def _centre_by_reading(self, sample: Sample, dtype: DType) -> None:
-        if sample.rows.is_streamed and not sample.center:  # nothing has to be read
-            self.mean = self.explained = arrays.to_device(
-                np.zeros(sample.width), sample.like, dtype
-            )
-            self.fitted = self.mean[:1]
+        if not (sample.center or sample.rows.is_one_block):  # nothing has to be read
+            zeros = np.zeros((*sample.rows.batch, sample.width))
+            self.mean = self.explained = arrays.to_device(zeros, sample.like, dtype)
+            self.fitted = self.mean[..., :1]
             self._centre(sample, None, None, dtype)
             return
         blocks = sample.rows.blocks()
@@ -300,10 +317,9 @@ class AdjustedRows:
             return
         xp, height = arrays.namespace(block), block.shape[-2]
         del block
-        if sample.center:
-            sums = (xp.sum(less_first_row(x, first, dtype), axis=-2) for x in blocks)
-            offset = sum(sums, offset * height) / sample.count
-            self.mean = xp.astype(first[..., 0, :], dtype) + offset
+        sums = (xp.sum(less_first_row(x, first, dtype), axis=-2) for x in blocks)
+        offset = sum(sums, offset * height) / sample.count
+        self.mean = xp.astype(first[..., 0, :], dtype) + offset
         self._centre(sample, first, offset, dtype)
 
     def _centre_by_summary(self, sample: Sample, summary: Summary, dtype: DType) -> None:
@@ -328,7 +344,7 @@ class AdjustedRows:
 
 
 def _squares(place: int, cut: slice, block: Array) -> Array:
-    return arrays.namespace(block).sum(block * block, axis=-2)
+    return linalg.column_squares(block)
 
 
 def sums_of_squares(sources: Sequence[Source]) -> list[Array]:

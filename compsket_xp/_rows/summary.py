@@ -231,7 +231,7 @@ def less_first_row(block: Array, first: Array, dtype: DType) -> Array:
     """
     xp = arrays.namespace(block)
     if arrays.epsilon(block.dtype) <= arrays.epsilon(dtype):
-        return xp.astype(block - first, dtype, copy=False)
+        return linalg.difference_as(block, first, dtype)
     block = xp.astype(block, dtype)
     block -= first
     return block

@@ -24,7 +24,7 @@ _LEAST_KURTOSIS, _ROUNDING, _TINY = 1e-4, 1e-6, 1e-12  # floors that keep every 
 @compiled()
 def row_weights(unit: NxP) -> NxQ:
     """(..., n, 1): one over the length of each row, whose columns have mean square 1."""
-    return (linalg.dot(unit, unit)[..., None] + _LEAST_SQUARED_LENGTH) ** -0.5
+    return (linalg.squared_lengths(unit)[..., None] + _LEAST_SQUARED_LENGTH) ** -0.5
 
 
 def clip_bound(mean_squares: Array, fewest_rows: int) -> P:
@@ -47,18 +47,22 @@ class Sums(NamedTuple):
     r: Array  # (..., tests, 4)
 
 
-def powers(rows: NxP, squares: NxP) -> Array:
+def _powers(rows: NxP) -> Array:
+    xp, squares = namespace(rows), rows * rows
+    powers = rows, squares, squares * rows, squares * squares
+    return xp.stack([xp.sum(x, axis=-2) for x in powers], axis=-2)
+
+
+@compiled()
+def column_powers(rows: NxP) -> Array:
     """(..., 4, p): the sums of the first four powers of each column."""
-    xp = namespace(rows)
-    low = [xp.sum(x, axis=-2) for x in (rows, squares)]
-    return xp.stack([*low, *(linalg.dot(squares.mT, x.mT) for x in (rows, squares))], axis=-2)
+    return linalg.total(_powers(rows[..., cut, :]) for cut in linalg.strips(rows))
 
 
 @compiled()
 def sums(X: NxP, R: NxQ) -> Sums:
-    X2, R2 = X * X, R * R
-    xr, xxrr = linalg.transposed(R) @ X, linalg.transposed(R2) @ X2
-    return Sums(xr, xxrr, powers(X, X2), powers(R, R2).mT)
+    xr, xxrr = linalg.transposed(R) @ X, linalg.transposed(R * R) @ (X * X)
+    return Sums(xr, xxrr, column_powers(X), column_powers(R).mT)
 
 
 class Moments(NamedTuple):
@@ -108,6 +112,16 @@ def slopes(
     return xr, k * (r.squares / free) * x.squares
 
 
+def least_variances(
+    xr: Array, x: Moments, r: Moments, count: Array, free: Array
+) -> tuple[Array, Array]:
+    """``slopes`` with the kurtosis at 1. It is a lower bound, and needs no ``xxrr``."""
+    xp = namespace(xr)
+    xr = xr - (count * r.mean) * x.mean
+    variances = (r.squares / free) * x.squares - xr * xr / free
+    return xr, xp.maximum(variances, xp.full_like(count[:1, ...], _TINY**2))
+
+
 def centred_contrast(weights: Array, xx: Array) -> Array:
     """(cells, ...): the weights less their mean under xx, so that a common slope cancels."""
     xp = namespace(xx)
@@ -142,3 +156,12 @@ def squared_scores_against_rest(xr: Array, variances: Array, xx: Array, dof: Arr
     share = own_and_rest(shares, (1 - f) ** 2, f**2) + _TINY
     spread = own_and_rest(shares * shares / dof, (1 - f) ** 4, f**4) / share**2 + _TINY
     return _welch(xr - f * xp.sum(xr, axis=0), share * total, spread)
+
+
+def squared_score_bound(xr: Array, variances: Array, contrast: Array, rounding: float) -> QxP:
+    """At least ``squared_score``, from ``least_variances`` and an xr of this relative rounding."""
+    xp, terms = namespace(xr), contrast * xr
+    d = xp.sum(terms, axis=0)
+    if rounding:
+        d = xp.abs(d) + rounding * xp.sum(xp.abs(terms), axis=0)
+    return d * d / (xp.sum(contrast**2 * variances, axis=0) + _TINY**2)

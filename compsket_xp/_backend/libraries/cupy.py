@@ -54,6 +54,15 @@ def free_memory(x: Array) -> float | None:
         return float(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
 
 
+def by_rows(x: Array) -> Array:
+    return cupy.ascontiguousarray(x)
+
+
+def screening_dtype(x: Array) -> Any:
+    """Cards have tensor cores for float16 from compute capability 7.0 on."""
+    return np.dtype(np.float16) if int(x.device.compute_capability) >= 70 else x.dtype
+
+
 def cholesky(matrix: Array) -> Array:
     with cupyx.errstate(linalg="raise"):  # or else a failure returns rubbish
         return standard(linalg.cholesky)(matrix)

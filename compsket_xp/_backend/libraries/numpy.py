@@ -96,13 +96,22 @@ def times_upper(matrix: Host, upper: Host) -> Host:
     return standard(linalg.times_upper)(matrix, upper)
 
 
+def _turned_copy(x: Host) -> Host:
+    out = np.empty(x.shape[::-1], x.dtype)
+    for tile in _tiles(len(x)):
+        out[:, tile] = x[tile].T
+    return out
+
+
+def turned(x: Host) -> Host:
+    return x.T if x.flags.f_contiguous else _turned_copy(x)
+
+
 def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host:
     served = has_triangular_product(upper) and upper.dtype == matrix.dtype
     if not (served and np.array_equal(index, np.arange(len(upper)))):
         return standard(linalg.upper_rows_times)(upper, index, matrix, start)
-    out = np.empty(matrix.shape[::-1], matrix.dtype)
-    for tile in _tiles(len(matrix)):
-        out[:, tile] = matrix[tile].T
+    out = _turned_copy(matrix)
     return _routine("trmm", upper)(1.0, upper.T, out.T, side=1, lower=True, overwrite_b=True).T
 
 
@@ -146,6 +155,10 @@ def syrk(a: Host) -> Host:
 
 def product_as(a: Host, b: Host, dtype: Any) -> Host:
     return np.multiply(a, b, out=np.empty(np.broadcast_shapes(a.shape, b.shape), dtype))
+
+
+def difference_as(a: Host, b: Host, dtype: Any) -> Host:
+    return np.subtract(a, b, out=np.empty_like(a, dtype))
 
 
 def gram_of_chunks(row: Host, chunks: Iterator[Host]) -> Host:
@@ -216,8 +229,14 @@ def clip(x: Host, bound: Host) -> Host:
 
 
 def sparse_times(mostly_zero: Host, matrix: Host) -> Host:
-    if mostly_zero.size < _CACHE // 8 or np.count_nonzero(mostly_zero) > _SPARSE * mostly_zero.size:
+    if mostly_zero.size < _CACHE // 8:
+        return mostly_zero @ matrix
+    if len(at := np.flatnonzero(mostly_zero != 0)) > _SPARSE * mostly_zero.size:
         return mostly_zero @ matrix
     from scipy.sparse import csr_array
 
-    return np.asarray(csr_array(mostly_zero) @ matrix)
+    height, width = mostly_zero.shape
+    starts = np.searchsorted(at, np.arange(height + 1) * width)
+    return np.asarray(
+        csr_array((mostly_zero.flat[at], at % width, starts), (height, width)) @ matrix
+    )

@@ -18,6 +18,7 @@ from ..shards import Shard
 
 _CPU_STRIP = 2**17  # numbers: with their temporaries, they stay in the cache
 _CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share among the cores
+_SPARSE = 0.02  # the share of entries below which a sparse product beats a dense one
 
 
 def adopt(x: Array) -> Array:
@@ -103,6 +104,10 @@ def dot(a: Array, b: Array) -> Array:
     return (a[..., None, :] @ b[..., None])[..., 0, 0]
 
 
+def squared_lengths(x: Array) -> Array:
+    return torch.linalg.vector_norm(x, dim=-1).square_()
+
+
 def columns(x: Array, index: Array) -> Array:
     """``index_select`` picks columns on one core."""
     return torch.gather(x, 1, index.expand(len(x), -1))
@@ -126,6 +131,28 @@ def largest(scratch: Array, count: int) -> tuple[Array, Array]:
 
 def _is_cpu(x: Array) -> bool:
     return bool(x.device.type == "cpu")
+
+
+@functools.cache
+def _cpu_has_bfloat16() -> bool:
+    """torch has long had no public way to ask, so a version without this check goes without."""
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+
+
+def screening_dtype(x: Array) -> Any:
+    """Every card with tensor cores has them for float16, which is finer than bfloat16."""
+    if x.device.type == "cuda":
+        return torch.float16 if torch.cuda.get_device_capability(x.device) >= (7, 0) else x.dtype
+    quick = _is_cpu(x) and torch.backends.mkldnn.enabled and _cpu_has_bfloat16()
+    return torch.bfloat16 if quick else x.dtype
+
+
+def sparse_times(mostly_zero: Array, matrix: Array) -> Array:
+    """Counting the zeros would make a card wait."""
+    worth_counting = _is_cpu(matrix) and matrix.numel() >= _CPU_TILE
+    if not worth_counting or mostly_zero.count_nonzero() > _SPARSE * mostly_zero.numel():
+        return mostly_zero @ matrix
+    return torch.sparse.mm(mostly_zero.to_sparse(), matrix)
 
 
 def strips(x: Array) -> list[slice]:
