@@ -111,21 +111,22 @@ class _Rows:
     @cached_property
     def shapes(self) -> tuple[list[gaussian.Shape], list[gaussian.Shape]]:
         sketches, dtype = self.sketches, self.problem.work_dtype
-        columns = gaussian.of_columns(self.samples, dtype, jointly=sketches is None)
+        jointly = sketches is None or self.problem.options.transform == "rank"
+        columns = gaussian.of_columns(self.samples, dtype, jointly)
         noise = gaussian.of_residuals(sketches) if isinstance(sketches, ResponseSketches) else []
         return columns, noise
 
     def departures(self, chance: float, evidence: Evidence | None = None) -> list[str]:
         problem, (columns, noise) = self.problem, self.shapes
-        as_given = self.samples is problem.samples and problem.samples[0].covariates is None
-        if noise and evidence is not None:
-            noise = gaussian.less_explained(noise, evidence.scores.f2)
         hits = evidence is None or bool(evidence.reject.any())
-        if not noise and evidence is not None and evidence.pvalue_adjusted is not None:
+        if noise:
+            if evidence is not None:
+                noise = gaussian.less_explained(noise, evidence.scores.f2)
+            return gaussian.against_test(columns, noise, chance, hits)
+        if evidence is not None and evidence.pvalue_adjusted is not None:
             hits = bool(np.any(evidence.reject & (evidence.pvalue_adjusted > _CLEAR_HIT)))
-        return gaussian.departures(
-            columns, noise, problem.extents if as_given else (), chance, hits
-        )
+        as_given = self.samples is problem.samples and problem.samples[0].covariates is None
+        return gaussian.against_scan(columns, problem.extents if as_given else (), chance, hits)
 
 
 def _method(rows: _Rows) -> tuple[str, str]:

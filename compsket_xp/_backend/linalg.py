@@ -20,13 +20,22 @@ _TRIANGLE_PANELS = 16  # another would save a fifth of a percent of a product's 
 _NARROWEST_PANEL = 240  # below this width a matrix product runs well under its peak speed
 _USUAL_NUMBERS = 2**24  # enough to keep a GPU busy, where its free memory is not known
 _FREE_SHARE = 1 / 64  # for one temporary of float64: about ten are alive at once
+_SORTED_WIDTH = 128  # rows up to this long are sorted as quickly as they are searched a few times
 _ALIGNMENT = 8  # panels start on a whole vector register of float64
 
 
+@primitive
 def ratio(top: Array, bottom: Array) -> Array:
     """``top / bottom``, or 0 where there is nothing to divide by."""
     xp = namespace(quotient := top / bottom)
     return xp.where(bottom > 0, quotient, xp.zeros_like(quotient))
+
+
+@primitive
+def inverse_lengths(squares: Array) -> Array:
+    """One over the roots, or 0 where there is nothing to divide by."""
+    xp = namespace(squares)
+    return xp.where(squares > 0, 1 / xp.sqrt(squares), xp.zeros_like(squares))
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -232,21 +241,29 @@ def one_hot(index: Array, like: Array) -> Array:
 
 
 @primitive
-def zero_at(scratch: Array, index: Array) -> Array:
-    """Clear entry ``index[i]`` of each row i."""
+def set_at(scratch: Array, index: Array, value: float) -> Array:
+    """Set entry ``index[i]`` of each row i."""
     xp = namespace(scratch)
-    return xp.where(one_hot(index, scratch), xp.zeros_like(scratch), scratch)
+    return xp.where(one_hot(index, scratch), xp.full_like(scratch, value), scratch)
+
+
+def zero_at(scratch: Array, index: Array) -> Array:
+    return set_at(scratch, index, 0)
 
 
 @primitive
 def largest(scratch: Array, count: int) -> tuple[Array, Array]:
     """The places and values of each row's ``count`` largest entries, none of which is negative."""
-    xp, places, values = namespace(scratch), [], []
+    xp = namespace(scratch)
+    if scratch.shape[-1] <= _SORTED_WIDTH:
+        at = xp.argsort(-scratch, axis=-1)[..., :count]
+        return at, xp.take_along_axis(scratch, at, axis=-1)
+    rest, places = scratch * 1, []
     for _ in range(count):  # a few passes cost far less than a sort, which is all that CuPy has
-        places.append(at := xp.argmax(scratch, axis=-1, keepdims=True))
-        values.append(xp.take_along_axis(scratch, at, axis=-1))
-        scratch = xp.where(one_hot(at[..., 0], scratch), xp.full_like(values[0], -1), scratch)
-    return xp.concat(places, axis=-1), xp.concat(values, axis=-1)
+        places.append(xp.argmax(rest, axis=-1))
+        rest = set_at(rest, places[-1], -1)
+    at = xp.stack(places, axis=-1)
+    return at, xp.take_along_axis(scratch, at, axis=-1)
 
 
 def largest_magnitude(x: Array) -> Array:

@@ -15,11 +15,9 @@ from .._options import Options
 from .._rows.matrices import dense
 from .._rows.sample import Sample, compiled_whole, pooled
 from .._rows.summary import STRETCH
-from ..core import _order
+from ..core import _order, _tuned
 
 _FALSE_ALARM = 1e-3  # of each check, on independent rows
-# Once a design is seen to be a series, its noise probably is too, and far less evidence will do.
-_FALSE_ALARM_IN_SERIES = 0.02
 _FEWEST_ROWS = 16  # in a sample: fewer show no order
 _MOST_ROWS, _MOST_COLUMNS = 768, 256  # whose likeness is examined: more show only harmless things
 _LONGEST, _LONG_COLUMNS, _MOST_SERIES = 2**13, 32, 8  # rows, columns and samples, for long lags
@@ -189,7 +187,7 @@ class Examiner:
             serial, drift = _in_order(found[:half:2], found[1:half:2], not self.noise)
             if self.noise and _in_order(found[half::2], found[half + 1 :: 2], False)[0]:
                 near = np.sum(found[:half:2], axis=0)[0] / np.sqrt(half / 2)
-                serial |= bool(near.max() > -special.ndtri(_FALSE_ALARM_IN_SERIES / len(near)))
+                serial |= bool(near.max() > -special.ndtri(_tuned.LEVEL_IN_SERIES / len(near)))
             seen = replace(seen, serial=serial, drift=drift)
         return seen, sorting if count.item() else None
 

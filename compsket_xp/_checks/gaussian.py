@@ -1,7 +1,6 @@
 """Whether the rows look like the Gaussian ones of one variance that the exact t assumes.
 
 A scan is judged by its columns alone, and a single test by its residuals. No hit is looked at.
-Each constant names the null in bench/rates/grid.py that gives false hits without it.
 """
 
 import math
@@ -14,27 +13,19 @@ from scipy import special
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
+from .._backend.linalg import inverse_lengths
 from .._fit.regression import ResponseSketches
 from .._fit.rows import plus
 from .._notes import Note
 from .._rows import matrices, source
 from .._rows.resolution import Extent
 from .._rows.sample import Sample, stretches
-from ..core._factor import inverse_lengths
+from ..core import _tuned
 
 # The chance that Gaussian rows are doubted. Leaving the exact t costs little, so the default does
 # that far more readily than a method that was asked for is warned of.
 TO_CHOOSE, TO_WARN = 0.004, 1e-4
 _CHECKS = 4  # that share that chance
-# "wider small sample": below this share of the other's rows, a sample can hide noise that is wide
-# enough to give false hits, so far less evidence of that is asked for.
-UNBALANCED, _HIDDEN = 0.6, 0.1
-_HARMFUL = 1.15  # "unequal variances": a factor of t^2 that doubles the level of a small scan
-_SLIGHT = 1.03  # the same, where a single test chooses: a true difference alone gives less
-_HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other's, for shuffles
-_FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
-_JOINTLY, _ROWS_A_COLUMN = 32, 4  # "heavy tails": columns whose kurtosis is taken together
-_RULED = 0.5  # "outliers", single test: the kurtosis over n if one row has 0.7 of the squares
 _BEYOND_DOUBT = 50  # a t^2 whose difference itself makes the residuals grow with their rows
 _FEWEST_ROWS = 8  # below this a sample's kurtosis says nothing
 _EXAMINED = 1024, 16384  # rows of a sample, at least and at most; between them, one block's worth
@@ -56,9 +47,7 @@ class Shape:
     mean: Host
     # The chance of Mardia's kurtosis, or of the growth of a noise with its row.
     jointly: float = 1.0
-    unexplained: Host | float = (
-        1.0  # the share of the variance that no true difference accounts for
-    )
+    unexplained: Host | float = 1.0  # the share of the variance that is no true difference
 
 
 def _of_block(place: int, cut: slice, block: Array) -> list[Array]:
@@ -121,7 +110,10 @@ def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) ->
         rows = some.rows.in_blocks(sample.rows.most).in_blocks(block)
         fit = some.with_rows(rows, center=True).adjusted(dtype)
         wanted += [*source.reduce([fit.rows], _of_block, plus)[0], fit.mean, fit.fitted]
-        q = min(_JOINTLY, some.count // _ROWS_A_COLUMN, sample.width) * jointly
+        q = (
+            min(_tuned.JOINT_COLUMNS, some.count // _tuned.ROWS_A_JOINT_COLUMN, sample.width)
+            * jointly
+        )
         sizes.append((sample.count, some.count, q))
         if q > 1:
             wanted.append(_leverage_spread(fit.rows.spaced_columns(q)))
@@ -195,12 +187,12 @@ def _heavy_tails(shapes: Sequence[Shape], extents: Sequence[Extent], level: floa
 def _is_ruled(own: Shape) -> bool:
     """An indicator of a single row has a kurtosis above n - 2, and is no outlier."""
     kurtosis, n = 0 if own.kurtosis is None else own.kurtosis, own.examined
-    return bool(np.any((kurtosis > _RULED * n) & (kurtosis < n - 2)))
+    return bool(np.any((kurtosis > _tuned.RULED * n) & (kurtosis < n - 2)))
 
 
 def _lenient(chance: float) -> float:
     """The level of a check whose harm can be large while its evidence is slight."""
-    return float(_HIDDEN * (chance / TO_CHOOSE) ** 0.5)
+    return float(_tuned.HIDDEN_LEVEL * (chance / TO_CHOOSE) ** 0.5)
 
 
 def _least_ratios(wide: Shape, other: Shape, level: float) -> Host:
@@ -216,7 +208,7 @@ def _unequal_variances(
     """Whether t^2 is too large, as when a feature and a noise are both wider in one sample."""
     for i in (0, 1):
         share = columns[i].count / (columns[0].count + columns[1].count)
-        may_hide = share < UNBALANCED / (1 + UNBALANCED) and hidden > level
+        may_hide = share < _tuned.UNBALANCED / (1 + _tuned.UNBALANCED) and hidden > level
         own = hidden if may_hide else level
         x = np.sort(_least_ratios(columns[i], columns[1 - i], level if noise else own), axis=-1)
         if noise:
@@ -231,48 +223,53 @@ def _unequal_variances(
 
 
 def is_unbalanced(counts: Sequence[int]) -> bool:
-    return min(counts) < UNBALANCED * max(counts)
+    return min(counts) < _tuned.UNBALANCED * max(counts)
 
 
-def departures(
-    columns: Sequence[Shape],
-    noise: Sequence[Shape],
-    extents: Sequence[Extent],
-    chance: float,
-    hits: bool = True,
+def against_scan(
+    columns: Sequence[Shape], extents: Sequence[Extent], chance: float, hits: bool
 ) -> list[str]:
-    """What speaks against the exact t, in words. A scan has no ``noise``.
+    """What speaks against the exact t, in words. Slight evidence counts only if there are hits."""
+    level = chance / _CHECKS
+    hidden = _lenient(chance) if hits else level
+    reasons = [OUTLIERS] if _heavy_tails(columns, extents, level) else []
+    unequal = _unequal_variances(columns, (), level, hidden, _tuned.HARMFUL_FACTOR)
+    return [*reasons, _UNEQUAL] if unequal else reasons
 
-    Slight evidence counts only where there may be ``hits``.
-    """
+
+def against_test(
+    columns: Sequence[Shape], noise: Sequence[Shape], chance: float, hits: bool
+) -> list[str]:
+    """The same for a single test. Its columns' joint tails are measured only if they are ranks."""
     level, reasons = chance / _CHECKS, []
-    lenient = _lenient(chance) if hits else level
-    if not noise and _heavy_tails(columns, extents, level):
+    hidden = _lenient(chance) if hits else level
+    # A design with far rows is harmless only if they follow the model as the others do.
+    far = hits and _heavy_tails(columns, (), TO_CHOOSE)
+    if _heavy_tails(noise, (), level) or (far and noise[0].jointly < hidden):
+        reasons.append("the residuals have heavy tails, or grow with their rows")
+    elif hits and min(own.jointly for own in columns) < level:  # ranks hide the noise's own tails
         reasons.append(OUTLIERS)
-    elif noise:  # a design with far rows is harmless only if they follow the model as the others do
-        far = hits and _heavy_tails(columns, (), TO_CHOOSE)
-        if _heavy_tails(noise, (), level) or (far and noise[0].jointly < lenient):
-            reasons.append("the residuals have heavy tails, or grow with their rows")
-        elif far and any(map(_is_ruled, columns)):
-            reasons.append("a few rows hold most of a feature's variance")
-    harmless = _SLIGHT if noise and chance == TO_CHOOSE else _HARMFUL
-    if _unequal_variances(columns, noise, level, lenient, harmless):
-        reasons.append(_UNEQUAL)
-    return reasons
+    elif far and any(map(_is_ruled, columns)):
+        reasons.append("a few rows hold most of a feature's variance")
+    harmless = _tuned.SLIGHT_FACTOR if chance == TO_CHOOSE else _tuned.HARMFUL_FACTOR
+    unequal = _unequal_variances(columns, noise, level, hidden, harmless)
+    return [*reasons, _UNEQUAL] if unequal else reasons
 
 
 def against_shuffles(columns: Sequence[Shape], noise: Sequence[Shape]) -> list[str]:
     """Shuffles allow for any tails that the samples share."""
     shapes, reasons = sorted(noise or columns, key=lambda own: own.count), []
     columns, noise = (list(map(_with_tails_allowed, own)) for own in (columns, noise))
-    if _unequal_variances(columns, noise, TO_WARN / _CHECKS, _lenient(TO_WARN), _HARMFUL):
+    if _unequal_variances(
+        columns, noise, TO_WARN / _CHECKS, _lenient(TO_WARN), _tuned.HARMFUL_FACTOR
+    ):
         reasons.append(_UNEQUAL)
     if not _heavy_tails(shapes, (), TO_CHOOSE):
         return reasons
     small, large = (np.mean(own.kurtosis) for own in shapes if own.kurtosis is not None)
-    if is_unbalanced([own.count for own in shapes]) and small > _HEAVIER * large:
+    if is_unbalanced([own.count for own in shapes]) and small > _tuned.HEAVIER * large:
         reasons.append("the smaller sample has the heavier tails")
-    elif min(np.min(own.free) / (own.examined - 1) for own in shapes) < _FEW_COVARIATES:
+    elif min(np.min(own.free) / (own.examined - 1) for own in shapes) < _tuned.FEW_COVARIATES:
         reasons.append(SPREAD_TAILS)
     return reasons
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
+from .._backend.linalg import inverse_lengths
 from .._input.checks import TooFewRows
 from .._memory import Budget
 from .._notes import Note, spelt
@@ -18,7 +19,7 @@ from .._options import Options
 from .._progress import bar
 from .._rows.sample import Gram, Sample
 from ..core import _local
-from ..core._factor import LocalFactor, inverse_lengths
+from ..core._factor import LocalFactor
 from ..core._sketches import Block
 from .columns import EXACT, OK, Columns, describe
 from .exact import LARGE

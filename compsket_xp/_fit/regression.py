@@ -190,7 +190,7 @@ class ResponseSketches(FullSketches):
 
     def rows(self) -> HeldRows | SourceRows:
         factor, norm = self.fit.factor, self.block.norm
-        xp, inverse = arrays.namespace(norm), _factor.inverse_lengths(norm**2)[..., None, :]
+        xp, inverse = arrays.namespace(norm), linalg.inverse_lengths(norm**2)[..., None, :]
         # A scale for each response's design makes X as long a batch as the responses are.
         scale = xp.broadcast_to(factor.scale, (*norm.shape[:-1], factor.scale.shape[-1]))
         scaling = Scaling(scale, factor.constraints, norm.dtype, None)

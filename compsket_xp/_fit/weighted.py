@@ -13,6 +13,7 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Bound, DType, Host
+from .._backend.linalg import inverse_lengths
 from .._memory import Budget
 from .._rows import source
 from .._rows.sample import (
@@ -27,7 +28,6 @@ from .._rows.source import Source
 from .._rows.summary import Detail, Request
 from .._rows.transforms import with_means
 from ..core import _ridge, _score
-from ..core._factor import inverse_lengths
 from . import regression
 from .exact import LARGE, Factoriser
 from .local import LocalSketches

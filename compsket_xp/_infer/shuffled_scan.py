@@ -15,7 +15,7 @@ from .._fit.scan import Scan
 from .._fit.sketches import Scores
 from .._rows.matrices import CHUNK, is_sparse
 from .._rows.sample import Sample, pooled
-from ..core import _factor, _shuffle
+from ..core import _shuffle
 
 _SAFETY = 10  # times the estimated error of a screened score, which is that of a typical one
 _USUAL_DOUBTS = 32  # nodes that a shuffle leaves in doubt
@@ -62,7 +62,7 @@ class ShuffledScan:
         else:
             self.rows = _centred(samples, dtype)
             gram = linalg.gram(self.rows)
-        xp, self.scale = arrays.namespace(gram), _factor.inverse_lengths(linalg.diagonal(gram))
+        xp, self.scale = arrays.namespace(gram), linalg.inverse_lengths(linalg.diagonal(gram))
         self.pooled = self.quick = _shuffle.pool(gram, self.scale)
         del gram
         (error,), scale = arrays.fetch(self.pooled.error, self.scale)

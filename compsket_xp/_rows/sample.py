@@ -13,8 +13,8 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from .._backend.dispatch import Function
+from .._backend.linalg import inverse_lengths
 from .._memory import Budget
-from ..core._factor import inverse_lengths
 from . import matrices, resolution, source
 from .resolution import Extent
 from .source import Source

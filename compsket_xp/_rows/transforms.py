@@ -10,9 +10,9 @@ from scipy import sparse, special
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
+from .._backend.linalg import inverse_lengths
 from .._backend.ranks import doubled_ranks
 from .._memory import Budget
-from ..core._factor import inverse_lengths
 from . import matrices, resolution, source
 from .matrices import CHUNK
 from .sample import Sample, bytes_to_load, loaded, pooled, summarised, sums_of_squares

@@ -42,7 +42,7 @@ def _prepare(X1: NxP, X2: NxP, center: bool) -> tuple[_factor.Factor, One]:
     """The factorisation of two centred designs, and m: n less the rank and the intercepts."""
     xp = _arrays.namespace(X1)
     G1, G2 = _linalg.gram(X1), _linalg.gram(X2)
-    scale = _factor.inverse_lengths(xp.linalg.diagonal(G1) + xp.linalg.diagonal(G2))
+    scale = _linalg.inverse_lengths(xp.linalg.diagonal(G1) + xp.linalg.diagonal(G2))
     rank = xp.sum(xp.astype(scale > 0, scale.dtype), axis=-1, keepdims=True)
     factor = _factor.by_cholesky(G1, G2, scale)
     return factor, X1.shape[-2] + X2.shape[-2] - 2 * center - rank

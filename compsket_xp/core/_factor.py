@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
+from .._backend.linalg import inverse_lengths
 from ._constraints import project_gram, project_rows
 from ._shapes import One, P, PxK, PxP, QxP
 
@@ -41,11 +42,6 @@ class LocalFactor(NamedTuple):
     h: P
     testable: P
     error: One
-
-
-def inverse_lengths(squares: P) -> P:
-    xp = namespace(squares)
-    return xp.where(squares > 0, 1 / xp.sqrt(squares), xp.zeros_like(squares))
 
 
 def _dropped(scale: P) -> P:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace, places
-from ._factor import LocalFactor, inverse_lengths, rounding_floor
+from .._backend.linalg import inverse_lengths
+from ._factor import LocalFactor, rounding_floor
 from ._shapes import PxN, PxP, Q, QxK, QxN, QxP
 from ._sketches import Block
 

@@ -2,7 +2,7 @@
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, namespace
-from ._factor import inverse_lengths
+from .._backend.linalg import inverse_lengths
 from ._shapes import NxP, NxQ, P
 
 _PANEL = 2**25  # numbers in the products that are alive at once

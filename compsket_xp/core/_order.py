@@ -6,15 +6,13 @@ merely sorted into a few runs, so few comparisons cross the end of a run that th
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
-from ._factor import inverse_lengths
+from .._backend.linalg import inverse_lengths
 from ._serial import lagged_products
 from ._shapes import NxP, One, P, PxK
 
 LAGS = 24  # looked at: enough for the days of a week, the months of a year or the hours of a day
 FURTHER = 3  # each lag is compared with one this much longer
-_NEAR_SPREAD = (
-    0.87  # the most that a column's score of single steps varies: its terms partly cancel
-)
+_NEAR_SPREAD = 0.87  # the most that a column's score of single steps varies: its terms cancel
 _ROUNDINGS = 64  # by which two products of the same row may differ
 _PROJECTIONS = 6  # different rows agree in so many by chance far less often than once in 1e12
 

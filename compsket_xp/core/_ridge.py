@@ -4,17 +4,13 @@ C is the correlation matrix of n rows, and L a diagonal matrix of penalties. Row
 (C + L)^-1, over its diagonal entry, holds the weights that turn the columns into node j's residual.
 """
 
+import math
 from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, by_rows, compiled, namespace
+from . import _tuned
 from ._shapes import P, PxP, Q, QxP
-
-# A column's penalty is 10 p / n times its residual variance, so that a column which others
-# nearly determine is hardly shrunk. That variance comes from a fit with a penalty of 0.1 p / n.
-_PENALTY, _FIRST_PENALTY = 10.0, 0.1
-_LARGE = 4  # standard errors: a coefficient beyond this is no chance, and is freed from the ridge
-_STEPS = 3  # of freeing: a fourth changes no rate that was measured
 
 
 class Ridge(NamedTuple):
@@ -27,8 +23,8 @@ class Ridge(NamedTuple):
 def ridge(C: PxP, load: Array) -> Ridge:
     """``load`` is p / n. A column that is left out must have 1 on the diagonal of C."""
     xp, ones = namespace(C), namespace(C).ones_like(C[0, :])
-    root = linalg.inverse_root(linalg.add_diagonal(C * 1, ones * (_FIRST_PENALTY * load)))
-    penalty = _PENALTY * load / linalg.dot(root, root)
+    root = linalg.inverse_root(linalg.add_diagonal(C * 1, ones * (_tuned.FIRST_PENALTY * load)))
+    penalty = _tuned.PENALTY * load / linalg.dot(root, root)
     del root
     inverse = linalg.upper_syrk(linalg.inverse_root(linalg.add_diagonal(C, penalty)))
     inverse = by_rows(inverse)
@@ -46,14 +42,14 @@ def residual_weights(fit: Ridge, nodes: Q, rows: Array) -> QxP:
     xp = namespace(nodes)
     own, inverse = xp.take(linalg.diagonal(fit.inverse), nodes)[:, None], fit.inverse
     start = xp.take(inverse, nodes, axis=0) / own
-    bar = (_LARGE / xp.sqrt(rows)) * (xp.take(fit.spread, nodes)[:, None] / own) * fit.spread
+    errors = xp.take(fit.spread, nodes)[:, None] / own
+    bar = (_tuned.LARGE_COEFFICIENT / xp.sqrt(rows)) * errors * fit.spread
     weights, centre = start, xp.zeros_like(start)
-    others = ~linalg.one_hot(nodes, start)
-    free = ~others & others
-    for _ in range(_STEPS):
+    bar, free = linalg.set_at(bar, nodes, math.inf), start > math.inf
+    for _ in range(_tuned.FREEING_STEPS):
         gap = weights - centre
-        free |= (xp.abs(gap) > bar) & others
-        gap *= xp.astype(free, gap.dtype)
+        free |= xp.abs(gap) > bar
+        gap = xp.where(free, gap, 0.0)
         pull = gap * fit.penalty
         change = linalg.sparse_times(pull, inverse)
         change -= start * xp.take_along_axis(change, nodes[:, None], axis=1)

@@ -10,27 +10,24 @@ from typing import NamedTuple
 
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, namespace
+from . import _tuned
 from ._shapes import NxP, NxQ, P, QxP
 
-_LEAST_SQUARED_LENGTH = 4  # added to a row's, so that a row near the mean gets no large weight
-# Values are clipped at two standard deviations. Beyond 200 rows in every cell the bound grows as
-# the root of their number, so that the bias of clipping vanishes with the standard error.
-_CLIP, _CLIP_ROWS = 2, 200
-_PRIOR_ROWS = 300  # a cell's own kurtosis counts as much as that of all cells when it has this many
-_OWN_SLOPE = 1.3  # what a correlation c adds to the kurtosis of clipped Gaussian terms, over c^2
 _LEAST_KURTOSIS, _ROUNDING, _TINY = 1e-4, 1e-6, 1e-12  # floors that keep every ratio finite
 
 
 @compiled()
 def row_weights(unit: NxP) -> NxQ:
     """(..., n, 1): one over the length of each row, whose columns have mean square 1."""
-    return (linalg.squared_lengths(unit)[..., None] + _LEAST_SQUARED_LENGTH) ** -0.5
+    return (linalg.squared_lengths(unit)[..., None] + _tuned.LEAST_SQUARED_LENGTH) ** -0.5
 
 
 def clip_bound(mean_squares: Array, fewest_rows: int) -> P:
     """The bound for each column, from its (cells, ..., p) mean squares."""
     xp = namespace(mean_squares)
-    return _CLIP * xp.sqrt(max(1, fewest_rows / _CLIP_ROWS) * xp.max(mean_squares, axis=0))
+    return _tuned.CLIP * xp.sqrt(
+        max(1, fewest_rows / _tuned.CLIP_ROWS) * xp.max(mean_squares, axis=0)
+    )
 
 
 @compiled()
@@ -100,10 +97,10 @@ def slopes(
     xr = xr - (count * r.mean) * x.mean
     c = xr * r.squares**-0.5 * x.squares**-0.5
     c2 = c * c
-    k = xxrr * (count / (r.raw + _TINY)) / (x.raw + _TINY) - _OWN_SLOPE * c2
+    k = xxrr * (count / (r.raw + _TINY)) / (x.raw + _TINY) - _tuned.OWN_SLOPE * c2
     k *= count
-    k += xp.sum(k, axis=0) * (_PRIOR_ROWS / xp.sum(count, axis=0))
-    k /= count + _PRIOR_ROWS
+    k += xp.sum(k, axis=0) * (_tuned.PRIOR_ROWS / xp.sum(count, axis=0))
+    k /= count + _tuned.PRIOR_ROWS
     # In a small cell, skewed or two-valued columns give a large c by chance more often than
     # Gaussian ones do. This floor holds the first terms of that correction.
     skew = (r.skewness / 3) * x.skewness * c

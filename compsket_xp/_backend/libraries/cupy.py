@@ -63,6 +63,54 @@ def screening_dtype(x: Array) -> Any:
     return np.dtype(np.float16) if int(x.device.compute_capability) >= 70 else x.dtype
 
 
+# Each of these is one launch in place of several.
+_RATIO = cupy.ElementwiseKernel("T a, T b", "T out", "out = b > 0 ? a / b : T(0)", "ratio")
+_INVERSE_LENGTHS = cupy.ElementwiseKernel(
+    "T a", "T out", "out = a > 0 ? T(1) / sqrt(a) : T(0)", "inverse_lengths"
+)
+_CLIP = cupy.ElementwiseKernel("T x, T b", "T out", "out = x > b ? b : x < -b ? -b : x", "clip")
+_DOT = cupy.ReductionKernel("T x, T y", "T out", "x * y", "a + b", "out = a", "0", "dot")
+_SET_AT = cupy.ElementwiseKernel(
+    "I at, int64 width, T value", "raw T rows", "rows[i * width + at] = value", "set_at"
+)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    return _RATIO(top, bottom) if top.dtype == bottom.dtype else standard(linalg.ratio)(top, bottom)
+
+
+def inverse_lengths(squares: Array) -> Array:
+    return _INVERSE_LENGTHS(squares)
+
+
+def clip(x: Array, bound: Array) -> Array:
+    return _CLIP(x, bound.astype(x.dtype, copy=False))
+
+
+def set_at(scratch: Array, index: Array, value: float) -> Array:
+    index = cupy.broadcast_to(index, scratch.shape[:-1])
+    return _SET_AT(index, scratch.shape[-1], scratch.dtype.type(value), scratch)
+
+
+def add_diagonal(scratch: Array, values: Array) -> Array:
+    diagonal = scratch.diagonal(axis1=-2, axis2=-1)  # a view
+    diagonal += values
+    return scratch
+
+
+def dot(a: Array, b: Array) -> Array:
+    """array-api-compat's ``vecdot`` copies through ``conj``."""
+    return _DOT(a, b, axis=-1) if a.dtype == b.dtype else standard(linalg.dot)(a, b)
+
+
+def product_as(a: Array, b: Array, dtype: Any) -> Array:
+    return cupy.multiply(a, b, out=cupy.empty(np.broadcast_shapes(a.shape, b.shape), dtype))
+
+
+def difference_as(a: Array, b: Array, dtype: Any) -> Array:
+    return cupy.subtract(a, b, out=cupy.empty_like(a, dtype))
+
+
 def cholesky(matrix: Array) -> Array:
     with cupyx.errstate(linalg="raise"):  # or else a failure returns rubbish
         return standard(linalg.cholesky)(matrix)

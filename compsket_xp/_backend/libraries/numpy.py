@@ -115,8 +115,8 @@ def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host
     return _routine("trmm", upper)(1.0, upper.T, out.T, side=1, lower=True, overwrite_b=True).T
 
 
-def zero_at(scratch: Host, index: Host) -> Host:
-    scratch[..., np.arange(len(index)), index] = 0
+def set_at(scratch: Host, index: Host, value: float) -> Host:
+    scratch[..., np.arange(len(index)), index] = value
     return scratch
 
 

@@ -113,9 +113,9 @@ def columns(x: Array, index: Array) -> Array:
     return torch.gather(x, 1, index.expand(len(x), -1))
 
 
-def zero_at(scratch: Array, index: Array) -> Array:
+def set_at(scratch: Array, index: Array, value: float) -> Array:
     rows = torch.arange(len(index), device=index.device)
-    scratch[..., rows, index] = scratch.new_zeros(())
+    scratch[..., rows, index] = scratch.new_full((), value)
     return scratch
 
 

@@ -1,0 +1,39 @@
+"""The constants that were tuned on data. Each comment names what goes wrong without the constant.
+
+A name in quotes is a null in bench/rates/grid.py or in `python -m bench.rates hard`, which then
+gives false hits. Recall is that of `python -m bench.rates recall`.
+"""
+
+# The robust score.
+LEAST_SQUARED_LENGTH = 4  # added to a row's, or a row near the mean would get a large weight
+# "outliers": values are clipped at two standard deviations. Beyond 200 rows in every cell the bound
+# grows as the root of their number, so that the bias of clipping vanishes with the standard error.
+CLIP, CLIP_ROWS = 2, 200
+# "unbalanced": a cell's own kurtosis counts as much as that of all cells when it has so many rows.
+PRIOR_ROWS = 300
+OWN_SLOPE = 1.3  # recall: what a correlation c adds to the kurtosis of clipped terms, over c^2
+
+# Its ridge. Recall: a column's penalty is 10 p / n times its residual variance.
+PENALTY = 10.0
+# "nearly a sum": that variance comes from a fit with a penalty of 0.1 p / n, so that a column which
+# others nearly determine is hardly shrunk.
+FIRST_PENALTY = 0.1
+# "unequal variances": a coefficient beyond four standard errors is freed from the penalty, in three
+# steps. A fourth changes no rate that was measured.
+LARGE_COEFFICIENT, FREEING_STEPS = 4, 3
+
+# The choice between that score and the exact t.
+# "wider small sample": below this share of the other's rows, a sample can hide noise that is wide
+# enough to give false hits. A scan then takes the score, and a single test does so at this level.
+UNBALANCED, HIDDEN_LEVEL = 0.6, 0.1
+HARMFUL_FACTOR = 1.15  # "unequal variances": a factor of t^2 that doubles the level of a small scan
+SLIGHT_FACTOR = 1.03  # the same, where a single test chooses: a true difference alone gives less
+JOINT_COLUMNS, ROWS_A_JOINT_COLUMN = 32, 4  # "heavy tails": their kurtosis is taken together
+RULED = 0.5  # "outliers", single test: the kurtosis over n if one row has 0.7 of the squares
+# "series", single test with covariates: once the design is seen to be a series, the noise is taken
+# to be one at this level.
+LEVEL_IN_SERIES = 0.15
+
+# Warnings about shuffles.
+HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other's
+FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
