@@ -71,6 +71,7 @@ RULES = (
         ("sigma",), ("transform",), "{0} is in the data's units, which z-scores and ranks discard"
     ),
     Rule(("strata",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} restrict shuffles", "subjects"),
+    Rule(("checkpoint",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} saves shuffles", "subjects"),
     Rule(
         (*_ON_ROWS, PERMUTATION, CHECK, ROBUST, "log_normalize", *DEPENDENT),
         (MOMENTS,),

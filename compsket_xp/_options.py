@@ -13,7 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from . import _choices, _memory
+from . import _checkpoint, _choices, _memory
 from ._backend import arrays
 from ._backend.devices import BACKENDS
 from ._backend.dispatch import Function
@@ -160,7 +160,10 @@ class Options:
     memory_limit: Any = _machine_option(None, _memory.parse, "such as 8GB", metavar="SIZE")
     backend: str | None = _option(check=partial(choice, allowed=BACKENDS))
     device: Any = _option()
-    client: Any = _option()
+    client: Any = _option(check=lambda _, value: arrays.processes(value) or value)
+    checkpoint: Any = _machine_option(
+        None, _checkpoint.folder, "save the shuffles' progress, and go on from it", metavar="FOLDER"
+    )
     progress: bool | None = _option()
 
     @classmethod
@@ -178,6 +181,9 @@ class Options:
             values[name] = value if about["check"] is None else about["check"](name, value)
         options = cls(**values)
         options.require()
+        stored = options.checkpoint and _checkpoint.load(options.checkpoint)
+        if stored and options.rng is None:
+            return replace(options, rng=stored.options["rng"])
         if options.choices() & {_choices.PERMUTATION, "subjects", "match_depth", "network_test"}:
             return replace(options, rng=seed(options.rng))
         return options

@@ -27,7 +27,8 @@ RULED = sorted({choice for rule in _choices.RULES for choice in rule.these + rul
 @pytest.mark.parametrize(
     ("function", "expected"),
     [(f, OF_TESTS) for f in (cs.sparse_test, cs.dense_test, cs.adaptive_test)]
-    + [(f, OF_SCANS) for f in (cs.nodewise_scan, cs.scan_groups, cs.shuffle_check)],
+    + [(f, OF_SCANS) for f in (cs.nodewise_scan, cs.scan_groups)]
+    + [(cs.shuffle_check, OF_SCANS - {"checkpoint"})],
 )
 def test_signatures_show_every_option_with_its_default(function, expected):
     parameters = inspect.signature(function).parameters

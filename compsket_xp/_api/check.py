@@ -143,8 +143,8 @@ def shuffle_check(
         return hits, hits
 
     statistic = Statistic(count_hits, 1, problem.like)
-    null = resampling.null_distribution(lambda: statistic, units, progress=parsed.progress)
-    check = ShuffleCheck(tuple(null.values.tolist()), 1 - (1 - parsed.alpha) ** families)
+    null = resampling.null_distribution(statistic, units, parsed.progress)
+    check = ShuffleCheck(tuple(null.tolist()), 1 - (1 - parsed.alpha) ** families)
     if parsed.inference != "robust":
         return replace(check, _remedy="use " + spelt('method="robust"'))
     return replace(check, _remedy="treat hits near the level with caution, or add rows")

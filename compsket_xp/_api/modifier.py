@@ -37,6 +37,7 @@ def modifier_scan(
     memory_limit: int | str | None = None,
     backend: str | None = None,
     device: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
 ) -> ModifierResult:
     """Test, for every feature, whether its regression on the others depends on a modifier.
@@ -62,9 +63,11 @@ def modifier_scan(
     subjects, n_permutations
         Each row's donor, patient or text, given in the same way; and the number of relabellings.
         Whole subjects are then relabelled, or the groups within each subject that has several.
-    alpha, correction, nodes, transform, neighbors, serial, rng, log_normalize, match_depth
+    alpha, correction, nodes, transform, neighbors, serial, rng, checkpoint, log_normalize
         As in ``nodewise_scan``.
-    min_variance, top, layer, use_raw, gene_symbols, dtype, memory_limit, backend, device, progress
+    match_depth, min_variance, top, layer, use_raw, gene_symbols
+        As in ``nodewise_scan``.
+    dtype, memory_limit, backend, device, progress
         As in ``nodewise_scan``.
 
     Returns

@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import _choices
+from .._backend import arrays
 from .._backend.arrays import full_precision
+from .._backend.shards import Processes
 from .._checks import dependence, gaussian, own_scales, responses
 from .._fit.problem import Problem
 from .._fit.regression import Regression, ResponseSketches
@@ -43,9 +45,17 @@ _BLURRED = (
 _SERIAL = "neighbouring rows are alike, as in a series"
 
 
+def _agreed(options: Options, X1: Any) -> Options:
+    """Processes that share the rows, or the shuffles, all take the first one's seed."""
+    workers = arrays.processes(X1) if options.client is None else options.client
+    if not isinstance(workers, Processes):
+        return options
+    return replace(options, client=workers, rng=workers.exchange(options.rng)[0])
+
+
 def scan(X1: Any, X2: Any, options: Options) -> Scan:
     """Read and summarise the samples of a scan."""
-    data = reading.read((X1, X2), options)
+    data = reading.read((X1, X2), _agreed(options, X1))
     with full_precision(data.like):
         problem = Scan.of(data).on_device()
     if options.transform and not options.choices() & {"neighbors", "network_test", "by"}:
@@ -56,7 +66,7 @@ def scan(X1: Any, X2: Any, options: Options) -> Scan:
 
 def regression(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regression:
     """Read and summarise X1, X2, y1 and y2."""
-    data = reading.read(given, options)
+    data = reading.read(given, _agreed(options, given[0]))
     with full_precision(data.like):
         return Regression.of(data, uses_t).on_device()
 

@@ -60,6 +60,7 @@ def nodewise_scan(
     backend: str | None = None,
     device: Any = None,
     client: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
 ) -> ScanResult:
     """Test, for every feature, whether its regression on the others differs between two samples.
@@ -105,7 +106,7 @@ def nodewise_scan(
         Also test each feature for a shift in level.
     neighbors, subjects, covariates, strata, sigma, omega, tau, eta, layer, use_raw, gene_symbols
         As in ``sparse_test``.
-    backend, device, dtype, memory_limit, progress, client
+    backend, device, dtype, memory_limit, progress, client, checkpoint
         As in ``sparse_test``.
 
     Returns
@@ -177,6 +178,7 @@ def scan_groups(
     backend: str | None = None,
     device: Any = None,
     client: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
 ) -> dict[Any, ScanResult]:
     """Scan each group against a reference group, or against the rest.
@@ -190,11 +192,14 @@ def scan_groups(
         skipped, with a warning.
     """
     given, results, skipped = dict(locals()), {}, {}
-    table = reading.table(data, "data", Options.parse(given, scan=True))
+    options = Options.parse(given, scan=True)
+    table = reading.table(data, "data", options)
     every = Groups.from_labels(column(table, groupby), groups, reference)
-    for group, other in every.each(groups, reference):
+    for place, (group, other) in enumerate(every.each(groups, reference), 1):
+        folder = options.checkpoint and options.checkpoint / f"group-{place}"
+        own = {"groups": [group], "reference": other, "checkpoint": folder}
         try:
-            results[group] = scan(table, None, given | {"groups": [group], "reference": other})
+            results[group] = scan(table, None, given | own)
         except TooFewRows as error:
             skipped[group] = error
         else:

@@ -11,7 +11,12 @@ from . import route
 
 def test(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
     problem = route.regression(data, Options.parse(given, scan=False))
-    return TestResult(problem, [route.decide(entry)[1:] for entry in problem.entries()])
+    if len(entries := problem.entries()) > 1 and problem.options.checkpoint:
+        raise ValueError(
+            "With neighbors, each design of a batch has shuffles of its own. Test the designs one "
+            "at a time, each with its own checkpoint."
+        )
+    return TestResult(problem, [route.decide(entry)[1:] for entry in entries])
 
 
 def _test(kind: str, given: Mapping[str, Any]) -> TestResult:
@@ -52,6 +57,7 @@ def sparse_test(
     backend: str | None = None,
     device: Any = None,
     client: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
 ) -> TestResult:
     """Test equal coefficients against a difference in a few of them.
@@ -106,13 +112,18 @@ def sparse_test(
     dtype
         "float32" or "float64", for the work and the results.
     backend, device
-        Where to work, such as "torch" and "cuda". By default, where the data are.
+        Where to work, such as "torch" and "cuda". By default, where the data are. "cuda" is the
+        current card; a number or an array's ``.device`` names another.
     memory_limit
         Working memory above the input, in bytes or as text such as "8GB".
     progress
         Show or hide the progress bar. By default it shows on a terminal.
     client
-        A ``distributed.Client`` to spread the shuffles over.
+        A ``distributed.Client`` to spread the shuffles over. Or a process group of
+        ``torch.distributed``, all of whose ranks make this same call and share the shuffles.
+    checkpoint
+        A folder in which shuffles save their progress, every few seconds and on SIGTERM. The same
+        call then goes on from there, to the result of an unbroken run.
 
     Returns
     -------
@@ -174,6 +185,7 @@ def dense_test(
     backend: str | None = None,
     device: Any = None,
     client: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
 ) -> TestResult:
     """Test equal coefficients against a small difference in many.
@@ -221,6 +233,7 @@ def adaptive_test(
     backend: str | None = None,
     device: Any = None,
     client: Any = None,
+    checkpoint: Any = None,
     progress: bool | None = None,
 ) -> TestResult:
     """Both tests, for when the sparsity is unknown.

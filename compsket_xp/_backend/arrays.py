@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .dispatch import Function, library, primitive
-from .shards import Shard
+from .shards import Processes, Shard
 
 Array = Any
 DType = Any
@@ -49,6 +49,19 @@ def is_dask(x: Any) -> bool:
 def adopt(x: Array) -> Array:
     """The same numbers, off any autograd graph. And in a layout that the core can use."""
     return x
+
+
+@primitive
+def processes(x: Any) -> Processes | None:
+    """Those that share the rows of ``x``; or its members, if it is a group of processes."""
+    return None
+
+
+@primitive
+def side_by_side(x: Array, *others: Array) -> Array:
+    """Matrices with the same rows, as one. They may be the library's sparse ones."""
+    with on_device(x):
+        return namespace(x).concat([x, *others], axis=1)
 
 
 @primitive

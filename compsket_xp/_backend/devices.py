@@ -17,7 +17,7 @@ from . import dispatch
 from .arrays import Array, Host
 
 BACKENDS = ("numpy", "torch", "jax", "cupy")  # in the order in which they are tried
-_KINDS = ("cpu", "cuda", "mps")
+_CARDS = ("cuda", "mps")
 
 
 class DeviceMissing(RuntimeError):
@@ -33,21 +33,26 @@ class Target:
     index: int = 0
 
     @staticmethod
-    def open(backend: str | None, device: str | None) -> Target:
-        """Without a back end named, take the first one that sees the device."""
+    def open(backend: str | None, device: Any) -> Target:
+        """Without a back end named, take the first one that sees the device.
+
+        ``device`` is a name, the number of a card, or a library's own object for a device.
+        """
         known = backend in BACKENDS
-        device = device or (_target_class(str(backend)).usual_kind() if known else "cpu")
+        usual = _target_class(str(backend)).usual_kind() if known else "cpu"
+        device = usual if device is None or device == "" else _spelt(device)
         match = re.fullmatch(r"(cpu|cuda|gpu|mps)(?::(\d+))?", device.lower())
         if not match or not (known or backend is None):
             raise ValueError(
                 f"Unknown back end or device: {backend or ''} {device}. Back ends are "
                 f"{', '.join(BACKENDS)}; devices are cpu, cuda, cuda:N and mps."
             )
-        kind, index = match[1].replace("gpu", "cuda"), int(match[2] or 0)
+        kind = match[1].replace("gpu", "cuda")
         for name in [backend] if backend else BACKENDS:
             with contextlib.nullcontext() if backend else contextlib.suppress(ImportError):
-                if index < _target_class(name).count(kind):
-                    return _target_class(name)(name, kind, index)
+                own = _target_class(name)
+                if int(match[2] or 0) < own.count(kind):
+                    return own(name, kind, int(match[2] or own.current(kind)))
         what = "CPU" if kind == "cpu" else "GPU"
         raise DeviceMissing(
             Note(
@@ -61,7 +66,7 @@ class Target:
 
     @property
     def device(self) -> str:
-        return f"{self.kind}:{self.index}" if self.kind == "cuda" else self.kind
+        return f"{self.kind}:{self.index}" if self.kind == "cuda" or self.index else self.kind
 
     def __str__(self) -> str:
         return f"{self.backend}:{self.device}"
@@ -74,6 +79,16 @@ class Target:
     def count(kind: str) -> int:
         """How many devices of this kind the library sees."""
         return int(kind == "cpu")
+
+    @staticmethod
+    def current(kind: str) -> int:
+        """The one that the library takes when none is named. Each rank of a job sets its own."""
+        return 0
+
+    @staticmethod
+    def spelt(device: Any) -> str:
+        """The name of one of the library's own devices."""
+        return str(device)
 
     def with_float64(self) -> Any:
         """A context in which the library has float64. Its global setting is left alone."""
@@ -100,13 +115,20 @@ class Target:
         return self.kind
 
 
+def _spelt(device: Any) -> str:
+    if not isinstance(device, bool) and str(device).isdecimal():
+        return f"cuda:{device}"
+    owner = dispatch.library(device)
+    return _target_class(owner).spelt(device) if owner in BACKENDS else str(device)
+
+
 def asked(backend: str | None, device: Any, held: Array) -> Array:
     """A token for what the user asked for. What they left out is as the data are ``held``."""
     own = dispatch.library(held)
     if device is None and backend in (None, own):
         return held
-    backend = backend or (own if own in BACKENDS[1:] else None)
-    return Target.open(backend, None if device is None else str(device)).token()
+    implied = (name for name in (dispatch.library(device), own) if name in BACKENDS[1:])
+    return Target.open(backend or next(implied, None), device).token()
 
 
 def dense_floats(values: Any) -> Host:
@@ -126,5 +148,6 @@ def present() -> list[Target]:
     for backend in BACKENDS:
         with contextlib.suppress(ImportError):
             own = _target_class(backend)
-            targets += [own(backend, kind, i) for kind in _KINDS for i in range(own.count(kind))]
+            targets += [own(backend, "cpu")] if own.count("cpu") else []
+            targets += [own(backend, kind, i) for kind in _CARDS for i in range(own.count(kind))]
     return targets

@@ -13,7 +13,7 @@ from . import libraries
 
 LIBRARIES = tuple(module.name for module in pkgutil.iter_modules(libraries.__path__))
 Function = TypeVar("Function", bound=Callable[..., Any])
-_PART_OF = {"cupyx": "cupy"}
+_PART_OF = {"cupyx": "cupy", "jaxlib": "jax"}
 _LIBRARY_OF: dict[type, str] = {}
 
 

@@ -1,4 +1,4 @@
-"""Rows that several processes share, each of which runs the same call on its own part."""
+"""Processes that all make the same call, and rows that they share."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,10 +6,9 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Shard:
-    rows: Any  # this process's
-    start: int  # of those among all
-    shape: tuple[int, ...]  # of all
+class Processes:
+    rank: int  # of this one
+    count: int
     exchange: Callable[[Any], list[Any]]  # gives every process's object, on this one's device
 
     def of_all(self, function: Callable[[Any], Any], own: Any) -> list[Any]:
@@ -22,3 +21,14 @@ class Shard:
             if isinstance(result, Exception):
                 raise result
         return results
+
+
+ALONE = Processes(0, 1, lambda own: [own])
+
+
+@dataclass(frozen=True)
+class Shard:
+    rows: Any  # this process's
+    start: int  # of those among all
+    shape: tuple[int, ...]  # of all
+    processes: Processes

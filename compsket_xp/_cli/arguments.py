@@ -109,7 +109,7 @@ def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: An
 def _machine(parser: argparse.ArgumentParser, scan: bool, only: Any = None) -> Any:
     add = _section(parser, "machine", scan, only)
     add("--backend", choices=BACKENDS, help="default: numpy, or a library that sees --device")
-    add("--device", help="cpu, cuda, cuda:N or mps")
+    add("--device", help="cpu, cuda (the current card), cuda:N or mps")
     if not only:
         add(
             "--scheduler",

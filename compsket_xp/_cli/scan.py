@@ -61,6 +61,7 @@ def _check(
         return f"Not run: it would take as long as {_FEWEST_SHUFFLES} more scans. --check runs it."
     now.step("checking with shuffled labels")
     own = options | {"rng": options.get("rng", 0), "method": settings["method"]}
+    own.pop("checkpoint", None)
     return shuffle_check(
         *pair[:2], n_shuffles=min(max(affordable, _FEWEST_SHUFFLES), _MOST_SHUFFLES), **own
     )

@@ -5,9 +5,10 @@ clusters, the factor is the variance of the terms' sums over that of the terms. 
 Bartlett's, from the autocorrelations of x and r, or that of the terms themselves if that is larger.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ..core._score import Moments
 from .pairs import Cells, PairBlock, Pairs, by_blocks
 
 _TERMS = 2**20  # at once; several arrays of that size are alive
+_MOST_FILLED = 1.5  # the largest cluster of a table over the smallest: few tables, and few zeros
 _HELD_COPIES = 3  # of X and R: as they are, in another order, and on the way there
 _SERIES_COPIES = 4  # the rows, their lagged products, and two forms of their autocorrelations
 _LONGEST_HELD = 2**27  # numbers. A longer series is taken in windows, which are its blocks
@@ -89,32 +91,52 @@ def _pair_numbers(pairs: Pairs, design: Design) -> Host:
     return np.stack([pairs.contrast(design), pairs.x_mean, pairs.r_mean, slope], axis=1)
 
 
-def _factors_of_terms(x: Array, r: Array, numbers: Array) -> tuple[Array, Array]:
-    """T and e, whose product is the terms. ``numbers`` is (rows or 1, 4, pairs)."""
-    x = x - numbers[:, 1, :]
-    return x * numbers[:, 0, :], r - numbers[:, 2, :] - numbers[:, 3, :] * x
+def _of_rows(cell: Array, numbers: Array, which: int) -> Array:
+    """(rows, pairs): one of the ``_pair_numbers`` of each row's cell."""
+    return arrays.namespace(cell).take(numbers[:, which, :], cell, axis=0)
+
+
+def _factors_of_terms(x: Array, r: Array, number: Callable[[int], Array]) -> tuple[Array, Array]:
+    """T and e, whose product is the terms. ``number`` gives each of the rows' ``_pair_numbers``."""
+    x = x - number(1)
+    return x * number(0), r - number(2) - number(3) * x
 
 
 def _pairs_at_once(rows: Rows) -> int:
-    budget = rows.fit.budget
-    numbers = min(_TERMS, (budget.block(rows.like.dtype) or _TERMS) * budget.width)
+    budget, numbers = rows.fit.budget, linalg.block_numbers(rows.like, _TERMS)
+    numbers = min(numbers, (budget.block(rows.like.dtype) or numbers) * budget.width)
     return max(numbers // sum(rows.counts), 1)
 
 
-@arrays.compiled()
+def _tables(codes: Host) -> list[Host]:
+    """The clusters' rows, as a few (clusters, rows) tables in which -1 fills the shorter ones.
+
+    Clusters are then summed by plain reductions, which every device repeats to the last bit.
+    """
+    order = np.argsort(codes, kind="stable")
+    _, starts, sizes = np.unique(codes[order], return_index=True, return_counts=True)
+    kinds, tables = np.ceil(np.log(sizes) / np.log(_MOST_FILLED)), []
+    for own in (kinds == kind for kind in np.unique(kinds)):
+        place = np.arange(sizes[own].max())
+        inside = place < sizes[own, None]
+        tables.append(np.where(inside, order[starts[own, None] + place * inside], -1))
+    return tables
+
+
+@arrays.compiled("shapes")
 def _cluster_ratios(
-    held: Sequence[Array], cell: Array, ends: Array, block: PairBlock, dtype_like: Array
+    held: Sequence[Array], cell: Array, block: PairBlock, *, shapes: tuple[tuple[int, ...], ...]
 ) -> Array:
     xp, (X, R, *left) = arrays.namespace(cell), held
     x, r = linalg.columns(X, block.columns), linalg.columns(R, block.tests)
-    T, e = _factors_of_terms(x, r, xp.take(block.numbers, cell, axis=0))
+    T, e = _factors_of_terms(x, r, partial(_of_rows, cell, block.numbers))
     ratios = []
     for terms in (own * e for own in (T, *(linalg.columns(W, block.columns) for W in left))):
-        running = xp.cumulative_sum(terms, axis=0, dtype=dtype_like.dtype, include_initial=True)
-        before = xp.take(running, ends, axis=0)
-        sums = xp.astype(before[1:, :] - before[:-1, :], terms.dtype)
-        ratios.append(linalg.ratio(xp.sum(sums * sums, axis=0), xp.sum(terms * terms, axis=0)))
-    return xp.max(xp.stack(ratios), axis=0)
+        each = zip(linalg.runs(map(math.prod, shapes)), shapes, strict=True)
+        sums = (xp.sum(xp.reshape(terms[cut, :], (*shape, -1)), axis=1) for cut, shape in each)
+        squares = linalg.total(map(linalg.column_squares, sums))
+        ratios.append(linalg.ratio(squares, linalg.column_squares(terms)))
+    return reduce(xp.maximum, ratios)
 
 
 def kept_of_clusters(samples: Sequence[Sample], codes: Host) -> float:
@@ -137,8 +159,8 @@ class Clusters:
 
     rows: Rows
     held: Sequence[Array]  # X, R, and for two samples the part of T that the fit leaves
-    cell: Array  # of each row
-    ends: Array  # the number of rows before each cluster, and then of all
+    cell: Array  # of each row; rows of zeros fill the tables, and are in a cell of their own
+    shapes: tuple[tuple[int, ...], ...]  # of the ``_tables`` that the rows are in
     kept: float  # the share of the clusters that intercepts and covariates leave free
 
     @classmethod
@@ -154,19 +176,24 @@ class Clusters:
         columns = [map(partial(_score.clipped, bound=bound), own) for own, bound in each]
         if left is not None:  # the fit's own error is all that differs between near copies
             columns.append(map(left, range(len(rows.counts)), whole[0]))
-        order = np.argsort(codes, kind="stable")
-        cell = np.repeat(range(len(rows.counts)), rows.counts)
-        ends = np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))
+        tables, total = _tables(codes), len(codes)
+        order = np.concatenate([own.ravel() for own in tables]) % (total + 1)
+        cell = np.repeat(range(len(rows.counts) + 1), [*rows.counts, 1])
         xp, index = arrays.namespace(rows.like), arrays.indices([order, cell[order]], rows.like)
-        joined = (side_by_side(matrices.stacked(list(own))) for own in columns)
-        held = [xp.take(own, index[0, :], axis=0) for own in joined]
+
+        def in_tables(parts: list[Array]) -> Array:
+            joined = xp.concat([*parts, xp.zeros_like(parts[0][..., :1, :])], axis=-2)
+            parts.clear()  # which frees them
+            return xp.take(side_by_side(joined), index[0, :], axis=0)
+
+        held = [in_tables(list(own)) for own in columns]
         sizes = rows.holding([[(held[0], rows.like[..., :0, :] * 1)]])  # without the rows
-        return cls(sizes, held, index[1, :], arrays.indices(ends, rows.like), kept)
+        return cls(sizes, held, index[1, :], tuple(own.shape for own in tables), kept)
 
     def refined(self, pairs: Pairs, design: Design, dof: Host, least: float) -> Pairs:
-        wide = arrays.to_device(np.zeros(1), self.rows.like, arrays.widest(self.rows.like))
-        work = partial(_cluster_ratios, self.held, self.cell, self.ends, dtype_like=wide)
+        work = partial(_cluster_ratios, self.held, self.cell, shapes=self.shapes)
         numbers, most = _pair_numbers(pairs, design), _pairs_at_once(self.rows)
+        numbers = np.concatenate([numbers, 0 * numbers[:1]])
         (ratios,) = by_blocks(self.rows, pairs, numbers, lambda block: [work(block)], most)
         factors = np.maximum(ratios, _LEAST_FACTOR) / self.kept
         return pairs.with_variances(pairs.variances * factors, design, dof)
@@ -184,14 +211,15 @@ def _lagged_terms(
     lags: tuple[int, ...], held: bool, block: PairBlock, cell: Array, part: int, X: Array, R: Array
 ) -> list[Array]:
     """``cell`` is that of each row, if the window has the rows of several."""
-    xp, x, r = arrays.namespace(X), linalg.columns(side_by_side(X), block.columns), side_by_side(R)
-    numbers = (
-        block.numbers[part : part + 1, ...]
-        if cell is None
-        else xp.take(block.numbers, cell, axis=0)
-    )
-    T, e = _factors_of_terms(x, linalg.columns(r, block.tests) if held else r, numbers)
-    return [_serial.lagged_products(T * e - numbers[:, 4, :], lags[part])]
+    x, r = linalg.columns(side_by_side(X), block.columns), side_by_side(R)
+
+    def number(which: int) -> Array:
+        if cell is None:
+            return block.numbers[part, which, :]
+        return _of_rows(cell, block.numbers, which)
+
+    T, e = _factors_of_terms(x, linalg.columns(r, block.tests) if held else r, number)
+    return [_serial.lagged_products(T * e - number(4), lags[part])]
 
 
 @dataclass(frozen=True)

@@ -135,9 +135,9 @@ def _relabelled(samples: Sequence[Sample], blocks: Units, problem: Scan) -> Outc
         values = np.nan_to_num((_of_pairs if blocks.paired else _within_groups)(K, labellings == 0))
         return values, values
 
-    null = resampling.null_distribution(lambda: Statistic(statistic, _BATCH, K), units)
+    null = resampling.null_distribution(Statistic(statistic, _BATCH, K), units)
     observed = float(statistic(units.own[None])[0][0])
-    reached = np.sum(null.values >= observed - _TIE * max(abs(observed), 1))
+    reached = np.sum(null >= observed - _TIE * max(abs(observed), 1))
     return Outcome(observed, float((1 + reached) / (1 + units.total)), blocks, units)
 
 

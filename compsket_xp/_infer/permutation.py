@@ -150,10 +150,8 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
         rows = Exchangeable(tested, resistant=options.neighbors is None)
         tally = Tally(observed, options.correction, scores.eps)
         build = functools.partial(shuffled_test, rows, units, dtype, tally)
-        counts, maxima = resampling.null_distribution(
-            build, units, tally, client=options.client, progress=options.progress
-        )
-        evidence = tally.evidence(scores, statistic, counts, np.sort(maxima), options.alpha)
+        counts, maxima = resampling.tallied(tested, build, units, tally, workers=options.client)
+        evidence = tally.evidence(scores, statistic, counts, maxima, options.alpha)
         notes = units.notes(options, int(scores.tested.sum()))
         return replace(
             evidence,

@@ -5,9 +5,10 @@ A unit is a row, or the part of a subject, cluster, pair or block that lies in o
 alone: not on the back end, nor on who works it out.
 """
 
+import functools
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,11 +17,14 @@ import numpy as np
 from scipy import special
 
 from .._backend.arrays import Array, Host, batch_size, full_precision
+from .._backend.shards import ALONE, Processes
+from .._fit.problem import Problem
 from .._input.design import Units
 from .._notes import Note, spelt
 from .._options import Options
 from .._progress import bar
 from .._rows.matrices import rows_of_codes
+from .resuming import Progress
 from .westfall_young import Tally
 
 _MOST_A_TASK = 25  # shuffles: few enough for a smooth progress bar, and to lose with a worker
@@ -171,48 +175,50 @@ class Statistic(NamedTuple):
     like: Array  # the device that it works on
 
 
-class NullDistribution(NamedTuple):
-    values: Host  # each labelling's statistics; or, with a tally, its summed exceedances
-    maxima: Host  # (labellings,)
+Found = tuple[Host, Host]  # some labellings' statistics, or a tally's counts of them; their maxima
 
 
-def _kept(statistics: Host, maxima: Host, tally: Tally | None) -> NullDistribution:
-    return NullDistribution(statistics if tally is None else tally.exceedances(statistics), maxima)
+def _cuts(first: int, start: int, stop: int, batch: int) -> list[slice]:
+    """Batches of one size from ``first`` on, without the labellings that lie before ``start``.
+
+    So a run that is resumed makes the batches of an unbroken one, and has its very rounding.
+    """
+    size = -(-(stop - first) // -(-(stop - first) // batch))
+    ends = [end for end in (*range(first, stop, size), stop) if end > start]
+    return list(itertools.starmap(slice, itertools.pairwise([start, *ends])))
 
 
-def _joined(parts: Iterable[NullDistribution], tally: Tally | None) -> NullDistribution:
-    values: list[Host] = []
-    maxima: list[float] = []
-    for part in parts:
-        values.append(part.values + (values.pop() if tally is not None and values else 0))
-        maxima += part.maxima.tolist()
-    return NullDistribution(np.concatenate(values or [np.zeros(0)]), np.array(maxima))
+def _batch(statistic: Statistic, resampler: Resampler, size: int, cut: slice) -> Found:
+    """Repeats fill a batch to the usual ``size``, if another would have to be compiled."""
+    count = cut.stop - cut.start
+    filled = np.minimum(np.arange(batch_size(statistic.like, count, size)), count - 1)
+    with full_precision(statistic.like):
+        values, maxima = statistic.function(resampler.labellings(cut.start, cut.stop)[filled])
+    return values[:count], maxima[:count]
 
 
-def _batches(
-    statistic: Statistic, resampler: Resampler, tally: Tally | None, start: int, stop: int
-) -> Iterator[NullDistribution]:
-    """Batches have one size, so that nothing is compiled twice. Repeats fill the last one."""
-    batches = -(-(stop - start) // statistic.batch)
-    size = -(-(stop - start) // batches)
-    for first in range(start, stop, size):
-        count = min(size, stop - first)
-        filled = np.minimum(np.arange(batch_size(statistic.like, count, size)), count - 1)
-        with full_precision(statistic.like):
-            values, maxima = statistic.function(resampler.labellings(first, first + count)[filled])
-            found = _kept(values[:count], maxima[:count], tally)
-        yield found
+def _counted(
+    statistic: Statistic, resampler: Resampler, tally: Tally, size: int, cuts: Sequence[slice]
+) -> Found:
+    counts, maxima = np.zeros((), int), [np.zeros(0)]
+    for values, own in (_batch(statistic, resampler, size, cut) for cut in cuts):
+        counts = counts + tally.exceedances(values)
+        maxima.append(own)
+    return counts, np.concatenate(maxima)
 
 
-def _task(
-    statistic: Statistic, resampler: Resampler, tally: Tally | None, start: int, stop: int
-) -> NullDistribution:
-    return _joined(_batches(statistic, resampler, tally, start, stop), tally)
+def _largest(cuts: Sequence[slice]) -> int:
+    return max(cut.stop - cut.start for cut in cuts)
+
+
+def _task(statistic: Statistic, resampler: Resampler, tally: Tally, task: slice) -> Found:
+    cuts = _cuts(task.start, task.start, task.stop, statistic.batch)
+    return _counted(statistic, resampler, tally, _largest(cuts), cuts)
 
 
 def _on_cluster(
-    client: Any, build: Callable[[], Statistic], resampler: Resampler, tally: Tally | None
-) -> Iterator[NullDistribution]:
+    client: Any, build: Callable[[], Statistic], resampler: Resampler, tally: Tally, start: int
+) -> Iterator[Found]:
     total, threads = resampler.total, max(sum(client.nthreads().values()), 1)
     size = max(1, min(_MOST_A_TASK, total // (_TASKS_A_THREAD * threads)))
     with warnings.catch_warnings():
@@ -220,37 +226,73 @@ def _on_cluster(
         # which it cannot do for scattered data.
         warnings.filterwarnings("ignore", "Sending large graph")
         statistic = client.submit(build, pure=False)
-    ends = [(i, min(i + size, total)) for i in range(0, total, size)]
-    tasks = [client.submit(_task, statistic, resampler, tally, *end, pure=False) for end in ends]
+    cuts = _cuts(0, start, total, size)
+    tasks = [client.submit(_task, statistic, resampler, tally, cut, pure=False) for cut in cuts]
     for task in tasks:
         yield task.result()
         task.release()
 
 
-def null_distribution(
+def _in_turns(
+    processes: Processes,
     build: Callable[[], Statistic],
     resampler: Resampler,
-    tally: Tally | None = None,
+    tally: Tally,
+    first: int,
+    start: int,
+) -> Iterator[Found]:
+    """Each process takes one batch in a round, and all then exchange their counts."""
+    built = functools.cache(build)
+    batch = min(processes.of_all(lambda _: built().batch, None))
+    cuts = _cuts(first, start, resampler.total, batch)
+    count = functools.partial(_counted, built(), resampler, tally, _largest(cuts))
+    for mine in range(processes.rank, len(cuts) + processes.rank, processes.count):
+        yield from processes.of_all(count, cuts[mine : mine + 1])
+
+
+def null_distribution(
+    statistic: Statistic, resampler: Resampler, progress: bool | None = False
+) -> Host:
+    """The statistics of all the resampler's labellings."""
+    if not (total := resampler.total):
+        return np.zeros(0)
+    cuts, found = _cuts(0, 0, total, statistic.batch), []
+    size = _largest(cuts)
+    with bar(total, "shuffles", progress) as shown:
+        for cut in cuts:
+            found.append(_batch(statistic, resampler, size, cut)[0])
+            shown.update(len(found[-1]))
+    return np.concatenate(found)
+
+
+def tallied(
+    problem: Problem,
+    build: Callable[[], Statistic],
+    resampler: Resampler,
+    tally: Tally,
     *,
-    known: tuple[Host, Host] | None = None,
-    client: Any = None,
-    progress: bool | None = False,
-) -> NullDistribution:
-    """The statistics of all the resampler's labellings; or only a ``tally`` of them, if given.
+    known: Found | None = None,
+    workers: Any = None,
+) -> Found:
+    """The tally's counts over all the resampler's labellings, and their sorted maxima.
 
-    ``build`` makes the statistic where it is to run: here, or on a Dask ``client``'s workers.
-    The results of the first few labellings may be ``known`` already.
+    ``build`` makes the statistic where it is to run: here, or on the ``workers``, which are a Dask
+    client or ``Processes``. The statistics of the first few labellings may be ``known`` already.
     """
-    start, total = 0 if known is None else len(known[1]), resampler.total
-    parts = [] if known is None else [_kept(*known, tally)]
-    if client is not None:
-        further = _on_cluster(client, build, resampler, tally)
+    total, first = resampler.total, 0 if known is None else len(known[1])
+    processes = workers if isinstance(workers, Processes) else None
+    run = Progress.of(problem, total, processes)
+    if known is not None and not run.done:
+        run.add(tally.exceedances(known[0]), known[1])
+    if run.done == total:
+        further: Iterable[Found] = ()
+    elif workers is None or processes:
+        further = _in_turns(processes or ALONE, build, resampler, tally, first, run.done)
     else:
-        further = _batches(build(), resampler, tally, start, total) if start < total else iter(())
-    with bar(total, "shuffles", progress, initial=start) as shown:
-
-        def counted(part: NullDistribution) -> NullDistribution:
-            shown.update(len(part.maxima))
-            return part
-
-        return _joined(itertools.chain(parts, map(counted, further)), tally)
+        further = _on_cluster(workers, build, resampler, tally, run.done)
+    shown = bar(total, "shuffles", problem.options.progress, initial=run.done)
+    with shown, run.saved_at_the_end():
+        for counts, maxima in further:
+            run.add(counts, maxima)
+            shown.update(len(maxima))
+    return run.state.counts, np.sort(run.state.maxima)

@@ -110,10 +110,9 @@ def infer(problem: Problem, sketches: Sketches) -> Evidence:
     values, maxima = compared(leading)
     tally = Tally(values[0], options.correction, arrays.epsilon(rows.like.dtype))
     statistic = Statistic(lambda labellings: compared(statistics(labellings)[0]), batch, rows.like)
-    null = resampling.null_distribution(
-        lambda: statistic, units, tally, known=(values[1:], maxima[1:]), progress=options.progress
-    )
-    evidence = tally.evidence(scores, values[0], null.values, np.sort(null.maxima), options.alpha)
+    known = values[1:], maxima[1:]
+    counts, maxima = resampling.tallied(problem, lambda: statistic, units, tally, known=known)
+    evidence = tally.evidence(scores, values[0], counts, maxima, options.alpha)
 
     notes = units.notes(options, int(scores.tested.sum()), subjects)
     if np.median(subjects.sizes) <= 2:

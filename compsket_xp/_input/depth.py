@@ -11,6 +11,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._notes import Note
 from .._rows import source
+from .._rows.matrices import CHUNK, natural_dtype, stacked
 from .._rows.resolution import PEEK, Extent
 from .._rows.sample import Sample, stretches
 
@@ -79,14 +80,29 @@ def notes(samples: Sequence[Sample], extents: Sequence[Extent], labels: Sequence
     ]
 
 
+def _counts_above_zero(block: Any) -> Any:
+    """A block as a sparse matrix. Of one on a device, only those entries travel to the host."""
+    if sparse.issparse(block) or isinstance(block, np.ndarray) or arrays.compiles(block):
+        return sparse.csr_array(block if sparse.issparse(block) else arrays.to_host(block))
+    xp = arrays.namespace(block)
+    flat = xp.reshape(block, (-1,))
+    at = xp.nonzero(flat)[0]
+    values, at = map(arrays.to_host, (xp.take(flat, at), xp.astype(at, xp.int32)))
+    return sparse.csr_array((values, np.divmod(at, block.shape[1])), block.shape)
+
+
 def matched(samples: Sequence[Sample], seed: int) -> list[Sample]:
-    """Thin each row binomially to the least of the samples' depths at its own quantile."""
+    """Thin each row binomially to the least of the samples' depths at its own quantile.
+
+    The draws are NumPy's, so that a seed gives the same counts on every back end. Rows of a device
+    come back as a sparse matrix on the host, so that only the chosen features have to be sent.
+    """
     from scipy.stats import rankdata
 
-    held = (s.rows.values if s.rows.is_sparse else arrays.to_host(s.rows.values) for s in samples)
-    counts = [
-        sparse.csr_array(x if sparse.issparse(x) else x.astype(float), dtype=float) for x in held
-    ]
+    # In blocks of CHUNK numbers, an entry's place is an int32.
+    held = (own.rows.in_blocks(max(CHUNK // own.width, 1)).pieces(True) for own in samples)
+    counts = [stacked([_counts_above_zero(block) for _, block in own]) for own in held]
+    dtype = np.float32 if arrays.is_narrow(natural_dtype(*(s.rows for s in samples))) else float
     if any(np.any((x.data < 0) | (x.data % 1 != 0)) for x in counts):
         raise ValueError(
             Note(
@@ -95,16 +111,17 @@ def matched(samples: Sequence[Sample], seed: int) -> list[Sample]:
                 "it out.",
             )
         )
-    depths, rng, thinned = [x.sum(axis=1) for x in counts], np.random.default_rng(seed), []
+    depths = [x.sum(axis=1, dtype=float) for x in counts]
+    rng, thinned = np.random.default_rng(seed), []
     for sample, x, own in zip(samples, counts, depths, strict=True):
         place = (rankdata(own) - 0.5) / len(own)
         others = (other for other in depths if other is not own)
         target = np.min([np.quantile(other, place, method="hazen") for other in others], axis=0)
         kept = np.repeat(np.minimum(target / np.maximum(own, 1), 1), np.diff(x.indptr))
-        reads = rng.binomial(x.data.astype(np.int64), kept).astype(float)
+        reads = rng.binomial(x.data.astype(np.int64), kept).astype(dtype)
         rows = sparse.csr_array((reads, x.indices.copy(), x.indptr.copy()), x.shape)
         rows.eliminate_zeros()
-        if not sample.rows.is_sparse:
-            rows = arrays.to_device(rows.toarray(), sample.like, arrays.widest(sample.like))
+        if isinstance(sample.rows.values, np.ndarray):
+            rows = rows.toarray()
         thinned.append(sample.with_rows(source.Source.of(rows, copied=True), eps=0.0))
     return thinned

@@ -196,6 +196,8 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
     if data.has_rows:
         budget = data.budget(width=min(len(columns), options.top or len(columns)))
         raw, samples = _surveyed(data, *_normalised(data, budget))
+        if data.device is None and arrays.place(samples[0].like) != arrays.place(raw[0].like):
+            data = replace(data, device=arrays.token(raw[0].like))  # they were thinned on the host
     extents = _check(data, [*raw, *data.responses])
     if data.has_rows and not data.responses:
         notes += _doubts(data, raw, extents)

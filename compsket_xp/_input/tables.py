@@ -316,6 +316,7 @@ def positions(wanted: Any, names: Sequence[Hashable], what: str = "nodes") -> li
     if arrays.is_array(wanted):
         wanted = arrays.to_host(wanted).tolist()
     wanted = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
+    wanted = [arrays.to_host(item).item() if arrays.is_array(item) else item for item in wanted]
     if wanted and all(isinstance(item, bool | np.bool_) for item in wanted):
         if len(wanted) != len(names):
             raise ValueError(f"A mask for {what} needs {len(names)} entries; got {len(wanted)}.")

@@ -173,6 +173,7 @@ class Sample:
     def covariate_basis(self) -> Basis:
         if self.basis is not None:
             return self.basis
+        assert self.covariates is not None
         if not self.center and self.covariates.shape[-1] == 1:  # such as a weighted intercept
             return _one_column(self.covariates)
         plain = Sample.of(self.covariates, self.center)

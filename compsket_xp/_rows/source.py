@@ -236,9 +236,12 @@ def _spaced(cut: slice, block: Any) -> Any:
 
 
 def _send(token: Array, block: Any) -> Array:
-    return arrays.to_device(
-        block.toarray() if sparse.issparse(block) else block, token, token.dtype
-    )
+    """The blocks of a Dask array can turn out to be on a device already."""
+    block = block.toarray() if sparse.issparse(block) else block
+    if arrays.place(block) != arrays.place(token):
+        return arrays.to_device(arrays.to_host(block), token, token.dtype)
+    with arrays.on_device(token):
+        return arrays.namespace(token).astype(block, token.dtype, copy=False)
 
 
 def concat(sources: Sequence[Source]) -> Source:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from .._backend import arrays
-from .._backend.shards import Shard
+from .._backend.shards import Processes, Shard
 from .._progress import bar
 from .matrices import CHUNK
 
@@ -140,7 +140,7 @@ class Shards(Store):
     shard: Shard
 
     def blocks(self, most: int | None) -> Blocks:
-        return _numbered(self.shard.exchange(self.shard.rows), 0)
+        return _numbered(self.shard.processes.exchange(self.shard.rows), 0)
 
     def runs_here(self, needs_device: bool, bounded: bool) -> bool:
         return False
@@ -150,7 +150,7 @@ class Shards(Store):
 
     @classmethod
     def run(cls, jobs: Sequence[tuple[Any, Task]], merge: Merge) -> Any:
-        each = (store.shard.of_all(task, store._own()) for store, task in jobs)
+        each = (store.shard.processes.of_all(task, store._own()) for store, task in jobs)
         return merge(*itertools.chain.from_iterable(each))
 
 
@@ -159,7 +159,7 @@ def _side_by_side(*blocks: Any) -> Any:
         return blocks[0]
     if sparse.issparse(blocks[0]):
         return sparse.hstack(blocks)
-    return arrays.namespace(blocks[0]).concat(blocks, axis=1)
+    return arrays.side_by_side(blocks[0], *blocks[1:])
 
 
 def _on_partition(task: Task, convert: Any, start: int, block: Any) -> Any:
@@ -172,6 +172,7 @@ def _height_of(block: Any) -> int:
 
 def client_in_use(given: Any) -> Any:
     """The client that was given, or else the one that Dask would take by itself."""
+    given = None if isinstance(given, Processes) else given
     if given is None and (distributed := sys.modules.get("distributed")):
         with contextlib.suppress(ValueError):
             return distributed.default_client()

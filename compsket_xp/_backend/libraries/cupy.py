@@ -7,12 +7,28 @@ from typing import Any
 import cupy
 import cupyx
 import numpy as np
+from scipy import sparse
 
 from .. import arrays, linalg
 from ..arrays import Array, Host
 from ..devices import Target, dense_floats
 from ..dispatch import standard
 from ..process_wide import ProcessWide
+
+_OLDEST = 14  # the first version whose arrays have .mT
+
+
+def _require_version() -> None:
+    if int(cupy.__version__.partition(".")[0]) < _OLDEST:
+        raise ImportError(
+            f"compsket-xp needs CuPy {_OLDEST} or later, but this is {cupy.__version__}. Upgrade "
+            'it, as with: pip install --upgrade "cupy-cuda12x>=14"'
+        )
+
+
+def adopt(x: Array) -> Array:
+    _require_version()
+    return x
 
 
 def has_float64(x: Array) -> bool:
@@ -43,15 +59,31 @@ def on_device(x: Array) -> Any:
 def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
     if not hasattr(x, "tocsr"):
         return None
+    _require_version()
     with on_device(x):
         return x.get(), arrays.token(x.data)
 
 
+def _pool() -> Any:
+    """CuPy's memory pool, if that is what allocates."""
+    pool = getattr(cupy.cuda.get_allocator(), "__self__", None)
+    return pool if isinstance(pool, cupy.cuda.MemoryPool) else None
+
+
 def free_memory(x: Array) -> float | None:
     with x.device:
-        pool = cupy.get_default_memory_pool()
-        free = x.device.mem_info[0] + pool.free_bytes()
+        free, total = x.device.mem_info
+        if (pool := _pool()) is None:  # another, such as RMM's, can hold a card and have it to give
+            return float(total)
+        free += pool.free_bytes()
         return float(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+
+def side_by_side(x: Array, *others: Array) -> Array:
+    if not hasattr(x, "tocsr"):
+        return standard(arrays.side_by_side)(x, *others)
+    with on_device(x):  # sparse rows are worked on from the host
+        return sparse.hstack([own.get() for own in (x, *others)])
 
 
 def by_rows(x: Array) -> Array:
@@ -137,7 +169,16 @@ class Device(Target):
         except (RuntimeError, ImportError):  # no driver
             return 0
 
+    @staticmethod
+    def current(kind: str) -> int:
+        return int(cupy.cuda.Device().id)
+
+    @staticmethod
+    def spelt(device: Any) -> str:
+        return f"cuda:{device.id}"
+
     def put(self, values: Any) -> Array:
+        _require_version()
         with cupy.cuda.Device(self.index):
             return self.wait(cupy.asarray(dense_floats(values)))
 
@@ -146,8 +187,9 @@ class Device(Target):
         return x
 
     def bytes_in_use(self) -> int:
-        with cupy.cuda.Device(self.index):
-            return int(cupy.get_default_memory_pool().used_bytes())
+        with cupy.cuda.Device(self.index) as card:
+            free, total = card.mem_info
+            return int(total - free if (pool := _pool()) is None else pool.used_bytes())
 
     def name(self) -> str:
         return str(cupy.cuda.runtime.getDeviceProperties(self.index)["name"].decode())

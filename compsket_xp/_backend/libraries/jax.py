@@ -196,17 +196,33 @@ def qr_triangle(x: Array) -> Array:
     return jnp.linalg.qr(x, mode="r")
 
 
+def _devices(kind: str) -> list[Any]:
+    """Those of this process."""
+    try:
+        return [] if kind == "mps" else jax.local_devices(backend=kind.replace("cuda", "gpu"))
+    except RuntimeError:  # no driver, or a build without CUDA
+        return []
+
+
 class Device(Target):
     @staticmethod
     def count(kind: str) -> int:
-        try:
-            return len(jax.devices("gpu")) if kind == "cuda" else int(kind == "cpu")
-        except RuntimeError:  # no driver, or a build without CUDA
-            return 0
+        return len(_devices(kind))
+
+    @staticmethod
+    def current(kind: str) -> int:
+        chosen, devices = jax.config.jax_default_device, _devices(kind)
+        return devices.index(chosen) if chosen in devices else 0
+
+    @staticmethod
+    def spelt(device: Any) -> str:
+        if not isinstance(device, jax.Device):  # a sharding
+            return str(device)
+        return f"{device.platform}:{jax.local_devices(backend=device.platform).index(device)}"
 
     @property
     def _device(self) -> Any:
-        return jax.devices("cpu" if self.kind == "cpu" else "gpu")[self.index]
+        return _devices(self.kind)[self.index]
 
     def with_float64(self) -> Any:
         return jax.enable_x64(True)
@@ -221,7 +237,9 @@ class Device(Target):
     def bytes_in_use(self) -> int:
         if self.kind == "cpu":
             return super().bytes_in_use()
-        return int(self._device.memory_stats()["bytes_in_use"])
+        if "bytes_in_use" in (stats := self._device.memory_stats() or {}):
+            return int(stats["bytes_in_use"])
+        return sum(x.nbytes for x in jax.live_arrays() if self._device in x.devices())
 
     def name(self) -> str:
         return str(self._device.device_kind) if self.kind == "cuda" else self.kind

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import io
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from ..arrays import Array, Host
 from ..devices import Target, dense_floats
 from ..dispatch import standard
 from ..process_wide import ProcessWide
-from ..shards import Shard
+from ..shards import Processes, Shard
+from ..torch_exchange import exchange
 
 _CPU_STRIP = 2**17  # numbers: with their temporaries, they stay in the cache
 _CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share among the cores
@@ -25,23 +25,22 @@ def adopt(x: Array) -> Array:
     return (x.full_tensor() if hasattr(x, "device_mesh") else x).detach()
 
 
-def _exchange(group: Any, like: Array, own: Any) -> list[Any]:
-    """Pickled tensors would come back on the device that they left, unless they are mapped."""
-    sent, count = io.BytesIO(), torch.distributed.get_world_size(group)
-    torch.save(own, sent)
-    received: list[Any] = [None] * count
-    torch.distributed.all_gather_object(received, sent.getvalue(), group)
-    return [torch.load(io.BytesIO(x), like.device, weights_only=False) for x in received]
+def processes(x: Any) -> Processes | None:
+    placements: Any = getattr(x, "placements", ())
+    if len(placements) == 1 and placements[0].is_shard(0) and x.ndim == 2:
+        group, device = x.device_mesh.get_group(), x.device
+    elif torch.distributed.is_available() and isinstance(x, torch.distributed.ProcessGroup):
+        group, device = x, None
+    else:
+        return None
+    return Processes(group.rank(), group.size(), functools.partial(exchange, group, device))
 
 
 def shard(x: Array) -> Shard | None:
-    placements: Any = getattr(x, "placements", ())
-    if len(placements) != 1 or not placements[0].is_shard(0) or x.ndim != 2:
+    if (sharing := processes(x)) is None:
         return None
     rows = x.detach().to_local()
-    exchange = functools.partial(_exchange, x.device_mesh.get_group(), rows)
-    start = sum(exchange(len(rows))[: x.device_mesh.get_local_rank()])
-    return Shard(rows, start, tuple(x.shape), exchange)
+    return Shard(rows, sum(sharing.exchange(len(rows))[: sharing.rank]), tuple(x.shape), sharing)
 
 
 def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
@@ -55,7 +54,14 @@ def sparse_on_host(x: Array) -> tuple[Any, Array] | None:
     return sparse.csr_array((values, tuple(at)), shape=x.shape), torch.zeros(1, device=x.device)
 
 
+def _has_own_allocator() -> bool:
+    """Another one, such as RMM's, can hold nearly all of a card and have it all to give."""
+    return torch.cuda.get_allocator_backend() in ("native", "cudaMallocAsync")
+
+
 def free_memory(x: Array) -> float | None:
+    if x.device.type == "cuda" and not _has_own_allocator():
+        return float(torch.cuda.mem_get_info(x.device)[1])
     if x.device.type == "cuda":  # torch keeps what it has freed, for its own use
         kept = torch.cuda.memory_reserved(x.device) - torch.cuda.memory_allocated(x.device)
         return float(torch.cuda.mem_get_info(x.device)[0] + kept)
@@ -205,6 +211,10 @@ class Device(Target):
             return int(torch.cuda.device_count())
         return int(kind == "cpu" or torch.backends.mps.is_available())
 
+    @staticmethod
+    def current(kind: str) -> int:
+        return int(torch.cuda.current_device()) if kind == "cuda" else 0
+
     def put(self, values: Any) -> Array:
         dtype = torch.float32 if self.kind == "mps" else None
         return self.wait(torch.tensor(dense_floats(values), dtype=dtype, device=self.device))
@@ -217,6 +227,9 @@ class Device(Target):
         return x
 
     def bytes_in_use(self) -> int:
+        if self.kind == "cuda" and not _has_own_allocator():
+            free, total = torch.cuda.mem_get_info(self.device)
+            return int(total - free)
         if self.kind == "cuda":
             return int(torch.cuda.memory_allocated(self.device))
         return (
