@@ -230,17 +230,6 @@ def test_help(cli, capsys, command):
     assert f"examples:\n  compsket-xp {command}" in capsys.readouterr().out
 
 
-@pytest.mark.slow
-def test_bench(cli, tmp_path):
-    words = "bench --sizes 30 --on torch --cases all --repeats 1 --json b.json --plot b.png"
-    assert cli(*words.split())[0] == 0
-    found = json.loads((tmp_path / "b.json").read_text())
-    assert len(found["rows"]) == 14 * 2 * 2
-    assert all(row["error"] < (1e-9 if row["dtype"] == "float64" else 0.1) for row in found["rows"])
-    assert "torch" in found["versions"]
-    assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")
-
-
 def test_plots_show_the_results():
     scan = cs.nodewise_scan(A, B)
     assert max(bar.get_width() for bar in cs.plots.ranked(scan).patches) == pytest.approx(

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import weakref
 from functools import partial
+from types import SimpleNamespace
 
 import array_api_strict as strict
 import jax
@@ -402,7 +403,7 @@ def test_a_first_jax_scan_compiles_no_more_than_the_docs_say():
 
 def test_the_largest_are_found_without_a_sort(monkeypatch):
     """CuPy and other libraries take this way."""
-    x = np.random.default_rng(0).random((3, 40))
+    x = np.random.default_rng(0).random((3, 400))
     monkeypatch.delattr(strict, "argsort")
     at, values = map(arrays.to_host, linalg.largest(strict.asarray(x), 8))
     assert np.array_equal(at, np.argsort(-x)[:, :8])
@@ -504,3 +505,41 @@ def test_gpu_run_fails_without_its_device():
     )
     assert done.returncode == 3
     assert "No GPU 'cuda:99'" in done.stderr
+
+
+def test_a_device_is_named_in_any_way(monkeypatch):
+    second = jax.devices("cpu")[1]
+    assert cs.nodewise_scan(X1, X2, device=second, method="paper").sigma.device == second
+    with jax.default_device(second):
+        assert devices.Target.open("jax", "cpu").token().device == second
+    assert isinstance(cs.nodewise_scan(X1, X2, device=torch.ones(1).device).pvalue, torch.Tensor)
+    assert isinstance(cs.nodewise_scan(X1, X2, device=X1.device).pvalue, np.ndarray)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 2)
+    named = "cuda", "gpu", torch.device("cuda"), 0, np.int64(1), "3", torch.device("cuda:1")
+    assert [devices.Target.open("torch", x).index for x in named] == [2, 2, 2, 0, 1, 3, 1]
+    for wrong in (True, -1, 1.5, [0]):
+        with pytest.raises(ValueError, match="Unknown back end or device"):
+            devices.Target.open("torch", wrong)
+
+
+def test_another_allocator_of_torch_may_hold_the_whole_card(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_allocator_backend", lambda: "pluggable")
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (10, 10**10))
+    on_card = SimpleNamespace(device=torch.device("cuda"))
+    assert dispatch.overrides("torch").free_memory(on_card) == 10**10
+
+
+def test_jax_without_memory_statistics(monkeypatch):
+    library, held = dispatch.overrides("jax"), jnp.ones(1000)
+    monkeypatch.setattr(library, "_devices", lambda kind: jax.devices("cpu"))
+    assert jax.devices("cpu")[0].memory_stats() is None
+    assert library.Device("jax", "cuda").bytes_in_use() >= held.nbytes
+
+
+def test_a_node_is_named_by_a_number_on_the_device(xp):
+    scan = cs.nodewise_scan(*xp(X1, X2))
+    with arrays.on_device(scan.pvalue):
+        first = arrays.namespace(scan.pvalue).argmin(scan.pvalue)
+    close(scan.sketch(first).z, scan.sketch(int(first)).z)
+    assert scan.partners(2, nodes=[first]) == scan.partners(2, nodes=first)

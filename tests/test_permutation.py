@@ -194,10 +194,10 @@ def test_screening_in_float32_changes_no_count(xp, shape, options, monkeypatch):
     X = xp(*oracles.samples(*shape))
     truth, screen = cs.nodewise_scan(*X, **SEEDED, **options), shuffled_scan._shuffle.largest_f2
 
-    def rough(pooled, *rest):
+    def rough(pooled, *rest, keep):
         assert "32" in str(pooled.inverse.dtype)
-        top, *others = screen(pooled, *rest)
-        return top * 1.02, *others
+        found = screen(pooled, *rest, keep=keep)
+        return found._replace(f2=found.f2 * 1.02)
 
     monkeypatch.setattr(shuffled_scan, "LARGE", 0)
     monkeypatch.setattr(shuffled_scan, "_SAFETY", 10_000)  # which covers 1% of a score of 4

@@ -76,6 +76,28 @@ assert scan.settings["method"] == "robust" and scan.rejected == [0, 1]
 same(scan.pvalue, truth.pvalue)
 same(cs.nodewise_scan(spread(np.vstack(X)), groupby=labels).pvalue, truth.pvalue)
 same(cs.Moments().update(rows[0]).cross_products, 200 * np.cov(X[0].T))
+from compsket_xp._infer import resampling
+import compsket_xp._backend.linalg as linalg
+made, batch, linalg.batch_numbers = [], resampling._batch, lambda x: 1
+resampling._batch = lambda *args: made.append(args[-1]) or batch(*args)
+shuffles, world = {"method": "permutation", "n_permutations": 39}, dist.group.WORLD
+saved = {"client": world, "checkpoint": sys.argv[2] + f"-of-{sys.argv[1]}"}
+for given, more in ((rows, {}), (X, {"client": world}), (X, saved)):
+    made.clear()
+    scan = cs.nodewise_scan(*given, **shuffles, **more)  # each rank draws a seed of its own
+    assert len(made) == 20 - dist.get_rank()
+    truth = cs.nodewise_scan(*X, **shuffles, rng=scan.settings["rng"])
+    same(scan.pvalue_adjusted, truth.pvalue_adjusted)
+    same(scan._evidence.null_maxima, truth._evidence.null_maxima)
+made.clear()
+same(cs.nodewise_scan(*X, **shuffles, **saved).pvalue, truth.pvalue)
+assert not made  # the first rank's checkpoint serves both
+with pytest.raises(ValueError, match="other data"):
+    cs.nodewise_scan(*(X + dist.get_rank()), **shuffles, client=world)
+sent, gather = [], dist.all_gather_object
+dist.all_gather_object = lambda *args: sent.append(len(args[1][0])) or gather(*args)
+cs.Moments().update(spread(np.tile(X[0], 20)))
+assert max(sent) < 180**2  # bytes: the sums are not pickled
 X[0, -1, 0] = np.nan
 with pytest.raises(ValueError, match="NaN"):  # in both, though only one holds it
     cs.nodewise_scan(spread(X[0]), rows[1])

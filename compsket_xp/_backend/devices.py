@@ -110,6 +110,13 @@ class Target:
         """Memory held by arrays on the device; on a CPU, by the whole process."""
         return int(psutil.Process().memory_info().rss)
 
+    def threads(self) -> int:
+        """How many a product takes on the CPU."""
+        import threadpoolctl
+
+        pools = (own for own in threadpoolctl.threadpool_info() if own["user_api"] == "blas")
+        return max((own["num_threads"] for own in pools), default=1)
+
     def name(self) -> str:
         """What the hardware calls itself."""
         return self.kind

@@ -8,13 +8,16 @@ from typing import Any, cast
 import numpy as np
 
 from .._api import network, route, scan, single
-from .._backend.arrays import Array, Host, full_precision, namespace
+from .._backend import linalg
+from .._backend.arrays import Array, DType, Host, full_precision, namespace
+from .._fit.exact import LARGE
 from .._fit.sketches import FullSketches
 from .._infer import permutation
 from .._infer.westfall_young import Tally
 from .._options import Options
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
+_ROWS = (PAPER[0] + PAPER[1]) / PAPER[2]  # for each feature, at every size
 _MANY, _CLUSTER_ROWS, _GROUPS = 100, 2, 8
 _SUBJECTS, _RELABELLINGS = 10, 999  # in each sample
 Job = Callable[[], Any]  # returns the numbers by which its accuracy is judged
@@ -94,30 +97,55 @@ def _shuffle(X1: Array, X2: Array) -> Job:
     return job
 
 
+def _exact_products(X: Array) -> list[tuple[DType, float]]:
+    """The Gram matrices, the inverse Cholesky factor, and two triangular products."""
+    return [(X.dtype, _ROWS / 2 + 1 / 3 + 1)]
+
+
+def _robust_products(X: Array) -> list[tuple[DType, float]]:
+    """The exact fit; the ridge's Gram matrix and two inverses; the residuals; and their sums."""
+    p, fits = X.shape[1], _ROWS / 2 + 5 / 6 + _ROWS / 2 + 5 / 6 + _ROWS
+    if _ROWS * p**3 < LARGE:
+        return [(X.dtype, fits + 2 * _ROWS)]
+    narrow = namespace(X).astype(X[:1, :], namespace(X).float32)
+    return [(narrow.dtype, fits), (linalg.screening_dtype(narrow), _ROWS)]
+
+
 @dataclass(frozen=True)
 class Case:
+    title: str
     data: Callable[[int], Sequence[Host]]
     prepare: Callable[..., Job]  # its own time is not counted
     nodes: Callable[[int], int]  # the nodes or responses that one job deals with
     least: int = 0  # features: with fewer, it has too few rows
+    # From sample 1 on the device: how many p x p products the job is worth, in each dtype.
+    arithmetic: Callable[[Array], list[tuple[DType, float]]] | None = None
 
 
 CASES = {
-    "default": Case(_heavy, _scan(), int),
-    "scan": Case(_network, _scan(), int),
-    "robust-scan": Case(_network, _scan(method="robust"), int),
-    "local-scan": Case(_network, _scan(neighbors="auto"), int),
-    "dense-scan": Case(_network, _scan(test="dense"), int),
-    "robust-dense": Case(_heavy, _scan(test="dense"), int),
-    "serial": Case(_heavy, _scan(serial=True), int),
-    "clusters": Case(_heavy, _clusters, int, least=40),
-    "modifier": Case(_heavy, _modifier, int, least=40),
-    "network": Case(_heavy, _whole_network, int, least=40),
-    "rank-scan": Case(_network, _scan(transform="rank"), int),
-    "subjects": Case(_network, _subjects, int),
-    "paper-scan": Case(_network, _scan(method="paper"), int),
-    "partners": Case(_network, _partners, lambda p: min(p, _MANY)),
-    "permutation": Case(_network, _shuffle, int),
-    "single": Case(lambda p: _regressions(p, 1), _test, lambda p: 1),
-    "responses": Case(lambda p: _regressions(p, _MANY), _test, lambda p: _MANY),
+    "default": Case(
+        "The default scan on heavy tails", _heavy, _scan(), int, arithmetic=_robust_products
+    ),
+    "scan": Case(
+        "The default scan on Gaussian data", _network, _scan(), int, arithmetic=_exact_products
+    ),
+    "robust-scan": Case(
+        "The robust scan", _network, _scan(method="robust"), int, arithmetic=_robust_products
+    ),
+    "local-scan": Case("The scan with local sketches", _network, _scan(neighbors="auto"), int),
+    "dense-scan": Case("The dense scan", _network, _scan(test="dense"), int),
+    "robust-dense": Case("The robust dense scan", _heavy, _scan(test="dense"), int),
+    "serial": Case("The scan of two series", _heavy, _scan(serial=True), int),
+    "clusters": Case("The scan of clusters", _heavy, _clusters, int, least=40),
+    "modifier": Case("The scan of eight groups", _heavy, _modifier, int, least=40),
+    "network": Case("The test of the whole network", _heavy, _whole_network, int, least=40),
+    "rank-scan": Case("The scan of ranks", _network, _scan(transform="rank"), int),
+    "subjects": Case("The scan of 10 + 10 subjects", _network, _subjects, int),
+    "paper-scan": Case("The paper's scan", _network, _scan(method="paper"), int),
+    "partners": Case("The partners of 100 nodes", _network, _partners, lambda p: min(p, _MANY)),
+    "permutation": Case("One shuffle of the scan", _network, _shuffle, int),
+    "single": Case("One test", lambda p: _regressions(p, 1), _test, lambda p: 1),
+    "responses": Case(
+        "Tests of 100 responses", lambda p: _regressions(p, _MANY), _test, lambda p: _MANY
+    ),
 }

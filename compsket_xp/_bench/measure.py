@@ -17,11 +17,12 @@ import numpy as np
 import psutil
 
 from .._backend import arrays
-from .._backend.arrays import Host, full_precision
+from .._backend.arrays import Array, Host, full_precision
 from .._backend.devices import Target
 from .cases import CASES
 
 _LEAST_SECONDS, _MOST_REPEATS = 0.5, 20  # a quick job is repeated, to steady its median
+_USUAL_PRODUCTS = 10  # of p x p matrices, that a default scan is worth
 
 
 def timed(job: Callable[[], Any], target: Target) -> tuple[float, Any]:
@@ -30,9 +31,12 @@ def timed(job: Callable[[], Any], target: Target) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def product(target: Target, p: int, dtype: str) -> Callable[[], Any]:
-    """One p x p x p product at full precision: the unit g."""
-    a, b = (target.put(x) for x in np.random.default_rng(0).standard_normal((2, p, p), dtype=dtype))  # type: ignore[call-overload]
+def product(target: Target, p: int, dtype: Any) -> Callable[[], Any]:
+    """One p x p x p product in this dtype, at its full precision: the unit g."""
+    a = target.put(np.random.default_rng(0).standard_normal((p, p), np.float32))
+    xp = arrays.namespace(a)
+    with full_precision(a):
+        a, b = (xp.astype(a, getattr(xp, arrays.dtype_name(dtype)), copy=True) for _ in "ab")
 
     def job() -> Any:
         with full_precision(a):
@@ -40,6 +44,16 @@ def product(target: Target, p: int, dtype: str) -> Callable[[], Any]:
 
     target.wait(job())
     return job
+
+
+def _least_seconds(name: str, X: Array, target: Target) -> float | None:
+    """What the case's arithmetic would take at the best speed of the device's own products."""
+    if (arithmetic := CASES[name].arithmetic) is None:
+        return None
+    with full_precision(X):
+        counts = arithmetic(X)
+    jobs = ((product(target, X.shape[1], dtype), count) for dtype, count in counts)
+    return sum(count * min(timed(job, target)[0] for _ in range(2)) for job, count in jobs)
 
 
 def peak_bytes(job: Callable[[], Any], target: Target) -> int:
@@ -74,24 +88,47 @@ def _error(answer: Any, truth: Any) -> float:
 def measure(
     name: str, data: Sequence[Host], truth: Any, target: Target, dtype: str, repeats: int
 ) -> dict[str, Any]:
-    """Medians. Each job is timed between two products, since a machine's speed drifts."""
+    """Medians. A product is timed after each job, since a machine's speed drifts."""
     p, host = data[0].shape[1], [np.ascontiguousarray(x, dtype=dtype) for x in data]
     with target.with_float64():
         unit = product(target, p, dtype)
         transfer, placed = timed(lambda: [target.put(x) for x in host], target)
         job = CASES[name].prepare(*placed)
         first, answer = timed(job, target)
-        times, units = [], [timed(unit, target)[0]]
-        for _ in range(max(repeats, min(_MOST_REPEATS, int(_LEAST_SECONDS / first)))):
+        times, units = list[float](), list[float]()
+        while len(times) < repeats or (sum(times) < _LEAST_SECONDS and len(times) < _MOST_REPEATS):
             times.append(timed(job, target)[0])
             units.append(timed(unit, target)[0])
         seconds, g = float(np.median(times)), float(np.median(units))
-        ratio = float(np.median(2 * np.array(times) / np.add(units[:-1], units[1:])))
-        row = {"case": name, "on": str(target), "dtype": dtype, "p": p}
-        row.update(n1=len(host[0]), n2=len(host[1]), seconds=seconds)
-        row.update(nodes_per_second=CASES[name].nodes(p) / seconds, g=ratio, g_seconds=g)
-        row.update(peak_bytes=peak_bytes(job, target), error=_error(answer, truth))
-        return row | {"transfer_seconds": transfer, "compile_seconds": max(first - seconds, 0.0)}
+        least = _least_seconds(name, placed[0], target)
+        return {
+            "case": name,
+            "on": str(target),
+            "dtype": dtype,
+            "p": p,
+            "n1": len(host[0]),
+            "n2": len(host[1]),
+            "seconds": seconds,
+            "least_seconds": min(times),
+            "most_seconds": max(times),
+            "first_seconds": first,
+            "compile_seconds": max(first - seconds, 0.0),
+            "transfer_seconds": transfer,
+            "nodes_per_second": CASES[name].nodes(p) / seconds,
+            "g": seconds / g,
+            "g_seconds": g,
+            "share_of_peak": least and least / seconds,
+            "peak_bytes": peak_bytes(job, target),
+            "error": _error(answer, truth),
+        }
+
+
+def foreseen_seconds(row: dict[str, Any], p: int, repeats: int) -> float:
+    """About what ``measure`` will take at this size, from its row at a smaller one."""
+    growth = (p / row["p"]) ** 3
+    products = min(_USUAL_PRODUCTS * row["g_seconds"], row["seconds"])
+    job = row["seconds"] + products * (growth - 1)
+    return float(row["compile_seconds"] + (repeats + 2) * job)
 
 
 def machine(targets: Sequence[Target]) -> dict[str, Any]:
@@ -107,6 +144,7 @@ def machine(targets: Sequence[Target]) -> dict[str, Any]:
         "memory_bytes": psutil.virtual_memory().total,
     }
     hardware["devices"] = {str(target): target.name() for target in targets}
+    hardware["threads"] = {str(own): own.threads() for own in targets if own.kind == "cpu"}
     return {
         "hardware": hardware,
         "system": platform.system(),

@@ -62,13 +62,13 @@ def _power_sums(block: Array) -> list[Array]:
 
 @arrays.compiled()
 def _leverage_spread(rows: Array) -> Array:
-    """The sum of the squared leverages of (n, q) centred rows, and their rank."""
+    """The sum of the squared leverages of (..., n, q) centred rows, and their rank."""
     xp = arrays.namespace(rows)
-    rows = rows * inverse_lengths(xp.sum(rows * rows, axis=0))
-    ridge = xp.full_like(rows[0, :], arrays.epsilon(rows.dtype) ** 0.5)  # for dependent columns
+    rows = rows * inverse_lengths(xp.sum(rows * rows, axis=-2, keepdims=True))
+    ridge = xp.full_like(rows[..., 0, :], arrays.epsilon(rows.dtype) ** 0.5)  # for any dependence
     whitened = rows @ linalg.inverse_root(linalg.add_diagonal(linalg.gram(rows), ridge))
     leverages = linalg.dot(whitened, whitened)
-    return xp.stack([xp.sum(leverages**2), xp.sum(leverages)])
+    return xp.stack([xp.sum(leverages**2, axis=-1), xp.sum(leverages, axis=-1)])
 
 
 def _mardia_tail(spread: float, n: int, q: int) -> float:
@@ -110,19 +110,17 @@ def of_columns(samples: Sequence[Sample], dtype: DType, jointly: bool = True) ->
         rows = some.rows.in_blocks(sample.rows.most).in_blocks(block)
         fit = some.with_rows(rows, center=True).adjusted(dtype)
         wanted += [*source.reduce([fit.rows], _of_block, plus)[0], fit.mean, fit.fitted]
-        q = (
-            min(_tuned.JOINT_COLUMNS, some.count // _tuned.ROWS_A_JOINT_COLUMN, sample.width)
-            * jointly
-        )
+        q = min(_tuned.JOINT_COLUMNS, some.count // _tuned.ROWS_A_JOINT_COLUMN, sample.width)
+        q *= jointly
         sizes.append((sample.count, some.count, q))
         if q > 1:
             wanted.append(_leverage_spread(fit.rows.spaced_columns(q)))
     found, shapes = iter(arrays.fetch(*wanted)), []
     for count, n, q in sizes:
         second, fourth, mean, fitted = (next(found) for _ in range(4))
-        spread, rank = next(found) if q > 1 else (0, 0)
+        designs = np.nan_to_num(next(found) if q > 1 else np.zeros(2)).reshape(2, -1).T
         free, kurtosis = np.maximum(n - 1 - fitted, 1), np.nan_to_num(n * fourth / second / second)
-        chance = _mardia_tail(spread, n, round(float(np.nan_to_num(rank))))
+        chance = len(designs) * min(_mardia_tail(own, n, round(rank)) for own, rank in designs)
         shapes.append(Shape(count, n, free, second / free, kurtosis, mean, chance))
     return shapes
 

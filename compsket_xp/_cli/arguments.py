@@ -14,7 +14,6 @@ from .._io.duplicates import WAYS
 from .._options import EDGE_CORRECTIONS, flagged
 from .._validate import flag
 
-_CASES = ["default", "scan", "paper-scan"]
 _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
 3 not enough memory, a missing device, package or scheduler, or a step after the scan failed;
@@ -35,7 +34,8 @@ _EXAMPLES = {
   compsket-xp test before.csv after.csv --response yield --test adaptive --covariates site""",
     "network": "compsket-xp network cells.csv --group cell_type --subjects donor",
     "bench": """compsket-xp bench
-  compsket-xp bench --sizes 4123 --on numpy torch:cuda --cases scan --json bench.json""",
+  compsket-xp bench --sizes 4123 --on torch:cuda --markdown --json bench.json
+  compsket-xp bench --compare other-machine.json""",
 }
 
 
@@ -174,12 +174,15 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 def _bench(parser: argparse.ArgumentParser) -> None:
     add, several = parser.add_argument, partial(parser.add_argument, nargs="+")
     several("--on", metavar="BACKEND[:DEVICE]", help="such as torch:cuda (default: all present)")
-    several("--sizes", type=int, default=[100, 1000], metavar="P", help="default: 100 1000")
-    several("--dtypes", choices=["float64", "float32"], default=["float64", "float32"])
-    cases = f"of {', '.join(CASES)}, or all (default: {' '.join(_CASES)})"
-    several("--cases", choices=[*CASES, "all"], default=_CASES, metavar="CASE", help=cases)
+    sizes = "features (default: up to the paper's 4123, while a size takes under a minute)"
+    several("--sizes", type=int, metavar="P", help=sizes)
+    several("--dtypes", choices=["float64", "float32"], help="default: float32")
+    cases = f"of {', '.join(CASES)}, or all (default: default)"
+    several("--cases", choices=[*CASES, "all"], metavar="CASE", help=cases)
     add("--repeats", type=int, default=3, metavar="N", help="timed runs (default: 3)")
     add("--json", "--out", type=Path, metavar="FILE", help="write the figures and the hardware")
+    add("--markdown", action="store_true", help="print Markdown, to be posted")
+    add("--compare", type=Path, metavar="FILE", help="repeat the run of this --json, and compare")
     add("--plot", type=Path, metavar="FILE", help="write a .png, .svg or .pdf plot")
 
 

@@ -1,120 +1,108 @@
 """``compsket-xp bench``."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import _memory as memory
 from .._backend import devices
 from .._backend.devices import Target
-from .._bench import measure
-from .._bench.cases import CASES
+from .._bench import measure, plot, report
+from .._bench.cases import CASES, PAPER
+from .._bench.report import Row, Run
 from .._extras import require
-from .._io import write
+from .._io import benchmarks, write
 from .._io.dataset import must_fit
 from .._validate import whole
+from .messages import say
 
 _MATRICES = 15  # of p x p: the rows, their copy, the scan and the product that measures g
 _SMALLEST = 12  # features: room for the planted edges and for eight partners
-_LINE = "{:<13}{:<13}{:<8}{:>7}{:>6}{:>9}{:>9}{:>7}{:>9}{:>7}{:>8}{:>9}{:>8}"
-_HEAD = "case on dtype rows p seconds nodes/s g peak speed error transfer compile"
-_KEY = """
-case      "default" has heavy tails, as real data do; "scan" is the same call on Gaussian data
-rows      in both samples together, in the proportions of the paper's scan
-g         the time, in units of one product of two p x p matrices on the same device. It says how
-          well the device is used: about 3 is the least for a scan, and small p gives far more
-peak      the most memory in use, above the input
-speed     how many times as fast as NumPy in the same dtype
-error     the largest difference from NumPy's answer in float64
-transfer  seconds to copy the data to the device
-compile   seconds that the first call took more"""
+_SIZES = 100, 300, 1000, 2000, PAPER[2]  # from where a card cannot gain to the paper's shape
+_MOST_SECONDS = 60  # for one of those sizes, on all devices together
+_DTYPES = "float32", "float64"
 
 
-def _line(row: dict[str, Any]) -> str:
-    return _LINE.format(
-        row["case"],
-        row["on"],
-        row["dtype"],
-        row["n1"] + row["n2"],
-        row["p"],
-        f"{row['seconds']:.3g}",
-        f"{row['nodes_per_second']:.0f}",
-        f"{row['g']:.2f}" if row["g"] < 100 else f"{row['g']:.0f}",
-        memory.show(row["peak_bytes"]),
-        f"{row['speedup']:.2f}x",
-        f"{row['error']:.0e}",
-        f"{row['transfer_seconds']:.3f}",
-        f"{row['compile_seconds']:.2f}",
-    )
+def _bytes(p: int) -> int:
+    return _MATRICES * 8 * p**2
 
 
-def _is_narrow(ax: Any) -> bool:
-    """Whether the axis spans too little for powers of ten to mark it."""
-    low, high = ax.get_ylim()
-    return bool(high < 10 * low)
+def _chosen(args: Namespace, other: Run | None) -> tuple[list[str], list[str], list[int]]:
+    """The cases, the dtypes and any sizes. Those that were not given are the other run's."""
+
+    def of_other(key: str, known: Any) -> list[Any]:
+        return [row[key] for row in other["rows"] if row[key] in known] if other else []
+
+    cases = args.cases or of_other("case", CASES) or ["default"]
+    dtypes = args.dtypes or of_other("dtype", _DTYPES) or [_DTYPES[0]]
+    sizes = sorted({*(args.sizes or of_other("p", range(_SMALLEST, 2**31)))})
+    for p in sizes:
+        size = _bytes(whole("--sizes", p, least=_SMALLEST))
+        must_fit(f"the data for p = {p}", size, "Use smaller --sizes.")
+    return list(dict.fromkeys(CASES if "all" in cases else cases)), [*dict.fromkeys(dtypes)], sizes
 
 
-def _plot(rows: list[dict[str, Any]], hardware: str, ending: str) -> Callable[[Path], Any]:
-    names, places = (list(dict.fromkeys(row[key] for row in rows)) for key in ("case", "on"))
-    across = min(len(names), 3)
-    down = -(-len(names) // across)
-    figure = require("matplotlib.figure", "plot").Figure(
-        (4 * across + 2, 3.6 * down), layout="constrained"
-    )
-    ticker = require("matplotlib.ticker", "plot")
-    for i, name in enumerate(names):
-        ax = figure.add_subplot(down, across, i + 1, sharey=figure.axes[0] if i else None)
-        for on, dtype in dict.fromkeys((row["on"], row["dtype"]) for row in rows):
-            own = [r for r in rows if (r["case"], r["on"], r["dtype"]) == (name, on, dtype)]
-            points = ([r[key] for r in own] for key in ("p", "nodes_per_second"))
-            style = {"color": f"C{places.index(on)}", "label": f"{on} {dtype}" if i == 0 else None}
-            ax.loglog(*points, "o-" if dtype == "float64" else "s--", **style)
-        ax.set(title=name, xlabel="features p", ylabel="nodes or responses a second")
-        sizes = sorted({row["p"] for row in rows})
-        ax.set_xticks(sizes, [f"{p:,}" for p in sizes])
-    for ax in figure.axes:  # a new shared panel resets the ticks
-        ax.yaxis.set_major_locator(
-            ticker.MaxNLocator(5) if _is_narrow(ax) else ticker.LogLocator(subs=(1, 3))
-        )
-        ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
-        ax.minorticks_off()
-    figure.suptitle(hardware, fontsize=10, wrap=True)
-    figure.legend(loc="outside right center", frameon=False)
-    return lambda path: figure.savefig(path, format=ending.lstrip(".").lower(), dpi=120)
+def _at_size(
+    name: str, p: int, dtypes: Sequence[str], targets: Sequence[Target], repeats: int
+) -> list[Row]:
+    """The first of the ``targets`` is NumPy."""
+    data, rows = CASES[name].data(p), list[Row]()
+    truth = CASES[name].prepare(*data)()
+    for dtype in dtypes:
+        baseline = len(rows)
+        for target in (own for own in targets if (own.kind, dtype) != ("mps", "float64")):
+            say("", f"timing {name} at p = {p} in {dtype} on {target}")
+            rows.append(measure.measure(name, data, truth, target, dtype, repeats))
+            rows[-1]["speedup"] = rows[baseline]["seconds"] / rows[-1]["seconds"]
+    return rows
+
+
+def _obstacle(last: Sequence[Row], p: int, repeats: int) -> str | None:
+    """Why this size is not to be tried, after the ``last`` one."""
+    if _bytes(p) > memory.free():
+        return "would not fit in memory"
+    if sum(measure.foreseen_seconds(row, p, repeats) for row in last) > _MOST_SECONDS:
+        return f"would take over a minute. To run the paper's shape, pass --sizes {PAPER[2]}"
+    return None
+
+
+def _measured(
+    args: Namespace, other: Run | None, targets: Sequence[Target]
+) -> tuple[list[Row], list[str]]:
+    """The rows, and a note on any sizes that were left out."""
+    (cases, dtypes, sizes), rows, notes = _chosen(args, other), list[Row](), []
+    for name in cases:
+        last: list[Row] = []
+        for p in (own for own in sizes or _SIZES if own >= CASES[name].least):
+            if not sizes and (why := _obstacle(last, p, args.repeats)):
+                notes += [f"The next size, {p:,} features, {why}."] if name == cases[0] else []
+                break
+            rows += (last := _at_size(name, p, dtypes, targets, args.repeats))
+    if not rows:
+        least = min(CASES[name].least for name in cases)
+        raise ValueError(f"These cases need at least {least} features. Use larger --sizes.")
+    return rows, notes
+
+
+def _save(figure: Any, ending: str, path: Path) -> None:
+    figure.savefig(path, format=ending.lstrip(".").lower(), dpi=120)
 
 
 def run(args: Namespace) -> None:
-    write.check({"--json": (args.json, [".json"]), "--plot": (args.plot, [".png", ".svg", ".pdf"])})
+    outputs = {"--json": (args.json, [".json"]), "--plot": (args.plot, [".png", ".svg", ".pdf"])}
+    write.check(outputs, [args.compare] if args.compare else [])
     if args.plot:
         require("matplotlib.figure", "plot")
     whole("--repeats", args.repeats)
-    for p in args.sizes:
-        size = _MATRICES * 8 * whole("--sizes", p, least=_SMALLEST) ** 2
-        must_fit(f"the data for p = {p}", size, "Use smaller --sizes.")
+    other = args.compare and benchmarks.read(args.compare)
     asked = [Target.open(name.partition(":")[0], name.partition(":")[2]) for name in args.on or ()]
     targets = list(dict.fromkeys([Target("numpy", "cpu"), *(asked or devices.present())]))
-    machine = measure.machine(targets)
-    rows: list[dict[str, Any]] = []
-    processor = f"{machine['hardware']['cpu']}, {machine['hardware']['cores']} cores"
-    gpus = [f"{target} is {target.name()}" for target in targets if target.kind != "cpu"]
-    hardware = f"{processor}\n{'; '.join(gpus) or 'No GPU takes part in this run.'}"
-    print(hardware, end="\n\n")
-    print(_LINE.format(*_HEAD.split()))
-    for name in CASES if "all" in args.cases else args.cases:
-        for p in sorted(size for size in args.sizes if size >= CASES[name].least):
-            data = CASES[name].data(p)
-            truth = CASES[name].prepare(*data)()
-            for dtype in args.dtypes:
-                baseline = len(rows)
-                for target in (t for t in targets if (t.kind, dtype) != ("mps", "float64")):
-                    rows.append(measure.measure(name, data, truth, target, dtype, args.repeats))
-                    rows[-1]["speedup"] = rows[baseline]["seconds"] / rows[-1]["seconds"]
-                    print(_line(rows[-1]), flush=True)
-    print(_KEY)
-    writers = (
-        {args.json: write.document(write.about("bench", **machine, rows=rows))} if args.json else {}
-    )
+    rows, notes = _measured(args, other, targets)
+    found = write.about("bench", **measure.machine(targets), rows=rows)
+    print(report.render(found, notes, other, args.markdown))
+    writers = {args.json: write.document(found)} if args.json else {}
     if args.plot:
-        writers[args.plot] = _plot(rows, hardware, args.plot.suffix)
+        writers[args.plot] = partial(_save, plot.figure(found), args.plot.suffix)
     write.all_or_none(writers)

@@ -51,7 +51,7 @@ def _digest(problem: Problem) -> str:
 def _require_same(mine: State, other: State, whose: str, *advice: str) -> None:
     for name, value in mine.options.items():
         if (theirs := other.options.get(name)) != value:
-            there, here = (spelt(f"{name}={x!r}") for x in (theirs, value))
+            there, here = (spelt(f"{name}={x!r}".replace("'", '"')) for x in (theirs, value))
             statement = "{whose} has {there}, but this call has {here}."
             raise ValueError(Note(statement, *advice, whose=whose, there=there, here=here))
     if mine.digest != other.digest:

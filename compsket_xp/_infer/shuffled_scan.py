@@ -1,10 +1,11 @@
 """The sparse scan of shuffled rows from the pooled inverse, which is computed once.
 
-A large float64 problem is screened in float32, and the few nodes whose exact statistic could
-change a count are worked out again.
+A large problem is screened: on tensor cores if the data allow, or else in float32. The few pairs
+whose exact statistic could change a count are then worked out again.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,16 @@ from .._fit.sketches import Scores
 from .._rows.matrices import CHUNK, is_sparse
 from .._rows.sample import Sample, pooled
 from ..core import _shuffle
+from ..core._statistics import t_scores
+from .westfall_young import USUAL_SCORE
 
 _SAFETY = 10  # times the estimated error of a screened score, which is that of a typical one
-_USUAL_DOUBTS = 32  # nodes that a shuffle leaves in doubt
+_USUAL_DOUBTS = 32  # pairs that a shuffle leaves in doubt
+_CONTENDERS = 8  # of a node's features. If even the last could be the strongest, all is refitted
+# On tensor cores, a score of 4 errs by less than this many spacings of their numbers, times the
+# magnification in ``_error``. On real rows the largest error is under half of that.
+_ROUGH_ROUNDINGS = 3
+_ROUGHEST = 0.045  # an error that leaves a sixth of the nodes in doubt, which costs what was saved
 
 Doubtful = Callable[[Host, float], Host]  # from scores and their error, to those that matter
 
@@ -68,45 +76,75 @@ class ShuffledScan:
         (error,), scale = arrays.fetch(self.pooled.error, self.scale)
         self.lengths, error = 1 / scale[nodes], error * np.sqrt(self.n)
         self.accurate = error < TOLERANCE[arrays.dtype_name(dtype)]
-        self.error, self.duals = 0.0, None
+        self.error, self.duals, self.rough = 0.0, None, None
         if self.rows is None or not self.accurate:
             return
         self.rows *= self.scale
-        error *= arrays.SINGLE / arrays.epsilon(dtype)
-        if not arrays.is_narrow(dtype) and self.n * p**2 >= LARGE and error < TOLERANCE["float32"]:
-            self.error = _SAFETY * error
+        single = arrays.SINGLE / arrays.epsilon(dtype)
+        if self.n * p**2 >= LARGE and error * single < TOLERANCE["float32"]:
+            narrow = partial(xp.astype, copy=False)
             self.quick = _shuffle.Pooled(
-                xp.astype(self.pooled.inverse, xp.float32),
-                xp.astype(self.pooled.error * (arrays.SINGLE / arrays.epsilon(dtype)), xp.float32),
+                narrow(self.pooled.inverse, xp.float32),
+                narrow(self.pooled.error * single, xp.float32),
             )
-        narrow = self.quick.inverse.dtype
-        self.quick_rows = xp.astype(self.rows, narrow, copy=False)
-        if min(counts) < p:
-            cuts = linalg.panels(self.n)
-            self.duals = xp.concat(
-                [
-                    xp.astype(self.rows[cut, :] @ self.pooled.inverse, narrow, copy=False)
-                    for cut in cuts
-                ]
-            )
+            self.error = 0.0 if arrays.is_narrow(dtype) else _SAFETY * error * single
+            self._try_tensor_cores(min(counts))
+        if self.duals is None and min(counts) < p:
+            self.duals = self._duals(self.quick.inverse.dtype)
 
-    def _base(self, index: Host) -> tuple[Array, Array, Array | None, Array | None]:
-        """The new base sample's Gram matrix, mean less the grand mean, centred rows and duals."""
-        xp, scale = arrays.namespace(self.scale), self.scale
+    def _duals(self, dtype: DType) -> Array:
+        xp, cuts = arrays.namespace(self.rows), linalg.panels(self.n)
+        each = (self.rows[cut, :] @ self.pooled.inverse for cut in cuts)
+        return linalg.joined((xp.astype(own, dtype, copy=False) for own in each), self.n)
+
+    def _try_tensor_cores(self, count: int) -> None:
+        """Take the device's quickest products, unless their error is large in a trial shuffle."""
+        inverse = self.quick.inverse
+        rough = linalg.screening_dtype(inverse)
+        if rough == inverse.dtype or 2 * _ROUGH_ROUNDINGS * arrays.epsilon(rough) > _ROUGHEST:
+            return  # bfloat16 is too rough on any data
+        self.rough, self.duals = rough, self._duals(rough)
+        trial = self._largest(np.sort(np.random.default_rng(0).permutation(self.n)[:count]))[0]
+        margin, loss, inflation = arrays.fetch(trial.margin, trial.loss, linalg.diagonal(inverse))
+        self.magnification = np.sqrt(1 + inflation.sum() / self.n)
+        if not (margin > 0 and self._error(loss) < _ROUGHEST):
+            self.rough = self.duals = None
+
+    def _error(self, loss: Host) -> float:
+        """That of a screened score of the usual size."""
+        if self.rough is None:
+            return self.error
+        roundings = _ROUGH_ROUNDINGS * (1 + loss * self.magnification)
+        return float(self.error + roundings * arrays.epsilon(self.rough))
+
+    @property
+    def _screens(self) -> bool:
+        return bool(self.error) or self.rough is not None
+
+    def _largest(self, index: Host) -> tuple[_shuffle.Largest, Array, Array]:
+        """The scores with this base sample; its centred rows, if they are at hand; its shift."""
+        xp, scale, count = arrays.namespace(self.scale), self.scale, index.shape[-1]
+        rows = factors = duals = None
+        quick = self.quick.inverse.dtype
         if self.rows is None:
-            own = self.sparse.subset(index).gram(self.dtype)
-            return own.matrix * scale[:, None] * scale, (own.mean - self.mean) * scale, None, None
-        at, shape = arrays.indices(index.ravel(), scale), (*index.shape, scale.shape[0])
-        rows = xp.reshape(xp.take(self.quick_rows, at, axis=0), shape)
-        mean = xp.mean(rows, axis=-2) * float(self.center)
-        rows -= mean[..., None, :]
-        if self.duals is None:
-            return linalg.gram(rows), mean, None, None
-        return linalg.gram(rows), mean, rows, xp.reshape(xp.take(self.duals, at, axis=0), shape)
+            Ga, mean, *_ = self.sparse.subset(index).gram(self.dtype)
+            Ga, mean = Ga * scale[:, None] * scale, (mean - self.mean) * scale
+        else:
+            at, shape = arrays.indices(index.ravel(), scale), (*index.shape, scale.shape[0])
+            rows = xp.reshape(xp.take(self.rows, at, axis=0), shape)
+            mean = xp.mean(rows, axis=-2) * float(self.center)
+            rows -= mean[..., None, :]
+            factors = xp.astype(rows, quick if self.rough is None else self.rough, copy=False)
+            Ga = xp.astype(linalg.gram(factors), quick, copy=False)
+            if self.duals is not None:
+                duals = xp.reshape(xp.take(self.duals, at, axis=0), shape)
+        shift = mean * float(np.sqrt(self.n * count / (self.n - count)))
+        given = Ga, xp.astype(shift, quick, copy=False), factors, duals
+        return _shuffle.largest_f2(self.quick, *given, keep=self._screens), rows, shift
 
     @property
     def takes_batches(self) -> bool:
-        return self.rows is not None and not self.error
+        return self.rows is not None and not self._screens
 
     def _scores(self, f2: Host, norm: Host) -> Scores:
         placed = np.full((2, *f2.shape[:-1], len(self.in_play)), np.nan)
@@ -114,24 +152,29 @@ class ShuffledScan:
         p = np.array(self.scale.shape[0] - 1)
         return Scores(placed[0], placed[1], p, self.m, self.sigma, arrays.epsilon(self.dtype))
 
+    def _padded(self, index: Host) -> Array:
+        """Repeats fill it to one of a few sizes, where each size would be compiled."""
+        usual = _USUAL_DOUBTS * 2 ** int(np.ceil(np.log2(max(len(index) / _USUAL_DOUBTS, 1))))
+        size = arrays.batch_size(self.scale, len(index), usual)
+        return arrays.indices(np.resize(index, size), self.scale)
+
     def __call__(self, first: Host, second: Host, doubtful: Doubtful) -> tuple[Scores, Host]:
         """The scores; and where they can be trusted, unlike where a column became constant."""
-        index = min(first, second, key=lambda rows: rows.shape[-1])
-        (Ga, mean, rows, duals), count = self._base(index), index.shape[-1]
-        shift = mean * float(np.sqrt(self.n * count / (self.n - count)))
-        top, norms, h, margin = _shuffle.largest_f2(self.quick, Ga, shift, rows, duals)
-        del Ga, rows, duals
-        f2, norm, margin = arrays.fetch(top, norms, margin)
+        found, rows, shift = self._largest(min(first, second, key=lambda own: own.shape[-1]))
+        f2, norm, margin, loss = arrays.fetch(found.f2, found.norm, found.margin, found.loss)
         f2, norm = f2[..., self.nodes], norm[..., self.nodes]
-        if self.error and margin > 0:
-            again = np.flatnonzero(
-                doubtful(self._scores(f2, norm).largest, self.error)[self.in_play]
-            )
-            size = arrays.batch_size(h, len(again), _USUAL_DOUBTS * -(-len(again) // _USUAL_DOUBTS))
-            again = np.resize(again, size)
-            inside = arrays.to_device(np.bincount(index, minlength=self.n) * 1.0, self.rows)
-            nodes = arrays.indices(self.nodes[again], h)
-            h = arrays.namespace(h).astype(h, self.dtype)
-            exact = _shuffle.exact_f2(self.pooled, self.rows, inside, nodes, h, center=self.center)
-            f2[again], norm[again] = arrays.fetch(*exact)
-        return self._scores(f2, norm), margin > 0
+        if not (self._screens and margin > 0):
+            return self._scores(f2, norm), margin > 0
+        error = self._error(loss)
+        again = np.flatnonzero(doubtful(self._scores(f2, norm).largest, error)[self.in_play])
+        both = _shuffle.contenders(found.panels, self._padded(self.nodes[again]), count=_CONTENDERS)
+        features, shares = (own[: len(again)] for own in arrays.fetch(*both))
+        del found
+        score = np.minimum(t_scores(f2[again], self.m), USUAL_SCORE)
+        close = shares >= 1 - 2 * error / score[:, None]
+        tests = again[np.nonzero(close)[0]]
+        pairs = self._padded(self.nodes[tests]), self._padded(features[close].astype(int))
+        exact = arrays.fetch(*_shuffle.exact_f2(self.pooled, rows, shift, *pairs))
+        f2[again], norm[tests] = 0, exact[1][: len(tests)]
+        np.maximum.at(f2, tests, exact[0][: len(tests)])
+        return self._scores(f2, norm), np.asarray(not close[:, _CONTENDERS - 1 :].any())

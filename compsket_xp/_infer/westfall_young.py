@@ -12,7 +12,7 @@ from .evidence import Evidence
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
 # A shuffle that only reorders the data must count, whatever rounding does to its statistic.
 _TIE_SINGLE, _TIE_DOUBLE = 1e-4, 1e-8
-_LARGE_SCORE = 10  # above this, rounding errors grow in proportion to the score
+USUAL_SCORE = 4  # a rounding error is stated for this score, and grows in proportion above it
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Tally:
     def doubtful(self, shuffled: Host, error: float) -> Host:
         """The tests of one shuffle in which such an error could change a count or a maximum."""
         shuffled = np.where(np.isnan(shuffled), -np.inf, shuffled)
-        margin = 2 * error * np.maximum(shuffled / _LARGE_SCORE, 1)
+        margin = 2 * error * np.maximum(shuffled / USUAL_SCORE, 1)
         near_own = np.abs(shuffled - self.observed) < margin
         return np.isfinite(shuffled) & (
             near_own | (shuffled > self._maxima(shuffled[None])[0] - margin)

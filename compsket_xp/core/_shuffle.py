@@ -9,9 +9,8 @@ from typing import NamedTuple
 from .._backend import linalg
 from .._backend.arrays import Array, compiled, device, epsilon, namespace
 from ._factor import condition, rounding_floor
-from ._shapes import N, NxP, One, P, PxP, Q, QxN, QxP
+from ._shapes import NxP, One, P, PxP, Q
 
-_CONTENDERS = 3  # features of a node: more would not all tie to within rounding
 _LEAST_WITHIN = 1e-2  # the update divides by the within-sample share, so this costs two digits
 
 
@@ -34,54 +33,62 @@ def _update(pooled: Pooled, shift: P) -> tuple[P, P, One]:
     return v, xp.linalg.diagonal(pooled.inverse) + v**2, within
 
 
-@compiled()
-def largest_f2(
-    pooled: Pooled, Ga: PxP, shift: P, rows: NxP | None, duals: NxP | None
-) -> tuple[P, P, P, One]:
-    """Each node's largest f^2 and |z|; H's diagonal; and a positive number if they can be trusted.
+class Largest(NamedTuple):
+    """What a shuffle gives. Leading axes are shuffles."""
 
-    ``Ga`` is the Gram matrix of the new base sample and ``shift`` the direction taken out. Leading
-    axes are shuffles. With fewer rows than columns it is cheaper to work from that sample's centred
-    ``rows`` and their ``duals``, the uncentred rows times the inverse.
+    f2: P  # each node's largest
+    norm: P  # |z|
+    margin: One  # positive if they can be trusted
+    loss: One  # the most that a diagonal entry of Ga is above H's, which magnifies its rounding
+    panels: list[Array]  # (features, nodes), if they are kept: f^2, but for a factor of each node
+
+
+@compiled("keep")
+def largest_f2(
+    pooled: Pooled, Ga: PxP, shift: P, rows: NxP | None, duals: NxP | None, *, keep: bool
+) -> Largest:
+    """``Ga`` is the Gram matrix of the new base sample, and ``shift`` the direction taken out.
+
+    Ga times the inverse is also that sample's centred ``rows`` times their ``duals``, the uncentred
+    rows times the inverse. That is cheaper if the rows are few, and bears a rougher dtype.
     """
     xp, (v, inflation, within) = namespace(Ga), _update(pooled, shift)
     left, right = (Ga, pooled.inverse) if rows is None or duals is None else (rows.mT, duals)
-    diagonal, Gv, h, top = xp.linalg.diagonal(Ga), (Ga @ v[..., None]), [], xp.zeros_like(v)
-    every = xp.arange(Ga.shape[-1], device=device(Ga))
+    diagonal, Gv, top = xp.linalg.diagonal(Ga), (Ga @ v[..., None]), xp.zeros_like(v)
+    every, h, panels = xp.arange(Ga.shape[-1], device=device(Ga)), [], []
     for cut in linalg.panels(Ga.shape[-1]):
-        product = left[..., cut, :] @ right  # these features' rows of Ga times the inverse
+        # These features' rows of Ga times the inverse.
+        product = xp.astype(left[..., cut, :] @ right, Ga.dtype, copy=False)
         product += Gv[..., cut, :] * v[..., None, :]
         h.append(4 * (diagonal[..., cut] - linalg.dot(product, Ga[..., cut, :])))
         product *= product
         product /= h[-1][..., None]
-        top = xp.maximum(top, xp.max(linalg.zero_at(product, every[cut]), axis=-2))
+        product = linalg.zero_at(product, every[cut])
+        top = xp.maximum(top, xp.max(product, axis=-2))
+        panels += [product] if keep else []
     lengths = xp.concat(h, axis=-1)
     least = rounding_floor(pooled.error / within, xp.ones_like(diagonal))
     margin = xp.minimum(xp.min(lengths - least, axis=-1), within[..., 0] - _LEAST_WITHIN)
-    return 4 * top / inflation, 1 / xp.sqrt(inflation), lengths, margin
+    loss = xp.max(4 * diagonal / lengths, axis=-1)
+    return Largest(4 * top / inflation, 1 / xp.sqrt(inflation), margin, loss, panels)
 
 
-@compiled("center")
-def exact_f2(pooled: Pooled, X: NxP, inside: N, nodes: Q, h: P, *, center: bool) -> tuple[Q, Q]:
-    """``largest_f2`` for a few nodes, with no p x p product. ``inside`` is 1 on the base's rows.
+@compiled("count")
+def contenders(panels: list[Array], nodes: Q, *, count: int) -> tuple[Array, Array]:
+    """(nodes, count): each one's strongest features, and their scores over that of the first."""
+    xp = namespace(nodes)
+    own = xp.concat([linalg.columns(panel, nodes) for panel in panels])
+    features, squares = linalg.largest(linalg.turned(own), min(count, own.shape[0]))
+    return xp.astype(features, squares.dtype), xp.sqrt(squares / squares[:, :1])
 
-    ``h`` need only be near enough to find each node's strongest few features.
-    """
-    xp, n, count = namespace(X), X.shape[0], namespace(X).sum(inside)
-    mean = (inside @ X) * (float(center) / count)
-    v, inflation, _ = _update(pooled, mean * xp.sqrt(n * count / (n - count)))
 
-    def times_Ga(along_rows: QxN) -> QxP:
-        """From w'X' to w'Ga."""
-        return (along_rows * inside) @ X - (along_rows @ inside)[:, None] * mean
-
-    weights = xp.take(pooled.inverse, nodes, axis=0) + xp.take(v, nodes)[:, None] * v
-    squares = linalg.zero_at(times_Ga(weights @ X.mT) ** 2, nodes)
-    at = linalg.largest(squares / h, min(_CONTENDERS, h.shape[0]))[0]
-    flat = xp.reshape(at, (-1,))
-    G = times_Ga(xp.take(X, flat, axis=1).mT)
-    own = xp.take_along_axis(G, flat[:, None], axis=-1)[:, 0]
-    lengths = xp.reshape(own - linalg.dot(G @ pooled.inverse, G) - (G @ v) ** 2, at.shape)
+@compiled()
+def exact_f2(pooled: Pooled, rows: NxP, shift: P, nodes: Q, features: Q) -> tuple[Q, Q]:
+    """f^2 and |z| for a few pairs, from the base's centred rows and with no p x p product."""
+    xp, (v, inflation, _) = namespace(rows), _update(pooled, shift)
+    G = linalg.transposed(linalg.columns(rows, features)) @ rows
+    product = G @ pooled.inverse + (G @ v)[:, None] * v
+    own = xp.take_along_axis(G, features[:, None], axis=-1)[:, 0]
+    top = xp.take_along_axis(product, nodes[:, None], axis=-1)[:, 0]
     inflation = xp.take(inflation, nodes)
-    top = xp.max(xp.take_along_axis(squares, at, axis=-1) / lengths, axis=-1)
-    return top / inflation, 1 / xp.sqrt(inflation)
+    return top**2 / (own - linalg.dot(product, G)) / inflation, 1 / xp.sqrt(inflation)

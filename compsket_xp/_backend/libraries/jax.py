@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import os
 import threading
 from typing import Any
 
@@ -240,6 +241,11 @@ class Device(Target):
         if "bytes_in_use" in (stats := self._device.memory_stats() or {}):
             return int(stats["bytes_in_use"])
         return sum(x.nbytes for x in jax.live_arrays() if self._device in x.devices())
+
+    def threads(self) -> int:
+        """XLA takes every core that the process may run on."""
+        allowed = getattr(os, "sched_getaffinity", None)
+        return len(allowed(0)) if allowed else os.cpu_count() or 1
 
     def name(self) -> str:
         return str(self._device.device_kind) if self.kind == "cuda" else self.kind

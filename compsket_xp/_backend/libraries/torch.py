@@ -236,6 +236,9 @@ class Device(Target):
             torch.mps.current_allocated_memory() if self.kind == "mps" else super().bytes_in_use()
         )
 
+    def threads(self) -> int:
+        return int(torch.get_num_threads())
+
     def name(self) -> str:
         return str(torch.cuda.get_device_name(self.device)) if self.kind == "cuda" else self.kind
 

@@ -1,0 +1,167 @@
+"""Real CuPy, on a runtime that imitates two cards on a CPU and counts their work. ci/cupy runs it.
+
+This shows what CuPy is asked to do, and that the numbers are right. It shows nothing about time.
+"""
+
+import gc
+import sys
+from functools import partial
+from types import SimpleNamespace
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import compsket_xp as cs
+from bench.timing import beside_release
+from compsket_xp._infer import screen
+
+from .oracles import close
+from .test_devices import X1, X2, everything
+
+if (cards := sys.modules.get("cupy_on_cpu")) is None:
+    pytest.skip("ci/cupy runs these", allow_module_level=True)
+cupy = pytest.importorskip("cupy")
+cupy_sparse = pytest.importorskip("cupyx.scipy.sparse")
+
+pytestmark = pytest.mark.usefixtures("quiet")
+TRUTH = cs.nodewise_scan(X1, X2, method="robust").pvalue
+
+
+def on_second(x):
+    with cupy.cuda.Device(1):
+        return cupy.asarray(x)
+
+
+def emptied():
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
+
+
+@pytest.fixture(autouse=True)
+def roomy_cards():
+    yield
+    cards.set_memory(40 * 2**30)
+
+
+def work(job):
+    """What the job asks of the cards."""
+    cards.counts(reset=True)
+    job()
+    return cards.counts()
+
+
+def test_every_call_on_a_card_that_is_not_the_current_one():
+    (found, names), (truth, also) = everything(on_second), everything(np.asarray)
+    assert names == also and cupy.cuda.Device().id == 0
+    for x, expected in zip(found, truth, strict=True):
+        assert x.device.id == 1
+        close(x, expected, 1e-8, nan=True)
+    shifted = [on_second(x + 1e6) for x in (X1, X2)]
+    assert cs.nodewise_scan(*shifted, center=False).settings["route"] == "qr, float64"
+
+
+def test_the_card_that_is_meant():
+    def card(**where):
+        return cs.nodewise_scan(X1, X2, **where).pvalue.device.id
+
+    assert card(device=1) == card(device=on_second(X1).device) == card(device="cuda:1") == 1
+    with cupy.cuda.Device(1):
+        assert card(backend="cupy") == card(device="cuda") == 1
+        assert card(device=0) == 0
+
+
+def test_free_memory_is_checked_under_any_allocator():
+    emptied()
+    cards.set_memory(2**22)
+    with pytest.raises(MemoryError, match=r"the free memory of cupy on .* is"):
+        cs.nodewise_scan(*beside_release.data(500, "t5"), backend="cupy")
+    other = cupy.cuda.MemoryPool()
+    other.malloc(cupy.cuda.Device().mem_info[0] // 512 * 512)  # it keeps the card, as RMM does
+    with cupy.cuda.using_allocator(lambda size: other.malloc(size)):
+        close(cs.nodewise_scan(X1, X2, backend="cupy", method="robust").pvalue, TRUTH)
+
+
+@pytest.mark.parametrize("where", [{}, {"backend": "cupy"}, {"device": 1}, {"backend": "torch"}])
+@pytest.mark.parametrize(
+    "block", [cupy.asarray, lambda x: cupy_sparse.csr_matrix(sparse.csr_matrix(x))]
+)
+def test_dask_arrays_of_its_blocks(block, where):
+    lazy = [da.from_array(x, (25, 5)).map_blocks(block, meta=block(x[:1])) for x in (X1, X2)]
+    close(cs.nodewise_scan(*lazy, method="robust", **where).pvalue, TRUTH)
+
+
+def test_a_sparse_matrix_as_rapids_leaves_it():
+    matrix = cupy_sparse.csr_matrix(sparse.csr_matrix(np.vstack([X1, X2])))
+    obs = pd.DataFrame({"g": np.arange(70) < 40})
+    cells = SimpleNamespace(X=matrix, obs=obs, var_names=list("abcdefghijkl"), raw=None)
+    scan = cs.nodewise_scan(cells, groupby="g", method="robust")
+    assert isinstance(scan.pvalue, cupy.ndarray)
+    close(scan.pvalue, TRUTH)
+
+
+def test_matching_depths_moves_only_the_counts_and_the_chosen_features():
+    rng = np.random.default_rng(0)
+    X = [rng.poisson(rate * rng.random(600) ** 40, (900, 600)).astype("f4") for rate in (4, 2)]
+    options = {"match_depth": True, "top": 10, "rng": 0, "covariates": [rng.random(900)] * 2}
+    scan, placed = partial(cs.nodewise_scan, **options), list(map(cupy.asarray, X))
+    counts, size = work(lambda: scan(*placed)), sum(x.nbytes for x in X)
+    assert counts["bytes_to_host"] < size / 3 and counts["bytes_to_card"] < size / 10
+    assert scan(*placed).pvalue.dtype == "f4"
+    close(scan(*placed).statistic.get(), scan(*X).statistic, 1e-4)
+
+
+def test_an_old_version_is_named(monkeypatch):
+    X = [cupy.asarray(x) for x in (X1, X2)]
+    monkeypatch.setattr(cupy, "__version__", "13.6.0")
+    for job in (partial(cs.nodewise_scan, *X), partial(cs.nodewise_scan, X1, X2, backend="cupy")):
+        with pytest.raises(ImportError, match=r"needs CuPy 14 or later, but this is 13\.6"):
+            job()
+
+
+def test_tf32_is_turned_off_and_back_on():
+    routines, X = cupy._core._routines_linalg, [cupy.asarray(x, "f4") for x in (X1, X2)]
+    routines.set_compute_type(np.float32, routines.COMPUTE_TYPE_TF32)
+    try:
+        assert not work(lambda: cs.nodewise_scan(*X))["flops_tf32"]
+        assert work(lambda: X[0].T @ X[0])["flops_tf32"]
+    finally:
+        routines.set_compute_type(np.float32, routines.COMPUTE_TYPE_DEFAULT)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    for name in "_fit.scan _fit.weighted _infer.screen _infer.shuffled_scan".split():
+        monkeypatch.setattr(f"compsket_xp.{name}.LARGE", 0)
+    monkeypatch.setattr(screen, "_FEWEST_FEATURES", 0)
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize(
+    ("options", "launches", "waits"),
+    [({}, 1000, 20), ({"paired": True}, 1000, 20), ({"serial": True}, 1200, 24)],
+)
+def test_what_a_robust_scan_asks_of_a_card(options, launches, waits):
+    found = []
+    for p in (200, 400):
+        X = map(cupy.asarray, np.random.default_rng(0).standard_t(5, (2, 2 * p, p)))
+        found.append(counts := work(partial(cs.nodewise_scan, *X, **options)))
+        print(counts)
+        assert counts["launches"] <= launches and counts["syncs"] <= waits
+        assert counts["bytes_to_host"] + counts["bytes_to_card"] < 1000 * p
+        assert counts["flops_float16"] == 8 * p**3
+    assert found[1]["launches"] <= 1.1 * found[0]["launches"]
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_shuffles_on_tensor_cores():
+    X = np.random.default_rng(0).standard_normal((2, 100, 30))
+    shuffles = {"method": "permutation", "rng": 0}
+    truth = cs.nodewise_scan(*X, **shuffles, n_permutations=19)
+    cards.counts(reset=True)
+    scan = cs.nodewise_scan(*map(cupy.asarray, X), **shuffles, n_permutations=19)
+    assert cards.counts()["flops_float16"] > 19 * 30**2 * len(X[1])
+    assert np.array_equal(scan.pvalue.get(), truth.pvalue)
+    close(scan._evidence.null_maxima, truth._evidence.null_maxima)
