@@ -28,8 +28,9 @@ def test_against_the_formulas(xp, adjusted, stratified):
         Sample.of(x, True, z).in_blocks(16) for x, z in zip(xp(*X, *Y), covariates, strict=True)
     ]
     pairs, budget = [given[:2], given[2:]], Budget.on_device(given[0].like, 5, None)
-    found = alignment.aligned(pairs, strata, given[0].rows.dtype, True, budget)
-    found = [arrays.to_host(sample.rows.dense()) for pair in found for sample in pair]
+    with arrays.full_precision(given[0].like):
+        found = alignment.aligned(pairs, strata, given[0].rows.dtype, True, budget)
+        found = [arrays.to_host(sample.rows.dense()) for pair in found for sample in pair]
     for pair, expected in zip(
         (found[:2], found[2:]), oracles.aligned(X, Y, Z, strata), strict=True
     ):

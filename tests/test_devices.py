@@ -8,6 +8,8 @@ from functools import partial
 from types import SimpleNamespace
 
 import array_api_strict as strict
+import dask
+import dask.array as da
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -390,6 +392,17 @@ def test_robust_peak_memory_of_jax(monkeypatch):
     before = sum(x.nbytes for x in jax.live_arrays())
     cs.nodewise_scan(*X)
     assert 3 < max(peaks) / (4 * p**2) <= 15
+
+
+def test_settings_come_back_after_an_error_in_a_pass(monkeypatch):
+    def fail(*args, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("compsket_xp._rows.summary._dense_sums", fail)
+    lazy = [da.from_array(x).map_blocks(torch.tensor, meta=x[:0]) for x in (X1, X2)]
+    with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt) as kept:
+        cs.nodewise_scan(*lazy)
+    assert kept.traceback and torch.is_grad_enabled()
 
 
 def test_the_suite_needs_no_cupy():

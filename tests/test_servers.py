@@ -1,5 +1,6 @@
 """Rows spread over devices, processes and Dask's workers."""
 
+import re
 import subprocess
 import sys
 import threading
@@ -116,6 +117,21 @@ def test_dtensors_in_two_processes(tmp_path, monkeypatch):
         for rank in ranks:
             rank.kill()
     assert [rank.returncode for rank in ranks] == [0, 0], errors
+
+
+@pytest.mark.slow
+def test_the_recipe_for_torchrun(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    recipe = re.search(r"```py\n(import os\n.*?)```", (ROOT / "docs/scale.md").read_text(), re.S)[1]
+    (tmp_path / "scan.py").write_text(recipe.replace("999", "59"))
+    run = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2 scan.py"
+    out = subprocess.check_output(
+        [sys.executable, *run.split()], cwd=tmp_path, text=True, timeout=300
+    )
+    data = cs.simulate.network(600, 600, 300, rng=0)
+    options = {"method": "permutation", "n_permutations": 59, "checkpoint": tmp_path / "progress"}
+    assert out.strip() == str(cs.nodewise_scan(data.X1, data.X2, **options))
 
 
 @pytest.fixture

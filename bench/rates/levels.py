@@ -142,10 +142,10 @@ def local_power(args: argparse.Namespace) -> Table:
         rng, runs = np.random.default_rng(3), []
         for X, rewired in (draw(rng) for _ in range(max(args.scans // 5, 1))):
             n, p = X[0].shape
-            both = [cs.nodewise_scan(*X, **options) for options in [{}, LOCAL][2 * n < p :]]
+            both = [cs.nodewise_scan(*X, **options) for options in ({}, LOCAL)]
             runs.append([networks.score(set(scan.rejected), rewired) for scan in both])
         cells = [f"{found:.2f}, {false:.2f}" for found, false in np.mean(runs, axis=0)]
-        yield [name, str(n), str(p), *["refused", *cells][-2:]]
+        yield [name, str(n), str(p), *cells]
 
 
 def edges(args: argparse.Namespace) -> Table:

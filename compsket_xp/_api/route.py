@@ -58,6 +58,9 @@ def scan(X1: Any, X2: Any, options: Options) -> Scan:
     data = reading.read((X1, X2), _agreed(options, X1))
     with full_precision(data.like):
         problem = Scan.of(data).on_device()
+    on_card = arrays.free_memory(problem.like) is not None
+    if on_card and not options.choices() & {"neighbors", "network_test"}:
+        problem.budget().require(np.dtype("float32"))  # before the checks of the rows can fill it
     if options.transform and not options.choices() & {"neighbors", "network_test", "by"}:
         with full_precision(problem.like):
             return problem.with_dependence_found()

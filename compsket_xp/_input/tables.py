@@ -1,6 +1,6 @@
 """Arrays, frames, sparse matrices and AnnData, reduced to values with optional names."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -242,6 +242,30 @@ def opened(table: Table, client: Any = None, progress: bool | None = None) -> Ta
     return replace(table, values=Source.of(store))
 
 
+def _dask_store(table: Table) -> stores.Partitions | None:
+    store = table.rows.stores[0] if table.is_streamed else None
+    return store if isinstance(store, stores.Partitions) else None
+
+
+def _has_blocks_of(table: Table, backend: str | None) -> bool:
+    """Whether it is a Dask array of this library's dense blocks."""
+    meta = getattr(getattr(_dask_store(table), "collection", None), "_meta", None)
+    return arrays.is_array(meta) and library(meta) == backend
+
+
+def _block_on_host(convert: Callable[[Any], Any], block: Any) -> Any:
+    block = convert(block)
+    return block if sparse.issparse(block) else arrays.to_host(block)
+
+
+def _with_blocks_on_host(table: Table) -> Table:
+    """Only a pass shows where the blocks of a Dask array are."""
+    if (store := _dask_store(table)) is None:
+        return table
+    store = replace(store, convert=partial(_block_on_host, store.convert))
+    return replace(table, values=Source.of(store))
+
+
 def destined(
     given: Sequence[Table], backend: str | None, device: Any
 ) -> tuple[list[Table], Array | None]:
@@ -252,6 +276,9 @@ def destined(
     came_from = next((table.device for table in given if table.device is not None), None)
     if backend is None and device is None and came_from is None:
         return list(given), None
+    if device is None and all(_has_blocks_of(table, backend) for table in given):
+        return list(given), None
+    given = list(map(_with_blocks_on_host, given))
     like = devices.asked(backend, device, given[0].like if came_from is None else came_from)
     if all(arrays.place(table.like) == arrays.place(like) for table in given):
         return list(given), None

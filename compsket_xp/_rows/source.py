@@ -5,9 +5,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -236,12 +237,8 @@ def _spaced(cut: slice, block: Any) -> Any:
 
 
 def _send(token: Array, block: Any) -> Array:
-    """The blocks of a Dask array can turn out to be on a device already."""
     block = block.toarray() if sparse.issparse(block) else block
-    if arrays.place(block) != arrays.place(token):
-        return arrays.to_device(arrays.to_host(block), token, token.dtype)
-    with arrays.on_device(token):
-        return arrays.namespace(token).astype(block, token.dtype, copy=False)
+    return arrays.to_device(block, token, token.dtype)
 
 
 def concat(sources: Sequence[Source]) -> Source:
@@ -346,12 +343,14 @@ class _Pass:
 
     def __call__(self, blocks: Blocks) -> dict[int, Any]:
         results: dict[int, Any] = {}
-        for place, cut, block in _split(self.readings, _in_full_precision(blocks)):
-            results = _merged(self.merge, results, {place: self.function(place, cut, block)})
+        # Closing restores the library's settings even while a traceback keeps the generator alive.
+        with contextlib.closing(_in_full_precision(blocks)) as exact:
+            for place, cut, block in _split(self.readings, exact):
+                results = _merged(self.merge, results, {place: self.function(place, cut, block)})
         return results
 
 
-def _in_full_precision(blocks: Blocks) -> Blocks:
+def _in_full_precision(blocks: Blocks) -> Generator[tuple[int, Any]]:
     """A worker has settings and a current device of its own."""
     for start, block in blocks:
         with arrays.full_precision(matrices.like(block)):

@@ -1,24 +1,26 @@
 """The constants that were tuned on data. Each comment names what goes wrong without the constant.
 
-A name in quotes is a null in bench/rates/grid.py or in `python -m bench.rates hard`, which then
-gives false hits. Recall is that of `python -m bench.rates recall`.
+A name in quotes is a null of `python -m bench.rates grid` or `hard`, which then gives false hits.
+Recall is that of `python -m bench.rates recall`, for edges at 340 + 60 rows unless other rows
+are named. It is 0.75 with all of these.
 """
 
 # The robust score.
-LEAST_SQUARED_LENGTH = 4  # added to a row's, or a row near the mean would get a large weight
-# "outliers": values are clipped at two standard deviations. Beyond 200 rows in every cell the bound
-# grows as the root of their number, so that the bias of clipping vanishes with the standard error.
+LEAST_SQUARED_LENGTH = 4  # added to a row's, or a row at the mean would get an infinite weight
+# Recall 0.69: values are clipped at two standard deviations. Beyond 200 rows in every cell, the
+# bound grows as the root of their number, so that its bias vanishes with the standard error.
 CLIP, CLIP_ROWS = 2, 200
-# "unbalanced": a cell's own kurtosis counts as much as that of all cells when it has so many rows.
+# Recall 0.65: a cell's own kurtosis counts as much as that of all cells when it has so many rows.
 PRIOR_ROWS = 300
-OWN_SLOPE = 1.3  # recall: what a correlation c adds to the kurtosis of clipped terms, over c^2
+# Recall 0.61 for 0.74, at 80 + 80 rows: a correlation c adds this times c^2 to the kurtosis.
+OWN_SLOPE = 1.3
 
-# Its ridge. Recall: a column's penalty is 10 p / n times its residual variance.
+# Its ridge. Recall 0.50: a column's penalty is 10 p / n times its residual variance.
 PENALTY = 10.0
-# "nearly a sum": that variance comes from a fit with a penalty of 0.1 p / n, so that a column which
+# "gut 400 100": that variance comes from a fit with a penalty of 0.1 p / n, so that a column which
 # others nearly determine is hardly shrunk.
 FIRST_PENALTY = 0.1
-# "unequal variances": a coefficient beyond four standard errors is freed from the penalty, in three
+# "chain 600 100": a coefficient beyond four standard errors is freed from the penalty, in three
 # steps. A fourth changes no rate that was measured.
 LARGE_COEFFICIENT, FREEING_STEPS = 4, 3
 
