@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ._backend import arrays
+from ._backend import arrays, linalg
 from ._backend.arrays import Array, DType
 from ._host_memory import free as free
 from ._notes import Note, spelt
@@ -17,7 +17,8 @@ from ._validate import number
 _FEWEST_COPIES, _BLOCK_COPIES = 6, 20
 SMALLEST_BLOCK = 8  # rows: with fewer, a product runs at the speed of memory
 _QR_FACTOR = 18 / 5  # the QR route holds 18 matrices where NumPy's Cholesky route holds 5
-_ONE_BLOCK_FACTOR = 7 / 5  # all nodes at once take two more
+_ONE_BLOCK_FACTOR = 4  # all rows and nodes at once take up to 20 matrices beside the fit
+_TIGHT_BLOCKS, _LEAST_TIGHT = 4, 2**22  # in a matrix; and the numbers that make a fast product
 _SPARE_SHARE = 1 / 4  # of the memory that the matrices leave: a copy of the rows may take this
 _WIDEST = "float64"  # the work may fall back to it
 _NEGLIGIBLE = 2**28  # bytes: asking the system would take longer than a problem of this size
@@ -116,6 +117,10 @@ class Budget:
         """Whether a copy of rows that takes this many bytes leaves ample room for the work."""
         return self.has_room_for(size / _SPARE_SHARE)
 
+    def allows(self, dtype: DType) -> bool:
+        """Whether ``require`` would."""
+        return self.least(dtype) <= self._room(self.least(dtype))
+
     def allows_qr(self, dtype: DType) -> bool:
         need = self.least(dtype) * _QR_FACTOR
         return need <= self._room(need)
@@ -140,6 +145,13 @@ class Budget:
         spare = max(self.limit - self.held - self.least(dtype), 0)
         return SMALLEST_BLOCK + int(spare // (_BLOCK_COPIES * self._row(dtype)))
 
+    def rows_at_once(self, dtype: DType) -> int | None:
+        """The ``block``; or without a limit, a quarter of a matrix if little memory is free."""
+        if self.limit is not None or self.allows_one_block(dtype):
+            return self.block(dtype)
+        least = linalg.within_room(self.like, _LEAST_TIGHT) // self.width
+        return max(self.width // _TIGHT_BLOCKS, least, 1)
+
     def rows_of(self, width: int, in_threads: bool) -> int | None:
         """The rows of this width to read at once; None if memory sets no bound.
 
@@ -149,5 +161,5 @@ class Budget:
             return max(block * self.width // width, SMALLEST_BLOCK)
         if not in_threads:
             return None
-        threads = replace(self, matrices=self.matrices * (os.cpu_count() or 1))
-        return None if threads.allows_one_block(_WIDEST) else 2 * width
+        need = self.least(_WIDEST) * (os.cpu_count() or 1)
+        return None if self.has_room_for(need) else 2 * width

@@ -4,6 +4,7 @@ This shows what CuPy is asked to do, and that the numbers are right. It shows no
 """
 
 import gc
+import re
 import sys
 from functools import partial
 from types import SimpleNamespace
@@ -19,6 +20,7 @@ from bench.timing import beside_release
 from compsket_xp._backend import dispatch
 from compsket_xp._infer import screen
 
+from .conftest import ROOT
 from .oracles import close
 from .test_devices import X1, X2, everything
 
@@ -169,3 +171,30 @@ def test_shuffles_on_tensor_cores():
     assert cards.counts()["flops_float16"] > 19 * 30**2 * len(X[1])
     assert np.array_equal(scan.pvalue.get(), truth.pvalue)
     close(scan._evidence.null_maxima, truth._evidence.null_maxima)
+
+
+ROWS = np.arange(1896)
+SCANS = {
+    "analytic, or the paper's method": partial(cs.nodewise_scan, method="analytic"),
+    "robust, the default on most real data, however many nodes differ": cs.nodewise_scan,
+    "`network_test`": cs.network_test,
+    "permutation": partial(cs.nodewise_scan, method="permutation", n_permutations=2),
+    "`modifier_scan`, of eight groups": partial(cs.modifier_scan, by=ROWS % 8, nodes=range(250)),
+    "a series": partial(cs.nodewise_scan, serial=True),
+    "clusters or pairs": partial(cs.nodewise_scan, clusters=ROWS // 3),
+    "the robust dense test": partial(cs.nodewise_scan, test="dense"),
+}
+
+
+@pytest.mark.parametrize("name", SCANS)
+def test_what_fits_on_a_card(name):
+    """The table of docs/scale.md, on a card that is as much smaller as the problem is."""
+    line = re.search(
+        rf"\| {re.escape(name)} \|.*?\| ([\d,]+) \|", (ROOT / "docs/scale.md").read_text()
+    )
+    p, largest = 1000, int(line[1].replace(",", ""))
+    X = [x.astype("f4") for x in beside_release.data(p, "t5")]
+    emptied()
+    cards.set_memory(int(24e9 * (p / largest) ** 2))
+    result = SCANS[name](*map(cupy.asarray, [np.vstack(X)] if "modifier" in name else X))
+    assert 0 < float(result.pvalue.min() if "network" not in name else result.pvalue) <= 1

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import weakref
-from functools import partial
 from types import SimpleNamespace
 
 import array_api_strict as strict
@@ -311,44 +310,22 @@ def test_shuffles_go_in_batches(options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "most"),
-    [
-        ("analytic", 5),
-        ("paper", 5),
-        ("fallback", 7),
-        ("dependent", 6),
-        ("robust", 11),
-        ("all differ", 11),
-        ("serial", 22),
-        ("clusters", 22),
-        ("dense", 17),
-        ("modifier", 12),
-        ("network", 10),
-        ("permutation", 11),
-    ],
+    ("case", "most"), [("paper", 5), ("fallback", 7), ("dependent", 6), ("all differ", 9)]
 )
 def test_peak_memory_is_what_the_docs_say(case, most, monkeypatch):
-    """In p^2 numbers of the input's dtype, as in docs/scale.md."""
+    """In p^2 numbers of the input's dtype, as in docs/scale.md. test_cupy.py has the rest."""
     # At that table's sizes the card is full, and the least chunk of rows is nothing beside p^2.
-    monkeypatch.setattr("compsket_xp._fit.rows.CHUNK", 0)
+    monkeypatch.setattr("compsket_xp._backend.linalg.within_room", lambda *_: 0)
+    monkeypatch.setattr("compsket_xp._memory.Budget.can_spare", lambda *_: False)
     monkeypatch.setattr("compsket_xp._memory.Budget.allows_one_block", lambda *_: False)
     p, X = 2000, tensors(2000, torch.float64 if case == "dependent" else torch.float32)
     for x in X if case in ("fallback", "dependent") else ():
         x[:, 1] = x[:, 0] + 1e-3 * x[:, 1] * (case == "fallback")
     if case == "all differ":
         X[0] += 0.5 * sum(X[0].roll(shift, 1) for shift in (1, 7, 49))
-    both, rows = torch.cat(X), np.arange(len(X[0]) + len(X[1]))
-    calls = {
-        "all differ": partial(cs.nodewise_scan, *X, method="robust"),
-        "serial": partial(cs.nodewise_scan, *X, serial=True),
-        "clusters": partial(cs.nodewise_scan, *X, clusters=rows // 3),
-        "dense": partial(cs.nodewise_scan, *X, test="dense", method="robust"),
-        "modifier": partial(cs.modifier_scan, both, rows % 8),
-        "network": partial(cs.network_test, *X),
-    }
-    method = case if case in ("paper", "robust", "permutation") else "analytic"
-    with Work(*X, both) as work:
-        calls.get(case, partial(cs.nodewise_scan, *X, method=method, n_permutations=2))()
+    method = {"paper": "paper", "all differ": "robust"}.get(case, "analytic")
+    with Work(*X) as work:
+        cs.nodewise_scan(*X, method=method)
     assert work.peak / (p**2 * X[0].element_size()) <= most
 
 

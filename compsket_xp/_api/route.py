@@ -216,7 +216,7 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
     inference = problem.options.inference
     if inference != "permutation":
         evidence = _METHODS[inference](problem, sketches)
-    elif asked.memory_limit is None or problem.responses:
+    elif problem.responses or sketches.fit.budget.allows_one_block(sketches.fit.dtype):
         evidence = permutation.planned(problem, sketches)()
     else:  # each shuffle needs the room of a fit, so the data's own is made again afterwards
         shuffle = permutation.planned(problem, sketches)

@@ -192,7 +192,7 @@ def by_rows(x: Array) -> Array:
 @primitive
 def matrices_held(x: Array) -> int:
     """The p x p matrices that a scan has alive at once, as measured by ``compsket-xp bench``."""
-    return 6
+    return 5
 
 
 @primitive

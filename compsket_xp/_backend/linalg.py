@@ -91,6 +91,11 @@ def block_numbers(x: Array, on_host: int) -> int:
     return on_host if compiles(x) or free_memory(x) is None else roomy_numbers(x)
 
 
+def within_room(x: Array, numbers: int) -> int:
+    """So many numbers for a block; or fewer, on a device that is nearly full."""
+    return min(numbers, block_numbers(x, numbers))
+
+
 def roomy_numbers(x: Array) -> int:
     """The numbers in a temporary on a device. Each step is a launch, so few large ones are best."""
     free = free_memory(x)

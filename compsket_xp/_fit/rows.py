@@ -5,14 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Bound, DType, Host
 from .._rows import matrices, source
-from .._rows.matrices import CHUNK
 from .._rows.sample import Sample, compiled_whole
 from .._rows.source import Source
 from ..core._constraints import contrast_weights, project_rows
@@ -138,11 +137,15 @@ class Rows(ABC):
         size = 4 if arrays.is_narrow(self.like.dtype) else 8
         return batch * sum(self.counts) * (self.fit.budget.width + self.tests) * size
 
-    def in_memory(self, copies: float, purpose: str) -> "HeldRows":
-        """Each part as one chunk, if so many ``copies`` of X and R fit. Else a ``MemoryError``."""
+    def with_room_for(self, copies: float, purpose: str) -> Self:
+        """The same rows, if so many ``copies`` of X and R fit. Else a ``MemoryError``."""
         budget = self.fit.budget.holding(copies * self.nbytes, purpose)
-        fit = self.fit if budget.limit is None else replace(self.fit, budget=budget)
-        return self.holding([[own] for own in self.whole()], fit=fit)
+        return self if budget.limit is None else replace(self, fit=replace(self.fit, budget=budget))
+
+    def in_memory(self, copies: float, purpose: str) -> "HeldRows":
+        """That, with each part as one chunk."""
+        rows = self.with_room_for(copies, purpose)
+        return rows.holding([[own] for own in self.whole()])
 
     def whole(self) -> list[tuple[Array, Array]]:
         """X and R of each part."""
@@ -278,7 +281,7 @@ def rows_of(
     if roomy and not streamed and (n <= _KEPT_MATRICES * p or n * p <= _KEPT_NUMBERS):
         held = _whole(samples, scaling, given, dtype=dtype)
         return HeldRows(**shared, like=held[0][0][1], held=held)
-    most = None if roomy else fit.budget.block(fit.dtype) or max(p // 2, CHUNK // p)
+    most = fit.budget.block(fit.dtype) or fit.budget.rows_at_once(like.dtype)
     adjusted = [sample.in_blocks(most).adjusted(dtype).rows.in_blocks(most) for sample in samples]
     sources = [rows.map(scaling, dtype=scaling.dtype) for rows in adjusted]
     return SourceRows(

@@ -87,7 +87,7 @@ def _adjusted(
 
     They are kept in memory if they are small.
     """
-    block, cells = budget.block(dtype), with_means(cells, budget)
+    block, cells = budget.rows_at_once(dtype), with_means(cells, budget)
     cells = [cell.in_blocks(block) for cell in cells]
     dense = not any(cell.rows.is_streamed or cell.rows.is_sparse for cell in cells)
     if dense and are_small(cells, budget):

@@ -120,7 +120,8 @@ def aligned(
         return pairs
     both, p = [pooled(pair) for pair in pairs], first.width
     both = both if any(map(is_sparse, first.rows.stores)) else loaded_if_small(both, budget)
-    most = min(max(p // _PIECES, CHUNK // p), budget.block(dtype) or CHUNK)
+    most = max(p // _PIECES, linalg.within_room(first.like, CHUNK) // p)
+    most = min(most, budget.block(dtype) or CHUNK)
     rows = [sample.in_blocks(most).adjusted(dtype) for sample in both]
     basis, difference = _design(both[0], rows[0].basis, first.count, strata, dtype)
     fits = [_Fit(own, basis) for own in rows]

@@ -142,7 +142,7 @@ class _Dense:
         kinds = arrays.to_device(1.0 * np.stack([alone, ~alone]), like)
         nodes = None if self.rows.nodes is None else arrays.indices(self.rows.nodes, like)
         found = []
-        block = self.fit.budget.block(self.fit.dtype)
+        block = self.fit.budget.rows_at_once(self.fit.dtype)
         for cut in linalg.pieces(len(chosen), min(block, width) if block else len(chosen)):
             held, at = [], index[cut]
             for piece in self._pieces():

@@ -25,7 +25,7 @@ from .pairs import Cells, PairBlock, Pairs, by_blocks
 
 _TERMS = 2**20  # at once; several arrays of that size are alive
 _MOST_FILLED = 1.5  # the largest cluster of a table over the smallest: few tables, and few zeros
-_HELD_COPIES = 3  # of X and R: as they are, in another order, and on the way there
+_HELD_COPIES = 2  # of X and R: in the clusters' order, and on the way there
 _SERIES_COPIES = 4  # the rows, their lagged products, and two forms of their autocorrelations
 _LONGEST_HELD = 2**27  # numbers. A longer series is taken in windows, which are its blocks
 _SHORTEST_WINDOW, _MOST_LAGS = 1000, 4096  # rows: a year of days fits in a window nearly thrice
@@ -168,14 +168,19 @@ class Clusters:
         cls, fit: WeightedFit, bounds: list[Array], codes: Host, left: Bound | None, kept: float
     ) -> "Clusters":
         """``bounds`` are those at which the fit's X and R are clipped."""
-        rows = fit.rows.in_memory(
-            _HELD_COPIES + (left is not None), "Summing over clusters or pairs"
-        )
-        whole = list(zip(*rows.whole(), strict=True))
-        each = zip(whole, bounds, strict=True)
-        columns = [map(partial(_score.clipped, bound=bound), own) for own, bound in each]
-        if left is not None:  # the fit's own error is all that differs between near copies
-            columns.append(map(left, range(len(rows.counts)), whole[0]))
+        rows: Rows = fit.rows
+        purpose, copies = "Summing over clusters or pairs", _HELD_COPIES + (left is not None) / 2
+        if rows.is_streamed:  # the parts may share one reading
+            rows = rows.in_memory(copies + 1, purpose)
+        else:
+            rows = rows.with_room_for(copies, purpose)
+        columns: list[list[Array]] = [[], [], []]
+        for part in range(len(rows.counts)):
+            for X, R in rows.chunks(part, None):
+                columns[0].append(_score.clipped(X, bounds[0]))
+                columns[1].append(_score.clipped(R, bounds[1]))
+                if left is not None:  # the fit's own error is all that differs between near copies
+                    columns[2].append(left(part, X))
         tables, total = _tables(codes), len(codes)
         order = np.concatenate([own.ravel() for own in tables]) % (total + 1)
         cell = np.repeat(range(len(rows.counts) + 1), [*rows.counts, 1])
@@ -186,7 +191,7 @@ class Clusters:
             parts.clear()  # which frees them
             return xp.take(side_by_side(joined), index[0, :], axis=0)
 
-        held = [in_tables(list(own)) for own in columns]
+        held = [in_tables(own) for own in columns if own]
         sizes = rows.holding([[(held[0], rows.like[..., :0, :] * 1)]])  # without the rows
         return cls(sizes, held, index[1, :], tuple(own.shape for own in tables), kept)
 

@@ -81,8 +81,7 @@ class Baseline:
         seen = [sample.at_hand() for sample in sketches.samples]
         counts = [sample.count for sample in seen]
         kept = [stretches(count, most) for count in counts]
-        room = budget.with_rows(2 * sum(map(len, kept)))
-        if room.least(sketches.fit.dtype) + budget.held > (budget.limit or np.inf):
+        if not budget.with_rows(2 * sum(map(len, kept))).allows(sketches.fit.dtype):
             return cls([], np.empty(0), load)
         units, clusters = np.arange(sum(counts)), problem.design.clusters
         if clusters is not None and len(clusters) == len(units):

@@ -181,7 +181,7 @@ def blocks_of_tests(rows: Rows, tests: Host | None) -> tuple[list[Tests], list[A
     like, cells = rows.like, len(rows.counts)
     size = -(-2 * rows.block // cells)  # the sums of all cells are alive at once
     if rows.fit.budget.limit is None:
-        size = max(size, CHUNK // (cells * rows.fit.budget.width))
+        size = max(size, linalg.within_room(like, CHUNK) // (cells * rows.fit.budget.width))
     if arrays.compiles(like):
         size = min(size, linalg.panels(rows.tests, _COMPILED_PASSES)[0].stop)
     every = np.arange(rows.tests) if tests is None else tests

@@ -31,7 +31,7 @@ _ONLY_FAMILY_WISE = (
 _NO_BASELINE = (
     "Heavy tails raise the effect even where nothing differs, and too few rows could be kept to "
     "take that off.",
-    "Scan the rows in memory, without {memory_limit}.",
+    "Scan the rows in memory, and allow more of it or keep fewer features.",
 )
 _SHIFTS_IN_SERIES = (
     "the list of shifted features comes from Mann and Whitney's test, which takes rows to be "

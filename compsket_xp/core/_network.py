@@ -20,7 +20,8 @@ def standardised(block: NxP, noise: P) -> NxP:
 def _by_rows(Z: NxP, inside: NxQ) -> Array:
     """|Za Zb'|^2, from the rows' own products. ``inside`` marks each row's block."""
     n, half = Z.shape[0], 0 * inside[:1, :]
-    for cut in linalg.pieces(n, min(linalg.panels(n)[0].stop, max(_PANEL // n, 1))):
+    height = max(linalg.within_room(Z, _PANEL) // n, 1)
+    for cut in linalg.pieces(n, min(linalg.panels(n)[0].stop, height)):
         squares = Z[cut, :] @ Z[: cut.stop, :].mT
         squares *= squares
         own = (
@@ -33,7 +34,8 @@ def _by_rows(Z: NxP, inside: NxQ) -> Array:
 def _by_columns(blocks: list[NxP]) -> Array:
     """The same from the correlations themselves, a panel of one triangle at a time."""
     xp, p, total = namespace(blocks[0]), blocks[0].shape[1], None
-    width = min(linalg.panels(p)[0].stop, max(_PANEL // (p * len(blocks)), 1))
+    most = linalg.within_room(blocks[0], _PANEL)
+    width = min(linalg.panels(p)[0].stop, max(most // (p * len(blocks)), 1))
     for cut in linalg.pieces(p, width):
         for times, other in ((1, cut), (2, slice(0, cut.start)))[: 1 + bool(cut.start)]:
             flat = xp.stack([xp.reshape(Z[:, cut].mT @ Z[:, other], (-1,)) for Z in blocks])

@@ -53,10 +53,6 @@ def by_rows(x: Host) -> Host:
     return np.ascontiguousarray(x)
 
 
-def matrices_held(x: Host) -> int:
-    return 5  # LAPACK factorises in place
-
-
 def places(mask: Host) -> Host:
     return np.flatnonzero(mask)
 
