@@ -189,9 +189,8 @@ SCANS = {
 @pytest.mark.parametrize("name", SCANS)
 def test_what_fits_on_a_card(name):
     """The table of docs/scale.md, on a card that is as much smaller as the problem is."""
-    line = re.search(
-        rf"\| {re.escape(name)} \|.*?\| ([\d,]+) \|", (ROOT / "docs/scale.md").read_text()
-    )
+    table = (ROOT / "docs/scale.md").read_text()
+    line = re.search(rf"\| {re.escape(name)} \|.*?\| ([\d,]+) \|", table)
     p, largest = 1000, int(line[1].replace(",", ""))
     X = [x.astype("f4") for x in beside_release.data(p, "t5")]
     emptied()

@@ -25,9 +25,12 @@ ROOT = Path(__file__).resolve().parents[2]
 _SHUFFLES, _SMALL, _SMALL_REPEATS = 6, 100, 200
 CASES: dict[str, dict[str, Any]] = {
     "default": {},
-    "default, torch float32": {"torch": True},
+    "default, torch float32": {"torch": "float32"},
+    "the same, with bfloat16 if the CPU has it": {"torch": "bfloat16"},
+    "a series": {"serial": True},
+    "clusters of three rows": {"cluster_rows": 3},
     "nearly all nodes differ": {"kind": "rewired"},
-    "the same, with edges()": {"kind": "rewired", "edges": True},
+    "nearly all differ, with edges()": {"kind": "rewired", "edges": True},
     "counts, dense": {"kind": "counts"},
     "counts, CSR": {"kind": "csr"},
     "Gaussian, analytic": {"kind": "Gaussian"},
@@ -72,7 +75,10 @@ def _measure(p: int, kind: str = "t5", **options: Any) -> float:
     if small:
         return 1e3 * np.median([_seconds(lambda: nodewise_scan(*X)) for _ in range(_SMALL_REPEATS)])
     square = np.random.default_rng(0).random((p, p))
+    if rows := options.pop("cluster_rows", None):
+        options["clusters"] = np.arange(sum(map(len, X))) // rows
     if torch:
+        __import__("torch").backends.mkldnn.enabled = torch == "bfloat16"
         *X, square = (__import__("torch").from_numpy(x).float() for x in (*X, square))
 
     def scan(**more: Any) -> float:
