@@ -15,7 +15,7 @@ from .._rows import matrices, source
 from .._rows.sample import Sample, compiled_whole
 from .._rows.source import Source
 from ..core._constraints import contrast_weights, project_rows
-from ..core._score import clipped
+from ..core._score import clipped, clipped_in_place
 from .exact import LARGE, TOLERANCE, Factorisation
 from .fit import Fit
 
@@ -185,8 +185,9 @@ class HeldRows(Rows):
         return (_compiled_totals if whole else _held_totals)(self.held, function, tests)
 
     def clipped(self, x: Array, r: Array) -> "HeldRows":
-        """The rows with each column of X and of R clipped at these bounds."""
-        return self.holding([[(clipped(X, x), clipped(R, r)) for X, R in own] for own in self.held])
+        """The rows with each column of X and of R clipped at these bounds. It uses these up."""
+        clip = clipped_in_place
+        return self.holding([[(clip(X, x), clip(R, r)) for X, R in own] for own in self.held])
 
     def in_parts(self, sizes: Sequence[Host]) -> Rows:
         """The same rows, with each part cut into runs of these sizes."""
@@ -258,7 +259,8 @@ def _whole(
     """Each part's X and R, as one chunk. X is centred and scaled in the cache, a tile at a time."""
     held = []
     for part, sample in enumerate(samples):
-        X = linalg.joined(map(scaling, sample.in_tiles().adjusted(dtype)), sample.count)
+        tiles = map(scaling, sample.in_tiles().adjusted(dtype))
+        X = linalg.joined(tiles, sample.count, sample.scratch)
         held.append([(X, given[part] if given else scaling.residuals(X, None))])
     return held
 

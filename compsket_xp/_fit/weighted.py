@@ -61,23 +61,25 @@ def _times_rows(block: Array, weights: Array) -> Array:
     return block * weights
 
 
-def _weighted(cell: Sample, rows: Source, weights: Array) -> Sample:
-    """The cell's ``rows`` times the weights, with its weighted intercept and covariates."""
+def _weighted(cell: Sample, plain: Sample, weights: Array) -> Sample:
+    """The cell's ``plain`` rows times the weights, with its weighted intercept and covariates."""
     xp, design = arrays.namespace(weights), [weights] if cell.center else []
     if cell.covariates is not None:
         design.append(weights * xp.astype(cell.covariate_basis().columns, weights.dtype))
     Z = xp.concat(design, axis=-1) if len(design) > 1 else next(iter(design), None)
-    if rows.values is not None and arrays.compiles(weights):  # it can then be compiled whole
-        return Sample.of(rows.values * weights, False, Z, eps=cell.spacing, spent=cell.spent)
-    return Sample(rows.map(_times_rows, weights), False, Z, cell.spacing, cell.spent)
+    rows = plain.rows.map(_times_rows, weights)
+    if plain.rows.values is not None and arrays.compiles(weights):  # it can then be compiled whole
+        rows = Source.of(plain.rows.values * weights)
+    return replace(plain, rows=rows, covariates=Z, eps=cell.spacing, spent=cell.spent)
 
 
 @compiled_whole("dtype")
 def _adjusted_whole(cells: Sequence[Sample], step: Scaling | None, *, dtype: DType) -> list[Array]:
-    each = (cell.in_tiles().adjusted(dtype) for cell in cells)
-    return [
-        linalg.joined(iter(own) if step is None else map(step, own), own.rows.count) for own in each
-    ]
+    whole = []
+    for cell in cells:
+        tiles = iter(cell.in_tiles().adjusted(dtype))
+        whole.append(linalg.joined(map(step, tiles) if step else tiles, cell.count, cell.scratch))
+    return whole
 
 
 def _adjusted(
@@ -92,7 +94,8 @@ def _adjusted(
     dense = not any(cell.rows.is_streamed or cell.rows.is_sparse for cell in cells)
     if dense and are_small(cells, budget):
         whole = _adjusted_whole(cells, step, dtype=dtype)
-        return [Sample(Source.of(own, copied=True).in_blocks(block), False) for own in whole]
+        copies = (Source.of(own, copied=True).in_blocks(block) for own in whole)
+        return [Sample(own, False, expendable=True) for own in copies]
     each = [cell.adjusted(dtype).rows.in_blocks(block) for cell in cells]
     each = each if step is None else [own.map(step, dtype=step.dtype) for own in each]
     return loaded_if_small([Sample(own, False) for own in each], budget)
@@ -103,11 +106,11 @@ def _weigh(
 ) -> tuple[list[Sample], list[Sample]]:
     """The weighted features, and any weighted ``residuals``. ``scale`` gives unit columns."""
     step = Scaling(scale * sum(cell.count for cell in cells) ** 0.5, None, dtype, None)
-    rows = [own.rows for own in _adjusted(cells, scale.dtype, budget, step)]
-    weights = source.by_row(rows, _score.row_weights)
+    unit = _adjusted(cells, scale.dtype, budget, step)
+    weights = source.by_row([own.rows for own in unit], _score.row_weights)
     xp = arrays.namespace(scale)
-    given = [Source.of(xp.astype(r, dtype, copy=False)) for r in residuals]
-    return list(map(_weighted, cells, rows, weights)), list(map(_weighted, cells, given, weights))
+    given = [Sample.of(xp.astype(r, dtype, copy=False), False) for r in residuals]
+    return list(map(_weighted, cells, unit, weights)), list(map(_weighted, cells, given, weights))
 
 
 def _squares(part: int, X: Array, R: Array) -> list[Array]:
@@ -196,7 +199,8 @@ def _by_least_squares(sketches: ResponseSketches) -> WeightedFit:
     X, y = _weigh(sketches.samples, given, fit.factor.scale, fit.dtype, budget)
     if any(own.rows.is_streamed for own in X):
         X = summarised(X, Request(Detail.PRODUCTS))
-    X = [replace(own, retain=True).in_blocks(budget.block(fit.dtype)) for own in X]
+    X = [replace(own, retain=True, expendable=False) for own in X]
+    X = [own.in_blocks(budget.block(fit.dtype)) for own in X]
     again = Factoriser(X, budget, scan=False, least=1)(fit.dtype, fit.constraints, search=False)
     rows = regression.fitted(again, X, y, None)[0].rows()
     xp = arrays.namespace(rows.like)

@@ -196,14 +196,16 @@ def _with_other_ends(evidence: Evidence, sketches: Sketches, fits: int, alpha: f
     assert evidence.pvalue is not None
     (test, feature, score, *_), adjusted = evidence.pairs, evidence.pvalue_adjusted.copy()
     nodes, made = sketches.tested_columns(), np.flatnonzero(evidence.scores.tested)
-    where = sketches.by_test(np.arange(len(nodes)))[made].astype(int)
-    result = dict(zip(nodes[where].tolist(), made, strict=True))
-    ends = list(zip(nodes[test].tolist(), feature.tolist(), strict=True))
-    pvalue = dict(zip(ends, 2 * special.ndtr(-score) * len(made) * fits, strict=True))
-    for node, partner in (ends[i] for i in np.unique(test, return_index=True)[1]):
-        if node in result and partner in result:
-            second = max(evidence.pvalue_adjusted[result[node]], pvalue.get((partner, node), 1))
-            adjusted[result[partner]] = min(adjusted[result[partner]], second)
+    result = np.full(width := sketches.fit.budget.width, -1)  # of each column's test
+    result[nodes[sketches.by_test(np.arange(len(nodes)))[made].astype(int)]] = made
+    node, leads = nodes[test], np.unique(test, return_index=True)[1]
+    leads = leads[(result[node[leads]] >= 0) & (result[feature[leads]] >= 0)]
+    # The lead pairs, seen from their other ends, among the listed ones.
+    keys = feature[leads] * width + node[leads], node * width + feature
+    _, found, back = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+    second = 2 * special.ndtr(-score[back]) * len(made) * fits
+    second = np.maximum(second, adjusted[result[node[leads[found]]]])
+    np.minimum.at(adjusted, result[node[back]], second)
     adjusted = np.maximum(adjusted, evidence.pvalue)
     return replace(evidence, pvalue_adjusted=adjusted, reject=adjusted <= alpha)
 

@@ -60,6 +60,8 @@ class Sample:
     summary: Summary | None = None  # kept where a pass is costly
     basis: Basis | None = None  # that the summary was made with
     retain: bool = False  # whether the adjusted rows are kept between passes
+    # Whether its rows are made of an array of ours that whoever next copies them may write over.
+    expendable: bool = False
     _kept: dict[str, AdjustedRows] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -92,9 +94,14 @@ class Sample:
     def spacing(self) -> float:
         return max(self.eps, arrays.epsilon(self.rows.dtype))
 
+    @property
+    def scratch(self) -> Array | None:
+        """That array."""
+        return self.rows.stores[0] if self.expendable else None
+
     def with_rows(self, rows: Any, **changes: Any) -> Sample:
         """A sample of other rows, to which this one's summary does not apply."""
-        changes = {"eps": self.spacing} | changes
+        changes = {"eps": self.spacing, "expendable": False} | changes
         return replace(self, rows=Source.of(rows), summary=None, basis=None, **changes)
 
     def in_blocks(self, most: int | None) -> Sample:
@@ -112,7 +119,7 @@ class Sample:
 
     def columns(self, index: Sequence[int] | Host) -> Sample:
         summary = self.summary and self.summary.columns(index)
-        return replace(self, rows=self.rows.columns(index), summary=summary)
+        return replace(self, rows=self.rows.columns(index), summary=summary, expendable=False)
 
     def subset(self, index: Host) -> Sample:
         """The rows at these rising positions. Nothing is read."""

@@ -35,6 +35,11 @@ def clipped(rows: NxP, bound: P) -> NxP:
     return linalg.clip(rows, bound[..., None, :])
 
 
+@compiled()
+def clipped_in_place(scratch: NxP, bound: P) -> NxP:
+    return linalg.clip_in_place(scratch, bound[..., None, :])
+
+
 class Sums(NamedTuple):
     """Sums over the clipped rows of a cell. Those of several cells are stacked on a first axis."""
 

@@ -14,8 +14,8 @@ _MOST_LOST = 1 / 8  # of the pairs of rows: a longer lag is too noisy for a sing
 @compiled("lags")
 def _lagged_products(rows: NxP, *, lags: int) -> NxP:
     xp, size = namespace(rows), next_fast_len(rows.shape[-2] + lags + 1, real=True)
-    spectrum = xp.fft.rfft(rows.mT, n=size)
-    products = xp.fft.irfft(spectrum * xp.conj(spectrum), n=size)
+    spectrum = linalg.fft(rows).rfft(rows.mT, n=size)
+    products = linalg.fft(rows).irfft(spectrum * xp.conj(spectrum), n=size)
     return xp.astype(products[..., : lags + 1], rows.dtype, copy=False).mT
 
 

@@ -119,6 +119,10 @@ def clip(x: Array, bound: Array) -> Array:
     return _CLIP(x, bound.astype(x.dtype, copy=False))
 
 
+def clip_in_place(scratch: Array, bound: Array) -> Array:
+    return _CLIP(scratch, bound.astype(scratch.dtype, copy=False), scratch)
+
+
 def set_at(scratch: Array, index: Array, value: float) -> Array:
     index = cupy.broadcast_to(index, scratch.shape[:-1])
     return _SET_AT(index, scratch.shape[-1], scratch.dtype.type(value), scratch)

@@ -236,3 +236,17 @@ def sparse_times(mostly_zero: Host, matrix: Host) -> Host:
     return np.asarray(
         csr_array((mostly_zero.flat[at], at % width, starts), (height, width)) @ matrix
     )
+
+
+def clip_in_place(scratch: Host, bound: Host) -> Host:
+    for cut in strips(scratch):
+        rows = scratch[..., cut, :]
+        np.maximum(np.minimum(rows, bound, out=rows), -bound, out=rows)
+    return scratch
+
+
+def fft(x: Host) -> Any:
+    """SciPy's transforms several rows at once."""
+    import scipy.fft
+
+    return scipy.fft

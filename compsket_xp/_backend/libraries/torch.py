@@ -245,3 +245,7 @@ class Device(Target):
 
 def clip(x: Array, bound: Array) -> Array:
     return torch.clamp(x, -bound, bound)
+
+
+def clip_in_place(scratch: Array, bound: Array) -> Array:
+    return scratch.clamp_(-bound, bound)
