@@ -4,35 +4,46 @@ import importlib
 from typing import Any
 
 from . import core
+from ._api.changes import change_scan
 from ._api.check import ShuffleCheck, shuffle_check
 from ._api.chow import chow_test
+from ._api.correlations import correlation_scan
 from ._api.modifier import modifier_scan
 from ._api.network import network_test
 from ._api.scan import nodewise_scan, scan_groups
 from ._api.single import adaptive_test, dense_test, sparse_test
 from ._api.sketch import sketch
+from ._api.sources import sources
 from ._api.watch import watch
 from ._input.moments import Moments
 from ._notes import CompsketWarning
+from ._results.changes import ChangeResult
+from ._results.correlations import CorrelationResult
 from ._results.modifier import ModifierResult
 from ._results.network import NetworkResult
 from ._results.scan import ScanResult
 from ._results.single import TestResult
 from ._results.sketch import Sketch
+from ._results.sources import SourcesResult
 
 __version__ = "0.3.0"
 __all__ = [
+    "ChangeResult",
     "CompsketWarning",
+    "CorrelationResult",
     "ModifierResult",
     "Moments",
     "NetworkResult",
     "ScanResult",
     "ShuffleCheck",
     "Sketch",
+    "SourcesResult",
     "TestResult",
     "adaptive_test",
+    "change_scan",
     "chow_test",
     "core",
+    "correlation_scan",
     "dense_test",
     "modifier_scan",
     "network_test",
@@ -40,6 +51,7 @@ __all__ = [
     "scan_groups",
     "shuffle_check",
     "sketch",
+    "sources",
     "sparse_test",
     "watch",
 ]

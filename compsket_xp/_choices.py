@@ -22,7 +22,8 @@ MOMENTS, CHECK = "Moments", "shuffle_check"
 DEPENDENT = ("clusters", "serial", "paired")
 CLUSTERED = ("subjects", "clusters", "paired")
 _UNITS = ("subjects", *DEPENDENT)
-_KEPT = ("network_test", "by", *_UNITS)  # no advice does without the first of these that is given
+QUESTIONS = ("network_test", "correlation_scan", "sources", "change_scan")  # beside the scan's
+_KEPT = (*QUESTIONS, "by", *_UNITS)  # no advice does without the first of these that is given
 _MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
 _NOT_INDEPENDENT = "{1} takes rows to be independent, and with {0} they are not"
 _THRESHOLDS = ("omega", "tau", "eta")
@@ -83,9 +84,8 @@ RULES = (
         "{1} compares two samples, and {0} runs the sparse test along a modifier",
     ),
     Rule(("by",), (PERMUTATION,), "{0} shuffles only whole subjects", "subjects"),
-    Rule(
-        ("network_test", "by"), (MOMENTS,), "{0} needs the rows, but Moments keep only their sums"
-    ),
+    Rule((*QUESTIONS, "by"), (MOMENTS,), "{0} needs the rows, but Moments keep only their sums"),
+    Rule(("serial",), ("correlation_scan", "sources"), _NOT_INDEPENDENT),
     Rule((CHECK,), ("subjects",), "{1} are relabelled exactly, so there is nothing to check"),
 )
 

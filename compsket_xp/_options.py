@@ -24,6 +24,7 @@ from ._validate import choice, flag, number, probability, whole
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
 EDGE_CORRECTIONS = ("bonferroni", "bh", "by")
 MOST_PERMUTATIONS = 10**7  # enough for a p-value of 1e-7, and hours even on small data
+_DRAWING = _choices.PERMUTATION, "subjects", "match_depth", "network_test", "sources"  # at random
 _ALIASES = {"fdr_bh": "bh", "benjamini-hochberg": "bh", "fdr_by": "by", "benjamini-yekutieli": "by"}
 
 
@@ -124,13 +125,20 @@ class Options:
         type=auto_or_number,
         metavar="auto|K",
     )
-    correction: str = _scan_option("holm", correction, "over the nodes", choices=CORRECTIONS)
+    correction: str = _option("holm", correction, "over the tests", choices=CORRECTIONS)
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
     mann_whitney: bool = _scan_option(False, flag, "also test for shifts in level")
 
-    # These stand for calls of ``shuffle_check``, ``network_test`` and ``modifier_scan``.
+    # These stand for calls of the functions of their names, and ``by`` for ``modifier_scan``.
     shuffle_check: bool = _option(False)
     network_test: bool = _scan_option(False)
+    correlation_scan: bool = _scan_option(False)
+    sources: bool = _scan_option(False)
+    change_scan: bool = _scan_option(False)
+    how: str = _scan_option(
+        "drop", None, "what is done with a source", section="sources", choices=("drop", "adjust")
+    )
+    time: Any = _scan_option()
     by: Any = _scan_option()
     by_kind: str | None = _scan_option(
         None, None, "how --by is taken", choices=("number", "category")
@@ -169,7 +177,8 @@ class Options:
     @classmethod
     def parse(cls, given: Mapping[str, Any], *, scan: bool) -> Options:
         """Check each value that a user gave, and that the values go together."""
-        values: dict[str, Any] = {} if scan else {"correction": "none"}
+        values: dict[str, Any] = {}
+        given = given if scan else {"correction": "none", **given}
         for option in fields(cls):
             name = option.name
             about = option.metadata
@@ -184,7 +193,7 @@ class Options:
         stored = options.checkpoint and _checkpoint.load(options.checkpoint)
         if stored and options.rng is None:
             return replace(options, rng=stored.options["rng"])
-        if options.choices() & {_choices.PERMUTATION, "subjects", "match_depth", "network_test"}:
+        if options.choices() & {*_DRAWING}:
             return replace(options, rng=seed(options.rng))
         return options
 
@@ -212,11 +221,19 @@ class Options:
         """In words, what takes the rows in any order or many times, and so has to hold them."""
         needs = {
             "The test of the whole network": self.network_test,
+            "The scan of correlations": self.correlation_scan,
+            "The search for sources": self.sources,
+            "The search for changes": self.change_scan,
             "Choosing neighbours": self.neighbors is not None,
             "Shuffling": self.shuffles_rows,
             "Ranking": self.transform == "rank",
         }
         return next((purpose for purpose, needed in needs.items() if needed), None)
+
+    @property
+    def fits_all_features(self) -> bool:
+        """Whether each node is regressed on all others, as the samples were read."""
+        return not self.choices() & {"neighbors", *_choices.QUESTIONS}
 
     @property
     def filters(self) -> bool:

@@ -20,7 +20,9 @@ pytestmark = pytest.mark.usefixtures("quiet")
 OPTIONS = {option.name: option for option in dataclasses.fields(Options)}
 OF_TESTS = {name for name, option in OPTIONS.items() if not option.metadata["scan_only"]}
 OF_TESTS -= {"test", "shuffle_check"}
-OF_SCANS = set(OPTIONS) - {"shuffle_check", "network_test", "by", "by_kind", "shape"}
+OF_OTHERS = {"correlation_scan", "sources", "change_scan", "how", "time"}
+OF_SCANS = set(OPTIONS) - {"shuffle_check", "network_test", "by", "by_kind", "shape"} - OF_OTHERS
+OTHERS = [cs.network_test, cs.modifier_scan, cs.correlation_scan, cs.sources, cs.change_scan]
 RULED = sorted({choice for rule in _choices.RULES for choice in rule.these + rule.those})
 
 
@@ -34,20 +36,19 @@ def test_signatures_show_every_option_with_its_default(function, expected):
     parameters = inspect.signature(function).parameters
     assert set(parameters) - {"X1", "X2", "y1", "y2", "data", "n_shuffles"} == expected
     own = {"groupby", "groups", "reference"} if function is cs.scan_groups else set()
+    own |= {"correction"} if expected == OF_TESTS else set()  # many responses get none unasked
     for name in expected - own:
         assert parameters[name].default == OPTIONS[name].default, name
 
 
-@pytest.mark.parametrize("function", [cs.network_test, cs.modifier_scan])
+@pytest.mark.parametrize("function", OTHERS)
 def test_other_functions_take_options_of_the_scan(function):
     parameters = inspect.signature(function).parameters
-    for name in set(parameters) - {"X", "X1", "X2", "by", "n_permutations"}:
+    for name in set(parameters) - {"X", "X1", "X2", "y", "by", "n_permutations"}:
         assert parameters[name].default == OPTIONS[name].default, name
 
 
-@pytest.mark.parametrize(
-    "function", [cs.nodewise_scan, cs.sparse_test, cs.network_test, cs.modifier_scan]
-)
+@pytest.mark.parametrize("function", [cs.nodewise_scan, cs.sparse_test, *OTHERS])
 def test_docstrings_explain_every_parameter(function):
     text = inspect.getdoc(function)
     headings = [line for line in text.splitlines() if not line.startswith(" ")]
@@ -57,7 +58,7 @@ def test_docstrings_explain_every_parameter(function):
 
 @pytest.mark.parametrize(
     ("line", "expected"),
-    [("scan x", set(OPTIONS) - {"shuffle_check"}), ("test x --response y", OF_TESTS)],
+    [("scan x", set(OPTIONS) - {"shuffle_check"} - OF_OTHERS), ("test x --response y", OF_TESTS)],
 )
 def test_every_option_has_its_flag(line, expected):
     flags = set(vars(arguments.build().parse_args(line.split())))
@@ -88,7 +89,7 @@ def test_all_advice_leads_to_a_call_that_is_accepted():
 
 def test_the_functions_refuse_just_what_the_table_does():
     X, accepted = oracles.samples(64, 64, 5), set(choices.calls())
-    scans = [c for c in choices.CHOICES if c not in choices.FUNCTIONS]
+    scans = [c for c in choices.CHOICES if c not in (*choices.FUNCTIONS, 'how="adjust"')]
     for call in itertools.combinations(scans, 2):
         if len({choice.partition("=")[0] for choice in call}) == 2:
             options = choices.options(call, (64, 64), np.random.default_rng(0))

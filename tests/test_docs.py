@@ -54,7 +54,7 @@ def test_page(page, tmp_path, monkeypatch, cli, capsys):
     for shown in blocks(page, "output"):
         assert shown in printed
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        if re.match("compsket-xp (scan|test|network)", line):
+        if re.match("compsket-xp (scan|test|network|correlations|sources|changes)", line):
             status, _, errors = cli(*shlex.split(line, comments=True)[1:])
             assert status == 0, errors
     plt.close("all")

@@ -15,6 +15,7 @@ X = [rng.standard_t(5, (n, P)) for n in COUNTS]
 X[0][:, -1] += X[0][:, 0]
 ORDER, UNITS = np.array([3, 1, 0, 4, 2, 5]), 10 ** rng.uniform(-2, 2, P)
 ROWS = [rng.permutation(COUNTS[0])] * 2  # pairs stay pairs
+IN_ORDER = {choices.NUMBER, choices.CHANGES}
 BY_ROW = ("covariates", "strata", "subjects", "clusters")
 
 
@@ -22,6 +23,10 @@ def pvalues(call, X, change_vector=list):
     options = choices.options(call, COUNTS, np.random.default_rng(1))
     options |= {name: change_vector(options[name]) for name in BY_ROW if name in options}
     result = choices.run(call, *X, options)
+    if choices.SOURCES in call:
+        return np.isin(range(P), [*result.nodes, *result.to_frame()["alternative"].dropna()])
+    if choices.CHANGES in call:
+        return result.pvalue
     return result.statistic if choices.NETWORK in call else result.log_pvalue
 
 
@@ -31,7 +36,7 @@ def test_invariance(call):
     # A seed would pick other shuffles or blocks, and a modifier goes by the rows' places.
     shuffles = {*call} & {'method="permutation"', "subjects", *choices.FUNCTIONS} - {choices.SINGLE}
     close(
-        pvalues(call, [X[0] + 10 * UNITS, X[1] + 10 * UNITS * (choices.NUMBER in call)]),
+        pvalues(call, [X[0] + 10 * UNITS, X[1] + 10 * UNITS * bool({*call} & IN_ORDER)]),
         truth,
         1e-7,
     )

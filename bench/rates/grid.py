@@ -33,7 +33,7 @@ WARNED = "may hold false hits"
 class Null(NamedTuple):
     draw: Callable[[np.random.Generator], Pair]
     differing: frozenset[int] = frozenset()
-    untrue: tuple[str, ...] = ()  # choices that would misstate what is independent
+    untrue: tuple[str, ...] = ()  # choices under which it is no null
 
 
 def _chain(rng: np.random.Generator, *counts: int) -> Pair:
@@ -92,8 +92,12 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
         "unbalanced": Null(lambda rng: _chain(rng, 32, 288)),
         "heavy tails": Null(_heavy),
         "heavy tails, unbalanced": Null(partial(_heavy, counts=(48, 272))),
-        "unequal variances": Null(partial(_wider, counts=(96, 96), factor=3, some=_P // 4)),
-        "wider small sample": Null(partial(_wider, counts=(32, 288), factor=1.5, some=_P // 4)),
+        "unequal variances": Null(
+            partial(_wider, counts=(96, 96), factor=3, some=_P // 4), untrue=(choices.SOURCES,)
+        ),
+        "wider small sample": Null(
+            partial(_wider, counts=(32, 288), factor=1.5, some=_P // 4), untrue=(choices.SOURCES,)
+        ),
         "unequal tails": Null(_unequal_tails),
         "shifted means": Null(_shifted),
         "nearly a sum": Null(_each(_nearly_a_sum)),
@@ -118,8 +122,15 @@ def false_hit(call: tuple[str, ...], null: Null, rng: np.random.Generator) -> tu
     """Whether one draw gives a false hit, and whether the result warns of that."""
     X1, X2 = null.draw(rng)
     options = choices.options(call, (len(X1), len(X2)), rng)
-    result = choices.run(call, X1, X2, options)
-    if not isinstance(result, cs.ScanResult):
+    try:
+        result = choices.run(call, X1, X2, options)
+    except ValueError as refusal:
+        if choices.SOURCES in call and "as in a series" in str(refusal):
+            return False, False
+        raise
+    if isinstance(result, cs.SourcesResult):
+        hit = bool(result.diffuse or {*result.nodes} - null.differing)
+    elif not isinstance(result, cs.ScanResult | cs.CorrelationResult):
         hit = bool(result.reject)
     else:
         # A false discovery rate allows false nodes beside true ones.
@@ -156,7 +167,7 @@ def cells(data: Path | None = None) -> list[tuple[tuple[str, ...], str]]:
     for name, null in kinds(data).items():
         X1, X2 = null.draw(np.random.default_rng(0))
         untrue[name] = {*null.untrue} | ({"paired"} if len(X1) != len(X2) else set())
-        untrue[name] |= {choices.NETWORK} if null.differing else set()
+        untrue[name] |= {choices.NETWORK, choices.CHANGES} if null.differing else set()
     return [
         (call, name) for call in choices.calls() for name in untrue if not untrue[name] & {*call}
     ]

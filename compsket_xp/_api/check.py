@@ -121,6 +121,8 @@ def shuffle_check(
         seed(rng),
     )
     scan = y1 is None and y2 is None
+    if not scan and correction == Options.correction:  # that is a scan's default, and not a test's
+        del given["correction"]
     # Here strata restrict the check's own shuffles, whatever the method.
     parsed = Options.parse(
         given | {"rng": start + 1, "strata": None, "shuffle_check": True}, scan=scan
@@ -132,7 +134,7 @@ def shuffle_check(
         families = len(problem.nodes) if parsed.correction == "none" else 1
     else:
         problem = route.regression((X1, X2, y1, y2), parsed)
-        families = math.prod(problem.shape)
+        families = math.prod(problem.shape) if parsed.correction == "none" else 1
     units = permutation.resampler(problem, start, total)
     with full_precision(problem.like):
         rows = permutation.Exchangeable(problem, resistant=False)  # none is compared with the data

@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._backend import arrays
-from .._checks import dependence
+from .._checks import outliers
 from .._fit.columns import set_aside_note
 from .._infer import network
-from .._notes import Note, emit, optional
+from .._notes import Note, emit
 from .._options import Options, public
+from .._results.base import drawn
 from .._results.network import NetworkResult
 from . import route
 
@@ -17,42 +20,39 @@ _BURSTS = (
     "large rows come in runs, as in a series, so stretches of time were compared too. If the "
     "order of the rows means nothing, pass {serial=False}"
 )
+_OUTLIERS = (
+    "Single rows hold much of some features' variance. The distance is that of blocks of rows, "
+    "most of which lack those rows, so it can be far from that of the whole samples' correlations.",
+    'With {transform="rank"} the two agree.',
+)
 RELABELLINGS = 1999  # they cost next to nothing
 
 
 def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
     options = Options.parse({**given, "network_test": True}, scan=True)
-    problem, reason = route.scan(X1, X2, options), None
+    problem = route.scan(X1, X2, options)
     notes = set_aside_note(problem.status, problem.names) + problem.notes
     with arrays.full_precision(problem.like):
-        if options.subjects is None and options.clusters is None:
-            with optional("The check of independence", notes):
-                examiner = dependence.Examiner(
-                    options, problem.samples, dependence.scale_of(problem)
-                )
-                problem, reason, doubts = route.allowing_for(problem, examiner.seen())
-                notes += doubts
-                free = problem.options.serial is None and problem.design.clusters is None
-                if free and min(problem.counts) >= network.FEWEST_ROWS and examiner.bursts():
-                    problem, reason = (
-                        replace(problem, options=replace(options, serial=True)),
-                        Note(_BURSTS),
-                    )
-        statistic, pvalue, blocks, resampler = network.outcome(problem)
-    notes += resampler.notes(options, 1, blocks)
-    settings = options.settings("alpha", "transform", "n_permutations", "rng")
-    settings |= (
-        route.units(problem)
-        | ({"method_reason": reason} if reason else {})
-        | {
-            "groups": [str(label) for label in problem.design.labels],
-            "rows": list(problem.counts),
-            "features": len(problem.columns),
-            "blocks": list(blocks.counts),
-            "least_pvalue": resampler.least_pvalue,
-        }
-    )
-    return NetworkResult(statistic, pvalue, pvalue <= options.alpha, settings, notes)
+        problem, reason, doubts = route.allowing_for(problem, route.examined(problem, notes))
+        if route.has_bursts(problem):
+            problem, reason = replace(problem, options=replace(options, serial=True)), Note(_BURSTS)
+        found = network.outcome(problem)
+        reject = found.pvalue <= options.alpha
+        if (
+            np.isfinite(found.distance)
+            and options.transform != "rank"
+            and outliers.are_gross(problem)
+        ):
+            doubts.append(Note(*_OUTLIERS))
+    notes += doubts + found.resampler.notes(options, 1, found.blocks)
+    settings = problem.described() | options.settings("alpha", "transform", "n_permutations", "rng")
+    settings |= route.units(problem) | ({"method_reason": reason} if reason else {})
+    settings |= {"blocks": list(found.blocks.counts), "assignments": found.assignments}
+    settings["least_pvalue"] = found.resampler.least_pvalue
+    is_drawn = options.subjects is None or options.match_depth or not found.resampler.exhaustive
+    printed = [f"Note: {reason}."] * bool(reason) + (drawn(settings) if is_drawn else [])
+    size = found.distance, found.interval
+    return NetworkResult(found.statistic, found.pvalue, reject, settings, notes, *size, printed)
 
 
 @public
@@ -97,6 +97,7 @@ def network_test(
         As in ``nodewise_scan``, but not ``Moments``. Rows on disk or in Dask are loaded.
     n_permutations, rng
         The number of relabellings, and a seed or NumPy generator. It also assigns rows to blocks.
+        The test is averaged over up to 20 such assignments, so that it hardly depends on the seed.
     alpha, transform, covariates, strata, subjects, serial, clusters, paired
         As in ``nodewise_scan``.
     groupby, groups, reference, log_normalize, match_depth, min_variance, top
@@ -107,7 +108,7 @@ def network_test(
     Returns
     -------
     NetworkResult
-        With one ``pvalue``.
+        With one ``pvalue``, and the ``distance`` with its interval.
 
     Raises
     ------

@@ -26,7 +26,7 @@ from .._rows.sample import Sample
 Kind = TypeVar("Kind", bound=Problem)
 _FEW_ROWS = 20  # in a sample: with fewer, even twice the standard deviation mostly goes unseen
 _CLEAR_HIT = 1e-3  # an adjusted p-value that noise too slight to be seen does not give
-_PAIRED = (
+PAIRED = (
     "The samples' rows look paired: row i of one is like row i of the other.",
     "If they are, pass {paired=True}, which has far more power.",
     "{paired=False} turns this check off.",
@@ -59,9 +59,9 @@ def scan(X1: Any, X2: Any, options: Options) -> Scan:
     with full_precision(data.like):
         problem = Scan.of(data).on_device()
     on_card = arrays.free_memory(problem.like) is not None
-    if on_card and not options.choices() & {"neighbors", "network_test"}:
+    if on_card and options.fits_all_features:
         problem.budget().require(np.dtype("float32"))  # before the checks of the rows can fill it
-    if options.transform and not options.choices() & {"neighbors", "network_test", "by"}:
+    if options.transform and options.fits_all_features and options.by is None:
         with full_precision(problem.like):
             return problem.with_dependence_found()
     return problem
@@ -74,10 +74,31 @@ def regression(given: Sequence[Any], options: Options, uses_t: bool = True) -> R
         return Regression.of(data, uses_t).on_device()
 
 
+def examined(problem: Scan, notes: list[str]) -> dependence.Seen:
+    """What the rows show against their independence, unless their units were named."""
+    if problem.options.subjects is None and problem.options.clusters is None:
+        with optional("The check of independence", notes):
+            return _examiner(problem).seen()
+    return dependence.Seen()
+
+
+def has_bursts(problem: Scan) -> bool:
+    """Whether large rows come in runs, as in returns. Their correlations then come and go too."""
+    options, design = problem.options, problem.design
+    free = options.serial is None and design.clusters is None and design.subjects is None
+    return free and min(problem.counts) >= dependence.FEWEST_ROWS and _examiner(problem).bursts()
+
+
+def _examiner(problem: Scan) -> dependence.Examiner:
+    """That of the rows as they were read."""
+    plain = replace(problem, options=replace(problem.options, transform=None))
+    return dependence.Examiner(problem.options, problem.samples, dependence.scale_of(plain))
+
+
 def allowing_for(problem: Kind, seen: dependence.Seen) -> tuple[Kind, str | None, list[str]]:
     """Choose the units: the problem with those that were seen, the reason, and any warnings."""
     options, design, reason = problem.options, problem.design, None
-    notes: list[str] = [Note(*_PAIRED)] if seen.paired else []
+    notes: list[str] = [Note(*PAIRED)] if seen.paired else []
     if seen.serial and _choices.accepts(options.choices("serial")):
         options, reason = replace(options, serial=True), f"{_SERIAL}, so the variance is serial"
     elif seen.serial:

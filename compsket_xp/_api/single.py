@@ -11,10 +11,11 @@ from . import route
 
 def test(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
     problem = route.regression(data, Options.parse(given, scan=False))
-    if len(entries := problem.entries()) > 1 and problem.options.checkpoint:
+    entries, options = problem.entries(), problem.options
+    if len(entries) > 1 and (options.checkpoint or options.correction != "none"):
         raise ValueError(
-            "With neighbors, each design of a batch has shuffles of its own. Test the designs one "
-            "at a time, each with its own checkpoint."
+            "With neighbors, each design of a batch is tested by itself, so they cannot share a "
+            "checkpoint or a correction. Test the designs one at a time."
         )
     return TestResult(problem, [route.decide(entry)[1:] for entry in entries])
 
@@ -49,6 +50,7 @@ def sparse_test(
     clusters: Any = None,
     paired: bool | None = None,
     neighbors: int | str | None = None,
+    correction: str | None = "none",
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
@@ -107,6 +109,8 @@ def sparse_test(
     neighbors
         "auto" or a number: sketch against only that many features, chosen by forward selection.
         It assumes that few coefficients are large, and allows more features than rows.
+    correction
+        Over all responses and designs, as in ``nodewise_scan``. By default there is none.
     layer, use_raw, gene_symbols
         For AnnData, as in scanpy.
     dtype
@@ -128,7 +132,7 @@ def sparse_test(
     Returns
     -------
     TestResult
-        With one entry for each design and response.
+        With one entry for each design and response, and ``differences()`` for the coefficients.
 
     Raises
     ------
@@ -177,6 +181,7 @@ def dense_test(
     clusters: Any = None,
     paired: bool | None = None,
     neighbors: int | str | None = None,
+    correction: str | None = "none",
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
@@ -225,6 +230,7 @@ def adaptive_test(
     clusters: Any = None,
     paired: bool | None = None,
     neighbors: int | str | None = None,
+    correction: str | None = "none",
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._api import network, route, scan, single
+from .._api import changes, correlations, network, route, scan, single, sources
 from .._backend import linalg
 from .._backend.arrays import Array, DType, Host, full_precision, namespace
 from .._fit.exact import LARGE
@@ -19,6 +19,7 @@ from .._options import Options
 PAPER = 4852, 2964, 4123  # n1, n2, p
 _ROWS = (PAPER[0] + PAPER[1]) / PAPER[2]  # for each feature, at every size
 _MANY, _CLUSTER_ROWS, _GROUPS = 100, 2, 8
+_SOURCES = 5
 _SUBJECTS, _RELABELLINGS = 10, 999  # in each sample
 Job = Callable[[], Any]  # returns the numbers by which its accuracy is judged
 
@@ -65,6 +66,40 @@ def _clusters(X1: Array, X2: Array) -> Job:
 
 def _whole_network(X1: Array, X2: Array) -> Job:
     return lambda: np.array(network.test(X1, X2, {"rng": 0}).statistic)
+
+
+def _correlations(X1: Array, X2: Array) -> Job:
+    return lambda: correlations.scan(X1, X2, {}).statistic
+
+
+def _edited(p: int) -> Sequence[Host]:
+    """Five columns of sample 2 have gained noise."""
+    from .. import simulate
+
+    data, rng = simulate.network(*_rows(p), p, n_edges=0, rng=0), np.random.default_rng(0)
+    data.X2[:, : 2 * _SOURCES : 2] += 2 * rng.standard_normal((len(data.X2), _SOURCES))
+    return data.X1, data.X2
+
+
+def _sources(X1: Array, X2: Array) -> Job:
+    return lambda: (
+        np.isin(range(X1.shape[1]), np.array(sources.search(X1, X2, {"rng": 0}).nodes)) * 1.0
+    )
+
+
+def _changes(X1: Array, X2: Array) -> Job:
+    X = namespace(X1).concat([X1, X2])
+    return lambda: changes.scan(X, None, {})._evidence[1]
+
+
+def _tall(p: int) -> Sequence[Host]:
+    """Twice the usual rows, so that each sample has a fit of its own."""
+    return [X[:, :p] for X in _network(2 * p)]
+
+
+def _effect_interval(X1: Array, X2: Array) -> Job:
+    result = scan.scan(X1, X2, {})
+    return lambda: result.effect_interval()[0]
 
 
 def _modifier(X1: Array, X2: Array) -> Job:
@@ -139,6 +174,10 @@ CASES = {
     "clusters": Case("The scan of clusters", _heavy, _clusters, int, least=40),
     "modifier": Case("The scan of eight groups", _heavy, _modifier, int, least=40),
     "network": Case("The test of the whole network", _heavy, _whole_network, int, least=40),
+    "correlations": Case("The scan of correlations", _heavy, _correlations, int),
+    "sources": Case("The search for five sources", _edited, _sources, int, least=40),
+    "changes": Case("The search for changes", _heavy, _changes, int, least=40),
+    "effect-interval": Case("The effects' intervals", _tall, _effect_interval, int, least=40),
     "rank-scan": Case("The scan of ranks", _network, _scan(transform="rank"), int),
     "subjects": Case("The scan of 10 + 10 subjects", _network, _subjects, int),
     "paper-scan": Case("The paper's scan", _network, _scan(method="paper"), int),

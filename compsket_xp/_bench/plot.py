@@ -16,7 +16,7 @@ def _mark(ax: Any, sizes: list[int], label: str) -> None:
     ax.set_xticks(sizes, [f"{p:,}" for p in sizes])
     low, high = ax.get_ylim()
     steps = (1, 2, 5) if high < 1000 * low else (1,)
-    wide = high > 5 * low
+    wide = high > 10 * low
     ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps) if wide else ticker.MaxNLocator(5))
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:,.10g}")
     ax.minorticks_off()

@@ -18,7 +18,7 @@ from .._rows.summary import STRETCH
 from ..core import _order, _tuned
 
 _FALSE_ALARM = 1e-3  # of each check, on independent rows
-_FEWEST_ROWS = 16  # in a sample: fewer show no order
+FEWEST_ROWS = 16  # in a sample: fewer show no order
 _MOST_ROWS, _MOST_COLUMNS = 768, 256  # whose likeness is examined: more show only harmless things
 _LONGEST, _LONG_COLUMNS, _MOST_SERIES = 2**13, 32, 8  # rows, columns and samples, for long lags
 _LIMITED_SHARE = 3  # under a memory limit, p over this many rows fit beside the factorisation
@@ -92,7 +92,7 @@ def _of_samples(
         step = 2 * _MOST_ROWS // len(samples)
         starts = [(x - xp.mean(x, axis=0))[: min(step, x.shape[0]), :] for x in each]
         ordered = [xp.concat(starts)]
-    ordered = [x for x in ordered if x.shape[0] >= _FEWEST_ROWS and in_order]
+    ordered = [x for x in ordered if x.shape[0] >= FEWEST_ROWS and in_order]
     return _evidence(_projected(samples, scale), ordered, pair, scale)
 
 
@@ -210,7 +210,7 @@ class Examiner:
         """Where rows repeat, the order is that of the distinct ones."""
         options, counts = self.options, [sample.count for sample in self.samples]
         pairable = options.paired is None and options.by is None
-        seen, sorting = self._signs(pairable and counts[0] == counts[1] >= _FEWEST_ROWS)
+        seen, sorting = self._signs(pairable and counts[0] == counts[1] >= FEWEST_ROWS)
         if sorting is None and options.serial is None and not seen.serial:
             return replace(seen, serial=self._long_lags())
         if sorting is None or options.paired:

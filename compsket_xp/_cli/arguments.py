@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._api.changes import change_scan
+from .._api.correlations import correlation_scan
 from .._api.network import network_test
+from .._api.sources import sources
 from .._backend.devices import BACKENDS
 from .._bench.cases import CASES
 from .._io.duplicates import WAYS
@@ -18,9 +21,9 @@ _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
 3 not enough memory, a missing device, package or scheduler, or a step after the scan failed;
 130 interrupted"""
-_FILES = """one file with --group, or one for each sample:
-CSV, TSV (gzipped too), GCT, GEO series matrix, featureCounts, xlsx, Parquet, h5ad, Zarr,
-10x folder or h5, npy or npz"""
+_SHOWN = 30  # nodes
+_FORMATS = """CSV, TSV (gzipped too), GCT, GEO series matrix, featureCounts, xlsx, Parquet, h5ad,
+Zarr, 10x folder or h5, npy or npz"""
 _EXAMPLES = {
     "": """compsket-xp demo
   compsket-xp scan cells.csv --group cell_type --out result.csv --report report.html""",
@@ -33,6 +36,10 @@ _EXAMPLES = {
     "test": """compsket-xp test tumours.csv --group subtype --response ESR1
   compsket-xp test before.csv after.csv --response yield --test adaptive --covariates site""",
     "network": "compsket-xp network cells.csv --group cell_type --subjects donor",
+    "correlations": "compsket-xp correlations tumours.csv --group subtype --edges edges.csv",
+    "sources": "compsket-xp sources before.npy after.npy --paired",
+    "changes": """compsket-xp changes sensors.csv --time date
+  compsket-xp changes sales.csv --time week --response units --out changes.csv""",
     "bench": """compsket-xp bench
   compsket-xp bench --sizes 4123 --on torch:cuda --markdown --json bench.json
   compsket-xp bench --compare other-machine.json""",
@@ -48,11 +55,18 @@ def _style(name: str) -> dict[str, Any]:
     }
 
 
-def _input(parser: argparse.ArgumentParser) -> Any:
+def _input(parser: argparse.ArgumentParser, has_groups: bool = True) -> Any:
     add = parser.add_argument_group("input").add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help=_FILES)
-    add("--group", "--groupby", metavar="COLUMN", help="the column that tells the samples apart")
-    add("--groups", nargs=2, metavar=("A", "B"), help="the two groups to compare; B may be 'rest'")
+    if has_groups:
+        files = f"one file with --group, or one for each sample:\n{_FORMATS}"
+        add("files", nargs="+", type=Path, metavar="FILE", help=files)
+        add(
+            "--group", "--groupby", metavar="COLUMN", help="the column that tells the samples apart"
+        )
+        add("--groups", nargs=2, metavar=("A", "B"), help="the two to compare; B may be 'rest'")
+    else:
+        add("files", nargs=1, type=Path, metavar="FILE", help=_FORMATS)
+        parser.set_defaults(group=None, groups=None)
     add(
         "--sample-sheet",
         type=Path,
@@ -90,6 +104,7 @@ def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: An
         if about["section"] != section or (only and option.name not in only):
             continue
         default = only[option.name].default if only else default
+        default = "none" if option.name == "correction" and not scan else default
         keywords = dict(about["spelling"])
         names = ["--" + option.name.replace("_", "-"), *keywords.pop("alias", "").split()]
         if isinstance(default, bool) or about["check"] is flag or option.name == "serial":
@@ -119,9 +134,20 @@ def _machine(parser: argparse.ArgumentParser, scan: bool, only: Any = None) -> A
     return add
 
 
-def _output(parser: argparse.ArgumentParser) -> Any:
+def _table(parser: argparse.ArgumentParser) -> Any:
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="FILE", help="the results as .csv, .tsv, .parquet or .json")
+    return add
+
+
+def _show_and_edges(add: Any, correction: str) -> None:
+    add("--show", type=int, default=_SHOWN, metavar="N", help=f"nodes to print (default: {_SHOWN})")
+    add("--edges", type=Path, metavar="FILE", help="the pairs that differ, in a format of --out")
+    add("--edges-correction", choices=EDGE_CORRECTIONS, default=correction, help="for --edges")
+
+
+def _output(parser: argparse.ArgumentParser) -> Any:
+    add = _table(parser)
     add("--partners", type=int, default=5, metavar="K", help="partners to print (default: 5)")
     add("--progress", action=_SWITCH, help="steps and bars (default: bars only on a terminal)")
     return add
@@ -138,15 +164,9 @@ def _scan(parser: argparse.ArgumentParser) -> None:
         "--stream", action=_SWITCH, help="read the file in pieces (default: above 512 MiB)"
     )
     add = _output(parser)
-    add("--show", type=int, default=30, metavar="N", help="nodes to print (default: 30)")
-    add("--edges", type=Path, metavar="FILE", help="the pairs that differ, in a format of --out")
-    add(
-        "--edges-correction",
-        choices=EDGE_CORRECTIONS,
-        default=EDGE_CORRECTIONS[0],
-        help="for --edges",
-    )
+    _show_and_edges(add, "bonferroni")
     add("--effect", action="store_true", help="add each node's effect, and the overall test")
+    add("--effect-interval", action="store_true", help="add that, with its 95%% interval")
     add("--report", type=Path, metavar="FILE", help="one self-contained .html page")
 
 
@@ -155,16 +175,42 @@ def _test(parser: argparse.ArgumentParser) -> None:
     add("--response", nargs="+", required=True, metavar="COLUMN", help="regressed on the others")
     _section(parser, "method", scan=False)
     _machine(parser, scan=False)
-    _output(parser)
+    add = _output(parser)
+    add("--differences", type=Path, metavar="FILE", help="the coefficients that differ, as --out")
+
+
+def _question(parser: argparse.ArgumentParser, function: Any, **input: bool) -> None:
+    """The flags of the options that this function takes."""
+    _input(parser, **input)
+    taken = inspect.signature(function).parameters
+    for section in ("features", "method", *["sources"] * ("how" in taken)):
+        _section(parser, section, scan=True, only=taken)
+    _machine(parser, scan=True, only=taken)
+    parser.set_defaults(scheduler=None, progress=None, partners=0, show=_SHOWN)
 
 
 def _network(parser: argparse.ArgumentParser) -> None:
-    _input(parser)
-    taken = inspect.signature(network_test).parameters
-    for section in ("features", "method"):
-        _section(parser, section, scan=True, only=taken)
-    _machine(parser, scan=True, only=taken)
-    parser.set_defaults(scheduler=None, progress=None, partners=0)
+    _question(parser, network_test)
+
+
+def _correlations(parser: argparse.ArgumentParser) -> None:
+    _question(parser, correlation_scan)
+    add = _table(parser)
+    _show_and_edges(add, "bh")
+    add("--pairs", type=Path, metavar="FILE", help="all pairs, in a format of --out")
+
+
+def _sources(parser: argparse.ArgumentParser) -> None:
+    _question(parser, sources)
+    _table(parser)
+
+
+def _changes(parser: argparse.ArgumentParser) -> None:
+    _question(parser, change_scan, has_groups=False)
+    add = parser.add_argument_group("series").add_argument
+    add("--time", metavar="COLUMN", help="numbers or dates (default: the rows are in order)")
+    add("--response", dest="of", metavar="COLUMN", help="examine only this column's regression")
+    _table(parser)
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
@@ -196,8 +242,16 @@ def build() -> argparse.ArgumentParser:
         ("scan", _scan, "test every feature for rewiring between two samples"),
         ("test", _test, "test whether one regression differs between two samples"),
         ("network", _network, "test whether two networks differ at all"),
+        (
+            "correlations",
+            _correlations,
+            "test every feature for a change in its plain correlations",
+        ),
+        ("sources", _sources, "find the few features that explain a difference"),
+        ("changes", _changes, "find when the wiring changed, along ordered rows"),
         ("bench", _bench, "time the back ends and devices of this machine"),
     ):
-        usage = "%(prog)s FILE [FILE] [options]" if name in ("scan", "test", "network") else None
+        files = "FILE" if name == "changes" else "FILE [FILE]"
+        usage = None if name in ("demo", "bench") else f"%(prog)s {files} [options]"
         fill(commands.add_parser(name, help=text, description=text, usage=usage, **_style(name)))
     return parser

@@ -11,6 +11,10 @@ from .._notes import Caller, CompsketWarning
 _PHRASES = {
     "shuffle_check": "--check",
     "network_test": "compsket-xp network",
+    "nodewise_scan": "compsket-xp scan",
+    "correlation_scan": "compsket-xp correlations",
+    "sources": "compsket-xp sources",
+    "change_scan": "compsket-xp changes",
     'serial="innovations"': "--innovations",
     "sparse_test": "--test sparse",
     "dense_test": "--test dense",

@@ -22,8 +22,7 @@ def run(args: Namespace) -> None:
     given = session.library_options(args)
     with session.start(args) as now:
         loaded = now.load()
-        place = {"backend": now.target.backend, "device": now.target.device}
-        result = of_tables(loaded.tables(), given | place)
+        result = of_tables(loaded.tables(), given | now.place)
     result.settings["groups"] = list(loaded.labels)
     for warning in result.warnings:
         say("warning", warning)

@@ -60,7 +60,11 @@ def _figures(scan: ScanResult, pair: list[Any], options: dict[str, Any]) -> list
 
 def overall(scan: ScanResult) -> str:
     pvalue, effect = scan.overall
-    test = "" if pvalue is None else f"p = {show_p(pvalue)} for no difference at any node; "
+    test = (
+        ""
+        if pvalue is None
+        else f"p = {show_p(pvalue)} for the strongest node, corrected for all; "
+    )
     return f"{test}the mean effect is {effect:.3f}."
 
 
@@ -89,7 +93,7 @@ def render(
             headline=scan._headline().splitlines(),
             inflated=inflated,
             overall=overall(scan),
-            advice=scan._notes,
+            advice=[*scan._notes, *scan._advice.values()],
             version=__version__,
             paper=scan.pvalue is None,
             nodes=shown.to_dict("records"),

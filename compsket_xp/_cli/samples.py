@@ -35,6 +35,14 @@ class Loaded:
     def streamed(self) -> bool:
         return any(data.values is None for data in self.datasets)
 
+    def named(self, options: dict[str, Any]) -> dict[str, Any]:
+        """The options, with any nodes spelt as the file has them."""
+        if "nodes" not in options:
+            return options
+        data = self.datasets[0]
+        places = (find(node, data.names, data.label, "feature") for node in options["nodes"])
+        return options | {"nodes": [data.names[j] for j in places]}
+
     def tables(self, client: Any = None, progress: bool | None = None) -> list[Table]:
         """One for each sample. Samples in one file on disk are read together."""
         files = [_table(data, client, progress) for data in self.datasets]
@@ -61,14 +69,15 @@ def _table(data: Dataset, client: Any, progress: bool | None) -> Table:
 
 
 def _label_columns(args: Namespace) -> list[str | None]:
-    return [args.group, args.strata, args.subjects, args.clusters]
+    return [getattr(args, name, None) for name in "group strata subjects clusters time".split()]
 
 
 def _options(args: Namespace, stream: bool | None) -> ReadOptions:
     delimiter = "\t" if args.delimiter in ("\\t", "tab") else args.delimiter
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError("--delimiter must be one character, or the word tab.")
-    covariates = (*(args.covariates or ()), *filter(None, [getattr(args, "by", None)]))
+    given = vars(args)
+    covariates = (*(given.get("covariates") or ()), *filter(None, [given.get("by")]))
     roles = [args.group, *getattr(args, "response", []), *covariates, *args.ignore]
     named = [fold(name) for name in roles if name is not None]
     if twice := {name for name in named if named.count(name) > 1}:
@@ -254,15 +263,16 @@ def load(args: Namespace, stream: bool | None = False) -> Loaded:
     files, by = args.files, getattr(args, "by", None)
     if by is not None and (len(files) > 1 or args.group is not None or args.groups):
         raise ValueError("--by takes one file, and the place of --group and --groups.")
-    if len(files) == 1 and args.group is None and by is None and files[0].suffix == ".npz":
+    undivided = by is not None or args.command == "changes"
+    if len(files) == 1 and args.group is None and not undivided and files[0].suffix == ".npz":
         args.group = "group"
-    if len(files) != (1 if args.group or by else 2) or (args.groups and args.group is None):
+    if len(files) != (1 if args.group or undivided else 2) or (args.groups and args.group is None):
         raise ValueError("Give one file and --group COLUMN, or two files, one for each sample.")
     if len(files) == 2 and all(f.exists() for f in files) and files[0].samefile(files[1]):
         raise ValueError("Both samples are the same file. Give two different ones.")
     datasets, eligible, notes = _read(args, options := _options(args, stream))
     titles: tuple[str, ...]
-    if by is not None:
+    if undivided:
         members, titles = [np.where(eligible[0], 0, -1)], (files[0].name,)
     elif len(files) == 1:
         datasets[0], member, titles = _split(datasets[0], eligible[0], args)

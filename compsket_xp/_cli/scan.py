@@ -6,26 +6,35 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import _choices
 from .._api import scan
 from .._api.check import ShuffleCheck, shuffle_check
 from .._api.network import RELABELLINGS
 from .._input.checks import TooFewRows
 from .._io import write
-from .._io.dataset import find
-from .._notes import of_false_hits, optional
+from .._notes import optional
 from .._options import Options
 from .._results.scan import ScanResult
-from .._validate import whole
 from . import network, report, session
 from .messages import Incomplete, said, say
 from .samples import Loaded
 from .session import Session
 
+_LEVEL = 0.95  # of --effect-interval
 _CHECK_BUDGET = 1e11  # multiplications: a few seconds
 # What each entry of the data costs a scan, and a ranking, in multiplications of a fast product.
 _PASS_COST, _RANK_COST = 500, 3000
 _FEWEST_SHUFFLES, _MOST_SHUFFLES = 20, 60  # enough to tell a rate of 0.3, and of 0.15, from 0.05
+_ONLY_TOGETHER = (
+    "That does not contradict the scan: many small differences add up here, though none is large "
+    "enough to be seen at one node."
+)
+_ONLY_APART = (
+    "That does not contradict the scan: the few changes that it found are lost among all the pairs "
+    "that this test sums over."
+)
 _UNNEEDED = {
     "": "Not run: --no-check was given.",
     "permutation": "Not run: these p-values come from shuffles already.",
@@ -35,14 +44,9 @@ _UNNEEDED = {
 
 def _samples(now: Session, loaded: Loaded, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Both samples, and the options to scan them with."""
-    data, target = loaded.datasets[0], now.target
-    given = given | {"backend": target.backend, "device": target.device}
-    if "nodes" in given:
-        places = (find(node, data.names, data.label, "feature") for node in given["nodes"])
-        given["nodes"] = [data.names[j] for j in places]
     if loaded.streamed:
         now.step("gathering moments")
-    return [*loaded.tables(now.client, now.args.progress), None], given
+    return [*loaded.tables(now.client, now.args.progress), None], loaded.named(given) | now.place
 
 
 def _check(
@@ -67,7 +71,9 @@ def _check(
     )
 
 
-def _whole_network(now: Session, pair: list[Any], options: dict[str, Any]) -> dict[str, Any] | None:
+def _whole_network(
+    now: Session, pair: list[Any], options: dict[str, Any], result: ScanResult
+) -> dict[str, Any] | None:
     """Unless it was asked for, a test that cannot be made is simply left out."""
     asked = now.args.network_test
     if asked is False or (not asked and (pair[1] is None or any(x.is_streamed for x in pair[:2]))):
@@ -80,8 +86,17 @@ def _whole_network(now: Session, pair: list[Any], options: dict[str, Any]) -> di
         if asked:
             raise
         return None
-    doubts = of_false_hits(found.warnings)
-    return {"pvalue": found.pvalue, "text": " ".join([found._verdict(), *doubts])}
+    result._advice.pop("network_test", None)  # which has now been followed
+    sentences = [
+        found._verdict(),
+        found._size(),
+        *(x for x in found.warnings if x not in result.warnings),
+    ]
+    if found.reject != bool(result.rejected):
+        sentences.append(_ONLY_TOGETHER if found.reject else _ONLY_APART)
+    size = [x if np.isfinite(x) else None for x in (found.distance, *found.distance_interval)]
+    about = {"pvalue": found.pvalue, "distance": size[0], "distance_interval": size[1:]}
+    return about | {"text": " ".join(sentences)}
 
 
 def _finish(
@@ -94,14 +109,20 @@ def _finish(
         check = _check(now, pair, options, result)
     whole_network = None
     with optional("The test of the whole network", failures):
-        whole_network = _whole_network(now, pair, options)
+        whole_network = _whole_network(now, pair, options, result)
     frame, overall, shown = result.to_frame(), [], result._shown(args.show)
-    if args.effect:
+    more: dict[str, Any] = {}
+    if args.effect or args.effect_interval:
         with optional("--effect", failures):
             frame["effect"], overall = result._effect, [f"Overall: {report.overall(result)}"]
             shown = result._shown(args.show, effect=True)
+    if args.effect_interval:
+        with optional("--effect-interval", failures):
+            frame["effect_low"], frame["effect_high"] = bounds = result._interval(_LEVEL)
+            text = np.array([f"{low:.3f} to {high:.3f}" for low, high in bounds.T])
+            more = {"95% interval": text}
     with optional("The list of partners", failures):
-        shown = result._shown(args.show, args.partners, bool(overall))
+        shown = result._shown(args.show, args.partners, bool(overall), more)
     about = {
         "settings": result.settings,
         "notes": notes,
@@ -151,7 +172,6 @@ def run(args: Namespace) -> None:
     write.check({**outputs, "--report": (args.report, (".html", ".htm"))}, session.inputs(args))
     if args.report:
         report.check_packages()
-    whole("--show", args.show)
     given = session.library_options(args)
     parsed = Options.parse(given, scan=True)
     parsed.require(*([_choices.CHECK] if args.check else []))

@@ -1,4 +1,4 @@
-"""What ``scan`` and ``test`` share: the device, the scheduler and the library's options."""
+"""What the commands on data share: the device, the scheduler and the library's options."""
 
 import contextlib
 from argparse import Namespace
@@ -22,6 +22,7 @@ def inputs(args: Namespace) -> list[Path]:
 def library_options(args: Namespace) -> dict[str, Any]:
     """The options that were given, under the library's names."""
     whole("--partners", args.partners, least=0)
+    whole("--show", getattr(args, "show", 1))
     names = ["progress", *(option.name for option in flagged(args.command != "test"))]
     given = {name: getattr(args, name, None) for name in [*names, "by"]}
     return {name: value for name, value in given.items() if value is not None}
@@ -32,6 +33,11 @@ class Session:
     args: Namespace
     target: Target
     client: Any
+
+    @property
+    def place(self) -> dict[str, str]:
+        """The options that say where to work."""
+        return {"backend": self.target.backend, "device": self.target.device}
 
     def step(self, text: str) -> None:
         if self.args.progress is not False:

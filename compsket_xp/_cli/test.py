@@ -7,12 +7,15 @@ from .._api import chow, single
 from .._input.tables import Table
 from .._io import write
 from .._validate import listing
-from . import session
+from . import question, session
 from .messages import say
 
 
 def run(args: Namespace) -> None:
-    write.check({"--out": (args.out, write.TABLES)}, session.inputs(args))
+    outputs = {"--out": args.out, "--differences": args.differences}
+    write.check(
+        {flag: (path, write.TABLES) for flag, path in outputs.items()}, session.inputs(args)
+    )
     options = session.library_options(args)
     if args.test == "chow" and (
         others := sorted(set(options) - {"test", "progress", *chow.OPTIONS})
@@ -40,12 +43,12 @@ def run(args: Namespace) -> None:
         )
         for warning in result.warnings:
             say("warning", warning)
-        if args.out:
-            about = write.about(
-                "test", settings=result.settings, notes=loaded.notes, warnings=result.warnings
-            )
-            write.all_or_none({args.out: write.table(result.to_frame(), args.out.suffix, about)})
-            now.step(f"wrote {args.out}")
+        about = {"settings": result.settings, "notes": loaded.notes, "warnings": result.warnings}
+        tables = {
+            args.out: ("test", result.to_frame),
+            args.differences: ("differences", result.differences),
+        }
+        question.write_all(now, tables, about)
         print(f"{loaded.labels[0]} against {loaded.labels[1]}")
         print(result._text(result._shown(len(args.response))))
         rejected = result.to_frame()["reject"]

@@ -114,12 +114,16 @@ class LocalFit(HeldFit):
     def notes(self) -> list[str]:
         if not self.constrained:
             return []
+        room = int(np.sum(self.columns.free)) // 2  # the features that leave the full sketch power
         return [
             Note(
                 "The neighbours of {count} node(s) fit them almost exactly, as when the rows obey "
                 "a constraint. Local sketches cannot see a change in such a node.",
-                "Leave {neighbors} out: the full sketch allows for constraints.",
+                "{fewer} {neighbors} out: the full sketch allows for constraints.",
                 count=self.constrained,
+                fewer="Leave"
+                if room >= self.budget.width
+                else f"Keep at most {room} features, and leave",
             )
         ]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -57,9 +57,20 @@ class Scan(Problem):
         )
         flat = flat_status([checks.constant(own, options.center) for own in extents])
         scan = replace(scan, selected=scan if options.mann_whitney else None).set_aside(flat)
-        if options.neighbors is None and not options.network_test and not scan.may_be_wide:
+        if options.fits_all_features and not scan.may_be_wide:
             checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
         return scan
+
+    def described(self) -> dict[str, Any]:
+        """What every result's settings say of the data."""
+        options = self.options
+        thinned = ("match_depth", "rng") if options.match_depth else ()
+        return options.settings("log_normalize", "min_variance", "top", *thinned) | {
+            "groups": [str(label) for label in self.design.labels],
+            "rows": list(self.counts),
+            "features": len(self.columns),
+            "covariates": options.covariates is not None,
+        }
 
     @property
     def may_be_wide(self) -> bool:

@@ -62,14 +62,14 @@ def _without_copies(columns: Columns, projected: Host, eps: float) -> Columns:
 def sketch(
     samples: Sequence[Sample], dtype: DType, budget: Budget, in_play: Host, nodes: Host
 ) -> WideSketches:
-    n, p = sum(sample.count for sample in samples), budget.width
+    n = sum(sample.count for sample in samples)
     budget.with_rows(_ROW_COPIES * n).require(dtype)
     X, columns, _ = unit_columns(samples, dtype, True, dtype, np.ones(len(samples)))
     if min(columns.free) < _FEWEST_FREE:
-        rows = " + ".join(str(sample.count) for sample in samples)
+        rows = min(sample.count for sample in samples)
         raise TooFewRows(
-            f"Too few rows: with {p} features and {rows} rows, each sample needs {_FEWEST_FREE} "
-            "rows beyond its intercept and covariates. Add rows, or use fewer covariates."
+            f"Too few rows: each sample needs {_FEWEST_FREE} beyond its intercept and covariates, "
+            f"and the smallest has {rows} in all. Add rows, or use fewer covariates."
         )
     directions = np.random.default_rng(0).standard_normal((n, _PROJECTIONS))
     projected = arrays.fetch(X.mT @ arrays.to_device(directions, X))[0]

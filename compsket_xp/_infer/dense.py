@@ -176,15 +176,10 @@ class _Dense:
         scaled = (self._Y(p) * xp.sqrt(n * typical[..., p.cut, None]) for p in self._pieces())
         row = xp.zeros_like(next(self._pieces()).X[..., 0, :])
         found = arrays.fetch(_dense.spectrum(linalg.gram_of_chunks(row, scaled)))[0]
-        trace, squares, leading = np.split(found, [1, 2], axis=-1)
-        left = np.maximum(trace - leading.sum(axis=-1, keepdims=True), 0)
-        rest = np.clip(
-            ratio(squares - np.sum(leading**2, -1, keepdims=True), left), 0, leading[..., :1]
-        )
-        count = np.minimum(ratio(left, rest), n)
-        zeros = np.maximum(n - leading.shape[-1] - count, 0)
-        weights = np.concatenate([leading, rest, 0 * rest], axis=-1) - trace / n
-        return weights, np.concatenate([np.ones_like(leading), count, zeros], axis=-1)
+        weights, counts = tails.lumped_spectrum(found, n)
+        zeros = np.maximum(n - counts.sum(axis=-1, keepdims=True), 0)
+        weights = np.concatenate([weights, 0 * zeros], axis=-1) - found[..., :1] / n
+        return weights, np.concatenate([counts, zeros], axis=-1)
 
 
 def _score_sums(

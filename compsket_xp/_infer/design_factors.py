@@ -5,7 +5,6 @@ clusters, the factor is the variance of the terms' sums over that of the terms. 
 Bartlett's, from the autocorrelations of x and r, or that of the terms themselves if that is larger.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -21,10 +20,10 @@ from .._rows import matrices
 from .._rows.sample import Sample
 from ..core import _score, _serial
 from ..core._score import Moments
+from . import unit_sums
 from .pairs import Cells, PairBlock, Pairs, by_blocks
 
 _TERMS = 2**20  # at once; several arrays of that size are alive
-_MOST_FILLED = 1.5  # the largest cluster of a table over the smallest: few tables, and few zeros
 _HELD_COPIES = 2  # of X and R: in the clusters' order, and on the way there
 _SERIES_COPIES = 4  # the rows, their lagged products, and two forms of their autocorrelations
 _LONGEST_HELD = 2**27  # numbers. A longer series is taken in windows, which are its blocks
@@ -108,34 +107,16 @@ def _pairs_at_once(rows: Rows) -> int:
     return max(numbers // sum(rows.counts), 1)
 
 
-def _tables(codes: Host) -> list[Host]:
-    """The clusters' rows, as a few (clusters, rows) tables in which -1 fills the shorter ones.
-
-    Clusters are then summed by plain reductions, which every device repeats to the last bit.
-    """
-    order = np.argsort(codes, kind="stable")
-    _, starts, sizes = np.unique(codes[order], return_index=True, return_counts=True)
-    kinds, tables = np.ceil(np.log(sizes) / np.log(_MOST_FILLED)), []
-    for own in (kinds == kind for kind in np.unique(kinds)):
-        place = np.arange(sizes[own].max())
-        inside = place < sizes[own, None]
-        tables.append(np.where(inside, order[starts[own, None] + place * inside], -1))
-    return tables
-
-
 @arrays.compiled("shapes")
 def _cluster_ratios(
-    held: Sequence[Array], cell: Array, block: PairBlock, *, shapes: tuple[tuple[int, ...], ...]
+    held: Sequence[Array], cell: Array, block: PairBlock, *, shapes: unit_sums.Shapes
 ) -> Array:
     xp, (X, R, *left) = arrays.namespace(cell), held
     x, r = linalg.columns(X, block.columns), linalg.columns(R, block.tests)
     T, e = _factors_of_terms(x, r, partial(_of_rows, cell, block.numbers))
     ratios = []
     for terms in (own * e for own in (T, *(linalg.columns(W, block.columns) for W in left))):
-        each = zip(linalg.runs(map(math.prod, shapes)), shapes, strict=True)
-        sums = (xp.sum(xp.reshape(terms[cut, :], (*shape, -1)), axis=1) for cut, shape in each)
-        squares = linalg.total(map(linalg.column_squares, sums))
-        ratios.append(linalg.ratio(squares, linalg.column_squares(terms)))
+        ratios.append(linalg.ratio(unit_sums.squares(terms, shapes), linalg.column_squares(terms)))
     return reduce(xp.maximum, ratios)
 
 
@@ -160,7 +141,7 @@ class Clusters:
     rows: Rows
     held: Sequence[Array]  # X, R, and for two samples the part of T that the fit leaves
     cell: Array  # of each row; rows of zeros fill the tables, and are in a cell of their own
-    shapes: tuple[tuple[int, ...], ...]  # of the ``_tables`` that the rows are in
+    shapes: unit_sums.Shapes  # of the tables that the rows are in
     kept: float  # the share of the clusters that intercepts and covariates leave free
 
     @classmethod
@@ -181,8 +162,7 @@ class Clusters:
                 columns[1].append(_score.clipped(R, bounds[1]))
                 if left is not None:  # the fit's own error is all that differs between near copies
                     columns[2].append(left(part, X))
-        tables, total = _tables(codes), len(codes)
-        order = np.concatenate([own.ravel() for own in tables]) % (total + 1)
+        order, shapes = unit_sums.layout(codes)
         cell = np.repeat(range(len(rows.counts) + 1), [*rows.counts, 1])
         xp, index = arrays.namespace(rows.like), arrays.indices([order, cell[order]], rows.like)
 
@@ -193,7 +173,7 @@ class Clusters:
 
         held = [in_tables(own) for own in columns if own]
         sizes = rows.holding([[(held[0], rows.like[..., :0, :] * 1)]])  # without the rows
-        return cls(sizes, held, index[1, :], tuple(own.shape for own in tables), kept)
+        return cls(sizes, held, index[1, :], shapes, kept)
 
     def refined(self, pairs: Pairs, design: Design, dof: Host, least: float) -> Pairs:
         work = partial(_cluster_ratios, self.held, self.cell, shapes=self.shapes)

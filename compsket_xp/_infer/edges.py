@@ -10,7 +10,7 @@ from scipy import special
 
 from .._backend.arrays import Host
 from .._fit.fit import Fit
-from . import partners, tails
+from . import multiple, partners, tails
 from .evidence import Evidence, ListedPairs
 from .partners import Pairs
 
@@ -23,7 +23,7 @@ def _dof(evidence: Evidence) -> Host | None:
     return evidence.scores.dof if evidence.pairs is None else None
 
 
-def _critical_score(evidence: Evidence, alpha: float) -> Host:
+def critical_score(evidence: Evidence, alpha: float) -> Host:
     maxima, dof = evidence.null_maxima, _dof(evidence)
     if maxima is not None:
         allowed = int(round(alpha * (len(maxima) + 1), 9))
@@ -32,7 +32,7 @@ def _critical_score(evidence: Evidence, alpha: float) -> Host:
     return -(special.ndtri(tail) if dof is None else special.stdtrit(dof, tail))
 
 
-def _adjusted(evidence: Evidence, score: Host) -> Host:
+def adjusted_pvalues(evidence: Evidence, score: Host) -> Host:
     scores, maxima = evidence.scores, evidence.null_maxima
     if maxima is None:
         return np.minimum(
@@ -84,7 +84,7 @@ class Edges:
 
     def _once_each(self, level: float) -> tuple[Pairs, Host]:
         """The pairs that pass a family-wise level, strongest first, each in one direction."""
-        pairs, score = self._direct(_SCREEN * _critical_score(self.evidence, level))
+        pairs, score = self._direct(_SCREEN * critical_score(self.evidence, level))
         order, ends = np.argsort(-score, kind="stable"), (self.nodes[pairs.test], pairs.feature)
         unordered = np.minimum(*ends) * self.fit.budget.width + np.maximum(*ends)
         order = order[np.sort(np.unique(unordered[order], return_index=True)[1])]
@@ -102,8 +102,7 @@ class Edges:
         while True:
             pairs, score = self._once_each(alpha * max(count, 1) / penalty)
             pvalue = np.exp(tails.log_two_sided(score, _dof(self.evidence)))
-            ratios = pvalue * family * penalty / np.arange(1, len(score) + 1)
-            adjusted = np.minimum.accumulate(ratios[::-1])[::-1]
+            adjusted = multiple.of_smallest(pvalue, family, correction)
             if not 0 < (passed := np.sum(adjusted <= alpha)) < count:
                 return pairs, score, adjusted
             count = passed
@@ -121,7 +120,7 @@ class Edges:
         """The pairs that differ, strongest first; their scores; their adjusted p-values."""
         if correction == "bonferroni":
             pairs, score = self._once_each(alpha)
-            adjusted = _adjusted(self.evidence, score)
+            adjusted = adjusted_pvalues(self.evidence, score)
         else:
             pairs, score, adjusted = self._step_up(alpha, correction)
         kept = adjusted <= alpha

@@ -47,6 +47,7 @@ class Evidence:
     pairs: ListedPairs | None = None
     overall_pvalue: float | None = None  # of no test at all differing
     unchecked: bool = True  # it assumes something of the noise that has not been looked at
+    is_drawn: bool = False  # it rests on random shuffles, and not on all that there are
     gaussian: bool = False  # the noise was looked at, and seems to be
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # warnings

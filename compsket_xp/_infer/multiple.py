@@ -1,6 +1,7 @@
 """Corrections for many tests."""
 
 import numpy as np
+from scipy import special
 
 from .._backend.arrays import Host
 
@@ -27,3 +28,12 @@ def smallest(pvalues: list[Host]) -> float:
     known = np.concatenate([(), *pvalues], axis=None)
     known = known[~np.isnan(known)]
     return min(float(known.min(initial=1) * max(len(known), 1)), 1.0)
+
+
+def of_smallest(pvalue: Host, family: int, correction: str) -> Host:
+    """Adjusted p-values for some of a ``family`` of tests, in rising order. The rest count as 1."""
+    if correction == "bonferroni":
+        return np.minimum(pvalue * family, 1)
+    penalty = special.digamma(family + 1) + np.euler_gamma if correction == "by" else 1
+    ratios = pvalue * family * penalty / np.arange(1, len(pvalue) + 1)
+    return np.minimum(np.minimum.accumulate(ratios[::-1])[::-1], 1)

@@ -20,7 +20,7 @@ from .._notes import Note
 from .._rows import resolution
 from .._rows.sample import Sample
 from ..core import _network
-from . import resampling
+from . import distance, held, resampling, u_statistic
 from .resampling import Resampler, Statistic
 
 _BLOCKS = 12  # of the smaller sample: enough to relabel, and each as large as can be
@@ -29,14 +29,25 @@ _FEWEST = 4  # rows in a block, for a correlation; and blocks in a sample, for a
 FEWEST_ROWS = _FEWEST**2
 _ROW_COPIES = 5  # that are alive at once
 _BATCH = 2048  # labellings at once, which keeps their arrays to a few megabytes
+# Averaging over assignments of rows to blocks takes the seed's part out of the p-value. A problem
+# gets the fewest, and as many more as fit in the time that its relabellings take anyway.
+_FEWEST_ASSIGNMENTS, _MOST_ASSIGNMENTS = 4, 20
+_SPARE_WORK, _PASS_WORK = (
+    4 * 10**9,
+    500,
+)  # in multiplications; and those that an entry's passes cost
+_MOST_SHRUNK = 0.5  # of the null's variance: a difference can spread the statistics by itself
 _TIE = 1e-9  # a relabelling this near to the data's own statistic reaches it
 
 
 class Outcome(NamedTuple):
     statistic: float
     pvalue: float
+    distance: float
+    interval: tuple[float, float]
     blocks: Units
     resampler: Resampler
+    assignments: int  # of the rows to blocks
 
 
 def _blocks(turns: Host, size: int) -> list[Host]:
@@ -69,24 +80,26 @@ def _cut(turns: Sequence[Host], paired: bool, covariates: int) -> Units:
     return Units((first, second), codes % len(first) if paired else codes)
 
 
-def _inner_products(samples: Sequence[Sample], blocks: Units, problem: Scan) -> Host:
+def _centred(sample: Sample, problem: Scan) -> tuple[Array, Array]:
+    """Its rows, and the squares below which a column of one of its blocks is only rounding."""
+    dtype = problem.work_dtype
+    rows = sample.with_rows(sample.rows, covariates=None).adjusted(dtype).whole()
+    return rows, (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2 * linalg.column_squares(rows)
+
+
+def _inner_products(
+    samples: Sequence[Sample], centred: Sequence[tuple[Array, Array]], blocks: Units, problem: Scan
+) -> Host:
     like, sizes, p = problem.like, blocks.sizes, samples[0].width
     xp, n, dtype, each = arrays.namespace(like), int(sizes.sum()), problem.work_dtype, []
     stored = xp.float32 if n * p * min(n, p) >= LARGE else dtype
-    for sample, parts in zip(samples, blocks.parts, strict=True):
-        # A fit to the whole sample would make its blocks alike, so each has its own.
-        rows, Z = (
-            sample.with_rows(sample.rows, covariates=None).adjusted(dtype).whole(),
-            sample.covariates,
-        )
-        index = arrays.indices(np.concatenate(parts), like)
-        noise = (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2 * xp.sum(rows * rows, axis=0)
-        for cut in linalg.runs(map(len, parts)):
-            block = xp.take(rows, index[cut], axis=0)
-            if Z is not None:
-                block = (
-                    Sample.of(block, True, xp.take(Z, index[cut], axis=0)).adjusted(dtype).whole()
-                )
+    for sample, (rows, noise), parts in zip(samples, centred, blocks.parts, strict=True):
+        order = np.concatenate(parts).astype(arrays.index_dtype(like))
+        for index in arrays.send_parts(order, linalg.runs(map(len, parts)), like):
+            block = xp.take(rows, index, axis=0)
+            if sample.covariates is not None:  # one fit to the sample would make its blocks alike
+                own = Sample.of(block, True, xp.take(sample.covariates, index, axis=0))
+                block = own.adjusted(dtype).whole()
             each.append(xp.astype(_network.standardised(block, noise), stored, copy=False))
     by_rows, inside = n * n * (p + len(sizes)) < p * p * (n + len(sizes) ** 2), None
     if by_rows:
@@ -94,75 +107,60 @@ def _inner_products(samples: Sequence[Sample], blocks: Units, problem: Scan) -> 
     return arrays.fetch(_network.inner_products(each, inside))[0]
 
 
-def _within_groups(K: Host, first: Host) -> Host:
-    """For each labelling: the U-statistic, over its estimated deviation if there is an estimate."""
-    K = K - K[~np.eye(len(K), dtype=bool)].mean()
-    np.fill_diagonal(K, 0)
-    sides = [1.0 * first, 1.0 * ~first]
-    sums, squares, (m, n) = (
-        [b @ K for b in sides],
-        [b @ K**2 for b in sides],
-        [b[0].sum() for b in sides],
-    )
-    across = np.vecdot(sums[0], sides[1])
-    statistic, variance = -2 * across / (m * n), np.zeros(len(first))
-    for b, own, squared, k in zip(sides, sums, squares, (m, n), strict=True):
-        total = np.vecdot(own, b)
-        statistic = statistic + total / (k * (k - 1))
-        # Szekely and Rizzo's U-centring gives tr(Sigma^2) without bias.
-        centred = np.vecdot(squared, b) - 2 * np.vecdot(own**2, b) / (k - 2)
-        variance += 2 * (centred + total**2 / ((k - 1) * (k - 2))) / (k * (k - 3)) / (k * (k - 1))
-    if min(m, n) < _FEWEST:
-        return np.asarray(statistic)
-    centred = np.vecdot(squares[0], sides[1]) + across**2 / (m * n)
-    centred -= np.vecdot(sums[0] ** 2, sides[1]) / m + np.vecdot(sums[1] ** 2, sides[0]) / n
-    return np.asarray(statistic / np.sqrt(variance + 4 * centred / ((m - 1) * (n - 1)) / (m * n)))
-
-
-def _of_pairs(K: Host, first: Host) -> Host:
-    """Each labelling's U-statistic of paired blocks' differences, whose signs it flips."""
-    n = len(K) // 2
-    D, signs = K[:n, :n] + K[n:, n:] - K[:n, n:] - K[n:, :n], 2.0 * first[:, :n] - 1
-    np.fill_diagonal(D, 0)
-    return np.asarray(np.vecdot(signs @ D, signs) / np.sqrt(2 * np.sum(D**2)))
-
-
-def _relabelled(samples: Sequence[Sample], blocks: Units, problem: Scan) -> Outcome:
-    options, K = problem.options, _inner_products(samples, blocks, problem)
-    units = Resampler.of_units(blocks, options.rng, options.n_permutations, may_enumerate=True)
+def _null(K: Host, blocks: Units, units: Resampler) -> tuple[float, Host]:
+    """The data's own statistic, and those of the other labellings."""
 
     def statistic(labellings: Host) -> tuple[Host, Host]:
-        values = np.nan_to_num((_of_pairs if blocks.paired else _within_groups)(K, labellings == 0))
+        values = u_statistic.statistics(K, labellings == 0, blocks.paired)
         return values, values
 
     null = resampling.null_distribution(Statistic(statistic, _BATCH, K), units)
-    observed = float(statistic(units.own[None])[0][0])
+    return float(statistic(units.own[None])[0][0]), null
+
+
+def _relabelled(samples: Sequence[Sample], each: Sequence[Units], problem: Scan) -> Outcome:
+    """The mean statistic of these assignments to blocks, against all their relabellings."""
+    options, rows = problem.options, [_centred(sample, problem) for sample in samples]
+    products = [(_inner_products(samples, rows, own, problem), own) for own in each]
+    whole = Resampler.of_units(each[0], options.rng, options.n_permutations, may_enumerate=True)
+    shares = map(len, np.array_split(range(options.n_permutations), len(each)))
+    seeds = np.random.default_rng(options.rng).integers(2**53, size=len(each)).tolist()
+    units = [whole] if len(each) == 1 else map(Resampler.of_units, each, seeds, shares)
+    found = [_null(*own, unit) for own, unit in zip(products, units, strict=True)]
+    own, null = [x for x, _ in found], np.concatenate([x for _, x in found])
+    if len(each) > 1:  # a mean varies less than one assignment does
+        null *= np.sqrt(1 - min(np.var(own) / (null.var() or 1), _MOST_SHRUNK))
+    observed = float(np.mean(own))
     reached = np.sum(null >= observed - _TIE * max(abs(observed), 1))
-    return Outcome(observed, float((1 + reached) / (1 + units.total)), blocks, units)
+    pvalue = max((1 + reached) / (1 + len(null)), whole.least_pvalue)
+    return Outcome(observed, float(pvalue), *distance.estimate(products), each[0], whole, len(each))
+
+
+def _assignments(problem: Scan) -> int:
+    n, p = sum(problem.counts), len(problem.columns)
+    affordable = _FEWEST_ASSIGNMENTS + _SPARE_WORK // (n * p * (min(n, p) + _PASS_WORK))
+    return int(min(affordable, _MOST_ASSIGNMENTS, problem.options.n_permutations))
 
 
 def outcome(problem: Scan) -> Outcome:
     options, design, counts = problem.options, problem.design, problem.counts
-    size = sum(counts) * len(problem.columns) * (4 if arrays.is_narrow(problem.work_dtype) else 8)
-    replace(problem.budget(), matrices=0).holding(
-        _ROW_COPIES * size, "The test of the whole network"
-    )
+    held.require_room(problem, _ROW_COPIES, 0, "The test of the whole network")
     samples, rng = problem.prepared(problem.samples), np.random.default_rng(options.rng)
     if (subjects := design.subjects) is not None:  # their rows now follow each other
         parts = [
             [np.arange(cut.start, cut.stop) for cut in linalg.runs(map(len, own))]
             for own in subjects.parts
         ]
-        return _relabelled(samples, replace(subjects, parts=parts), problem)
+        return _relabelled(samples, [replace(subjects, parts=parts)], problem)
     # Rows are assigned to blocks at random, but those of one cluster stay together.
     units = np.arange(sum(counts)) if design.clusters is None else design.clusters
-    turns = np.split(rng.permutation(units.max() + 1)[units], counts[:1])
+    orders = (rng.permutation(units.max() + 1)[units] for _ in range(_assignments(problem)))
     fitted = 0 if samples[0].covariates is None else samples[0].covariates.shape[-1]
-    at_random = _cut(turns, bool(options.paired), fitted)
+    at_random = [_cut(np.split(own, counts[:1]), bool(options.paired), fitted) for own in orders]
     if not options.serial:
         return _relabelled(samples, at_random, problem)
     # Stretches of time miss slow drifts, and frequencies miss bursts. Each covers for the other.
-    in_time = _relabelled(samples, _cut(list(map(np.arange, counts)), False, fitted), problem)
+    in_time = _relabelled(samples, [_cut(list(map(np.arange, counts)), False, fitted)], problem)
 
     def turned(rows: Any) -> Array | None:
         return (
@@ -170,4 +168,7 @@ def outcome(problem: Scan) -> Outcome:
         )
 
     spectra = [Sample.of(turned(s.rows), True, turned(s.covariates)) for s in samples]
-    return max(in_time, _relabelled(spectra, at_random, problem), key=lambda found: found.pvalue)
+    larger = max(in_time, _relabelled(spectra, at_random, problem), key=lambda own: own.pvalue)
+    return larger._replace(
+        distance=in_time.distance, interval=in_time.interval, assignments=len(at_random)
+    )

@@ -156,6 +156,7 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
         return replace(
             evidence,
             pairs=pairs,
+            is_drawn=True,
             settings=evidence.settings | options.settings("n_permutations", "rng"),
             notes=notes,
             unchecked=bool(evidence.reject.any()),

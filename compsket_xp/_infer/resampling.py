@@ -156,6 +156,8 @@ def _too_few_units(distinct: int, alpha: float, subjects: Units | None) -> str:
             f"significant at {alpha}. Use coarser strata, or more rows."
         )
     count = " + ".join(map(str, subjects.counts)) + " subjects"
+    if len(subjects.counts) > 2:
+        count = f"{sum(subjects.counts)} subjects"
     if subjects.spanning.any():
         where = "both groups" if len(subjects.counts) == 2 else "several groups"
         count = f"{len(np.unique(subjects.codes))} subjects in {where}"

@@ -130,7 +130,7 @@ def _search(
             found = dependence.refined(found, design, dof, least)
         return found, passing
 
-    if sketches.nodewise:
+    if rows.like.ndim == 2:  # and not a batch of designs
         most = max(_MOST_LISTED // rows.tests // len(rows.counts), PAIRS_A_NODE)
         # A stream is spared the hubs' second pass, where memory allows.
         one_pass = rows.is_streamed and dependence is None and options.memory_limit is None

@@ -134,5 +134,6 @@ def infer(problem: Problem, sketches: Sketches) -> Evidence:
         "rng": options.rng,
         "method_reason": f"whole subjects were relabelled, {ways}",
     }
-    pairs = _listed(strongest, problem) if sketches.nodewise else None
-    return replace(evidence, pairs=pairs, settings=evidence.settings | settings, notes=notes)
+    pairs = _listed(strongest, problem) if strongest.score.ndim == 2 else None
+    evidence = replace(evidence, pairs=pairs, is_drawn=not units.exhaustive, notes=notes)
+    return replace(evidence, settings=evidence.settings | settings)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._backend.arrays import Host
+from .._backend.linalg import ratio
 from ..core._statistics import FLAT_SPECTRUM
 
 _TINY = 1e-290  # below this, SciPy's tails start to lose digits to underflow
@@ -91,6 +92,19 @@ def log_sphere_sf(value: Host, traces: Sequence[Host], m: Any, eps: float) -> Ho
     # If W'W is a multiple of the identity, the form is a constant and says nothing.
     flat = traces[1] - m * mean**2 <= FLAT_SPECTRUM * eps * traces[1]
     return np.where(flat & np.isfinite(value), 0.0, np.maximum(gamma, beta))
+
+
+def lumped_spectrum(found: Host, size: int) -> tuple[Host, Host]:
+    """Eigenvalues and how often each counts, from what ``core._dense.spectrum`` gives.
+
+    The leading ones count once. One more stands for the rest, with their sum and sum of squares.
+    """
+    trace, squares, leading = np.split(found, [1, 2], axis=-1)
+    left = np.maximum(trace - leading.sum(axis=-1, keepdims=True), 0)
+    rest = ratio(squares - np.sum(leading**2, -1, keepdims=True), left)
+    rest = np.clip(rest, 0, leading[..., :1])
+    counts = np.ones_like(leading), np.minimum(ratio(left, rest), size)
+    return np.concatenate([leading, rest], axis=-1), np.concatenate(counts, axis=-1)
 
 
 def log_chi_squares_sf(z: Host, weights: Host, counts: Host) -> Host:

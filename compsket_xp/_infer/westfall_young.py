@@ -31,12 +31,13 @@ class Tally:
         return np.stack([np.sum(x >= bar, axis=0) for x in (shuffled, self._maxima(shuffled))])
 
     def _maxima(self, shuffled: Host) -> Host:
+        flat = shuffled.reshape(len(shuffled), -1)
         if self.correction != "holm":
-            return shuffled.max(axis=tuple(range(1, shuffled.ndim)), keepdims=True)
-        order, maxima = np.argsort(self.observed), np.empty_like(shuffled)
+            return flat.max(axis=1).reshape(-1, *(1,) * self.observed.ndim)
+        order, maxima = np.argsort(self.observed, axis=None), np.empty_like(flat)
         # Among the tests that the data rank no higher.
-        maxima[:, order] = np.maximum.accumulate(shuffled[:, order], axis=1)
-        return maxima
+        maxima[:, order] = np.maximum.accumulate(flat[:, order], axis=1)
+        return maxima.reshape(shuffled.shape)
 
     def doubtful(self, shuffled: Host, error: float) -> Host:
         """The tests of one shuffle in which such an error could change a count or a maximum."""
@@ -47,19 +48,28 @@ class Tally:
             near_own | (shuffled > self._maxima(shuffled[None])[0] - margin)
         )
 
+    @property
+    def settings(self) -> dict[str, str]:
+        return {"correction": _FORMS[self.correction]} if self.correction in _FORMS else {}
+
+    def pvalues(self, counts: Host, shuffles: int) -> tuple[Host, Host]:
+        """Plain and adjusted, from the ``exceedances`` summed over all shuffles."""
+        shares = (1 + counts + np.zeros((2, *self.observed.shape))) / (1 + shuffles)
+        pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, shares)
+        if self.correction not in _FORMS:
+            return pvalue, multiple.adjust(pvalue, self.correction)
+        order = np.argsort(-self.observed, axis=None)
+        adjusted.flat[order] = np.maximum.accumulate(adjusted.flat[order])
+        return pvalue, adjusted
+
     def evidence(
         self, scores: Scores, statistic: Host, counts: Host, null_maxima: Host, alpha: float
     ) -> Evidence:
-        """The p-values, from the ``exceedances`` summed over all shuffles."""
-        pvalues = (1 + counts) / (1 + len(null_maxima))
-        pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, pvalues)
-        made = ~np.isnan(self.observed)
-        overall = adjusted[made][np.argmax(self.observed[made])] if made.any() else 1
-        if self.correction in _FORMS:
-            order = np.argsort(-self.observed)
-            adjusted[order] = np.maximum.accumulate(adjusted[order])
-        else:
-            adjusted = multiple.adjust(pvalue, self.correction)
+        pvalue, adjusted = self.pvalues(counts, len(null_maxima))
+        made, overall = ~np.isnan(self.observed), 1.0
+        if made.any():  # the strongest test's count by the maximum
+            reached = (counts + np.zeros((2, *made.shape)))[1][made][np.argmax(self.observed[made])]
+            overall = (1 + reached) / (1 + len(null_maxima))
         return Evidence(
             scores=scores,
             statistic=statistic,
@@ -71,5 +81,5 @@ class Tally:
             null_maxima=null_maxima,
             overall_pvalue=float(overall),
             unchecked=False,
-            settings={"correction": _FORMS[self.correction]} if self.correction in _FORMS else {},
+            settings=self.settings,
         )

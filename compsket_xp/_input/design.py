@@ -74,6 +74,7 @@ class Design:
     labels: tuple[Any, ...] = ("sample 1", "sample 2")  # of the samples that are compared
     modifier: Modifier | None = None  # then the samples are its groups or ranges
     times: Host | None = None  # for a modifier: what puts the rows of all samples in one series
+    clock: Any = None  # for one series: the user's own time of each row, as a pandas index
     strata: Host | None = None
     clusters: Host | None = None  # pairs and copies are clusters too
     subjects: Units | None = None

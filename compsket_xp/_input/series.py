@@ -33,7 +33,7 @@ def times_of(*columns: Any) -> Host | None:
 def in_time_order(data: "Input", times: Sequence[Host | None]) -> "Input":
     """Sort each sample that has ``times``, unless its rows are known to be no series."""
     options, design = data.options, data.design
-    other_units = options.choices() & {"subjects", "clusters", "paired", "network_test"}
+    other_units = options.choices() & {"subjects", "clusters", "paired", "network_test", "sources"}
     if not options.serial and (options.serial is False or other_units or options.shuffles_rows):
         return data
     if not any(own is not None and np.any(np.diff(own) < 0) for own in times):

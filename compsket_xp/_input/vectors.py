@@ -50,7 +50,7 @@ def _counts_from_zero(index: Any) -> bool:
 def beside(options: Options) -> list[Hashable]:
     """The columns of a frame that are not features."""
     names = column_names(*options.settings(*VECTORS).values())
-    by = options.groupby if options.by is None else options.by
+    by = next((x for x in (options.by, options.time) if x is not None), options.groupby)
     if groups.is_name(by):
         return [by, *names]
     # A frame's own column of labels is no feature, whether it is named or passed.
@@ -292,5 +292,5 @@ def by_sample(options: Options, table: Table, samples: Sequence[Host]) -> dict[s
 
 def need_order(options: Options) -> list[str]:
     """The options that are given and that go by the order of the rows."""
-    names = ("groupby", "by", *VECTORS, "paired", "serial")
+    names = ("groupby", "by", *VECTORS, "paired", "serial", "change_scan")
     return [spelt(name) for name in names if name in options.choices()]

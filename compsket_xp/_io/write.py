@@ -57,10 +57,13 @@ def check(
 
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    cell = "; ".join(map(str, cell)) if isinstance(cell, list) else cell
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA) else cell
 
 
 def _plain(cell: Any) -> Any:
+    if isinstance(cell, pd.Timestamp):
+        return cell.isoformat()
     return None if isinstance(cell, float) and not math.isfinite(cell) else cell
 
 
@@ -84,7 +87,7 @@ def table(frame: pd.DataFrame, ending: str, heading: dict[str, Any]) -> Callable
         arrow = require("pyarrow", "files").Table.from_pandas(frame, preserve_index=False)
         arrow = arrow.replace_schema_metadata({"compsket-xp": json.dumps(heading)})
         return lambda path: require("pyarrow.parquet", "files").write_table(arrow, path)
-    names = [name for name in ("node", "partner", "response") if name in frame]
+    names = [name for name, kind in frame.dtypes.items() if kind.kind in "OUT"]
     safe = frame.assign(**{name: frame[name].map(_as_text) for name in names})
     return lambda path: safe.to_csv(path, sep="\t" if ending == ".tsv" else ",", index=False)
 

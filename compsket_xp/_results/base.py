@@ -12,9 +12,9 @@ from .._fit import constraints
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
-from .._notes import Note
+from .._notes import Note, spelt
 
-_PRINTED = 10  # tests: a result fits on a screen
+PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"
 _WIDENED = (
     "float32 would not have kept the answer, so the work was done in float64, which most GPUs do "
@@ -35,7 +35,58 @@ class Shown(NamedTuple):
     more: list[str]
 
 
-class Result:
+class Printed:
+    """A result that prints as a table, as text or in a notebook."""
+
+    settings: dict[str, Any]
+    warnings: list[str]
+    _notes: list[str]  # printed below the table
+
+    def __repr__(self) -> str:
+        return self._text(self._shown(PRINTED))
+
+    def _text(self, shown: Shown) -> str:
+        table = [text_table(shown.table, shown.left)] if shown.table else []
+        return "\n".join([shown.headline, *table, *shown.more, *self._why()])
+
+    def _shown(self, most: int) -> Shown:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        """For a notebook. All text is escaped, and kept from MathJax."""
+        headline, table, _, more = self._shown(PRINTED)
+
+        def tagged(tag: str, cells: Iterable[Any]) -> str:
+            return "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells)
+
+        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in zip(*table.values(), strict=True))
+        notes = [*more, *self._why(), *(f"Warning: {text}" for text in self.warnings)]
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{tagged("p", headline.splitlines())}'
+            f"<table><thead><tr>{tagged('th', table)}</tr></thead><tbody>{rows}</tbody></table>"
+            f"{tagged('p', notes)}</div>"
+        )
+
+    def _why(self) -> list[str]:
+        """A line on the choice of method, if it was not the user's, and any notes."""
+        reason = self.settings.get("method_reason")
+        why = [f"Method: {self.settings['method']}, because {reason}."] if reason else []
+        return why + self._notes
+
+    def _compared(self) -> str:
+        sides = map("{} ({} rows)".format, self.settings["groups"], self.settings["rows"])
+        return " against ".join(sides)
+
+
+def drawn(settings: Mapping[str, Any]) -> list[str]:
+    """A note for a result that rests on random draws."""
+    if "rng" not in settings:
+        return []
+    again = spelt(f"rng={settings['rng']}")
+    return [Note("This result rests on random draws. {again} repeats them.", again=again)]
+
+
+class Result(Printed):
     """Arrays are in the caller's library and on its device; those that do not apply are None."""
 
     def __init__(
@@ -68,7 +119,7 @@ class Result:
         self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= evidence.settings
         self._notes = _on_neighbors(problem, self.settings, int(fit.columns.rank.max()))
-        self._notes += evidence.remarks
+        self._notes += evidence.remarks + (drawn(self.settings) if evidence.is_drawn else [])
         if fit.columns.constraints:
             self._notes.append(constraints.note(fit.columns.constraints))
         if not problem.has_rows:
@@ -105,37 +156,6 @@ class Result:
         if self.pvalue is None:
             return text | {"threshold": [f"{x:.4g}" for x in columns["threshold"]]}
         return text | {"pvalue": map(show_p, columns["pvalue"], columns["log_pvalue"])}
-
-    def __repr__(self) -> str:
-        return self._text(self._shown(_PRINTED))
-
-    def _text(self, shown: Shown) -> str:
-        table = text_table(shown.table, shown.left)
-        return "\n".join([shown.headline, table, *shown.more, *self._why()])
-
-    def _shown(self, most: int) -> Shown:
-        raise NotImplementedError
-
-    def _repr_html_(self) -> str:
-        """For a notebook. All text is escaped, and kept from MathJax."""
-        headline, table, _, more = self._shown(_PRINTED)
-
-        def tagged(tag: str, cells: Iterable[Any]) -> str:
-            return "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell in cells)
-
-        rows = "".join(f"<tr>{tagged('td', row)}</tr>" for row in zip(*table.values(), strict=True))
-        notes = [*more, *self._why(), *(f"Warning: {text}" for text in self.warnings)]
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{tagged("p", headline.splitlines())}'
-            f"<table><thead><tr>{tagged('th', table)}</tr></thead><tbody>{rows}</tbody></table>"
-            f"{tagged('p', notes)}</div>"
-        )
-
-    def _why(self) -> list[str]:
-        """A line on the choice of method, if it was not the user's, and any notes."""
-        reason = self.settings.get("method_reason")
-        why = [f"Method: {self.settings['method']}, because {reason}."] if reason else []
-        return why + self._notes
 
     def _title(self) -> str:
         ranks = {None: "", "rank": ", on ranks", "zscore": ", on z-scores"}[

@@ -1,6 +1,6 @@
 """The result of a scan."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,12 +16,13 @@ from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._infer import effects, multiple, partners, shifts
 from .._infer.edges import Edges
+from .._infer.effect_interval import HeldOut
 from .._infer.evidence import Evidence
 from .._infer.listed_edges import ListedEdges
 from .._input import tables
 from .._notes import Note, emit, optional
-from .._validate import listing, probability, whole
-from .base import FALLBACK, Result, Shown, show_p
+from .._validate import flag, listing, probability, whole
+from .base import FALLBACK, Result, Shown, drawn, show_p
 from .sketch import Sketch
 
 _ONLY_FAMILY_WISE = (
@@ -38,24 +39,43 @@ _SHIFTS_IN_SERIES = (
     "independent, and these are a series.",
     "To test for shifts, name long stretches of time in {clusters=}, and leave {serial=} out.",
 )
+_BY_EFFECT = (
+    "Most nodes are rewired, so they are ranked by their effect: the share of a node's residual "
+    "variance that the difference explains."
+)
+_NOTHING = (
+    "This looked for {sought} changes at each node, with all other features held fixed. Finding "
+    "none does not show that the networks are equal."
+)
+_SOUGHT = {"sparse": "a few large", "dense": "many small", "adaptive": "any"}
+_NEXT = {
+    "sources": (
+        "A few changed nodes can rewire all others. Call {sources} to name them, or to learn that "
+        "the difference is diffuse."
+    ),
+    "network_test": "Call {network_test} for whether the networks differ at all, and how far.",
+    "correlation_scan": (
+        "Call {correlation_scan} for the nodes whose plain correlations differ, which takes far "
+        "fewer rows."
+    ),
+    "dense": 'Pass {test="dense"} to look for many small changes at each node.',
+}
+_MANY = 8  # rejected nodes: fewer are read at a glance, in any order
 _HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
 
 
-def _nothing_found(problem: Scan) -> str:
-    """Say what was sought, and which other calls this one's choices allow."""
-    options, given = problem.options, [] if problem.has_rows else [_choices.MOMENTS]
-    ways = {
-        Note('{test="dense"} for many small ones'): replace(options, test="dense").choices(*given),
-        Note('{neighbors="auto"} in a sparse network'): options.choices("neighbors", *given),
-        Note("{network_test} for all nodes at once"): options.choices("network_test", *given),
-    }
-    new = [
-        way for way, own in ways.items() if _choices.accepts(own) and own != options.choices(*given)
-    ]
-    sought = {"sparse": "a few large", "dense": "many small", "adaptive": "any"}[options.test]
-    return f"This looked for {sought} changes at each node." + (
-        f" Try {', '.join(new)}." if new else ""
-    )
+def _next_calls(problem: Scan, found_most: bool) -> dict[str, str]:
+    """The calls that answer the next question, of those that this one's data and choices allow."""
+    options = problem.options
+    named = options.choices() & {"subjects", *_choices.DEPENDENT}
+    dense = replace(options, test="dense").choices(*[_choices.MOMENTS] * (not problem.has_rows))
+    ways = {"network_test": problem.has_rows}
+    if found_most:
+        ways["sources"] = problem.has_rows and named <= {"paired"}
+    else:
+        ways["correlation_scan"] = problem.has_rows and named <= {"subjects"}
+        ways["dense"] = options.test == "sparse" and _choices.accepts(dense) and not problem.is_wide
+    return {name: Note(text) for name, text in _NEXT.items() if ways.get(name)}
 
 
 class Overall(NamedTuple):
@@ -72,6 +92,7 @@ class ScanResult(Result):
 
     It keeps the nodes' sketches on the device: three or four p x p matrices and, for
     ``effect``, a copy of up to 4 p rows of each sample. With ``neighbors``, two copies of all rows.
+    For ``effect_interval`` it refers to the rows that it was given.
 
     Attributes
     ----------
@@ -95,14 +116,10 @@ class ScanResult(Result):
         self.status = STATUS[status[self._nodes]]
         self.warnings[:0] = set_aside_note(status, self._names)
         self.settings.setdefault("correction", None if self.pvalue is None else options.correction)
-        self.settings |= options.settings("log_normalize", "min_variance", "top") | {
-            "groups": [str(label) for label in problem.design.labels],
-            "features": int(self._fit.columns.used.sum()),
-            "covariates": options.covariates is not None,
-            "strata": options.strata is not None,
-        }
-        if options.match_depth:
-            self.settings |= options.settings("match_depth", "rng")
+        self.settings |= problem.described()
+        self.settings["features"] = int(self._fit.columns.used.sum())
+        self.settings["strata"] = options.strata is not None
+        self._notes += drawn(self.settings) if options.match_depth and not evidence.is_drawn else []
         self._baseline, self._contrasts = None, problem.design.contrasts
         self._sketched = self._fit.has_sketches and not problem.design.modifier
         self._whole = isinstance(self._fit, Factorisation) and not problem.design.modifier
@@ -112,8 +129,23 @@ class ScanResult(Result):
         self._shifts: Host | None = None
         if options.mann_whitney:
             self._test_shifts(problem)
-        if self._whole and not evidence.reject.any():
-            self._notes.append(_nothing_found(problem))
+        hits = evidence.reject.sum()
+        self._most = hits >= _MANY and 2 * hits > evidence.scores.tested.sum()
+        self._advice: dict[str, str] = {}
+        if self._most:
+            self._notes.append(_BY_EFFECT)
+        if not problem.design.modifier and (self._most or not hits):
+            self._notes += [] if hits else [Note(_NOTHING, sought=_SOUGHT[options.test])]
+            self._advice = _next_calls(problem, bool(hits))
+        has_rows = self._whole and problem.has_rows
+        self._held_out = HeldOut.of(problem, sketches.samples) if has_rows else None
+
+    def _why(self) -> list[str]:
+        return [*super()._why(), *self._advice.values()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The rows may be in an open file, so a pickle does without them."""
+        return vars(self) | {"_held_out": None}
 
     def _test_shifts(self, problem: Scan) -> None:
         selected = replace(problem.selected or problem, design=problem.design)
@@ -222,6 +254,30 @@ class ScanResult(Result):
         """
         return self._on_device(self._effect)[0]
 
+    def _interval(self, level: float) -> Host:
+        if self._held_out is None or not isinstance(self._fit, Factorisation):
+            raise ValueError(
+                "An interval needs the rows of two samples, each with more rows than features, and "
+                "a scan against all features. It cannot be had from Moments, along a modifier, "
+                "with neighbours, or from a result that was pickled."
+            )
+        tested, bounds = self._evidence.scores.tested, np.full((2, len(self.nodes)), np.nan)
+        with full_precision(self._like):
+            bounds[:, tested] = self._held_out.interval(
+                self._fit, self._edges().nodes[tested], level
+            )
+        return np.stack([np.fmin(bounds[0], self._effect), np.fmax(bounds[1], self._effect)])
+
+    def effect_interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The low and the high end of an interval for each node's ``effect``.
+
+        It comes from residuals that are held out in ten folds of whole units, so nine tenths of
+        each sample must have more rows than there are features. It reads the rows again, at the
+        cost of about ten scans, and they must not have changed. It is widened to hold ``effect``.
+        """
+        low, high = self._on_device(*self._interval(probability("level", level)))
+        return low, high
+
     @property
     def overall(self) -> Overall:
         """One ``pvalue`` for whether anything differs, and the mean ``effect``."""
@@ -273,8 +329,11 @@ class ScanResult(Result):
         adjusted = multiple.adjust(self._shifts, "bonferroni")
         return [self._names[j] for j in np.flatnonzero(adjusted <= self.settings["alpha"])]
 
-    def to_frame(self) -> Any:
-        """A pandas frame with one row a node, in the order of ``nodes``. ``rank`` 1 is the top."""
+    def to_frame(self, *, effect: bool = False) -> Any:
+        """A pandas frame with one row a node, in the order of ``nodes``, and any ``effect``.
+
+        ``rank`` 1 has the most evidence.
+        """
         import pandas as pd
 
         frame = pd.DataFrame({"node": self.nodes, **self._columns()})
@@ -283,11 +342,7 @@ class ScanResult(Result):
         if self._shifts is not None:
             frame["mann_whitney_pvalue"] = self._shifts[self._nodes]
             frame["shifted"] = frame["node"].isin(self.shifted)
-        return frame
-
-    def _compared(self) -> str:
-        sides = map("{} ({} rows)".format, self.settings["groups"], self.settings["rows"])
-        return " against ".join(sides)
+        return frame.assign(effect=self._effect) if flag("effect", effect) else frame
 
     def _headline(self) -> str:
         settings, tested = self.settings, int(np.sum(self.status == "ok"))
@@ -302,10 +357,13 @@ class ScanResult(Result):
             f"{len(self.rejected)} of {tested} nodes rewired ({self._title()}{level}){aside}"
         )
 
-    def _shown(self, most: int, k: int = 0, effect: bool = False) -> Shown:
-        """The top of the ranking, with k partners for each rejected node."""
+    def _shown(
+        self, most: int, k: int = 0, effect: bool = False, further: Mapping[str, Host] | None = None
+    ) -> Shown:
+        """The top of the ranking, with k partners a rejected node, and ``further`` columns."""
         columns, hits = self._columns(), len(self.rejected)
-        rows = [i for i in self._ranking()[: min(hits or 3, most)] if self.status[i] == "ok"]
+        order = np.lexsort([-self._effect, ~columns["reject"]]) if self._most else self._ranking()
+        rows = [i for i in order[: min(hits or 3, most)] if self.status[i] == "ok"]
         nodes = [self.nodes[i] for i in rows]
         table = {"node": nodes} | self._printed(rows)
         if self.pvalue is None:
@@ -313,8 +371,9 @@ class ScanResult(Result):
             table["sigma"] = np.where(columns["fallback"][rows], FALLBACK, sigma)
         else:
             table["adjusted"] = map(show_p, columns["pvalue_adjusted"][rows])
-        if effect:
+        if effect or self._most:
             table["effect"] = [f"{x:.3f}" for x in self._effect[rows]]
+        table |= {name: values[rows] for name, values in (further or {}).items()}
         if self._shifts is not None:
             shifted = set(self.shifted)
             table["shifted"] = ["yes" if node in shifted else "no" for node in nodes]

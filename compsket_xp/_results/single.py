@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Host, full_precision
+from .._backend.arrays import Array, Host, full_precision
 from .._fit.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
 from .._fit.local import LocalSketches
 from .._fit.regression import Regression, ResponseSketches
 from .._fit.sketches import Sketches
+from .._infer import coefficients
 from .._infer.evidence import Evidence, stacked
 from .._infer.partners import entry_order
-from .._validate import whole
-from .base import FALLBACK, Result, Shown
+from .._validate import probability, whole
+from .base import FALLBACK, PRINTED, Result, Shown, show_p, text_table
 
 _UNTESTED = {
     EXACT: "is constant or fitted exactly, so only rounding noise is left",
@@ -28,6 +29,8 @@ class TestResult(Result):
     ----------
     statistic, pvalue, log_pvalue, reject
         The p-values are None for the paper's method. The logarithm is the natural one.
+    pvalue_adjusted
+        After any ``correction``. ``reject`` follows it.
     sigma
         As given; else Dicker's estimate (the paper's method) or the pooled residual's.
     threshold, fallback
@@ -48,6 +51,11 @@ class TestResult(Result):
         super().__init__(problem, fitted[0], evidence, shape)
         self._sketches = [(own.fit.factor, own.kept()) for own in fitted]
         self._responses = problem.response_names
+        self.pvalue_adjusted: Array = self._adjusted
+        self._corrected = problem.options.correction != "none" and self.pvalue is not None
+        if self._corrected:
+            self.settings.setdefault("correction", problem.options.correction)
+        self._fit = fitted[0].fit if len(fitted) == 1 and evidence.statistic.ndim == 1 else None
         exact = np.reshape([own.exact for own in fitted], evidence.statistic.shape)
         lost = np.isnan(evidence.statistic) & (evidence.fallback is None or ~evidence.fallback)
         status = np.where(exact, EXACT, np.where(lost, UNTESTABLE, OK))
@@ -81,6 +89,43 @@ class TestResult(Result):
 
         return named(order)
 
+    def differences(self, alpha: float | None = None) -> Any:
+        """A pandas frame of the coefficients that differ, at the family-wise level ``alpha``.
+
+        The family is all features of all responses. ``difference`` is sample 1's coefficient less
+        sample 2's, in the data's units, estimated as if only those that are listed differed. A
+        feature that is no longer significant beside stronger ones is left out. ``statistic`` is its
+        own score. A response can be rejected and have none, if many coefficients differ a little.
+        """
+        import pandas as pd
+
+        if self._fit is None:
+            raise ValueError(
+                "The coefficients are listed for one design at a time, not for a batch."
+            )
+        alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
+        with full_precision(self._like):
+            table = coefficients.table(self._evidence, self._fit, self._sketches[0][1](), alpha)
+        named = zip(("response", "feature"), (self._labels(), self._names), strict=True)
+        return pd.DataFrame(table | {key: [names[i] for i in table[key]] for key, names in named})
+
+    def _changed(self, most: int) -> list[str]:
+        """Lines on the coefficients that differ."""
+        if self._fit is None or not self._evidence.reject.any():
+            return []
+        if not len(frame := self.differences()):
+            return ["No single coefficient stands out by itself."]
+        table = {key: frame[key][:most] for key in ("response", "feature")[not self._shape :]}
+        table |= {
+            key: map("{:.3g}".format, frame[key][:most]) for key in ("difference", "std_error")
+        }
+        table["adjusted"] = map(show_p, frame["pvalue_adjusted"][:most])
+        heading = "Coefficients that differ, as {} less {}:".format(
+            *self.settings.get("groups", ("sample 1", "sample 2"))
+        )
+        more = [f"... and {len(frame) - most} more; see differences()"] * (len(frame) > most)
+        return [heading, *text_table(table, ("response", "feature")).splitlines(), *more]
+
     def _labels(self) -> list[Any]:
         labels: list[Any] = list(np.ndindex(self._shape))
         if self._responses is not None:
@@ -91,7 +136,9 @@ class TestResult(Result):
         """A pandas frame with one row a test."""
         import pandas as pd
 
-        columns = {name: v for name, v in self._columns().items() if name != "pvalue_adjusted"}
+        columns = self._columns()
+        if not self._corrected:
+            del columns["pvalue_adjusted"]
         return pd.DataFrame(
             {"response": self._labels(), **columns, "status": np.ravel(self.status)}
         )
@@ -101,8 +148,16 @@ class TestResult(Result):
         rows = list(range(min(most, len(labels))))
         status = np.where(columns.get("fallback", False), FALLBACK, np.ravel(self.status))
         table = ({"response": labels[:most]} if self._shape else {}) | self._printed(rows)
+        table |= (
+            {"adjusted": map(show_p, columns["pvalue_adjusted"][rows])} if self._corrected else {}
+        )
         table |= {"reject": columns["reject"][rows], "status": status[rows]}
         sizes = " and ".join(map(str, self.settings["rows"]))
         headline = f"{self._title()}: {sizes} rows, {len(self._names)} features"
         more = f"... {columns['reject'].sum()} of {len(labels)} rejected; see to_frame()"
-        return Shown(headline, table, list(table)[:1], ([more] if len(labels) > most else []))
+        return Shown(
+            headline,
+            table,
+            list(table)[:1],
+            [more] * (len(labels) > most) + self._changed(max(most, PRINTED)),
+        )

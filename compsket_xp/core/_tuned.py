@@ -39,3 +39,6 @@ LEVEL_IN_SERIES = 0.15
 # Warnings about shuffles.
 HEAVIER = 1.2  # "unequal tails": the smaller sample's kurtosis over the other's
 FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread each large one
+
+# The search for sources. Its ridge keeps the fit defined at any p / n, and with constraints.
+SOURCES_RIDGE = 0.3

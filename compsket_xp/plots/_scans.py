@@ -1,4 +1,4 @@
-"""Plots of a scan (the ``plot`` extra). Each draws on ``ax``, or on new axes, and returns them."""
+"""Plots of a scan, and of one of its pairs."""
 
 import math
 from collections.abc import Hashable
@@ -7,50 +7,32 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ._backend import arrays
-from ._extras import require
-from ._input import reading, tables
-from ._options import Options, refuse_unknown
-from ._results.scan import ScanResult
-from ._rows import transforms
-from ._validate import whole
+from .._backend import arrays
+from .._extras import require
+from .._input import reading, tables
+from .._options import Options, refuse_unknown
+from .._results.scan import ScanResult
+from .._rows import transforms
+from .._validate import whole
+from ._style import FIRST, GREY, HIT, SECOND, as_text, axes, saying
 
-__all__ = ["along", "network", "pair", "qq", "ranked"]
-
-_FIRST, _SECOND, _HIT, _GREY = "#0072B2", "#D55E00", "#A23B72", "#9AA0A6"
 _MOST_POINTS = 5000  # of a sample: more only hide each other
 _CROWDED = 30  # nodes, from which their names would overlap at full size
-_LONGEST_NAME = 28  # characters: a longer label crowds out the plot
-
-
-def _axes(ax: Any, size: tuple[float, float]) -> Any:
-    if ax is None:
-        ax = require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _text(name: Any) -> str:
-    """A name as it is written: two dollar signs would otherwise make a formula."""
-    text = str(name)
-    return (text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "\u2026").replace(
-        "$", r"\$"
-    )
 
 
 def ranked(scan: ScanResult, *, top: int = 20, ax: Any = None) -> Any:
     """The ``top`` nodes by evidence, with the rewired ones in colour."""
     frame = scan.to_frame().query("status == 'ok'").sort_values("rank").head(whole("top", top))
-    ax = _axes(ax, (6, 1.3 + 0.2 * len(frame)))
+    ax = axes(ax, (6, 1.3 + 0.2 * len(frame)))
     analytic = scan.settings["method"] in ("analytic", "robust")
     values = -frame["log_pvalue"] / np.log(10) if analytic else frame["statistic"]
     place = np.arange(len(frame))
-    for hit, colour, label in ((True, _HIT, "rewired"), (False, _GREY, "not significant")):
+    for hit, colour, label in ((True, HIT, "rewired"), (False, GREY, "not significant")):
         if (own := (frame["reject"] == hit).to_numpy()).any():
             ax.barh(place[own], values[own].fillna(0), color=colour, label=label)
     for row in place[values.isna()]:
         ax.text(0, row, " analytic fallback", va="center", fontsize=8)
-    ax.set_yticks(place, [_text(node) for node in frame["node"]], fontsize=9)
+    ax.set_yticks(place, [as_text(node) for node in frame["node"]], fontsize=9)
     ax.set(ylim=(len(frame) - 0.4, -0.6), title="Top nodes")
     ax.set_xlabel("$-\\log_{10}$ p-value, before correction" if analytic else "statistic")
     ax.legend(loc="lower right", frameon=False)
@@ -62,22 +44,22 @@ def qq(scan: ScanResult, *, ax: Any = None) -> Any:
     if scan.pvalue is None:
         raise ValueError('The paper\'s method has no p-values to plot. Scan with method="auto".')
     frame = scan.to_frame().query("status == 'ok'").sort_values(["log_pvalue", "rank"])
-    ax, n = _axes(ax, (5, 4.5)), len(frame)
+    ax, n = axes(ax, (5, 4.5)), len(frame)
     order = np.arange(1, n + 1)
     low, expected, high = (
         -np.log10(special.betaincinv(order, n + 1 - order, q)) for q in (0.975, 0.5, 0.025)
     )
     ax.fill_between(
-        expected, low, high, color=_GREY, alpha=0.25, linewidth=0, label="if nothing differs"
+        expected, low, high, color=GREY, alpha=0.25, linewidth=0, label="if nothing differs"
     )
-    ax.plot(expected, expected, color=_GREY, linewidth=1)
+    ax.plot(expected, expected, color=GREY, linewidth=1)
     observed, hit = -frame["log_pvalue"].to_numpy() / np.log(10), frame["reject"].to_numpy()
     ax.scatter(expected[~hit], observed[~hit], s=10, color="#444444")
     if hit.any():
-        ax.scatter(expected[hit], observed[hit], s=22, color=_HIT, label="rewired")
+        ax.scatter(expected[hit], observed[hit], s=22, color=HIT, label="rewired")
     if scan.settings["method"] == "permutation":
         least = np.log10(scan.settings["n_permutations"] + 1)
-        ax.axhline(least, color=_GREY, linestyle=":", label="limit of these shuffles")
+        ax.axhline(least, color=GREY, linestyle=":", label="limit of these shuffles")
     ax.set(xlabel="expected $-\\log_{10} p$", ylabel="observed $-\\log_{10} p$", title="QQ plot")
     ax.legend(loc="upper left", frameon=False)
     return ax
@@ -105,7 +87,7 @@ def _layout(graph: Any) -> dict[Any, Any]:
 def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> Any:
     """The ``top`` rewired nodes, their pairs that differ, and each one's first ``k`` partners."""
     nx, line = require("networkx", "plot"), require("matplotlib.lines", "plot").Line2D
-    ax = _axes(ax, (7, 5.5))
+    ax = axes(ax, (7, 5.5))
     ax.set_axis_off()
     hits = [scan.nodes[i] for i in scan._ranking()[: min(len(scan.rejected), whole("top", top))]]
     more = (
@@ -115,8 +97,7 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
     )
     ax.set_title("Differential network" + more)
     if not hits:
-        ax.text(0.5, 0.5, "No node is rewired.", ha="center", transform=ax.transAxes)
-        return ax
+        return saying(ax, "No node is rewired.")
     graph, number = nx.Graph(), {node: i for i, node in enumerate(hits)}
     graph.add_nodes_from(number.values())
     links = [(a, b, 0) for a, partners in scan.partners(k, nodes=hits).items() for b in partners]
@@ -126,7 +107,7 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
         graph.add_edge(*(number.setdefault(end, len(number)) for end in (a, b)), sign=sign)
     keys_by_kind = {
         None: [
-            f"{words} {_text(g)}"
+            f"{words} {as_text(g)}"
             for words, g in zip(
                 ("coefficient higher in", "higher in"), scan.settings["groups"], strict=False
             )
@@ -136,21 +117,21 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
     }
     first, second = keys_by_kind[scan.settings.get("by_kind")]
     styles: dict[int, dict[str, Any]] = {
-        1: {"color": _FIRST, "linewidth": 2.5, "label": first},
-        -1: {"color": _SECOND, "linewidth": 2.5, "label": second},
-        0: {"color": _GREY, "linestyle": ":", "label": "Lasso partner only"},
+        1: {"color": FIRST, "linewidth": 2.5, "label": first},
+        -1: {"color": SECOND, "linewidth": 2.5, "label": second},
+        0: {"color": GREY, "linestyle": ":", "label": "Lasso partner only"},
     }
     places, rewired = _layout(graph), set(scan.rejected)
     for a, b, sign in graph.edges(data="sign"):
         ax.plot(*np.transpose([places[a], places[b]]), **styles[sign])
     size = 9 if len(number) < _CROWDED else 6.5
     for name, i in number.items():
-        face, ink = (_HIT, "white") if name in rewired else ("white", "#222222")
-        box = {"boxstyle": "round,pad=0.25", "fc": face, "ec": _GREY, "linewidth": 0.5}
-        ax.text(*places[i], _text(name), color=ink, bbox=box, ha="center", va="center", size=size)
+        face, ink = (HIT, "white") if name in rewired else ("white", "#222222")
+        box = {"boxstyle": "round,pad=0.25", "fc": face, "ec": GREY, "linewidth": 0.5}
+        ax.text(*places[i], as_text(name), color=ink, bbox=box, ha="center", va="center", size=size)
     ax.margins(0.08)
     keys = [line([], [], **style) for style in styles.values()]
-    keys.append(line([], [], color=_HIT, marker="s", linestyle="", label="rewired node"))
+    keys.append(line([], [], color=HIT, marker="s", linestyle="", label="rewired node"))
     ax.legend(
         handles=keys,
         loc="upper center",
@@ -185,7 +166,7 @@ def along(
     refuse_unknown(of_scan, [*vars(Options())])
     data = reading.read((X, None), Options.parse({"by": by} | of_scan, scan=True))
     assert data.design.modifier is not None
-    ax, slopes, errors = _axes(ax, (5.5, 4)), [], []
+    ax, slopes, errors = axes(ax, (5.5, 4)), [], []
     for x, y in (
         pair - pair.mean(axis=1, keepdims=True) for pair in _two_columns(data, partner, node)
     ):
@@ -194,12 +175,14 @@ def along(
         errors.append(special.ndtri(0.975) * np.linalg.norm(x * (y - slopes[-1] * x)) / squares)
     values = data.design.modifier.values
     places = np.arange(len(slopes)) if values is None else [np.median(own) for own in values]
-    ax.axhline(0, color=_GREY, linewidth=1)
-    ax.errorbar(places, slopes, errors, fmt="o" if values is None else "o-", color=_FIRST)
+    ax.axhline(0, color=GREY, linewidth=1)
+    ax.errorbar(places, slopes, errors, fmt="o" if values is None else "o-", color=FIRST)
     if values is None:
-        ax.set_xticks(places, list(map(_text, data.design.labels)), rotation=30, ha="right")
-    across, up = (_text(data.names[j]) for j in tables.positions([partner, node], data.names))
-    ax.set(xlabel=_text(data.design.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}")
+        ax.set_xticks(places, list(map(as_text, data.design.labels)), rotation=30, ha="right")
+    across, up = (as_text(data.names[j]) for j in tables.positions([partner, node], data.names))
+    ax.set(
+        xlabel=as_text(data.design.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}"
+    )
     ax.set_title("One pair along the modifier")
     return ax
 
@@ -228,15 +211,15 @@ def pair(
     """
     refuse_unknown(of_scan, [*vars(Options())])
     data = reading.read((X1, X2), Options.parse(locals() | of_scan, scan=True))
-    ax = _axes(ax, (5, 4.5))
+    ax = axes(ax, (5, 4.5))
     each = zip(_two_columns(data, partner, node), labels or data.design.labels, strict=True)
-    for ((x, y), label), colour in zip(each, (_FIRST, _SECOND), strict=True):
+    for ((x, y), label), colour in zip(each, (FIRST, SECOND), strict=True):
         slope = np.cov(x, y)[0, 1] / x.var(ddof=1) if np.ptp(x) else np.nan
         ends, every = np.array([x.min(), x.max()]), slice(None, None, -(-len(x) // _MOST_POINTS))
         ax.scatter(x[every], y[every], s=9, color=colour, alpha=0.4, linewidths=0)
-        key = f" {_text(label)}: slope {slope:.2g}"
+        key = f" {as_text(label)}: slope {slope:.2g}"
         ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=colour, label=key)
-    across, up = (_text(data.names[j]) for j in tables.positions([partner, node], data.names))
+    across, up = (as_text(data.names[j]) for j in tables.positions([partner, node], data.names))
     ax.set(xlabel=across, ylabel=up)
     ax.set_title("One pair in both samples")
     ax.legend(framealpha=0.8, edgecolor="none")

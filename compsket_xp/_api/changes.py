@@ -1,0 +1,88 @@
+"""The search for changes along ordered rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._backend.arrays import full_precision
+from .._fit.scan import Scan
+from .._infer import changes
+from .._input import one_series
+from .._notes import emit
+from .._options import Options, public
+from .._results.changes import ChangeResult
+
+
+def scan(X: Any, y: Any, given: Mapping[str, Any]) -> ChangeResult:
+    data = one_series.read(X, y, Options.parse({**given, "change_scan": True}, scan=True))
+    with full_precision(data.like):
+        problem = Scan.of(data).on_device()
+    with full_precision(problem.like):
+        return ChangeResult(changes.outcome(problem))
+
+
+@public
+def change_scan(
+    X: Any,
+    y: Any = None,
+    time: Any = None,
+    *,
+    alpha: float = 0.05,
+    nodes: Any = None,
+    log_normalize: bool = False,
+    min_variance: float | None = None,
+    top: int | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+) -> ChangeResult:
+    """Find whether, where and at which nodes the wiring changed along ordered rows.
+
+    It finds several changes, each with an interval. The rows may be a series: it compares their
+    innovations, so a step in level or in the scale of all features is no change. It needs more rows
+    than features, and at least 64. Nothing is drawn at random.
+
+    Parameters
+    ----------
+    X
+        Rows by features, in order, in any form that ``nodewise_scan`` takes but ``Moments``.
+    y
+        A response for each row, or a column's name. Only its regression on X is then examined.
+    time
+        A number or a date for each row, or a column's name. The rows are put in that order, and the
+        changes are given in these times too. By default it is the index, if that holds dates.
+    alpha, nodes, log_normalize, min_variance, top, layer, use_raw, gene_symbols
+        As in ``nodewise_scan``.
+    dtype, memory_limit, backend, device
+        As in ``nodewise_scan``.
+
+    Returns
+    -------
+    ChangeResult
+        With one ``pvalue``, and ``to_frame()`` for the changes.
+
+    Raises
+    ------
+    ValueError, TypeError, MemoryError
+        As ``nodewise_scan`` does.
+
+    References
+    ----------
+    Gao, F. and Wang, T. Sparse change detection in high-dimensional linear regression.
+    arXiv:2208.06326. This takes its sketch for the place of a change.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).standard_normal((600, 10))
+    >>> X[400:, 0] += 1.5 * X[400:, 1]
+    >>> (change,) = change_scan(X).to_frame().itertuples()
+    >>> change.low <= 400 <= change.high, sorted(change.nodes)
+    (True, [0, 1])
+    """
+    result = scan(X, y, locals())
+    emit(result.warnings)
+    return result

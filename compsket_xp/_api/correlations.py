@@ -1,0 +1,115 @@
+"""The scan of plain correlations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._backend.arrays import full_precision
+from .._infer import correlations
+from .._notes import Note, emit
+from .._options import Options, public
+from .._results.correlations import CorrelationResult
+from . import route
+
+_SERIES = (
+    "neighbouring rows are alike, or large ones come in runs, as in a series. This scan takes them "
+    "to be independent.",
+    "Name long stretches of time in {subjects=}.",
+    "If the order means nothing, pass {serial=False}.",
+)
+_COPIES = (
+    "some rows repeat others, and this scan takes them to be independent.",
+    "Drop the copies.",
+)
+
+
+def scan(X1: Any, X2: Any, given: Mapping[str, Any]) -> CorrelationResult:
+    options = Options.parse({**given, "correlation_scan": True, "transform": "rank"}, scan=True)
+    problem = route.scan(X1, X2, options)
+    with full_precision(problem.like):
+        notes = list(problem.notes)
+        seen = route.examined(problem, notes)
+        scored = correlations.Scored.of(problem)
+        tested = correlations.tested(scored, scored.problem.nodes_in_play()[1])
+        if (tested.pvalue_adjusted <= options.alpha).any():
+            notes += [Note(*_SERIES, false_hits=True)] * (seen.serial or route.has_bursts(problem))
+            notes += [Note(*_COPIES, false_hits=True)] * (seen.copies is not None)
+        return CorrelationResult(scored, tested, notes)
+
+
+@public
+def correlation_scan(
+    X1: Any,
+    X2: Any = None,
+    *,
+    alpha: float = 0.05,
+    correction: str | None = "holm",
+    nodes: Any = None,
+    covariates: Any = None,
+    subjects: Any = None,
+    strata: Any = None,
+    n_permutations: int = 199,
+    rng: Any = None,
+    serial: bool | None = None,
+    groupby: Any = None,
+    groups: Any = None,
+    reference: Any = None,
+    log_normalize: bool = False,
+    match_depth: bool = False,
+    min_variance: float | None = None,
+    top: int | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    dtype: Any = None,
+    memory_limit: int | str | None = None,
+    backend: str | None = None,
+    device: Any = None,
+) -> CorrelationResult:
+    """Test, for every feature, whether its plain correlations with the others differ.
+
+    This is another question than that of ``nodewise_scan``, which holds the other features fixed.
+    It names far more nodes where the rows are few and the differences many, as in bulk expression
+    data, but it cannot tell a changed link from its echoes. It takes any number of features. Each
+    column is replaced by its normal scores within each sample, or within each subject.
+
+    Parameters
+    ----------
+    X1, X2
+        As in ``nodewise_scan``, but not ``Moments``. Rows on disk or in Dask are loaded.
+    serial
+        None warns if the rows look like a series, and False does not look.
+    subjects, strata, n_permutations, rng
+        As in ``nodewise_scan``. Without subjects, nothing is drawn at random.
+    alpha, correction, nodes, covariates, groupby, groups, reference
+        As in ``nodewise_scan``.
+    log_normalize, match_depth, min_variance, top, layer, use_raw, gene_symbols
+        As in ``nodewise_scan``.
+    dtype, memory_limit, backend, device
+        As in ``nodewise_scan``.
+
+    Returns
+    -------
+    CorrelationResult
+        With one entry a node, ``edges()`` for the pairs that differ, and ``pairs()`` for all.
+
+    Raises
+    ------
+    ValueError, TypeError, MemoryError
+        As ``nodewise_scan`` does. Each sample needs five rows.
+
+    References
+    ----------
+    Lugannani, R. and Rice, S. (1980). Saddle point approximation for the distribution of the sum of
+    independent random variables. Advances in Applied Probability 12, 475-490.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X1, X2 = np.random.default_rng(0).standard_normal((2, 100, 300))
+    >>> X2[:, :20] += X2[:, 20:21]
+    >>> correlation_scan(X1, X2).rejected == list(range(21))
+    True
+    """
+    result = scan(X1, X2, locals())
+    emit(result.warnings)
+    return result

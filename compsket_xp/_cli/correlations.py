@@ -1,0 +1,24 @@
+"""``compsket-xp correlations``."""
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+from .._api import correlations
+from .._results.base import Printed
+from . import question
+from .samples import Loaded
+
+
+def run(args: Namespace) -> None:
+    def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
+        first, second = loaded.tables()
+        result = correlations.scan(first, second, given)
+        edges = partial(result.edges, correction=args.edges_correction)
+        return result, {
+            args.out: ("correlations", result.to_frame),
+            args.edges: ("correlation edges", edges),
+            args.pairs: ("correlation edges", result.pairs),
+        }
+
+    question.run(args, {"--out": args.out, "--edges": args.edges, "--pairs": args.pairs}, ask)

@@ -1,0 +1,48 @@
+"""What the commands ``correlations``, ``sources`` and ``changes`` have in common."""
+
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from .._io import write
+from .._results.base import Printed
+from . import session
+from .messages import say
+from .samples import Loaded
+
+Tables = Mapping[Path | None, tuple[str, Callable[[], Any]]]  # each file's kind, and its frame
+
+
+def write_all(now: session.Session, tables: Tables, about: Mapping[str, Any]) -> None:
+    writers = {
+        path: write.table(frame(), path.suffix, write.about(kind, **about))
+        for path, (kind, frame) in tables.items()
+        if path is not None
+    }
+    write.all_or_none(writers)
+    for path in writers:
+        now.step(f"wrote {path}")
+
+
+def run(
+    args: Namespace,
+    outputs: Mapping[str, Path | None],
+    ask: Callable[[Loaded, dict[str, Any]], tuple[Printed, Tables]],
+) -> None:
+    """Read the files, ``ask`` the question with the options, and print and write the answer."""
+    write.check(
+        {flag: (path, write.TABLES) for flag, path in outputs.items()}, session.inputs(args)
+    )
+    given = session.library_options(args)
+    with session.start(args) as now:
+        loaded = now.load()
+        result, tables = ask(loaded, loaded.named(given) | now.place)
+        if len(loaded.labels) == 2:
+            result.settings["groups"] = list(loaded.labels)
+        result.settings.update(backend=str(now.target), files=[path.name for path in args.files])
+        for warning in result.warnings:
+            say("warning", warning)
+        print(result._text(result._shown(args.show)))
+        about = {"settings": result.settings, "notes": loaded.notes, "warnings": result.warnings}
+        write_all(now, tables, about)

@@ -1,0 +1,175 @@
+"""Whether, and between which segments, the wiring changed along ordered rows.
+
+The rows become their innovations, on one scale in every segment, so that a step in level or scale
+is no change. Each contrast sets the slopes in some segments before a cut against those in as many
+after it. Hunter's bound corrects for the contrasts, and Bonferroni's for the pairs.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Host
+from .._fit.columns import OK, set_aside_note
+from .._fit.scan import NodeSketches, Scan
+from .._input.checks import TooFewRows
+from .._rows import innovations, matrices
+from .._rows.sample import Sample
+from ..core import _changes
+from . import change_place, held
+
+PURPOSE = "The search for changes"
+SEGMENTS = 32
+_WIDTHS = 4, 6, 8, 12, 16, 32  # segments on each side of a cut: the narrow tell near changes apart
+_FEWEST_ROWS = 2 * SEGMENTS
+_ROW_COPIES, _MATRICES = 8, 5  # that are alive at once
+_BLOCK = 2**19  # scores at once; about ten arrays of that size are alive
+_LEAST_TYPICAL = 0.1  # of the mean: the median can be 0 where most features are sparse
+_BEYOND_ANY = 40  # a score whose tail is below any level
+_LOCATING = 8  # of a change's strongest nodes, which give its place
+
+
+class Contrasts(NamedTuple):
+    spans: Host  # (contrasts, 3): the first segment, that after the cut, and that after the last
+    sides: tuple[Host, Host]  # (contrasts, segments)
+    slopes: Host  # of Owen's T, for the links of the tree of the most alike contrasts
+
+    def tail(self, score: Host) -> Host:
+        """Hunter's (1976) bound on the chance that any contrast's |t| is above this."""
+        joint = special.owens_t(np.asarray(score)[..., None], self.slopes).sum(axis=-1)
+        return np.asarray(2 * special.ndtr(-score) + 4 * joint)
+
+
+@functools.cache
+def contrasts() -> Contrasts:
+    from scipy.sparse.csgraph import minimum_spanning_tree
+
+    cuts, segment = range(1, SEGMENTS), np.arange(SEGMENTS)
+    spans = np.array(
+        sorted({(max(b - h, 0), b, min(b + h, SEGMENTS)) for h in _WIDTHS for b in cuts})
+    )
+    start, cut, end = spans.T[:, :, None]
+    before, after = (start <= segment) & (segment < cut), (cut <= segment) & (segment < end)
+    weights = before / (cut - start) - after / (end - cut)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    angles = np.arccos(np.minimum(np.abs(weights @ weights.T), 1))
+    tree = minimum_spanning_tree(np.triu(angles, 1))
+    return Contrasts(spans, (1.0 * before, 1.0 * after), np.tan(tree.data / 2))
+
+
+class Change(NamedTuple):
+    row: int  # the number of rows before it
+    low: int
+    high: int
+    pvalue: float
+    nodes: Host  # the columns whose wiring changed there, strongest first
+
+
+class Outcome(NamedTuple):
+    problem: Scan
+    pvalue: float
+    changes: list[Change]
+    cuts: Host  # the rows before each cut between segments
+    largest: Host  # |t| at each
+    critical: float
+
+
+def _on_one_scale(rows: Array, ends: Host) -> Array:
+    """Each segment, divided by the root of its typical feature's mean square."""
+    xp, sizes = arrays.namespace(rows), np.diff(ends)
+    each = [linalg.column_squares(rows[cut, :]) for cut in linalg.runs(sizes)]
+    squares = arrays.fetch(xp.stack(each))[0]
+    squares = linalg.ratio(squares, squares.sum(axis=0)) / sizes[:, None]
+    typical = np.fmax(np.median(squares, axis=1), _LEAST_TYPICAL * squares.mean(axis=1))
+    scales = linalg.inverse_lengths(typical * rows.shape[0])
+    return rows * arrays.to_device(np.repeat(scales, sizes)[:, None], rows)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The scaled features X, the nodes' unit residuals R, and the features' sums by segment."""
+
+    X: Array
+    R: Array
+    nodes: Host
+    places: Array
+    x: _changes.Segments
+    squares: Array
+
+    @classmethod
+    def of(cls, X: Array, R: Array, nodes: Host, ends: Host) -> "_Sums":
+        places = ends[:-1, None] + np.arange(np.diff(ends).max())
+        sent = arrays.indices(np.where(places < ends[1:, None], places, ends[-1]), X)
+        x = _changes.segments(X, sent)
+        return cls(X, R, nodes, sent, x, x.rows * x.rows)
+
+    def scores(self, tests: Host, chosen: Host | slice) -> Iterator[Array]:
+        """The (contrasts, tests, p) scores of the ``chosen`` contrasts, a few tests at a time."""
+        sides = [arrays.to_device(own[chosen], self.X) for own in contrasts().sides]
+        of_x, height = _changes.of_sides(self.x, sides), max(sides[0].shape[0], SEGMENTS)
+        size = max(linalg.block_numbers(self.X, _BLOCK) // (height * self.X.shape[1]), 1)
+        both = np.stack([tests, self.nodes[tests]]).astype(arrays.index_dtype(self.X))
+        keys = [(own, cut) for cut in linalg.pieces(len(tests), size) for own in (0, 1)]
+        index = arrays.send_parts(both, keys, self.X)
+        for some, nodes in zip(index[::2], index[1::2], strict=True):
+            r = _changes.segments(linalg.columns(self.R, some), self.places)
+            yield _changes.scores(self.x, self.squares, of_x, r, nodes, sides)
+
+
+def _distinct(best: Host, critical: float) -> list[int]:
+    """The strongest contrast; then the strongest of those that do not touch its cut; and so on."""
+    spans, free, picked = contrasts().spans, best > critical, []
+    while free.any():
+        picked.append(int(np.argmax(best * free)))
+        cut = spans[picked[-1], 1]
+        free &= (cut < spans[:, 0]) | (spans[:, 2] < cut)
+    return sorted(picked, key=lambda contrast: spans[contrast, 1])
+
+
+def _fitted(problem: Scan, ends: Host) -> tuple[Scan, Array, Array, Array, Host]:
+    """The problem with each column's status; X, R and U; and the columns of R's nodes."""
+    (given,) = problem.samples
+    rows = given.adjusted(problem.work_dtype).whole()
+    rows = innovations.filtered(rows, innovations.common_filter(rows).tolist())
+    samples = [Sample.of(_on_one_scale(rows, ends), eps=given.spacing)]
+    fit = problem.factorise(samples)
+    problem = replace(problem, status=problem.status_with(fit.columns.status))
+    in_play, nodes = problem.nodes_in_play()
+    if not len(nodes := nodes[fit.columns.status[nodes] == OK]):
+        notes = set_aside_note(problem.status, problem.names)
+        raise ValueError(f"Nothing that was asked for can be tested. {notes[0]}")
+    ((X, R),) = NodeSketches(fit, samples, True, None, in_play, nodes).rows().whole()
+    return problem, X, R, arrays.namespace(X).astype(fit.factor.U, X.dtype), nodes
+
+
+def outcome(problem: Scan) -> Outcome:
+    from scipy.optimize import brentq
+
+    if (n := problem.counts[0]) < _FEWEST_ROWS:
+        raise TooFewRows(f"Too few rows: {PURPOSE.lower()} needs {_FEWEST_ROWS}, not {n}.")
+    held.require_room(problem, _ROW_COPIES, _MATRICES, PURPOSE)
+    ends, spans = np.arange(SEGMENTS + 1) * n // SEGMENTS, contrasts().spans
+    problem, X, R, U, nodes = _fitted(problem, ends)
+    xp, sums = arrays.namespace(X), _Sums.of(X, R, nodes, ends)
+    each = map(linalg.largest_magnitude, sums.scores(np.arange(len(nodes)), slice(None)))
+    top = arrays.fetch(xp.concat(list(each), axis=1))[0]  # (contrasts, tests)
+    best, features = top.max(axis=1), int(np.sum(problem.status[problem.columns] == OK))
+
+    def pvalue(score: float) -> float:
+        return float(len(nodes) * (features - 1) * contrasts().tail(np.array(score)))
+
+    critical = brentq(lambda score: pvalue(score) - problem.options.alpha, 0, _BEYOND_ANY)
+    picked, changes = _distinct(best, critical), list[Change]()
+    for contrast, end in zip(picked, [*ends[spans[picked[1:], 1]], n], strict=False):
+        tests = np.argsort(-top[contrast])[: np.sum(top[contrast] > critical)]
+        t = xp.concat(list(sums.scores(tests[:_LOCATING], np.array([contrast]))), axis=1)[0, ...]
+        between = slice(changes[-1].row if changes else 0, int(end))
+        place = change_place.located(X, matrices.take(R, tests[:_LOCATING], -1), U, t, between)
+        changes.append(Change(*place, pvalue(best[contrast]), nodes[tests]))
+    largest = np.array([best[spans[:, 1] == cut].max() for cut in range(1, SEGMENTS)])
+    return Outcome(problem, min(pvalue(best.max()), 1), changes, ends[1:-1], largest, critical)

@@ -1,0 +1,58 @@
+"""Tests of single pairs' correlations: Welch's t on Fisher's z, of the rows or of the subjects."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Host
+from .._input.design import Units
+from ..core import _correlations
+from .correlations import Scored
+
+COLUMNS = "node partner correlation_1 correlation_2 statistic pvalue".split()
+_SCREEN = 0.999  # pairs are screened on the device a little below the bar, in case of rounding
+
+
+def _of_rows(scored: Scored, nodes: Array) -> list[Array]:
+    """Each (nodes, features): both correlations, t, and its degrees of freedom."""
+    xp, dof = arrays.namespace(nodes), scored.dof
+    (r1, v1), (r2, v2) = (_correlations.fisher(Z, nodes, dof[i]) for i, Z in enumerate(scored.rows))
+    return [r1, r2, *_correlations.welch(xp.atanh(r1) - xp.atanh(r2), [v1, v2], dof)]
+
+
+def _of_subjects(parts: list[Array], subjects: Units, nodes: Array) -> list[Array]:
+    """The same from the scatter of the subjects' own z, whose means give the correlations."""
+    xp = arrays.namespace(nodes)
+    z = xp.atanh(_correlations.of_subjects(parts, nodes))
+    first, second = (z[cut, ...] for cut in linalg.runs(subjects.counts))
+    means = [xp.mean(x, axis=0) for x in (first, second)]
+    scattered = (first - second, 0 * first) if subjects.paired else (first, second)
+    variances = [xp.var(x, axis=0, correction=1) / x.shape[0] for x in scattered]
+    dof = arrays.to_device(np.subtract(subjects.counts, 1.0), z)
+    return [*map(xp.tanh, means), *_correlations.welch(means[0] - means[1], variances, dof)]
+
+
+def tested(scored: Scored, nodes: Host, alpha: float) -> dict[str, Host]:
+    """Each pair that has an end among the ``nodes`` and a p-value of at most ``alpha``, once."""
+    xp, width, found = arrays.namespace(scored.dof), scored.rows[0].shape[1], [np.empty((6, 0))]
+    test: Callable[[Array], list[Array]] = partial(_of_rows, scored)
+    if (subjects := scored.problem.design.subjects) is not None:
+        test = partial(_of_subjects, scored.of_subjects(subjects), subjects)
+    least = -_SCREEN * special.ndtri(alpha / 2)  # Student's tail is above the normal one
+    is_node = np.isin(np.arange(width), nodes)
+    for some, index in scored.blocks(
+        nodes, width * (1 if subjects is None else len(subjects.codes))
+    ):
+        flat = [xp.reshape(x, (-1,)) for x in test(index)]
+        (at,) = xp.nonzero(xp.abs(flat[2]) >= least)
+        r1, r2, t, dof = arrays.fetch(*(xp.take(x, at) for x in flat))
+        row, partner = np.divmod(arrays.to_host(at), width)
+        pvalue = np.where(t == 0, 1, 2 * special.stdtr(dof, -np.abs(t)))
+        kept = (pvalue <= alpha) & (~is_node[partner] | (partner > some[row]))
+        found.append(np.stack([some[row], partner, r1, r2, t, pvalue])[:, kept])
+    table = np.concatenate(found, axis=1)
+    table = table[:, np.lexsort([-np.abs(table[4]), table[5]])]
+    return dict(zip(COLUMNS, [*table[:2].astype(int), *table[2:]], strict=True))

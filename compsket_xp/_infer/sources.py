@@ -1,0 +1,166 @@
+"""The sources of a difference: nodes are taken out, one at a time, until the rest agrees."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array
+from .._fit.exact import LARGE
+from .._fit.scan import Scan
+from ..core import _sources
+from . import held, permutation
+
+PURPOSE = "The search for sources"
+MOST = 20  # sources: a difference that takes more is diffuse
+_ROW_COPIES, _MATRICES = 14, 14  # that are alive at once
+_FEWEST_FREE = 8  # of a sample: one row for each turn
+_TURNS = 8  # with more, the dense score gains little, and each takes a pass over a p x p matrix
+_CLIP, _CLIPPINGS = 4, 3  # standard deviations; or one outlier would mark its sample's every row
+_LEAST_SHARE = 0.01  # of the size: a node that could take less is no source, however significant
+_CLEAR = 5  # standard deviations of the size, from which shares of it mean something
+_LEFT, _LEFT_SHARE = 3, 0.1  # what remains counts from so many of those, and this share of the size
+_MOST_UNITS = 1024  # whose pairs give that standard deviation
+
+
+class Suspect(NamedTuple):
+    gain: float  # what it takes from the size
+    pvalue: float  # corrected for all nodes
+    partner: int  # of its strongest link
+
+
+class Source(NamedTuple):
+    column: int
+    share: float
+    pvalue: float
+    alternative: int | None  # a column that would do as well in its place
+
+
+class Outcome(NamedTuple):
+    problem: Scan
+    sources: list[Source]
+    diffuse: bool
+    tried: int  # nodes that were taken out
+
+
+def _on_one_scale(rows: Sequence[Array]) -> Array:
+    """Both samples, clipped, with columns of pooled variance 1. One number scales sample 2."""
+    xp, counts = arrays.namespace(rows[0]), [x.shape[0] for x in rows]
+    first, second = arrays.fetch(*(linalg.column_squares(x) / x.shape[0] for x in rows))
+    parts = [rows[0], rows[1] * float(np.sqrt(np.median(first / second)))]
+
+    def standardised(parts: list[Array]) -> list[Array]:
+        scale = linalg.inverse_lengths(
+            linalg.total(map(linalg.column_squares, parts)) / sum(counts)
+        )
+        return [x * scale for x in parts]
+
+    for _ in range(_CLIPPINGS):
+        parts = [xp.clip(x, -_CLIP, _CLIP) for x in standardised(parts)]
+        parts = [x - xp.mean(x, axis=0) for x in parts]
+    Z = xp.concat(standardised(parts))
+    return xp.astype(Z, xp.float32) if Z.shape[0] * Z.shape[1] ** 2 >= LARGE else Z
+
+
+class _Search:
+    """What is known of the difference once some columns are ``out``."""
+
+    def __init__(self, problem: Scan, Z: Array) -> None:
+        options, (n1, n2) = problem.options, problem.counts
+        self.first, self.alpha = n1, options.alpha
+        self.drops, self.paired = options.how == "drop", bool(options.paired)
+        self.s = arrays.to_device(np.repeat([1 / n1, -1 / n2], [n1, n2]), Z)
+        turn = np.concatenate([np.arange(n1), np.arange(n2)]) % _TURNS
+        self.turns = [arrays.indices(np.flatnonzero(turn == i), Z) for i in range(_TURNS)]
+        self.back = arrays.indices(np.argsort(np.argsort(turn, kind="stable")), Z)
+        count = n1 if self.paired else n1 + n2
+        self.some = arrays.indices(np.linspace(0, count - 1, min(count, _MOST_UNITS)).round(), Z)
+        units = permutation.resampler(problem, options.rng, options.n_permutations)
+        first = np.vstack([units.own, units.labellings(0, units.total)])[:, :count] == 0
+        spread = (first - n1 / count) * count / np.sqrt(n1 * n2)
+        self.labels = arrays.to_device(2.0 * first - 1 if self.paired else spread, Z)
+        self.whole = self._fitted(Z, arrays.namespace(Z).ones_like(Z[0, :]))
+        self.size, self.sd = self.size_without([])
+        self._known: dict[frozenset[int], dict[int, Suspect]] = {}
+
+    def _fitted(self, Z: Array, kept: Array) -> _sources.Fit:
+        return _sources.fitted(Z, kept, first=self.first, drops=self.drops)
+
+    def _fit(self, out: Sequence[int]) -> _sources.Fit:
+        columns, (Z, *_, kept) = [arrays.indices([j], self.s) for j in out], self.whole
+        if self.drops or not out:
+            return reduce(_sources.dropped, columns, self.whole)
+        for column in columns:
+            kept = _sources.without_column(kept, column)
+            Z = _sources.adjusted(Z, column, first=self.first) * kept
+        return self._fitted(Z, kept)
+
+    def size_without(self, out: Sequence[int]) -> list[float]:
+        """The size of the difference that is left, and its standard deviation under the null."""
+        found = _sources.size(
+            self._fit(out), self.s, self.some, drops=self.drops, paired=self.paired
+        )
+        return list(arrays.fetch(found)[0].tolist())
+
+    def suspects(self, out: Sequence[int]) -> dict[int, Suspect]:
+        """The columns that are significant, and could take a share of the size that counts."""
+        if (key := frozenset(out)) in self._known:
+            return self._known[key]
+        fit, left = self._fit(out), self.whole.Z.shape[1] - len(out)
+        given = fit, self.s, self.turns, self.back, self.labels
+        score, maxima, link, partner, (raw, net) = arrays.fetch(
+            *_sources.evidence(*given, first=self.first, paired=self.paired),
+            _sources.gains(fit, self.s, drops=self.drops, paired=self.paired),
+        )
+        by_scores = np.mean(maxima[:, None] >= score, axis=0)
+        by_links = 2 * special.ndtr(-link) * left * (left - 1)
+        pvalue = 2 * np.minimum(by_scores, by_links)
+        hits = np.flatnonzero((pvalue <= self.alpha) & (raw > _LEAST_SHARE * max(self.size, 0)))
+        self._known[key] = {j: Suspect(net[j], pvalue[j], int(partner[j])) for j in hits.tolist()}
+        return self._known[key]
+
+
+def _without(out: Sequence[int], column: int) -> list[int]:
+    return [j for j in out if j != column]
+
+
+def _taken_out(search: _Search, most: int) -> list[int]:
+    """Take out the suspect of the largest gain while there is one. Then put each back, to see
+    whether it is still a suspect, and go through both steps once more."""
+    out: list[int] = []
+    for _ in range(2):
+        while (suspects := search.suspects(out)) and len(out) < most:
+            out.append(max(suspects, key=suspects.__getitem__))
+        for column in [] if suspects else list(out):
+            if column not in search.suspects(_without(out, column)):
+                out.remove(column)
+    return out
+
+
+def _source(search: _Search, out: Sequence[int], column: int, gain: float) -> Source:
+    """A changed link has two ends, and taking out either may do."""
+    others = _without(out, column)
+    own, share = search.suspects(others).get(column), gain / search.size
+    share = share if search.size > _CLEAR * search.sd else np.nan
+    if own is None:  # it was needed only beside a column that has since been put back
+        return Source(column, share, np.nan, None)
+    either = own.partner in search.suspects(others) and not search.suspects([*others, own.partner])
+    return Source(column, share, own.pvalue, own.partner if either else None)
+
+
+def outcome(problem: Scan) -> Outcome:
+    held.require_room(problem, _ROW_COPIES, _MATRICES, PURPOSE)
+    problem, rows, _ = held.held(problem, _FEWEST_FREE, PURPOSE.lower())
+    search = _Search(problem, _on_one_scale(rows))
+    del rows
+    out = _taken_out(search, min(len(problem.columns) // 2, MOST))
+    left, sd = search.size_without(out) if out else (search.size, search.sd)
+    much_is_left = left > max(_LEFT * sd, _LEFT_SHARE * search.size)
+    if much_is_left or search.suspects(out):
+        return Outcome(problem, [], True, len(out))
+    sizes = [search.size, *(search.size_without(out[:i])[0] for i in range(1, len(out))), left]
+    sources = [_source(search, out, *own) for own in zip(out, -np.diff(sizes), strict=False)]
+    return Outcome(problem, sources, False, len(out))

@@ -1,0 +1,93 @@
+"""Reading one table of ordered rows, with any times and any response."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import _choices
+from .._backend import arrays
+from .._backend.arrays import Array
+from .._notes import Note
+from .._options import Options
+from .._rows import matrices
+from .._rows.sample import Sample
+from . import groups, reading, series, tables
+from .design import Design
+from .moments import Moments
+from .reading import Input
+from .tables import Table
+
+_RESPONSE = "y"  # the name of one that came as a vector
+
+
+def _times(whole: Table, time: Any) -> Any:
+    """Each row's time, as a pandas index; None if there are none."""
+    import pandas as pd
+
+    if time is None:
+        found = whole.index if series.times_of(whole.index) is not None else None
+    else:
+        found = pd.Index(groups.column(whole, time, "time"))
+    if found is None:
+        return None
+    if not (pd.api.types.is_numeric_dtype(found) or series.times_of(found) is not None):
+        raise TypeError("time must hold numbers or dates. Convert text with pandas.to_datetime.")
+    if found.hasnans:
+        raise ValueError(f"{found.isna().sum()} row(s) have no time. Fill them in, or drop them.")
+    return found
+
+
+def _beside(block: Any, response: Array) -> Array:
+    block = matrices.dense(block)
+    if arrays.place(block) != arrays.place(response):
+        response = arrays.to_device(arrays.to_host(response), block)
+    return arrays.side_by_side(block, arrays.namespace(block).astype(response, block.dtype))
+
+
+def _with_response(whole: Table, y: Any, options: Options) -> tuple[Table, Any]:
+    """The table, with the response among its features; and the name that it has there."""
+    if options.nodes is not None:
+        raise ValueError(Note("Give a response or {nodes=}, not both."))
+    if groups.is_name(y) and y in whole.features:
+        return whole, y
+    if options.log_normalize:
+        raise ValueError(Note("{log_normalize} would count the response among each row's reads."))
+    values = groups.column(whole, y, "y")
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"y must hold numbers, but is of {values.dtype}.")
+    if (name := values.name if isinstance(values.name, str) else _RESPONSE) in whole.features:
+        raise ValueError(
+            f"X has a column {name!r} too. Name that column as y, or leave it out of X."
+        )
+    rows = whole.rows
+    response = values.to_numpy(float, na_value=np.nan)[:, None]
+    dtype = matrices.natural_dtype(rows)
+    response = arrays.to_device(response, rows.like, dtype)
+    rows = rows.map(_beside, response, width=rows.width + 1, dtype=dtype, is_sparse=False)
+    return replace(whole, values=rows, names=[*whole.features, name]), name
+
+
+def read(X: Any, y: Any, options: Options) -> Input:
+    if isinstance(X, Moments):
+        options.require(_choices.MOMENTS)
+    given = [reading.table(X, "X", options)]
+    (whole,), device = tables.destined(given, options.backend, options.device)
+    with arrays.on_device(whole.like):
+        if y is not None:
+            whole, name = _with_response(whole, y, options)
+            options = replace(options, nodes=[name])
+        sample, times = Sample(whole.rows, eps=whole.eps), _times(whole, options.time)
+        if times is not None and not times.is_monotonic_increasing:
+            order = times.argsort(kind="stable")
+            sample, times = sample.take(order), times[order]
+    return Input(
+        samples=[sample],
+        design=Design(labels=(whole.label,), clock=times),
+        names=whole.features,
+        options=options,
+        called=[whole.label],
+        device=device,
+        raw=whole.raw,
+        notes=whole.notes,
+    )

@@ -1,0 +1,78 @@
+"""The result of the search for changes along ordered rows."""
+
+from typing import Any
+
+import numpy as np
+
+from .._fit.columns import set_aside_note
+from .._infer.changes import Outcome
+from .._notes import Note
+from .._validate import listing
+from .base import Printed, Shown, show_p
+
+_NAMED = 6  # of a change's nodes, in the printed table
+_NONE = (
+    "This looked for a few slopes that change at once, and stay so for an eighth of the rows. "
+    "Steps in level or in scale are no change.",
+    "{network_test} of two periods gathers many small changes instead.",
+)
+_ROWS = "A change's row is the first after it, counted from 0{order}. Low and high bound it at 95%."
+
+
+class ChangeResult(Printed):
+    """The outcome of ``change_scan``. Its numbers are Python's own, wherever the work was done.
+
+    Attributes
+    ----------
+    pvalue, reject
+        Of no change anywhere, corrected for all places, nodes and features.
+    settings, warnings
+        The options used; the text of each warning.
+    """
+
+    def __init__(self, found: Outcome) -> None:
+        problem, options = found.problem, found.problem.options
+        self._changes, self._times = found.changes, problem.design.clock
+        self._names = [problem.names[j] for j in problem.columns]
+        self._evidence = found.cuts, found.largest, found.critical
+        self.pvalue, self.reject = float(found.pvalue), bool(found.changes)
+        self.warnings = set_aside_note(problem.status, problem.names) + problem.notes
+        self.settings = problem.described() | options.settings("alpha")
+        self._response = problem.names[problem.nodes[0]] if len(problem.nodes) == 1 else None
+        order = "" if self._times is None else " in time order"
+        self._notes = [Note(_ROWS, order=order) if self.reject else Note(*_NONE)]
+
+    def to_frame(self) -> Any:
+        """A pandas frame with one row a change, in order.
+
+        ``row`` is the number of rows before it, and ``low`` and ``high`` are its 95% interval.
+        ``pvalue`` is corrected as the result's is, and ``nodes`` lists those whose wiring changed
+        there, strongest first. If the rows have times, ``time``, ``time_low`` and ``time_high`` are
+        those of these three rows.
+        """
+        import pandas as pd
+
+        places = np.array([own[:3] for own in self._changes], int).reshape(-1, 3).T
+        columns: dict[str, Any] = dict(zip(("row", "low", "high"), places, strict=True))
+        columns["pvalue"] = np.array([own.pvalue for own in self._changes], float)
+        nodes = [[self._names[j] for j in own.nodes] for own in self._changes]
+        columns["nodes"] = pd.Series(nodes, dtype=object)
+        if self._times is not None:
+            for name, rows in zip(("time", "time_low", "time_high"), places, strict=True):
+                columns[name] = self._times[rows]
+        return pd.DataFrame(columns)
+
+    def _shown(self, most: int) -> Shown:
+        frame, settings = self.to_frame(), self.settings
+        times = frame.filter(like="time").astype(str)
+        table = {name: frame[name] for name in ("row", "low", "high")} | dict(times.items())
+        table["pvalue"] = map(show_p, frame["pvalue"])
+        if self._response is None:
+            table["nodes"] = [listing(nodes, _NAMED) for nodes in frame["nodes"]]
+        what = "the wiring" if self._response is None else f"the regression of {self._response!r}"
+        count = f"{len(frame)} change{'s' * (len(frame) > 1)}" if self.reject else "No change"
+        headline = (
+            f"{settings['rows'][0]} rows, {settings['features']} features\n"
+            f"{count} in {what} (p = {show_p(self.pvalue)}, at {settings['alpha']})"
+        )
+        return Shown(headline, table if self.reject else {}, ("nodes",), [])

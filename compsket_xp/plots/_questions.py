@@ -1,0 +1,120 @@
+"""Plots of where a difference lies, how large it is, and when it came."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._results.changes import ChangeResult
+from .._results.correlations import CorrelationResult
+from .._results.network import NetworkResult
+from .._results.scan import ScanResult
+from .._results.sources import SourcesResult
+from .._validate import probability, whole
+from ._style import FIRST, GREY, HIT, as_text, axes, saying
+
+_NAMED = 2  # of a change's nodes, above its line
+
+
+def correlations(result: CorrelationResult, *, top: int = 40, ax: Any = None) -> Any:
+    """Each sample's correlations among the ``top`` rejected nodes, in one clustered order."""
+    from scipy.cluster import hierarchy
+
+    ax, (nodes, each) = axes(ax, (11, 6)), result._among(whole("top", top))
+    if (count := len(nodes)) < 2:
+        return saying(ax, "Fewer than two nodes differ in their correlations.")
+    order = hierarchy.leaves_list(
+        hierarchy.linkage(np.hstack(each), "average", optimal_ordering=True)
+    )
+    gap = np.full((count, max(count // 15, 1)), np.nan)
+    first, second = (own[np.ix_(order, order)] for own in each)
+    image = ax.imshow(np.hstack([first, gap, second]), cmap="RdBu_r", vmin=-1, vmax=1)
+    names, starts = [as_text(nodes[i]) for i in order], np.array([0, count + gap.shape[1]])
+    size = min(9, 280 / count)
+    ax.set_yticks(range(count), names, fontsize=size)
+    ax.set_xticks(
+        np.ravel(starts[:, None] + np.arange(count)), names * 2, fontsize=size, rotation=90
+    )
+    for start, group in zip(starts, result.settings["groups"], strict=True):
+        ax.text(start + (count - 1) / 2, -0.7, as_text(group), ha="center", va="bottom")
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    ax.set_title(f"The top {count} of the {len(result.rejected)} nodes that differ", pad=22)
+    ax.figure.colorbar(image, ax=ax, shrink=0.6, label="correlation of normal scores")
+    return ax
+
+
+def sources(result: SourcesResult, *, ax: Any = None) -> Any:
+    """Each source's share of the difference; or its evidence, where there are no shares."""
+    frame = result.to_frame()
+    ax = axes(ax, (6, 1.5 + 0.3 * len(frame)))
+    if frame.empty:
+        return saying(
+            ax, "The difference is diffuse." if result.diffuse else "No source was found."
+        )
+    if frame["share"].notna().all():
+        values, label = frame["share"], "share of the difference"
+    else:
+        values, label = -np.log10(frame["pvalue"].clip(lower=1e-300)), "$-\\log_{10}$ p-value"
+    ax.barh(range(len(frame)), values, color=HIT)
+    ax.set_yticks(range(len(frame)), list(map(as_text, result._labels())))
+    ax.set(xlabel=label, ylim=(len(frame) - 0.4, -0.6), title="Sources of the difference")
+    return ax
+
+
+def changes(result: ChangeResult, *, ax: Any = None) -> Any:
+    """The evidence for a change along the rows, and each change with its interval and top nodes."""
+    ax, (cuts, largest, critical), frame = axes(ax, (8, 4)), result._evidence, result.to_frame()
+    count, times = result.settings["rows"][0], result._times
+    along = np.arange(count) if times is None else times
+    ax.plot(along[cuts], largest, "o-", color=FIRST, markersize=3, label="largest |t| of any pair")
+    ax.axhline(critical, color=GREY, linestyle=":", label=f"level {result.settings['alpha']}")
+    for i, change in enumerate(frame.itertuples()):
+        label = None if i else "change, with its 95% interval"
+        ax.axvspan(along[change.low], along[change.high], color=HIT, alpha=0.15, lw=0, label=label)
+        ax.axvline(along[change.row], color=HIT)
+        names = "\n".join(map(as_text, change.nodes[:_NAMED]))
+        place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
+        ax.annotate(names, (along[change.row], 1), (3, -3), va="top", fontsize=8, **place)
+    ax.set(xlim=(along[0], along[-1]), ylim=(0, 1.2 * max(largest.max(), critical)), ylabel="|t|")
+    ax.set(xlabel="row" if times is None else as_text(times.name or "time"))
+    ax.set_title("Changes in the wiring")
+    ax.legend(loc="lower center", ncols=3, frameon=False, fontsize=9)
+    return ax
+
+
+def _intervals(ax: Any, names: Sequence[Any], values: Any, hits: Sequence[bool], hit: str) -> Any:
+    """``values`` has a row for the estimates, one for the low ends and one for the high ends."""
+    ax, places = axes(ax, (6, 1.5 + 0.25 * len(names))), np.arange(len(names))
+    ax.axvline(0, color=GREY, linewidth=1)
+    for own, colour, label in (
+        (np.array(hits), HIT, hit),
+        (~np.array(hits), GREY, "not significant"),
+    ):
+        if own.any():
+            ax.hlines(places[own], *values[1:, own], color=colour)
+            ax.plot(values[0, own], places[own], "o", color=colour, label=label)
+    ax.set_yticks(places, list(map(as_text, names)), fontsize=9)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.legend(frameon=False)
+    return ax
+
+
+def effects(scan: ScanResult, *, top: int = 20, level: float = 0.95, ax: Any = None) -> Any:
+    """The ``top`` nodes by effect, each with its ``effect_interval``."""
+    values = np.vstack([scan._effect, scan._interval(probability("level", level))])
+    rows = np.argsort(-values[0])[: min(whole("top", top), np.sum(~np.isnan(values[0])))]
+    names, hits = [scan.nodes[i] for i in rows], scan._evidence.reject[rows].tolist()
+    ax = _intervals(ax, names, values[:, rows], hits, "rewired")
+    ax.set(xlabel=f"effect, with its {level:.0%} interval", title="The largest effects")
+    return ax
+
+
+def distances(results: Mapping[Any, NetworkResult], *, ax: Any = None) -> Any:
+    """The distances of several ``network_test`` results, such as one a layer, by their names."""
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError('Pass a dict of results of network_test, as in {"layer 1": result}.')
+    values = np.array([[own.distance, *own.distance_interval] for own in results.values()]).T
+    ax = _intervals(ax, [*results], values, [own.reject for own in results.values()], "differ")
+    ax.set(xlabel="distance, with its 95% interval", title="How far apart the networks are")
+    return ax
