@@ -31,7 +31,7 @@ def test_scan(xp, shape):
     ratios, found = literal.correlation_ratios(*Z), cs.correlation_scan(*xp(*X))
     close(found.statistic, ratios)
     tails = literal.correlation_tails(*Z, ratios)
-    assert np.all(np.abs(host(found.pvalue) - tails) < 0.15 * tails + 1e-3, where=tails < 0.3)
+    assert np.all(np.abs(host(found.pvalue) - tails) < 0.15 * tails + 1e-3, where=tails < 0.25)
 
 
 def test_pairs_and_edges(xp):

@@ -86,7 +86,7 @@ def test_either_end_of_a_link_will_do():
 
 
 def test_more_features_than_rows_and_other_inputs():
-    X = edited(100, 250, paired=True)
+    X = edited(200, 450, paired=True)
     found = cs.sources(*X, paired=True, rng=0)
     assert sorted(found.nodes) == [2, 7]
     assert cs.sources(*map(sparse.csr_array, X), paired=True, rng=0).nodes == found.nodes

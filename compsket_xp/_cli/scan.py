@@ -87,16 +87,13 @@ def _whole_network(
             raise
         return None
     result._advice.pop("network_test", None)  # which has now been followed
-    sentences = [
-        found._verdict(),
-        found._size(),
-        *(x for x in found.warnings if x not in result.warnings),
-    ]
+    text = " ".join([found._verdict(), *(x for x in found.warnings if x not in result.warnings)])
+    notes = [found._size()]
     if found.reject != bool(result.rejected):
-        sentences.append(_ONLY_TOGETHER if found.reject else _ONLY_APART)
+        notes.insert(0, _ONLY_TOGETHER if found.reject else _ONLY_APART)
     size = [x if np.isfinite(x) else None for x in (found.distance, *found.distance_interval)]
     about = {"pvalue": found.pvalue, "distance": size[0], "distance_interval": size[1:]}
-    return about | {"text": " ".join(sentences)}
+    return about | {"text": text, "notes": notes}
 
 
 def _finish(
@@ -158,7 +155,7 @@ def _finish(
     finally:
         print(result._text(shown), *overall, sep="\n")
     if whole_network:
-        print(f"Whole network: {whole_network['text']}")
+        print(f"Whole network: {whole_network['text']}", *whole_network["notes"], sep="\n")
     if check not in _UNNEEDED.values():
         print(f"\nShuffled-label check: {about['shuffle_check']}")
     for path in writers:

@@ -41,7 +41,7 @@ def tested(scored: Scored, nodes: Host, alpha: float) -> dict[str, Host]:
     test: Callable[[Array], list[Array]] = partial(_of_rows, scored)
     if (subjects := scored.problem.design.subjects) is not None:
         test = partial(_of_subjects, scored.of_subjects(subjects), subjects)
-    least = -_SCREEN * special.ndtri(alpha / 2)  # Student's tail is above the normal one
+    least = -_SCREEN * float(special.ndtri(alpha / 2))  # Student's tail is above the normal one
     is_node = np.isin(np.arange(width), nodes)
     for some, index in scored.blocks(
         nodes, width * (1 if subjects is None else len(subjects.codes))
