@@ -83,6 +83,13 @@ def test_times_and_other_inputs():
         close(np.log(cs.change_scan(form(X[:, 1:]), X[:, 0]).pvalue), np.log(of_first))
 
 
+def test_a_response_that_the_features_nearly_determine():
+    X = np.random.default_rng(0).standard_normal((400, 41))
+    y = X[:, :40].sum(axis=1) + X[:, 40] + (np.arange(400) >= 120) * X[:, :3].sum(axis=1)
+    (row,) = cs.change_scan(X[:, :40], y).to_frame()["row"]
+    assert abs(row - 120) < 10
+
+
 def test_constraints_and_copies():
     X = series(p=12, at=[300])
     (row,) = cs.change_scan(X - X.mean(axis=1, keepdims=True)).to_frame()["row"]

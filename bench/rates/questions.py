@@ -68,7 +68,7 @@ def whole_network(args: argparse.Namespace) -> Table:
     for name, pair in _real(args).items():
         runs = []
         for rng in _rngs(args.scans):
-            X = _at_random(pair, rng.choice([0.5, 0.15]), rng, rng.choice([100, 300, 500]))
+            X = _at_random(pair, rng.choice([0.5, 0.15]), rng, rng.choice([120, 300, 500]))
             found = cs.network_test(*X, rng=rng, n_permutations=399)
             low, high = found.distance_interval
             runs.append([found.reject, not (low > 0 or high < 0)])

@@ -110,8 +110,9 @@ class Scan(Problem):
     def _factoriser(self, samples: Sequence[Sample]) -> Factoriser:
         return Factoriser(samples, self.budget(*samples), scan=True)
 
-    def factorise(self, samples: Sequence[Sample]) -> Factorisation:
-        return self._factoriser(samples)(self.work_dtype, self.constraints)
+    def factorise(self, samples: Sequence[Sample], search: bool = True) -> Factorisation:
+        """``search`` is whether to look for constraints."""
+        return self._factoriser(samples)(self.work_dtype, self.constraints, search=search)
 
     @property
     def _fits_float32(self) -> bool:

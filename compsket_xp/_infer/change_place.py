@@ -73,4 +73,5 @@ def located(X: Array, R: Array, U: Array, t: Array, between: slice) -> tuple[int
     errors = (r - slope * (broken - fitted + r * score[best])) * slope / (1 - explained[best])
     near = np.flatnonzero(likelihood >= likelihood.max() - _CRITICAL * _inflation(u, errors))
     low, high = (start + near[[0, -1]] + _MARGIN + 1).tolist()
-    return start + best + 1, low, high
+    # The first row after a change is foretold from rows before it, so it may count on either side.
+    return start + best + 1, low - 1, high

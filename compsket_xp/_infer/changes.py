@@ -138,6 +138,8 @@ def _fitted(problem: Scan, ends: Host) -> tuple[Scan, Array, Array, Array, Host]
     rows = innovations.filtered(rows, innovations.common_filter(rows).tolist())
     samples = [Sample.of(_on_one_scale(rows, ends), eps=given.spacing)]
     fit = problem.factorise(samples)
+    if fit.columns.blurred:  # as a constraint, a close relation would hide any change inside it
+        fit = problem.factorise(samples, search=False)
     problem = replace(problem, status=problem.status_with(fit.columns.status))
     in_play, nodes = problem.nodes_in_play()
     if not len(nodes := nodes[fit.columns.status[nodes] == OK]):
