@@ -8,9 +8,10 @@ from ._api.changes import change_scan
 from ._api.check import ShuffleCheck, shuffle_check
 from ._api.chow import chow_test
 from ._api.correlations import correlation_scan
+from ._api.groups import scan_groups
 from ._api.modifier import modifier_scan
 from ._api.network import network_test
-from ._api.scan import nodewise_scan, scan_groups
+from ._api.scan import nodewise_scan
 from ._api.single import adaptive_test, dense_test, sparse_test
 from ._api.sketch import sketch
 from ._api.sources import sources
@@ -19,6 +20,7 @@ from ._input.moments import Moments
 from ._notes import CompsketWarning
 from ._results.changes import ChangeResult
 from ._results.correlations import CorrelationResult
+from ._results.groups import GroupScans
 from ._results.modifier import ModifierResult
 from ._results.network import NetworkResult
 from ._results.scan import ScanResult
@@ -31,6 +33,7 @@ __all__ = [
     "ChangeResult",
     "CompsketWarning",
     "CorrelationResult",
+    "GroupScans",
     "ModifierResult",
     "Moments",
     "NetworkResult",

@@ -27,7 +27,7 @@ _KEPT = (*QUESTIONS, "by", *_UNITS)  # no advice does without the first of these
 _MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
 _NOT_INDEPENDENT = "{1} takes rows to be independent, and with {0} they are not"
 _THRESHOLDS = ("omega", "tau", "eta")
-_ON_ROWS = "subjects neighbors transform covariates strata mann_whitney match_depth".split()
+_ON_ROWS = "subjects neighbors transform covariates strata mann_whitney match_depth counts".split()
 
 
 class Rule(NamedTuple):
@@ -68,9 +68,7 @@ RULES = (
         "{0} rows cannot be {1} too, but clusters can name long stretches that span both samples",
     ),
     Rule(("sigma",), (ROBUST, "neighbors", *_UNITS), "{0} has no part in the p-values of {1}"),
-    Rule(
-        ("sigma",), ("transform",), "{0} is in the data's units, which z-scores and ranks discard"
-    ),
+    Rule(("sigma",), ("transform", "counts"), "{0} is in the data's units, which {1} discards"),
     Rule(("strata",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} restrict shuffles", "subjects"),
     Rule(("checkpoint",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} saves shuffles", "subjects"),
     Rule(

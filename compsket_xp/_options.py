@@ -18,13 +18,13 @@ from ._backend import arrays
 from ._backend.devices import BACKENDS
 from ._backend.dispatch import Function
 from ._choices import METHODS, TESTS
-from ._notes import Caller, addressed_to
+from ._notes import Caller, Note, addressed_to
 from ._validate import choice, flag, number, probability, whole
 
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
 EDGE_CORRECTIONS = ("bonferroni", "bh", "by")
 MOST_PERMUTATIONS = 10**7  # enough for a p-value of 1e-7, and hours even on small data
-_DRAWING = _choices.PERMUTATION, "subjects", "match_depth", "network_test", "sources"  # at random
+_DRAWING = _choices.PERMUTATION, *"subjects match_depth counts network_test sources".split()
 _ALIASES = {"fdr_bh": "bh", "benjamini-hochberg": "bh", "fdr_by": "by", "benjamini-yekutieli": "by"}
 
 
@@ -153,6 +153,9 @@ class Options:
     layer: str | None = _option()
     use_raw: bool | None = _option()
     gene_symbols: str | None = _option()
+    within: Any = _scan_option()
+    among: Any = _scan_option()  # a mask of the rows that one scan of ``within`` may take
+    counts: bool = _feature_option(False, flag, "raw counts: ignore depth and each gene's mean")
     log_normalize: bool = _feature_option(False, flag, "take log(1 + counts per 10,000)")
     match_depth: bool = _feature_option(False, flag, "thin the counts to the other sample's depth")
     min_variance: float | None = _feature_option(
@@ -190,6 +193,8 @@ class Options:
             values[name] = value if about["check"] is None else about["check"](name, value)
         options = cls(**values)
         options.require()
+        if options.counts and options.serial == "innovations":
+            raise ValueError(Note("Counts have no innovations.", "Pass {serial=True} instead."))
         stored = options.checkpoint and _checkpoint.load(options.checkpoint)
         if stored and options.rng is None:
             return replace(options, rng=stored.options["rng"])
@@ -209,7 +214,7 @@ class Options:
         """Where the p-values come from: ``method``, unless the units or the fit settle that."""
         if self.subjects is not None:
             return "subjects"
-        only_robust = self.choices() & {"neighbors", "by", *_choices.DEPENDENT}
+        only_robust = self.choices() & {"neighbors", "by", "counts", *_choices.DEPENDENT}
         return "robust" if only_robust and self.method == "auto" else self.method
 
     @property
@@ -234,6 +239,10 @@ class Options:
     def fits_all_features(self) -> bool:
         """Whether each node is regressed on all others, as the samples were read."""
         return not self.choices() & {"neighbors", *_choices.QUESTIONS}
+
+    @property
+    def thins(self) -> bool:
+        return self.counts or self.match_depth
 
     @property
     def filters(self) -> bool:

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, stats
 
 import compsket_xp as cs
-from compsket_xp._input import depth
+from compsket_xp._input.thinning import at_equal_depths
 from compsket_xp._rows.sample import Sample
 
 from .oracles import close
@@ -29,7 +29,9 @@ def test_warning_for_counts_and_for_normalised_data():
 
 
 def test_thinning_gives_the_deeper_sample_the_others_depths():
-    first, second = (s.rows.values for s in depth.matched([Sample.of(DEEP), Sample.of(SHALLOW)], 0))
+    first, second = (
+        s.rows.values for s in at_equal_depths([Sample.of(DEEP), Sample.of(SHALLOW)], 0)
+    )
     assert np.array_equal(second, SHALLOW) and np.all(first <= DEEP)
     assert stats.ks_2samp(first.sum(axis=1), second.sum(axis=1)).pvalue > 0.2
     close(first.sum(axis=0) / first.sum(), DEEP.sum(axis=0) / DEEP.sum(), 0.005)

@@ -6,10 +6,19 @@ from pathlib import Path
 
 import compsket_xp as cs
 from bench import markdown
-from bench.rates import calibration, dependent, differences, grid, levels, planted, questions
+from bench.rates import (
+    calibration,
+    counts,
+    dependent,
+    differences,
+    grid,
+    levels,
+    planted,
+    questions,
+)
 
 STUDIES = levels.STUDIES | dependent.STUDIES | differences.STUDIES | calibration.STUDIES
-STUDIES |= planted.STUDIES | questions.STUDIES | {"grid": grid.study}
+STUDIES |= planted.STUDIES | questions.STUDIES | counts.STUDIES | {"grid": grid.study}
 
 
 def main() -> None:

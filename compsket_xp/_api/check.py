@@ -83,6 +83,7 @@ def shuffle_check(
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
+    counts: bool = False,
     log_normalize: bool = False,
     match_depth: bool = False,
     min_variance: float | None = None,

@@ -7,6 +7,7 @@ from .._backend.arrays import full_precision
 from .._infer import correlations
 from .._notes import Note, emit
 from .._options import Options, public
+from .._results import annotated
 from .._results.correlations import CorrelationResult
 from . import route
 
@@ -53,6 +54,7 @@ def correlation_scan(
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
+    counts: bool = False,
     log_normalize: bool = False,
     match_depth: bool = False,
     min_variance: float | None = None,
@@ -60,6 +62,7 @@ def correlation_scan(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    key_added: str | None = None,
     dtype: Any = None,
     memory_limit: int | str | None = None,
     backend: str | None = None,
@@ -82,7 +85,7 @@ def correlation_scan(
         As in ``nodewise_scan``. Without subjects, nothing is drawn at random.
     alpha, correction, nodes, covariates, groupby, groups, reference
         As in ``nodewise_scan``.
-    log_normalize, match_depth, min_variance, top, layer, use_raw, gene_symbols
+    counts, log_normalize, match_depth, min_variance, top, layer, use_raw, gene_symbols, key_added
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device
         As in ``nodewise_scan``.
@@ -110,6 +113,8 @@ def correlation_scan(
     >>> correlation_scan(X1, X2).rejected == list(range(21))
     True
     """
+    annotated.check(X1 if X2 is None else None, key_added)
     result = scan(X1, X2, locals())
     emit(result.warnings)
+    annotated.store(result, X1, key_added)
     return result

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 from .._notes import emit
 from .._options import public
+from .._results import annotated
 from .._results.modifier import ModifierResult
 from .scan import scan
 
@@ -26,6 +27,7 @@ def modifier_scan(
     serial: bool | str | None = None,
     clusters: Any = None,
     rng: Any = None,
+    counts: bool = False,
     log_normalize: bool = False,
     match_depth: bool = False,
     min_variance: float | None = None,
@@ -33,6 +35,7 @@ def modifier_scan(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    key_added: str | None = None,
     dtype: Any = None,
     memory_limit: int | str | None = None,
     backend: str | None = None,
@@ -65,7 +68,7 @@ def modifier_scan(
         Whole subjects are then relabelled, or the groups within each subject that has several.
     alpha, correction, nodes, transform, neighbors, serial, rng, checkpoint, log_normalize
         As in ``nodewise_scan``.
-    match_depth, min_variance, top, layer, use_raw, gene_symbols
+    counts, match_depth, min_variance, top, layer, use_raw, gene_symbols, key_added
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device, progress
         As in ``nodewise_scan``.
@@ -95,6 +98,8 @@ def modifier_scan(
     """
     if by is None:
         raise TypeError("by must hold a number or a category for each row, or name a column.")
+    annotated.check(X, key_added)
     result = scan(X, None, locals())
     emit(result.warnings)
+    annotated.store(result, X, key_added)
     return cast(ModifierResult, result)

@@ -12,6 +12,7 @@ from .._backend import arrays
 from .._backend.arrays import full_precision
 from .._backend.shards import Processes
 from .._checks import dependence, gaussian, own_scales, responses
+from .._fit import thinned
 from .._fit.problem import Problem
 from .._fit.regression import Regression, ResponseSketches
 from .._fit.scan import Scan
@@ -58,6 +59,10 @@ def scan(X1: Any, X2: Any, options: Options) -> Scan:
     data = reading.read((X1, X2), _agreed(options, X1))
     with full_precision(data.like):
         problem = Scan.of(data).on_device()
+    if problem.draws is not None:
+        with full_precision(problem.like):
+            at_once = options.subjects is not None and options.choices() & {*_choices.QUESTIONS}
+            problem = thinned.stacked(problem)[0] if at_once else thinned.draw(problem, 0)
     on_card = arrays.free_memory(problem.like) is not None
     if on_card and options.fits_all_features:
         problem.budget().require(np.dtype("float32"))  # before the checks of the rows can fill it
@@ -260,6 +265,7 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
     if seen.drift and not seen.serial and evidence.reject.any():
         notes.append(Note(*_DRIFT, false_hits=True))
     settings: dict[str, Any] = {"method": "permutation" if inference == "subjects" else inference}
+    settings |= {"draws": 1} if problem.draws else {}
     settings |= units(problem) | evidence.settings | ({"method_reason": reason} if reason else {})
     notes, remarks = evidence.notes + notes, evidence.remarks + remarks
     evidence = replace(evidence, settings=settings, notes=notes, remarks=remarks, gaussian=plain)

@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._input import reading
-from .._input.checks import TooFewRows
-from .._input.groups import ALL, REST, Groups, column
 from .._notes import emit
 from .._options import Options, public
+from .._results import annotated
 from .._results.modifier import ModifierResult
 from .._results.scan import ScanResult
 from . import route
@@ -48,6 +46,7 @@ def nodewise_scan(
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
+    counts: bool = False,
     log_normalize: bool = False,
     match_depth: bool = False,
     min_variance: float | None = None,
@@ -55,6 +54,7 @@ def nodewise_scan(
     layer: str | None = None,
     use_raw: bool | None = None,
     gene_symbols: str | None = None,
+    key_added: str | None = None,
     dtype: Any = None,
     memory_limit: int | str | None = None,
     backend: str | None = None,
@@ -98,10 +98,17 @@ def nodewise_scan(
     log_normalize, min_variance, top
         Take log(1 + counts per 10,000); keep the features of at least this variance; keep this
         many of the largest variance.
+    counts
+        True for raw sequencing counts, which may be fractional. They are thinned at random until
+        the samples agree in their depths and in each gene's mean, within each donor or batch, so
+        that differential expression is not called rewiring. The result is averaged over 16 such
+        draws. It normalises the counts itself, and sets aside genes that keep under 20 reads.
     match_depth
-        Thin each cell's counts at random, with ``rng``, until the samples' depths agree.
+        Thin the counts once, until only the depths agree. ``counts`` includes this.
     serial, clusters, paired
         For rows that are not independent, as in ``sparse_test``.
+    key_added
+        For one AnnData: store the tables of nodes and edges in its ``.uns``, under this key.
     mann_whitney
         Also test each feature for a shift in level.
     neighbors, subjects, covariates, strata, sigma, omega, tau, eta, layer, use_raw, gene_symbols
@@ -133,78 +140,8 @@ def nodewise_scan(
     >>> nodewise_scan(data.X1, data.X2).rejected == data.rewired
     True
     """
+    annotated.check(X1 if X2 is None else None, key_added)
     result = scan(X1, X2, locals())
     emit(result.warnings)
+    annotated.store(result, X1, key_added)
     return result
-
-
-@public
-def scan_groups(
-    data: Any,
-    groupby: Any,
-    *,
-    groups: Any = ALL,
-    reference: Any = REST,
-    test: str = "sparse",
-    method: str = "auto",
-    alpha: float = 0.05,
-    center: bool = True,
-    transform: str | None = None,
-    covariates: Any = None,
-    sigma: Any = None,
-    omega: float | None = None,
-    tau: float | None = None,
-    eta: float | None = None,
-    n_permutations: int = 199,
-    rng: Any = None,
-    strata: Any = None,
-    subjects: Any = None,
-    serial: bool | str | None = None,
-    clusters: Any = None,
-    paired: bool | None = None,
-    neighbors: int | str | None = None,
-    correction: str | None = "holm",
-    nodes: Any = None,
-    mann_whitney: bool = False,
-    log_normalize: bool = False,
-    match_depth: bool = False,
-    min_variance: float | None = None,
-    top: int | None = None,
-    layer: str | None = None,
-    use_raw: bool | None = None,
-    gene_symbols: str | None = None,
-    dtype: Any = None,
-    memory_limit: int | str | None = None,
-    backend: str | None = None,
-    device: Any = None,
-    client: Any = None,
-    checkpoint: Any = None,
-    progress: bool | None = None,
-) -> dict[Any, ScanResult]:
-    """Scan each group against a reference group, or against the rest.
-
-    The parameters, Raises and References are those of ``nodewise_scan``.
-
-    Returns
-    -------
-    dict
-        Each group's ``ScanResult``, corrected as a family of its own. A group with too few rows is
-        skipped, with a warning.
-    """
-    given, results, skipped = dict(locals()), {}, {}
-    options = Options.parse(given, scan=True)
-    table = reading.table(data, "data", options)
-    every = Groups.from_labels(column(table, groupby), groups, reference)
-    for place, (group, other) in enumerate(every.each(groups, reference), 1):
-        folder = options.checkpoint and options.checkpoint / f"group-{place}"
-        own = {"groups": [group], "reference": other, "checkpoint": folder}
-        try:
-            results[group] = scan(table, None, given | own)
-        except TooFewRows as error:
-            skipped[group] = error
-        else:
-            emit(f"{group}: {note}" for note in results[group].warnings)
-    if skipped and not results:
-        raise next(iter(skipped.values()))
-    emit(f"{group}: This group was skipped. {error}" for group, error in skipped.items())
-    return results

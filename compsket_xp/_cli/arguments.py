@@ -31,6 +31,7 @@ _EXAMPLES = {
     "scan": """compsket-xp scan tumours.csv.gz --group subtype --groups LumA Basal
   compsket-xp scan before.xlsx after.xlsx --method permutation --rng 0 --out result.csv
   compsket-xp scan cells.h5ad --group cell_type --groups Treg rest --log-normalize --top 1000
+  compsket-xp scan cells.h5ad --group condition --within cell_type --subjects donor --counts
   compsket-xp scan gut.csv --by age --edges edges.csv
   compsket-xp scan a.npy b.npy --backend torch --device cuda --dtype float32""",
     "test": """compsket-xp test tumours.csv --group subtype --response ESR1
@@ -142,7 +143,7 @@ def _table(parser: argparse.ArgumentParser) -> Any:
 
 def _show_and_edges(add: Any, correction: str) -> None:
     add("--show", type=int, default=_SHOWN, metavar="N", help=f"nodes to print (default: {_SHOWN})")
-    add("--edges", type=Path, metavar="FILE", help="the pairs that differ, in a format of --out")
+    add("--edges", type=Path, metavar="FILE", help="the pairs that differ, as --out or .graphml")
     add("--edges-correction", choices=EDGE_CORRECTIONS, default=correction, help="for --edges")
 
 
@@ -159,6 +160,7 @@ def _scan(parser: argparse.ArgumentParser) -> None:
     add = _section(parser, "method", scan=True)
     add("--check", action=_SWITCH, help="the shuffled-label check (default: if cheap and needed)")
     add("--by", metavar="COLUMN", help="in place of --group: a number, or any number of groups")
+    add("--within", metavar="COLUMN", help="compare the groups inside each of these, such as types")
     add("--network-test", action=_SWITCH, help="also test the whole network (default: in memory)")
     _machine(parser, scan=True)(
         "--stream", action=_SWITCH, help="read the file in pieces (default: above 512 MiB)"

@@ -1,7 +1,6 @@
 """``compsket-xp correlations``."""
 
 from argparse import Namespace
-from functools import partial
 from typing import Any
 
 from .._api import correlations
@@ -14,7 +13,7 @@ def run(args: Namespace) -> None:
     def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
         first, second = loaded.tables()
         result = correlations.scan(first, second, given)
-        edges = partial(result.edges, correction=args.edges_correction)
+        edges = question.edges_of(result, args)
         return result, {
             args.out: ("correlations", result.to_frame),
             args.edges: ("correlation edges", edges),

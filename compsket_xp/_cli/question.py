@@ -1,7 +1,8 @@
-"""What the commands ``correlations``, ``sources`` and ``changes`` have in common."""
+"""The steps of a command that asks one question: read, ask, print and write."""
 
 from argparse import Namespace
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,14 @@ from .messages import say
 from .samples import Loaded
 
 Tables = Mapping[Path | None, tuple[str, Callable[[], Any]]]  # each file's kind, and its frame
+
+
+def edges_of(result: Any, args: Namespace) -> Callable[[], Any]:
+    """What gives the result's edges for ``--edges``: as a graph for GraphML, and else a frame."""
+    as_graph = args.edges is not None and args.edges.suffix.lower() == ".graphml"
+    return partial(
+        result.to_networkx if as_graph else result.edges, correction=args.edges_correction
+    )
 
 
 def write_all(now: session.Session, tables: Tables, about: Mapping[str, Any]) -> None:
@@ -31,12 +40,11 @@ def run(
     ask: Callable[[Loaded, dict[str, Any]], tuple[Printed, Tables]],
 ) -> None:
     """Read the files, ``ask`` the question with the options, and print and write the answer."""
-    write.check(
-        {flag: (path, write.TABLES) for flag, path in outputs.items()}, session.inputs(args)
-    )
+    endings = {flag: write.EDGES if flag == "--edges" else write.TABLES for flag in outputs}
+    write.check({flag: (outputs[flag], endings[flag]) for flag in outputs}, session.inputs(args))
     given = session.library_options(args)
     with session.start(args) as now:
-        loaded = now.load()
+        loaded = now.load(getattr(args, "stream", False))
         result, tables = ask(loaded, loaded.named(given) | now.place)
         if len(loaded.labels) == 2:
             result.settings["groups"] = list(loaded.labels)

@@ -1,6 +1,7 @@
 """The HTML report: one page, with its plots inside it and every name escaped."""
 
 import base64
+import hashlib
 import io
 import warnings
 from collections.abc import Callable
@@ -40,14 +41,14 @@ def _figures(scan: ScanResult, pair: list[Any], options: dict[str, Any]) -> list
         caption = "If most points are above the band, much has changed or p-values are too small."
         figures.append((caption, _image(lambda ax: plots.qq(scan, ax=ax), size)))
     if scan.rejected:
-        caption = "Solid lines are significant pairs. Dotted ones are suggestions, not tests."
+        caption = "Thick lines are significant pairs. Dotted ones are suggestions, not tests."
         figures.append((caption, _image(lambda ax: plots.network(scan, top=15, ax=ax), size)))
         node, partners = next(iter(scan.partners(1).items()))
         if partners and not any(x and x.is_streamed for x in pair):
             own: Any = {
                 "node": node,
                 "partner": partners[0],
-                "log_normalize": options.get("log_normalize", False),
+                **{name: options.get(name, False) for name in ("log_normalize", "counts")},
             }
             if "by" in options:
                 draw = partial(plots.along, pair[0], options["by"], by_kind=options.get("by_kind"))
@@ -81,14 +82,16 @@ def render(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     environment.globals["p"] = show_p
-    environment.filters["g"] = lambda value: "-" if value != value else f"{value:.4g}"
-    template = environment.from_string(
-        resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    environment.filters["g"] = lambda value, style=".4g": (
+        "-" if value != value else f"{value:{style}}"
+    )
+    page, script = (
+        resources.files(__package__).joinpath(f"report.{ending}").read_text("utf-8")
+        for ending in ("html", "js")
     )
     frame, edges = scan.to_frame().assign(effect=scan._effect).sort_values("rank"), scan.edges()
-    shown = frame[frame["status"] == "ok"].head(max(len(scan.rejected), 20))
     return str(
-        template.render(
+        environment.from_string(page).render(
             about,
             headline=scan._headline().splitlines(),
             inflated=inflated,
@@ -96,9 +99,9 @@ def render(
             advice=[*scan._notes, *scan._advice.values()],
             version=__version__,
             paper=scan.pvalue is None,
-            nodes=shown.to_dict("records"),
-            total=len(frame),
-            aside=frame[frame["status"] != "ok"].to_dict("records"),
+            nodes=frame.to_dict("records"),
+            script=script,
+            script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
             partners=scan.partners(k) if k else {},
             edges=edges.head(_MOST_ROWS).to_dict("records"),
             edge_count=len(edges),

@@ -43,6 +43,10 @@ class Loaded:
         places = (find(node, data.names, data.label, "feature") for node in options["nodes"])
         return options | {"nodes": [data.names[j] for j in places]}
 
+    def whole(self) -> Table:
+        """The rows of both samples of one file."""
+        return _table(self.datasets[0], None, None).subset(np.flatnonzero(self.members[0] >= 0))
+
     def tables(self, client: Any = None, progress: bool | None = None) -> list[Table]:
         """One for each sample. Samples in one file on disk are read together."""
         files = [_table(data, client, progress) for data in self.datasets]
@@ -69,7 +73,8 @@ def _table(data: Dataset, client: Any, progress: bool | None) -> Table:
 
 
 def _label_columns(args: Namespace) -> list[str | None]:
-    return [getattr(args, name, None) for name in "group strata subjects clusters time".split()]
+    names = "group within strata subjects clusters time".split()
+    return [getattr(args, name, None) for name in names]
 
 
 def _options(args: Namespace, stream: bool | None) -> ReadOptions:

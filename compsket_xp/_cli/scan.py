@@ -17,7 +17,7 @@ from .._io import write
 from .._notes import optional
 from .._options import Options
 from .._results.scan import ScanResult
-from . import network, report, session
+from . import network, question, report, session, within
 from .messages import Incomplete, said, say
 from .samples import Loaded
 from .session import Session
@@ -131,7 +131,7 @@ def _finish(
         writers[args.out] = write.table(frame, args.out.suffix, write.about("scan", **about))
     if args.edges:
         with optional("--edges", failures), said():
-            edges = result.edges(correction=args.edges_correction)
+            edges = question.edges_of(result, args)()
             heading = write.about(
                 "modifier edges" if args.by else "edges",
                 **about,
@@ -165,7 +165,10 @@ def _finish(
 
 
 def run(args: Namespace) -> None:
-    outputs = {"--out": (args.out, write.TABLES), "--edges": (args.edges, write.TABLES)}
+    if args.within is not None:
+        within.run(args)
+        return
+    outputs = {"--out": (args.out, write.TABLES), "--edges": (args.edges, write.EDGES)}
     write.check({**outputs, "--report": (args.report, (".html", ".htm"))}, session.inputs(args))
     if args.report:
         report.check_packages()

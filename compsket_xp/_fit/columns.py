@@ -12,9 +12,9 @@ from .._rows import resolution
 from .._rows.sample import Gram, Sample
 from .._validate import listing
 
-OK, CONSTANT, ONE_SIDED, DEPENDENT, UNTESTABLE, EXACT = range(6)
+OK, CONSTANT, ONE_SIDED, DEPENDENT, UNTESTABLE, EXACT, SCARCE = range(7)
 STATUS = np.array(
-    ["ok", "constant", "constant_in_one_sample", "dependent", "untestable", "exact_fit"]
+    "ok constant constant_in_one_sample dependent untestable exact_fit too_few_reads".split()
 )
 # Ratios of a feature's variances, in the sample of fewer units or with as many in both, from which
 # shuffles lose their level. This many standard errors are allowed on top.
@@ -101,8 +101,8 @@ def describe(samples: Sequence[Sample], diagonals: Sequence[Gram], scan: bool) -
 
 
 def set_aside_note(status: Host, names: Sequence[Hashable]) -> list[str]:
-    """One note for all the columns that were not tested."""
-    if not status.any():
+    """One note for all the columns that were not tested. Genes with too few reads are expected."""
+    if not np.isin(status, [*_REASONS]).any():
         return []
     parts = []
     for code, reason in _REASONS.items():

@@ -74,10 +74,14 @@ class Problem(Input, ABC):
         dtype = matrices.dtype_on(device, self.dtype)
         dtype = dtype if asked is None else matrices.requested_dtype(asked, device)
         work_dtype = matrices.dtype_on(device, self.work_dtype)
+        given, draws = (self.draws or self).samples, self.draws
         with arrays.on_device(device):
-            sent = [own.sent_to(device, work_dtype) for own in (*self.samples, *self.responses)]
+            sent = [own.sent_to(device, work_dtype) for own in (*given, *self.responses)]
             sent = loaded_if_small(sent, self.budget().on(device))
-        samples, responses = sent[: len(self.samples)], sent[len(self.samples) :]
+            samples, responses = sent[: len(given)], sent[len(given) :]
+            if draws is not None:  # the counts are sent, and are drawn from there
+                draws = replace(draws, samples=samples)
+                samples = [own.sent_to(device, work_dtype) for own in self.samples]
         return replace(
             self,
             samples=samples,
@@ -85,11 +89,12 @@ class Problem(Input, ABC):
             dtype=dtype,
             work_dtype=work_dtype,
             device=None,
+            draws=draws,
         )
 
     def with_samples(self, samples: Sequence[Sample], responses: Sequence[Sample]) -> Self:
         """The same questions, asked of other rows."""
-        return replace(self, samples=samples, responses=responses, extents=())
+        return replace(self, samples=samples, responses=responses, extents=(), draws=None)
 
     def as_tested(self, sketches: Sketches) -> Self:
         """The problem that shuffles must repeat: it has the constraints that were found."""

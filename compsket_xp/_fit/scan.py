@@ -21,7 +21,7 @@ from ..core._constraints import project_rows
 from ..core._factor import Factor
 from ..core._sketches import Block
 from . import cells, local, wide
-from .columns import OK, flat_status, set_aside_note
+from .columns import OK, SCARCE, flat_status, set_aside_note
 from .exact import LARGE, Factorisation, Factoriser
 from .problem import Problem, dtypes, sigma_for
 from .rows import HeldRows, Scaling, SourceRows, rows_of, terms_dtype
@@ -44,7 +44,7 @@ class Scan(Problem):
         asked = None if options.nodes is None else tables.positions(options.nodes, data.names)
         if asked == []:
             raise ValueError("nodes is empty. Leave it out to scan every feature.")
-        data, columns, extents = screening.screened(data, asked or [])
+        data, columns, extents, scarce = screening.screened(data, asked or [])
         nodes = columns if asked is None else np.array(asked)
         scan = cls(
             **vars(data),
@@ -56,7 +56,8 @@ class Scan(Problem):
             extents=extents,
         )
         flat = flat_status([checks.constant(own, options.center) for own in extents])
-        scan = replace(scan, selected=scan if options.mann_whitney else None).set_aside(flat)
+        scan = replace(scan, selected=scan if options.mann_whitney else None)
+        scan = scan.set_aside(np.where(scarce, SCARCE, flat))
         if options.fits_all_features and not scan.may_be_wide:
             checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)
         return scan
@@ -64,10 +65,11 @@ class Scan(Problem):
     def described(self) -> dict[str, Any]:
         """What every result's settings say of the data."""
         options = self.options
-        thinned = ("match_depth", "rng") if options.match_depth else ()
+        thinned = [name for name in ("counts", "match_depth") if getattr(options, name)]
+        thinned += ["rng"] * bool(thinned)
         return options.settings("log_normalize", "min_variance", "top", *thinned) | {
             "groups": [str(label) for label in self.design.labels],
-            "rows": list(self.counts),
+            "rows": [own.count for own in (self.draws or self).samples],
             "features": len(self.columns),
             "covariates": options.covariates is not None,
         }
@@ -87,7 +89,8 @@ class Scan(Problem):
     def keep(self, index: Host) -> Self:
         if len(index) == len(self.columns):
             return self
-        samples = loaded_if_small([own.columns(index) for own in self.samples], self.budget())
+        samples = [own.columns(index) for own in self.samples]
+        samples = samples if self.draws else loaded_if_small(samples, self.budget())
         C = None if self.constraints is None else self.constraints[index]
         extents = [(low[index], high[index]) for low, high in self.extents]
         columns = self.columns[index]

@@ -68,8 +68,8 @@ def sketch(
     if min(columns.free) < _FEWEST_FREE:
         rows = min(sample.count for sample in samples)
         raise TooFewRows(
-            f"Too few rows: each sample needs {_FEWEST_FREE} beyond its intercept and covariates, "
-            f"and the smallest has {rows} in all. Add rows, or use fewer covariates."
+            f"Too few rows: each sample needs {_FEWEST_FREE} rows beyond its intercept and "
+            f"covariates, and the smallest has {rows} in all. Add rows, or use fewer covariates."
         )
     directions = np.random.default_rng(0).standard_normal((n, _PROJECTIONS))
     projected = arrays.fetch(X.mT @ arrays.to_device(directions, X))[0]

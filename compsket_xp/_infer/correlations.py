@@ -7,25 +7,28 @@ With subjects, it is the U-statistic of the subjects' own correlations, which ar
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
+from .._fit import thinned
 from .._fit.scan import Scan
 from .._input.design import Units
 from .._rows.matrices import CHUNK
 from ..core import _correlations, _dense, _network
-from . import held, multiple, resampling, tails, u_statistic
+from . import averaged, held, multiple, resampling, tails, u_statistic
 from .resampling import Resampler, Statistic
 from .westfall_young import Tally
 
 PURPOSE = "The scan of correlations"
 _ROW_COPIES = 4  # that are alive at once
-_FEWEST_FREE = (
-    4  # of a sample: Fisher's z takes two more than the intercept, and Welch's t needs two
-)
+_FEWEST_FREE = 4  # of a sample: Fisher's z takes two beside the intercept, and Welch's t needs two
+# The mean over draws of thinned counts lacks the draws' own variance. That is taken to be what this
+# share of the nodes stay below, since a node's own estimate rises with its statistic.
+_STEADY_SHARE = 0.25
 _BLOCK = 2**19  # numbers in each of the dozen arrays of a block of nodes
 
 
@@ -71,7 +74,8 @@ class Tested(NamedTuple):
     notes: list[str]
 
 
-def _of_rows(scored: Scored, nodes: Host) -> tuple[Host, Host]:
+def _ratios(scored: Scored, nodes: Host) -> tuple[Host, Host]:
+    """Each node's statistic, and the spectrum of its tail."""
     xp, rows = arrays.namespace(scored.dof), scored.rows
     (n, p), counts = (Z := xp.concat(rows)).shape, [x.shape[0] for x in rows]
     weights = arrays.to_device(np.repeat(np.divide(1, counts), counts), Z)
@@ -91,9 +95,18 @@ def _of_rows(scored: Scored, nodes: Host) -> tuple[Host, Host]:
         images = [image(*each) for each in enumerate(own)]
         sums.append(_correlations.node_sums(own, images, squares, scored.dof))
     (observed, expected), spectrum = arrays.fetch(xp.concat(sums, axis=1), spectrum)
-    ratio = np.maximum(observed, 0) / expected
-    score = (ratio - 1) * spectrum[0] / np.sqrt(2 * spectrum[1])
-    shape = tails.lumped_spectrum(spectrum, min(n, p))
+    return np.maximum(observed, 0) / expected, spectrum
+
+
+def _of_rows(scored: Scored, nodes: Host) -> tuple[Host, Host]:
+    problem = scored.problem
+    first, spectrum = _ratios(scored, nodes)
+    further = map(Scored.of, islice(thinned.each(problem), 1, None))
+    ratios = np.array([first, *(_ratios(own, nodes)[0] for own in further)])
+    scores = (ratios - 1) * spectrum[0] / np.sqrt(2 * spectrum[1])
+    left = max(1 - np.quantile(scores.var(axis=0), _STEADY_SHARE), averaged.LEAST_LEFT)
+    ratio, score = ratios.mean(axis=0), scores.mean(axis=0) / np.sqrt(left)
+    shape = tails.lumped_spectrum(spectrum, min(sum(problem.counts), len(problem.columns)))
     cuts = linalg.pieces(len(score), _BLOCK // _dense.LEADING // 8)  # they stay in the cache
     return ratio, np.concatenate([tails.log_chi_squares_sf(score[cut], *shape) for cut in cuts])
 

@@ -118,13 +118,15 @@ class Edges:
 
     def significant(self, alpha: float, correction: str) -> tuple[Pairs, Host, Host]:
         """The pairs that differ, strongest first; their scores; their adjusted p-values."""
+        scans = self.evidence.scans
+        alpha /= scans
         if correction == "bonferroni":
             pairs, score = self._once_each(alpha)
             adjusted = adjusted_pvalues(self.evidence, score)
         else:
             pairs, score, adjusted = self._step_up(alpha, correction)
         kept = adjusted <= alpha
-        return Pairs(*(x[kept] for x in pairs)), score[kept], adjusted[kept]
+        return Pairs(*(x[kept] for x in pairs)), score[kept], adjusted[kept] * scans
 
     def _difference(self, pairs: Pairs) -> Host:
         """Sample 1's coefficient less sample 2's, in the data's units."""

@@ -23,6 +23,15 @@ class ListedPairs(NamedTuple):
     cosine: Host | None = None  # of the residual with the pair's weighted column
     difference: Host | None = None  # of the slopes, for columns of unit length
 
+    @classmethod
+    def joined(cls, parts: Sequence["ListedPairs"]) -> "ListedPairs":
+        each: Any = (None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True))
+        return cls(*each)
+
+    def at(self, index: Host) -> "ListedPairs":
+        each: Any = (None if x is None else x[index] for x in self)
+        return ListedPairs(*each)
+
     def places(self, test: Host, feature: Host) -> Host:
         """Where these pairs are in the list."""
         width = self.feature.max(initial=0) + 1
@@ -45,6 +54,8 @@ class Evidence:
     fallback: Host | None = None
     null_maxima: Host | None = None  # each shuffle's largest score of any pair, sorted
     pairs: ListedPairs | None = None
+    scans: int = 1  # that share the level by Bonferroni's correction, for the edges too
+    least_pvalue: float = 0.0  # that relabelling the subjects can give
     overall_pvalue: float | None = None  # of no test at all differing
     unchecked: bool = True  # it assumes something of the noise that has not been looked at
     is_drawn: bool = False  # it rests on random shuffles, and not on all that there are

@@ -3,8 +3,9 @@
 Equal regressions imply equal correlation matrices. The p-value comes from relabelling the blocks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
 from .._backend.cosine import spectrum
+from .._fit import thinned
 from .._fit.exact import LARGE
 from .._fit.scan import Scan
 from .._input.checks import TooFewRows
@@ -32,11 +34,9 @@ _BATCH = 2048  # labellings at once, which keeps their arrays to a few megabytes
 # Averaging over assignments of rows to blocks takes the seed's part out of the p-value. A problem
 # gets the fewest, and as many more as fit in the time that its relabellings take anyway.
 _FEWEST_ASSIGNMENTS, _MOST_ASSIGNMENTS = 4, 20
-_SPARE_WORK, _PASS_WORK = (
-    4 * 10**9,
-    500,
-)  # in multiplications; and those that an entry's passes cost
-_MOST_SHRUNK = 0.5  # of the null's variance: a difference can spread the statistics by itself
+# That time in multiplications, and those that the passes over one entry are worth.
+_SPARE_WORK, _PASS_WORK = 4 * 10**9, 500
+_MOST_SHRUNK = 0.4  # of the null's variance: a difference can spread the statistics by itself
 _TIE = 1e-9  # a relabelling this near to the data's own statistic reaches it
 
 
@@ -118,10 +118,17 @@ def _null(K: Host, blocks: Units, units: Resampler) -> tuple[float, Host]:
     return float(statistic(units.own[None])[0][0]), null
 
 
-def _relabelled(samples: Sequence[Sample], each: Sequence[Units], problem: Scan) -> Outcome:
-    """The mean statistic of these assignments to blocks, against all their relabellings."""
-    options, rows = problem.options, [_centred(sample, problem) for sample in samples]
-    products = [(_inner_products(samples, rows, own, problem), own) for own in each]
+def _relabelled(rows: Iterable[Sequence[Sample]], each: Sequence[Units], problem: Scan) -> Outcome:
+    """The mean statistic of these assignments to blocks, against all their relabellings.
+
+    ``rows`` has the samples of each assignment, or just those that serve for all.
+    """
+    options, products = problem.options, list[tuple[Host, Units]]()
+    rows = iter(rows)
+    for blocks in each:
+        if (drawn := next(rows, None)) is not None:
+            samples, centred = drawn, [_centred(sample, problem) for sample in drawn]
+        products.append((_inner_products(samples, centred, blocks, problem), blocks))
     whole = Resampler.of_units(each[0], options.rng, options.n_permutations, may_enumerate=True)
     shares = map(len, np.array_split(range(options.n_permutations), len(each)))
     seeds = np.random.default_rng(options.rng).integers(2**53, size=len(each)).tolist()
@@ -139,6 +146,7 @@ def _relabelled(samples: Sequence[Sample], each: Sequence[Units], problem: Scan)
 def _assignments(problem: Scan) -> int:
     n, p = sum(problem.counts), len(problem.columns)
     affordable = _FEWEST_ASSIGNMENTS + _SPARE_WORK // (n * p * (min(n, p) + _PASS_WORK))
+    affordable = problem.draws.count if problem.draws else affordable
     return int(min(affordable, _MOST_ASSIGNMENTS, problem.options.n_permutations))
 
 
@@ -151,16 +159,18 @@ def outcome(problem: Scan) -> Outcome:
             [np.arange(cut.start, cut.stop) for cut in linalg.runs(map(len, own))]
             for own in subjects.parts
         ]
-        return _relabelled(samples, [replace(subjects, parts=parts)], problem)
+        return _relabelled([samples], [replace(subjects, parts=parts)], problem)
     # Rows are assigned to blocks at random, but those of one cluster stay together.
     units = np.arange(sum(counts)) if design.clusters is None else design.clusters
     orders = (rng.permutation(units.max() + 1)[units] for _ in range(_assignments(problem)))
     fitted = 0 if samples[0].covariates is None else samples[0].covariates.shape[-1]
     at_random = [_cut(np.split(own, counts[:1]), bool(options.paired), fitted) for own in orders]
     if not options.serial:
-        return _relabelled(samples, at_random, problem)
+        further = islice(thinned.each(problem), 1, None)  # each assignment has a draw of its own
+        draws = (own.prepared(own.samples) for own in further)
+        return _relabelled(chain([samples], draws), at_random, problem)
     # Stretches of time miss slow drifts, and frequencies miss bursts. Each covers for the other.
-    in_time = _relabelled(samples, [_cut(list(map(np.arange, counts)), False, fitted)], problem)
+    in_time = _relabelled([samples], [_cut(list(map(np.arange, counts)), False, fitted)], problem)
 
     def turned(rows: Any) -> Array | None:
         return (
@@ -168,7 +178,7 @@ def outcome(problem: Scan) -> Outcome:
         )
 
     spectra = [Sample.of(turned(s.rows), True, turned(s.covariates)) for s in samples]
-    larger = max(in_time, _relabelled(spectra, at_random, problem), key=lambda own: own.pvalue)
+    larger = max(in_time, _relabelled([spectra], at_random, problem), key=lambda own: own.pvalue)
     return larger._replace(
         distance=in_time.distance, interval=in_time.interval, assignments=len(at_random)
     )

@@ -66,7 +66,7 @@ def joined(parts: Sequence[Pairs]) -> Pairs:
     return Pairs(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
 
 
-def _sums(part: int, X: Array, R: Array) -> Sums:
+def sums(part: int, X: Array, R: Array) -> Sums:
     return _score.sums(X, R)
 
 
@@ -221,7 +221,7 @@ def strongest(
     blocks = list(zip(*blocks_of_tests(rows, tests), strict=True))
     with bar(len(blocks), "pairs", search.progress, unit="block") as shown:
         for some, nodes in blocks:
-            parts = [Sums(*own) for own in rows.total(Bound(_sums), some)]
+            parts = [Sums(*own) for own in rows.total(Bound(sums), some)]
             given = search.cells, contrasts, search.testable, nodes, search.factors(some), threshold
             found.append(pick(parts, *given))
             del parts, given

@@ -23,7 +23,7 @@ _SECONDS = 3  # between saves: little is lost, and a save takes milliseconds
 # The options that the result depends on. Those that hold a value for each row count as data. The
 # device and the memory limit may change, since a requeued job can get another machine.
 _COMPARED = """test method alpha center transform n_permutations rng paired neighbors correction
-shape log_normalize match_depth min_variance top""".split()
+shape counts log_normalize match_depth min_variance top""".split()
 
 
 def _digest(problem: Problem) -> str:

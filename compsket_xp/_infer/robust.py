@@ -2,22 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._backend import arrays
 from .._backend.arrays import Array, Bound, Host
-from .._fit import weighted
+from .._fit import thinned, weighted
 from .._fit.problem import Problem
 from .._fit.rows import Tests
+from .._fit.scan import Scan
 from .._fit.sketches import FullSketches, Scores, Sketches
 from .._fit.weighted import WeightedFit
 from .._notes import Note
+from .._progress import bar
 from ..core import _score
 from ..core._score import Moments
-from . import analytic, dense, design_factors, pairs, screen, tails
+from . import analytic, averaged, dense, design_factors, pairs, screen, tails
 from .design_factors import Clusters, Series
 from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
 from .pairs import Cells, Pairs, Search
@@ -26,6 +27,7 @@ from .pairs import Cells, Pairs, Search
 # node in this many. Weaker ones could not be edges.
 _NODES_A_CHANCE_PAIR = 4
 _MOST_LISTED = 2**20  # pairs in all, so that a change of every pair still fits in memory
+_MOST_AVERAGED = 32  # pairs of a node, where draws are averaged: each costs a pass on a card
 _PERSISTENT = 0.7  # an autocorrelation at lag 1 from which a series has a third of its rows' worth
 _INNOVATIONS = (
     "Note: these series are persistent (autocorrelation {persistence:.2f}), which leaves little "
@@ -35,12 +37,6 @@ _INNOVATIONS = (
 
 
 Strongest = Callable[[int, Host | None], tuple[Pairs, Host]]
-
-
-class Found(NamedTuple):
-    pairs: Pairs
-    difference: Host  # for each pair: that of the slopes, for unweighted columns of unit length
-    persistence: float = 0.0
 
 
 def _sizes(fit: WeightedFit, free: Sequence[Host]) -> tuple[Cells, Host]:
@@ -67,6 +63,11 @@ def _unexplained(
     powers = arrays.namespace(bound).stack([own for (own,) in found])
     x = pairs.column_moments(powers, cells, center)
     return design_factors.unexplained(fit, bound, x), x
+
+
+def _least_listed(problem: Problem, sketches: Sketches) -> float:
+    scores_a_node = len(problem.design.contrasts) * sketches.fit.budget.width
+    return float(-special.ndtri(1 / (2 * _NODES_A_CHANCE_PAIR * scores_a_node)))
 
 
 def _worth_listing(strongest: Strongest, first: int, most: int, least: float, weak: int) -> Pairs:
@@ -102,15 +103,15 @@ def _clipped(
 
 def _search(
     problem: Problem, sketches: Sketches, fitted: Callable[[], WeightedFit], codes: Host | None
-) -> Found:
+) -> tuple[ListedPairs, float]:
+    """Each test's strongest pairs under one fit, and a series' persistence."""
     design, options, fit = problem.design, problem.options, fitted()
     cells, dof = _sizes(fit, sketches.fit.columns.free)
     fit, fixed, clusters = _clipped(problem, sketches, fit, cells, codes)
     rows = fit.rows
     series = Series.of(rows, design) if options.serial else None
     dependence = series or clusters
-    scores_a_node = len(design.contrasts) * fit.testable.shape[-1]
-    least = -special.ndtri(1 / (2 * _NODES_A_CHANCE_PAIR * scores_a_node))
+    least = _least_listed(problem, sketches)
 
     def factors(tests: Tests) -> list[Array]:
         return fixed if series is None else [*fixed, series.factors(tests)]
@@ -137,17 +138,46 @@ def _search(
         found = _worth_listing(strongest, most if one_pass else PAIRS_A_NODE, most, least, weak)
     else:
         found = strongest(weak, None)[0]
-    persistence = 0.0 if series is None else series.persistence
-    return Found(found, _differences(found, problem, fit), persistence)
+    return _described(found, problem, fit), 0.0 if series is None else series.persistence
 
 
-def _differences(found: Pairs, problem: Problem, fit: WeightedFit) -> Host:
+def _described(found: Pairs, problem: Problem, fit: WeightedFit) -> ListedPairs:
     contrast = found.contrast(problem.design)
-    slopes = np.sum(contrast * found.xr, axis=0) / np.sum(contrast**2 * found.xx, axis=0)
-    if fit.unit is None or fit.rows.nodes is None:
-        return np.asarray(slopes)
-    unit, left = arrays.fetch(fit.unit, fit.left)
-    return np.asarray(slopes / left * unit[found.feature] / unit[fit.rows.nodes[found.test]])
+    product, squares = np.sum(contrast * found.xr, axis=0), np.sum(contrast**2 * found.xx, axis=0)
+    cosine, difference = product / np.sqrt(squares * found.rr.sum(axis=0)), product / squares
+    if fit.unit is not None and fit.rows.nodes is not None:
+        unit, left = arrays.fetch(fit.unit, fit.left)
+        difference = difference / left * unit[found.feature] / unit[fit.rows.nodes[found.test]]
+    return ListedPairs(*found[:2], found.z, None, found.comparison, cosine, difference)
+
+
+def _averaged_draws(problem: Problem) -> int:
+    """How many draws of thinned counts are averaged, if any. A design factor holds only for one."""
+    options = problem.options
+    plain = not options.serial and problem.design.clusters is None and options.neighbors is None
+    return problem.draws.count if problem.draws and options.test == "sparse" and plain else 0
+
+
+def _over_draws(problem: Scan, sketches: Sketches) -> list[ListedPairs]:
+    """The strongest pairs by their mean scores, under each fit."""
+    contrasts, center, fit = problem.design.contrasts, problem.options.center, sketches.fit
+    means = [averaged.Mean(contrasts, center) for _ in weighted.fits(sketches, False)]
+    more = averaged.MATRICES * len(contrasts) * len(means) * len(problem.nodes) / fit.budget.width
+    replace(fit.budget, matrices=fit.budget.matrices + more).require(fit.dtype)
+    with bar(_averaged_draws(problem), "draws", problem.options.progress) as shown:
+        for draw in thinned.each(problem):
+            samples = sketches.samples if draw is problem else draw.prepared(draw.samples)
+            fits = weighted.fits(replace(sketches, samples=samples), False)
+            for mean, fitted in zip(means, fits, strict=True):
+                cells = _sizes(own := fitted(), fit.columns.free)[0]
+                mean.add(_clipped(problem, sketches, own, cells, None)[0], cells)
+                del own
+            shown.update()
+    found = [mean.strongest(_MOST_AVERAGED, sum(problem.counts)) for mean in means]
+    least = _least_listed(problem, sketches)
+    places = (np.arange(len(own.test)) - np.searchsorted(own.test, own.test) for own in found)
+    each = zip(found, places, strict=True)
+    return [own.at((place < PAIRS_A_NODE) | (own.score > least)) for own, place in each]
 
 
 def _listed(
@@ -155,22 +185,18 @@ def _listed(
 ) -> tuple[ListedPairs, int, float]:
     """Each test's strongest pairs, in order; the number of fits; and a series' persistence."""
     codes = None if as_independent or problem.options.serial else problem.design.clusters
-    fits = weighted.fits(sketches, codes is not None and problem.design.modifier is None)
-    each = [_search(problem, sketches, fitted, codes) for fitted in fits]
-    found = pairs.joined([own.pairs for own in each])
-    difference = np.concatenate([own.difference for own in each])
-    order = np.lexsort([-found.z, found.test])
+    if isinstance(problem, Scan) and _averaged_draws(problem):
+        each, persistence = _over_draws(problem, sketches), 0.0
+    else:
+        fits = weighted.fits(sketches, codes is not None and problem.design.modifier is None)
+        searched = [_search(problem, sketches, fitted, codes) for fitted in fits]
+        each, persistence = [own for own, _ in searched], searched[0][1]
+    found = ListedPairs.joined(each)
+    order = np.lexsort([-found.score, found.test])
     if len(each) > 1:  # a pair that both fits list keeps its larger score
-        keys = np.stack([found.test, found.feature, found.comparison], axis=1)[order]
+        keys = np.column_stack([found.test, found.feature, np.asarray(found.comparison)])[order]
         order = order[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
-    found, difference = found.at(order), difference[order]
-    contrast = found.contrast(problem.design)
-    squares = np.sum(contrast**2 * found.xx, axis=0) * found.rr.sum(axis=0)
-    cosine = np.sum(contrast * found.xr, axis=0) / np.sqrt(squares)
-    listed = ListedPairs(
-        found.test, found.feature, found.z, None, found.comparison, cosine, difference
-    )
-    return listed, len(each), each[0].persistence
+    return found.at(order), len(each), persistence
 
 
 def _largest(sketches: Sketches, scores: Scores, listed: ListedPairs) -> Host:
@@ -222,7 +248,8 @@ def infer(problem: Problem, sketches: Sketches) -> Evidence:
         both = analytic.adaptive(log_p, log_dense)
         statistic, log_p = (of_dense, log_dense) if options.test == "dense" else both
     evidence = analytic.from_log_pvalues(problem, scores, statistic, log_p)
-    evidence = replace(evidence, pairs=listed, unchecked=False)
+    settings = {"draws": draws} if (draws := _averaged_draws(problem)) else {}
+    evidence = replace(evidence, pairs=listed, unchecked=False, settings=settings)
     if doubt and evidence.reject.any():
         evidence.notes.append(doubt)
     if persistence > _PERSISTENT and options.serial != "innovations":

@@ -6,8 +6,10 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Host
+from .._fit import thinned
 from .._fit.columns import Columns
 from .._fit.problem import Problem
+from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._input.design import Units
 from .._input.vectors import SMALL_UNITS
@@ -81,6 +83,15 @@ def _listed(strongest: Strongest, problem: Problem) -> ListedPairs:
 
 
 def infer(problem: Problem, sketches: Sketches) -> Evidence:
+    if not (isinstance(problem, Scan) and problem.draws):
+        return _relabelled(problem, sketches)
+    stacked, count = thinned.stacked(problem)
+    found = _relabelled(stacked, stacked.sketch())
+    scores, settings = sketches.sizes(), found.settings | {"draws": count}
+    return replace(found, scores=scores, sigma=scores.noise_level, settings=settings)
+
+
+def _relabelled(problem: Problem, sketches: Sketches) -> Evidence:
     options, subjects, contrast = problem.options, problem.design.subjects, problem.design.contrasts
     assert subjects is not None
     scores, rows = sketches.sizes(), sketches.rows()
@@ -136,4 +147,4 @@ def infer(problem: Problem, sketches: Sketches) -> Evidence:
     }
     pairs = _listed(strongest, problem) if strongest.score.ndim == 2 else None
     evidence = replace(evidence, pairs=pairs, is_drawn=not units.exhaustive, notes=notes)
-    return replace(evidence, settings=evidence.settings | settings)
+    return replace(evidence, settings=evidence.settings | settings, least_pvalue=1 / units.distinct)

@@ -31,7 +31,7 @@ class Tally:
         return np.stack([np.sum(x >= bar, axis=0) for x in (shuffled, self._maxima(shuffled))])
 
     def _maxima(self, shuffled: Host) -> Host:
-        flat = shuffled.reshape(len(shuffled), -1)
+        flat = shuffled.reshape(len(shuffled), self.observed.size)
         if self.correction != "holm":
             return flat.max(axis=1).reshape(-1, *(1,) * self.observed.ndim)
         order, maxima = np.argsort(self.observed, axis=None), np.empty_like(flat)

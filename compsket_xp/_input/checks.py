@@ -8,24 +8,11 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Host
 from .._notes import Note, spelt
-from .._options import Options
-from .._rows.resolution import PEEK, Extent
-from .._rows.source import Source
+from .._rows.resolution import Extent
 from .._validate import listing
 
 _FEWEST_TO_TELL, _COLUMNS_TO_TELL = 4, 32  # columns that show a row or a matrix to be derived
 _ROUNDED = 1e-3  # the error that a file's rounding may leave, as a share
-# Counts are skewed: the largest is at least this, and this many times the mean.
-_LARGE_COUNT, _SKEW = 10, 4
-_LARGEST_LOG = 30  # no count has a larger logarithm, even to base 2
-_LOGGED = (
-    "These are not counts, and look as if they were already logged.",
-    "If they were, leave {log_normalize=True} out, or read the counts with {layer=}.",
-)
-_RAW = (
-    "These look like raw counts, in which sequencing depth links every feature to every other.",
-    "Use {log_normalize=True}, or a layer that is normalised.",
-)
 
 
 class TooFewRows(ValueError):
@@ -118,18 +105,3 @@ def two_rows(count: int, label: str, center: bool) -> None:
             f"Too few rows: {label} has {count}, which leaves nothing to compare. "
             f"Each sample needs at least {1 + center}."
         )
-
-
-def scale_notes(rows: Source, extent: Extent, options: Options) -> list[str]:
-    """Say so if raw counts are scanned as they are, or if logarithms are logged again."""
-    low, high = extent
-    if low.min() < 0 or (np.any(high % 1) and not options.log_normalize):
-        return []  # without looking at any row
-    first = rows.head(PEEK)
-    whole = bool(np.all(first % 1 == 0))
-    if whole == options.log_normalize or (whole and options.transform):
-        return []
-    if options.log_normalize:
-        return [Note(*_LOGGED)] if 1 < high.max() < _LARGEST_LOG else []
-    skewed = high.max() >= _LARGE_COUNT and high.max() > _SKEW * first.mean()
-    return [Note(*_RAW)] if skewed and low.min() == 0 else []

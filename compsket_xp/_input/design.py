@@ -22,6 +22,7 @@ class Units:
     parts: Sequence[list[Host]]  # for each sample, the positions of each part's rows in it
     codes: Host  # (parts,): the unit of each
     given_strata: Host | None = None  # (parts,)
+    names: Sequence[Any] = ()  # of subjects: the label of each code
 
     @classmethod
     def from_codes(cls, codes: Host, counts: Sequence[int], strata: Host | None = None) -> "Units":

@@ -19,8 +19,10 @@ from .._rows.sample import COVARIATE_COPIES, Sample
 from .._rows.source import Source
 from . import batches, groups, labels, series, tables, vectors
 from .design import Design
+from .draws import Draws
 from .modifier import Modifier
 from .moments import Moments, aligned_summary
+from .reads import Reads
 from .tables import Table
 
 # Indicators of the groups in sample 2 cost n g^2 multiplications. Beyond this many, each group is
@@ -44,6 +46,8 @@ class Input:
     device: Array | None = None  # where samples on the host are to go
     raw: bool = False  # whether an AnnData's .raw was read
     notes: list[str] = field(default_factory=list)
+    reads: Reads | None = None  # if the rows are sequencing counts, normalised or not
+    draws: Draws | None = None  # with ``counts``: the samples are one of these
 
     @property
     def like(self) -> Array:
@@ -215,6 +219,7 @@ def _from_groups(whole: Table, options: Options) -> Input:
     named = options.groups is not None and pair[1] is not groups.REST
     notes = every.notes + every.unlabelled(options.groupby, named)
     member, titles = every.membership(*pair), (every.title(pair[0]), every.title(pair[1]))
+    member = member if options.among is None else np.where(options.among, member, -1)
     sides = [np.flatnonzero(groups.side_of(member) == side) for side in (0, 1)]
     samples = [
         whole.subset(rows, label=f"group {title!r}", groups=member[rows])

@@ -1,7 +1,8 @@
 """The first pass over the rows: it checks their numbers, normalises them and selects features."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from .._backend.arrays import Host
 from .._memory import Budget
 from .._notes import Note, spelt
 from .._options import Options
-from .._rows import matrices, transforms
+from .._rows import matrices, source, transforms
 from .._rows.resolution import Extent
 from .._rows.sample import Sample, bytes_to_load, loaded, loaded_if_small, summarised
 from .._rows.stores import Store
 from .._rows.summary import STRETCH, Detail, Request, Summary
-from . import checks, depth, series, tables
+from . import checks, reads, series, tables, thinning
+from .draws import Draws
 from .reading import Input
 
 _EXCERPT_ROWS = 512, 4096  # of a stream, at least and at most; between them, one block's worth
@@ -35,10 +37,11 @@ class Screened(NamedTuple):
     data: Input  # with the samples as they are to be tested
     columns: Host  # of the features that were kept
     extents: list[Extent]  # of each sample, and then of each response
+    scarce: Host  # for each of those features: whether thinning leaves it too few reads
 
 
 def _by_variance(
-    summaries: Sequence[Summary], needed: Sequence[int], options: Options
+    summaries: Sequence[Summary], needed: Sequence[int], scarce: Host, options: Options
 ) -> tuple[Host, list[str]]:
     """The columns to keep, in order, and any doubt. The variance is blind to the labels."""
     spreads = [summary.spread() for summary in summaries]
@@ -49,6 +52,7 @@ def _by_variance(
     largest = variance.max()
     tied = int(np.sum(variance > largest * (1 - _TIE * np.sqrt(2 / count))))
     scaled = tied >= max(_FEWEST_TIED, _TIED_SHARE * len(variance))
+    variance[scarce] = -1
     variance[list(needed)] = np.inf
     best = np.argsort(-variance, kind="stable")[: options.top and max(options.top, len(needed))]
     best = best[variance[best] >= (options.min_variance or 0)]
@@ -118,11 +122,9 @@ def _check(data: Input, samples: Sequence[Sample]) -> list[Extent]:
     return extents
 
 
-def _doubts(data: Input, raw: Sequence[Sample], extents: Sequence[Extent]) -> list[str]:
+def _doubts(data: Input, raw: Sequence[Sample]) -> list[str]:
     """Notes on a scan's rows as they were given."""
     options, notes = data.options, []
-    if options.log_normalize and any(low.min() < 0 for low, _ in extents):
-        raise ValueError("log_normalize needs counts, but there are negative values. Leave it out.")
     for sample, label in zip(raw, data.called, strict=True):
         if (at_hand := sample.at_hand()).count == sample.count:
             checks.refuse_symmetric(at_hand.rows.values, label)
@@ -130,25 +132,48 @@ def _doubts(data: Input, raw: Sequence[Sample], extents: Sequence[Extent]) -> li
                 notes.append(
                     f"Row {row} of {label} sums up its other rows. If it is a total, drop it."
                 )
-    notes += checks.scale_notes(raw[0].at_hand().rows, extents[0], options)
-    return notes + ([] if options.match_depth else depth.notes(raw, extents, data.design.labels))
+    if data.reads is None or options.thins:
+        return notes
+    return notes + data.reads.depth_notes(data.design.labels)
 
 
 def _normalised(data: Input, budget: Budget) -> tuple[list[Sample], list[Sample]]:
-    """The samples as they were given, and as they are after any thinning and logarithms."""
+    """The samples as they were given, and as they are after any thinning and logarithms.
+
+    With ``counts``, the logarithms serve only to choose the genes and to test their levels.
+    """
     options = data.options
     for sample, label in zip(data.samples, data.called, strict=False):
         if sample.rows.is_counted:
             checks.two_rows(sample.count, label, options.center)
     raw = samples = _within(data.samples, budget)
-    if options.match_depth:
+    if options.counts:
+        if any(sample.rows.is_streamed for sample in raw):
+            budget.holding(_LOADING_COPIES * bytes_to_load(raw), "Thinning the counts")
+            raw = samples = loaded(raw)
+    elif options.match_depth:
         size = _THINNING_COPIES * sum(sample.rows.nbytes for sample in raw)
         budget.holding(size, "Matching the depths")
         _check(data, raw := loaded(raw))
-        samples = depth.matched(raw, options.rng)
-    if options.log_normalize:
-        samples = _within(list(map(transforms.log_normalized, samples)), budget)
+        samples = thinning.at_equal_depths(raw, options.rng)
+    if options.log_normalize or options.counts:
+        samples = list(map(transforms.log_normalized, samples))
+        samples = samples if options.counts else _within(samples, budget)
     return raw, samples
+
+
+def _to_thin(data: Input, raw: Sequence[Sample]) -> tuple[Host, Callable[[Host], Draws]]:
+    """Which genes keep too few reads, and what gives the draws of those that are then chosen."""
+    counts = source.concat([sample.rows for sample in raw])
+    rates = thinning.common_rates(counts, data.samples, data.design)
+    kept = rates.kept_by_gene(counts, data.counts)
+    scarce = kept.min(axis=0) < thinning.FEWEST_READS
+    if np.sum(~scarce) < 2:
+        raise checks.TooFewRows(
+            f"Too few reads: under two genes keep {thinning.FEWEST_READS} reads in every group, "
+            "once the groups are thinned to common rates. Add rows, or leave out small groups."
+        )
+    return scarce, partial(Draws.of, counts, rates, kept, data.counts, seed=data.options.rng)
 
 
 def _surveyed(
@@ -200,20 +225,29 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
             data = replace(data, device=arrays.token(raw[0].like))  # they were thinned on the host
     extents = _check(data, [*raw, *data.responses])
     if data.has_rows and not data.responses:
-        notes += _doubts(data, raw, extents)
+        found, on_scale = reads.examine(raw, extents, options)
+        data = replace(data, reads=found)
+        notes += on_scale + _doubts(data, raw)
     extents[: len(samples)] = [sample.extent() for sample in samples]
+    scarce, draws = _to_thin(data, raw) if options.counts else (columns < 0, None)
     del raw
     if options.filters:
-        columns, doubts = _by_variance([s.summary for s in samples if s.summary], needed, options)
+        summaries = [sample.summary for sample in samples if sample.summary]
+        columns, doubts = _by_variance(summaries, needed, scarce, options)
         extents, notes = [(low[columns], high[columns]) for low, high in extents], notes + doubts
         each = zip(samples, data.samples, strict=True)
         samples = [
             replace(own.columns(columns), covariates=given.covariates) for own, given in each
         ]
-    if data.has_rows:
+    if draws is not None:
+        data, samples = (
+            replace(data, draws=draws(columns[~scarce[columns]])),
+            list(map(_plain, samples)),
+        )
+    elif data.has_rows:
         samples = list(map(_plain, _ready(data, list(map(_plain, samples)))))
     data = replace(data, samples=samples, notes=notes)
     if options.serial == "innovations":
         data = series.of_innovations(data)
         extents = [own.extent() for own in (*data.samples, *data.responses)]
-    return Screened(data, columns, extents)
+    return Screened(data, columns, extents, scarce[columns])

@@ -1,6 +1,7 @@
 """Reading the options that have an entry for each row: covariates, strata, subjects, clusters."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,10 +52,9 @@ def beside(options: Options) -> list[Hashable]:
     """The columns of a frame that are not features."""
     names = column_names(*options.settings(*VECTORS).values())
     by = next((x for x in (options.by, options.time) if x is not None), options.groupby)
-    if groups.is_name(by):
-        return [by, *names]
     # A frame's own column of labels is no feature, whether it is named or passed.
-    return [by.name, *names] if isinstance(getattr(by, "name", None), str) else names
+    labelling = (x if groups.is_name(x) else getattr(x, "name", None) for x in (by, options.within))
+    return [*(name for name in labelling if name is not None), *names]
 
 
 def _named(table: Table, names: list[Hashable], option: str) -> Any:
@@ -268,7 +268,9 @@ def units(options: Options, samples: Sequence[Table]) -> dict[str, Any]:
         _check_subjects(found, names, of_modifier)
     if strata is not None:
         _check_strata(codes, names, found, strata, kind)
-    return {"subjects": found} if kind == "subject" else {"clusters": codes, "strata": strata}
+    if kind == "subject":
+        return {"subjects": replace(found, names=names)}
+    return {"clusters": codes, "strata": strata}
 
 
 def by_sample(options: Options, table: Table, samples: Sequence[Host]) -> dict[str, Any]:
@@ -292,5 +294,5 @@ def by_sample(options: Options, table: Table, samples: Sequence[Host]) -> dict[s
 
 def need_order(options: Options) -> list[str]:
     """The options that are given and that go by the order of the rows."""
-    names = ("groupby", "by", *VECTORS, "paired", "serial", "change_scan")
+    names = ("groupby", "by", "within", *VECTORS, "paired", "serial", "change_scan")
     return [spelt(name) for name in names if name in options.choices()]

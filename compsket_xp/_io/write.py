@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,8 @@ from .._extras import require
 
 VERSION = 1
 TABLES = (".csv", ".tsv", ".parquet", ".json")
+EDGES = (*TABLES, ".graphml")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 
@@ -53,6 +56,8 @@ def check(
             raise ValueError(f"{option} {path} cannot be written: {error.strerror}.") from None
         if path.suffix.lower() == ".parquet":
             require("pyarrow.parquet", "files")
+        if path.suffix.lower() == ".graphml":
+            require("networkx", "plot")
 
 
 def _as_text(cell: Any) -> Any:
@@ -77,9 +82,21 @@ def document(content: dict[str, Any]) -> Callable[[Path], Any]:
     )
 
 
-def table(frame: pd.DataFrame, ending: str, heading: dict[str, Any]) -> Callable[[Path], Any]:
-    """What writes this frame to a path, in the format of the ending."""
+def _graphml(graph: Any, heading: dict[str, Any]) -> Callable[[Path], Any]:
+    """Control characters, which XML cannot hold, are written as Python escapes them."""
+    graph.graph.update({key: heading[key] for key in ("format", "version", "software")})
+    text = "\n".join(require("networkx", "plot").generate_graphml(graph))
+    text = _NOT_XML.sub(lambda found: repr(found[0])[1:-1], text)
+    return lambda path: path.write_text(
+        f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n', "utf-8"
+    )
+
+
+def table(frame: Any, ending: str, heading: dict[str, Any]) -> Callable[[Path], Any]:
+    """What writes this frame to a path, in the format of the ending. GraphML takes a graph."""
     ending = ending.lower()
+    if ending == ".graphml":
+        return _graphml(frame, heading)
     if ending == ".json":
         rows = [{k: _plain(v) for k, v in row.items()} for row in frame.to_dict("records")]
         return document(heading | {"rows": rows})
@@ -89,6 +106,7 @@ def table(frame: pd.DataFrame, ending: str, heading: dict[str, Any]) -> Callable
         return lambda path: require("pyarrow.parquet", "files").write_table(arrow, path)
     names = [name for name, kind in frame.dtypes.items() if kind.kind in "OUT"]
     safe = frame.assign(**{name: frame[name].map(_as_text) for name in names})
+    safe = safe.rename(columns=_as_text)
     return lambda path: safe.to_csv(path, sep="\t" if ending == ".tsv" else ",", index=False)
 
 
@@ -96,4 +114,9 @@ def all_or_none(writers: Mapping[Path, Callable[[Path], Any]]) -> None:
     """No file takes its place until every one has been written."""
     with contextlib.ExitStack() as stack:
         for path, writer in writers.items():
-            writer(stack.enter_context(replacing(path)))
+            try:
+                writer(stack.enter_context(replacing(path)))
+            except OSError as error:
+                raise OSError(
+                    f"{path} could not be written: {error.strerror or error}. No file was changed."
+                ) from error

@@ -16,6 +16,7 @@ from .._infer.correlations import Scored, Tested
 from .._notes import Note
 from .._rows import matrices
 from .._validate import probability
+from . import expression, graph
 from .base import Printed, Shown, drawn, show_p
 from .scan import ScanResult
 
@@ -67,7 +68,10 @@ class CorrelationResult(Printed):
         self.warnings = set_aside_note(problem.status, problem.names) + notes + tested.notes
         self.settings = problem.described() | options.settings("alpha", "correction")
         self.settings |= tested.settings
-        self._notes = [Note(*_OTHER_QUESTION), *drawn(self.settings)]
+        self._notes = [Note(*_OTHER_QUESTION), *expression.notes(problem, self.settings)]
+        self._notes += drawn(self.settings)
+        self._expression = expression.columns(problem)
+        self.warnings += expression.warning(problem, self.rejected)
 
     @property
     def rejected(self) -> list[Hashable]:
@@ -85,7 +89,7 @@ class CorrelationResult(Printed):
         columns = dict(zip(("statistic", "pvalue", "pvalue_adjusted"), self._values, strict=False))
         columns |= {"reject": self._reject, "status": self.status}
         columns |= {"rank": np.argsort(self._ranking()) + 1, "log_pvalue": self._values[3]}
-        return pd.DataFrame({"node": self.nodes, **columns})
+        return pd.DataFrame({"node": self.nodes, **columns, **self._expression})
 
     def _pairs(self, nodes: Host, alpha: float, correction: str) -> Any:
         import pandas as pd
@@ -124,6 +128,10 @@ class CorrelationResult(Printed):
         )
         return frame.assign(link=["direct" if x in {*direct} else "unresolved" for x in own])
 
+    def to_networkx(self, alpha: float | None = None, *, correction: str = "bh") -> Any:
+        """A networkx graph of the ``edges``, as ``ScanResult.to_networkx`` makes it."""
+        return graph.of_tables(self.to_frame(), self.edges(alpha, correction=correction))
+
     def pairs(self, *, correction: str = "bh") -> Any:
         """A pandas frame of all pairs that have a tested node, with the columns of ``edges``."""
         correction = _options.correction("correction", correction, _options.EDGE_CORRECTIONS)
@@ -154,6 +162,7 @@ class CorrelationResult(Printed):
             "statistic": [f"{x:.4g}" for x in statistic],
             "pvalue": map(show_p, pvalue, log_p),
             "adjusted": map(show_p, adjusted),
+            **expression.printed(self._expression, rows),
         }
         units = "{} + {} subjects, ".format(*settings["subjects"]) if "subjects" in settings else ""
         headline = (

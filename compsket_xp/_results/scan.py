@@ -1,13 +1,13 @@
 """The result of a scan."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _choices, _options
+from .. import _options
 from .._backend import arrays
 from .._backend.arrays import Array, Host, full_precision
 from .._fit.columns import OK, ONE_SIDED, STATUS, UNTESTABLE, set_aside_note
@@ -22,6 +22,7 @@ from .._infer.listed_edges import ListedEdges
 from .._input import tables
 from .._notes import Note, emit, optional
 from .._validate import flag, listing, probability, whole
+from . import advice, expression, graph
 from .base import FALLBACK, Result, Shown, drawn, show_p
 from .sketch import Sketch
 
@@ -43,39 +44,8 @@ _BY_EFFECT = (
     "Most nodes are rewired, so they are ranked by their effect: the share of a node's residual "
     "variance that the difference explains."
 )
-_NOTHING = (
-    "This looked for {sought} changes at each node, with all other features held fixed. Finding "
-    "none does not show that the networks are equal."
-)
-_SOUGHT = {"sparse": "a few large", "dense": "many small", "adaptive": "any"}
-_NEXT = {
-    "sources": (
-        "A few changed nodes can rewire all others. Call {sources} to name them, or to learn that "
-        "the difference is diffuse."
-    ),
-    "network_test": "Call {network_test} for whether the networks differ at all, and how far.",
-    "correlation_scan": (
-        "Call {correlation_scan} for the nodes whose plain correlations differ, which takes far "
-        "fewer rows."
-    ),
-    "dense": 'Pass {test="dense"} to look for many small changes at each node.',
-}
 _MANY = 8  # rejected nodes: fewer are read at a glance, in any order
 _HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
-
-
-def _next_calls(problem: Scan, found_most: bool) -> dict[str, str]:
-    """The calls that answer the next question, of those that this one's data and choices allow."""
-    options = problem.options
-    named = options.choices() & {"subjects", *_choices.DEPENDENT}
-    dense = replace(options, test="dense").choices(*[_choices.MOMENTS] * (not problem.has_rows))
-    ways = {"network_test": problem.has_rows}
-    if found_most:
-        ways["sources"] = problem.has_rows and named <= {"paired"}
-    else:
-        ways["correlation_scan"] = problem.has_rows and named <= {"subjects"}
-        ways["dense"] = options.test == "sparse" and _choices.accepts(dense) and not problem.is_wide
-    return {name: Note(text) for name, text in _NEXT.items() if ways.get(name)}
 
 
 class Overall(NamedTuple):
@@ -119,9 +89,11 @@ class ScanResult(Result):
         self.settings |= problem.described()
         self.settings["features"] = int(self._fit.columns.used.sum())
         self.settings["strata"] = options.strata is not None
-        self._notes += drawn(self.settings) if options.match_depth and not evidence.is_drawn else []
+        self._notes += expression.notes(problem, self.settings)
+        self._notes += drawn(self.settings) if options.thins and not evidence.is_drawn else []
         self._baseline, self._contrasts = None, problem.design.contrasts
-        self._sketched = self._fit.has_sketches and not problem.design.modifier
+        averaged = self.settings["method"] == "robust" and self.settings.get("draws", 1) > 1
+        self._sketched = self._fit.has_sketches and not (problem.design.modifier or averaged)
         self._whole = isinstance(self._fit, Factorisation) and not problem.design.modifier
         if self._whole and not evidence.gaussian:
             with full_precision(self._like):
@@ -134,11 +106,22 @@ class ScanResult(Result):
         self._advice: dict[str, str] = {}
         if self._most:
             self._notes.append(_BY_EFFECT)
-        if not problem.design.modifier and (self._most or not hits):
-            self._notes += [] if hits else [Note(_NOTHING, sought=_SOUGHT[options.test])]
-            self._advice = _next_calls(problem, bool(hits))
+        self._hopeless = None
+        if (least := evidence.least_pvalue) * evidence.scans > options.alpha:
+            self._hopeless = advice.too_few_subjects(least, options.alpha, evidence.scans)
+        elif not problem.design.modifier and (self._most or not hits):
+            self._notes += [] if hits else [advice.nothing_found(options.test)]
+            self._advice = advice.next_calls(problem, bool(hits))
+        self._expression = expression.columns(problem)
+        self.warnings += expression.warning(problem, self._involved())
         has_rows = self._whole and problem.has_rows
         self._held_out = HeldOut.of(problem, sketches.samples) if has_rows else None
+
+    def _involved(self) -> Iterator[Hashable]:
+        """The rejected nodes, and then each one's first partner."""
+        partners = self.partners(1)
+        yield from partners
+        yield from (own[0] for own in partners.values() if own)
 
     def _why(self) -> list[str]:
         return [*super()._why(), *self._advice.values()]
@@ -307,6 +290,14 @@ class ScanResult(Result):
             table[end] = [self._names[j] for j in self._used[table[end]]]
         return pd.DataFrame(table)
 
+    def to_networkx(self, alpha: float | None = None, *, correction: str = "bonferroni") -> Any:
+        """A networkx graph of the ``edges``, and of the rejected nodes that have none.
+
+        Nodes and edges carry the columns of their tables. ``networkx.write_graphml`` makes it a
+        file for Cytoscape.
+        """
+        return graph.of_tables(self.to_frame(), self.edges(alpha, correction=correction))
+
     def sketch(self, node: Hashable) -> Sketch:
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
         if not self._fit.has_sketches:
@@ -332,13 +323,16 @@ class ScanResult(Result):
     def to_frame(self, *, effect: bool = False) -> Any:
         """A pandas frame with one row a node, in the order of ``nodes``, and any ``effect``.
 
-        ``rank`` 1 has the most evidence.
+        ``rank`` 1 has the most evidence. Sequencing counts also have ``log2_fold_change``, of the
+        gene's share of sample 1's reads over that of sample 2's, and the shares of their rows in
+        which it is detected.
         """
         import pandas as pd
 
         frame = pd.DataFrame({"node": self.nodes, **self._columns()})
         frame.insert(5, "status", self.status)
         frame.insert(6, "rank", np.argsort(self._ranking()) + 1)
+        frame = frame.assign(**self._expression)
         if self._shifts is not None:
             frame["mann_whitney_pvalue"] = self._shifts[self._nodes]
             frame["shifted"] = frame["node"].isin(self.shifted)
@@ -355,6 +349,7 @@ class ScanResult(Result):
         return (
             f"{self._compared()}, {settings['features']} features\n"
             f"{len(self.rejected)} of {tested} nodes rewired ({self._title()}{level}){aside}"
+            + (f"\n{self._hopeless}" if self._hopeless else "")
         )
 
     def _shown(
@@ -373,6 +368,7 @@ class ScanResult(Result):
             table["adjusted"] = map(show_p, columns["pvalue_adjusted"][rows])
         if effect or self._most:
             table["effect"] = [f"{x:.3f}" for x in self._effect[rows]]
+        table |= expression.printed(self._expression, rows)
         table |= {name: values[rows] for name, values in (further or {}).items()}
         if self._shifts is not None:
             shifted = set(self.shifted)

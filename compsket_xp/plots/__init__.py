@@ -1,17 +1,21 @@
 """Plots of results (the ``plot`` extra). Each draws on ``ax``, or on new axes, and returns them."""
 
+from ._cells import dots, slopes
+from ._pairs import along, pair
 from ._questions import changes, correlations, distances, effects, sources
-from ._scans import along, network, pair, qq, ranked
+from ._scans import network, qq, ranked
 
 __all__ = [
     "along",
     "changes",
     "correlations",
     "distances",
+    "dots",
     "effects",
     "network",
     "pair",
     "qq",
     "ranked",
+    "slopes",
     "sources",
 ]

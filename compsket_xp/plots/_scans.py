@@ -1,22 +1,16 @@
-"""Plots of a scan, and of one of its pairs."""
+"""Plots of a scan."""
 
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._backend import arrays
 from .._extras import require
-from .._input import reading, tables
-from .._options import Options, refuse_unknown
 from .._results.scan import ScanResult
-from .._rows import transforms
 from .._validate import whole
 from ._style import FIRST, GREY, HIT, SECOND, as_text, axes, saying
 
-_MOST_POINTS = 5000  # of a sample: more only hide each other
 _CROWDED = 30  # nodes, from which their names would overlap at full size
 
 
@@ -106,29 +100,33 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
     for a, b, sign in [*links, *zip(edges["node"], edges["partner"], edges["sign"], strict=True)]:
         graph.add_edge(*(number.setdefault(end, len(number)) for end in (a, b)), sign=sign)
     keys_by_kind = {
-        None: [
-            f"{words} {as_text(g)}"
-            for words, g in zip(
-                ("coefficient higher in", "higher in"), scan.settings["groups"], strict=False
-            )
-        ],
-        "number": ["coefficient rises", "falls"],
-        "category": ["coefficient higher in one group", "lower"],
+        None: [f"slope higher in {as_text(group)}" for group in scan.settings["groups"][:2]],
+        "number": ["slope rises", "slope falls"],
+        "category": ["slope higher in one group", "slope lower in one group"],
     }
     first, second = keys_by_kind[scan.settings.get("by_kind")]
     styles: dict[int, dict[str, Any]] = {
-        1: {"color": FIRST, "linewidth": 2.5, "label": first},
-        -1: {"color": SECOND, "linewidth": 2.5, "label": second},
-        0: {"color": GREY, "linestyle": ":", "label": "Lasso partner only"},
+        1: {"color": FIRST, "linewidth": 4, "label": f"significant: {first}"},
+        -1: {"color": SECOND, "linewidth": 4, "label": f"significant: {second}"},
+        0: {
+            "color": GREY,
+            "linewidth": 0.8,
+            "linestyle": ":",
+            "label": "a partner, not significant",
+        },
     }
     places, rewired = _layout(graph), set(scan.rejected)
     for a, b, sign in graph.edges(data="sign"):
         ax.plot(*np.transpose([places[a], places[b]]), **styles[sign])
     size = 9 if len(number) < _CROWDED else 6.5
     for name, i in number.items():
-        face, ink = (HIT, "white") if name in rewired else ("white", "#222222")
-        box = {"boxstyle": "round,pad=0.25", "fc": face, "ec": GREY, "linewidth": 0.5}
-        ax.text(*places[i], as_text(name), color=ink, bbox=box, ha="center", va="center", size=size)
+        # A mere partner gets small grey text and no box, so that what was tested stands out.
+        box, style = {"fc": "white", "ec": "none", "pad": 0.5}, {"color": GREY, "size": 0.8 * size}
+        if name in rewired or any(sign for *_, sign in graph.edges(i, data="sign")):
+            face, ink = (HIT, "white") if name in rewired else ("white", "#222222")
+            box = {"boxstyle": "round,pad=0.25", "fc": face, "ec": GREY, "linewidth": 0.5}
+            style = {"color": ink, "size": size}
+        ax.text(*places[i], as_text(name), bbox=box, ha="center", va="center", **style)
     ax.margins(0.08)
     keys = [line([], [], **style) for style in styles.values()]
     keys.append(line([], [], color=HIT, marker="s", linestyle="", label="rewired node"))
@@ -140,87 +138,4 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
         frameon=False,
         fontsize=9,
     )
-    return ax
-
-
-def _two_columns(data: reading.Input, partner: Hashable, node: Hashable) -> list[Any]:
-    """In each sample, on the host."""
-    columns, found = tables.positions([partner, node], data.names, "features"), []
-    if not data.has_rows:
-        raise ValueError("This plot needs the rows themselves, not a summary of them.")
-    for sample in data.samples:
-        with arrays.on_device(sample.like):
-            sample = transforms.log_normalized(sample) if data.options.log_normalize else sample
-            found.append(arrays.to_host(sample.columns(columns).rows.dense()).astype(float).T)
-    return found
-
-
-def along(
-    X: Any, by: Any, *, node: Hashable, partner: Hashable, ax: Any = None, **of_scan: Any
-) -> Any:
-    """The slope of ``node`` on ``partner`` in each group or range of ``by``, with a 95% interval.
-
-    The data and any other options are given as to ``modifier_scan``. The slopes ignore the other
-    features, for which the scan adjusts.
-    """
-    refuse_unknown(of_scan, [*vars(Options())])
-    data = reading.read((X, None), Options.parse({"by": by} | of_scan, scan=True))
-    assert data.design.modifier is not None
-    ax, slopes, errors = axes(ax, (5.5, 4)), [], []
-    for x, y in (
-        pair - pair.mean(axis=1, keepdims=True) for pair in _two_columns(data, partner, node)
-    ):
-        squares = x @ x or np.nan
-        slopes.append(x @ y / squares)
-        errors.append(special.ndtri(0.975) * np.linalg.norm(x * (y - slopes[-1] * x)) / squares)
-    values = data.design.modifier.values
-    places = np.arange(len(slopes)) if values is None else [np.median(own) for own in values]
-    ax.axhline(0, color=GREY, linewidth=1)
-    ax.errorbar(places, slopes, errors, fmt="o" if values is None else "o-", color=FIRST)
-    if values is None:
-        ax.set_xticks(places, list(map(as_text, data.design.labels)), rotation=30, ha="right")
-    across, up = (as_text(data.names[j]) for j in tables.positions([partner, node], data.names))
-    ax.set(
-        xlabel=as_text(data.design.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}"
-    )
-    ax.set_title("One pair along the modifier")
-    return ax
-
-
-def pair(
-    X1: Any,
-    X2: Any = None,
-    *,
-    node: Hashable,
-    partner: Hashable,
-    labels: tuple[str, str] | None = None,
-    ax: Any = None,
-    groupby: Any = None,
-    groups: Any = None,
-    reference: Any = None,
-    layer: str | None = None,
-    use_raw: bool | None = None,
-    gene_symbols: str | None = None,
-    log_normalize: bool = False,
-    **of_scan: Any,
-) -> Any:
-    """One feature against another in both samples, each with its least-squares line.
-
-    The data are given as to ``nodewise_scan``, whose other options may be passed along. The lines
-    ignore the other features, for which the scan adjusts.
-    """
-    refuse_unknown(of_scan, [*vars(Options())])
-    data = reading.read((X1, X2), Options.parse(locals() | of_scan, scan=True))
-    ax = axes(ax, (5, 4.5))
-    each = zip(_two_columns(data, partner, node), labels or data.design.labels, strict=True)
-    for ((x, y), label), colour in zip(each, (FIRST, SECOND), strict=True):
-        slope = np.cov(x, y)[0, 1] / x.var(ddof=1) if np.ptp(x) else np.nan
-        ends, every = np.array([x.min(), x.max()]), slice(None, None, -(-len(x) // _MOST_POINTS))
-        ax.scatter(x[every], y[every], s=9, color=colour, alpha=0.4, linewidths=0)
-        key = f" {as_text(label)}: slope {slope:.2g}"
-        ax.plot(ends, y.mean() + slope * (ends - x.mean()), color=colour, label=key)
-    across, up = (as_text(data.names[j]) for j in tables.positions([partner, node], data.names))
-    ax.set(xlabel=across, ylabel=up)
-    ax.set_title("One pair in both samples")
-    ax.legend(framealpha=0.8, edgecolor="none")
     return ax

@@ -1,0 +1,31 @@
+"""``compsket-xp scan --within``."""
+
+from argparse import Namespace
+from typing import Any
+
+from .._api import groups
+from .._input.groups import REST
+from .._results.base import Printed
+from .._validate import listing
+from . import question
+from .samples import Loaded
+
+_OF_ONE_SCAN = "by report effect effect_interval check network_test".split()
+
+
+def run(args: Namespace) -> None:
+    if args.group is None or len(args.files) > 1:
+        raise ValueError("--within takes one file, and the column to compare in --group.")
+    if given := ["--" + name.replace("_", "-") for name in _OF_ONE_SCAN if getattr(args, name)]:
+        raise ValueError(
+            f"--within makes several scans, and {listing(given)} would serve only one. Leave that "
+            "out, or scan the rows of one label without --within."
+        )
+
+    def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
+        compared = {"groupby": args.group, "groups": [loaded.labels[0]], "reference": REST}
+        result = groups.scans(loaded.whole(), given | compared | {"within": args.within})
+        edges = question.edges_of(result, args)
+        return result, {args.out: ("scans", result.to_frame), args.edges: ("scans' edges", edges)}
+
+    question.run(args, {"--out": args.out, "--edges": args.edges}, ask)

@@ -1,0 +1,67 @@
+"""What a result says of its genes' expression, where the rows are sequencing counts."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import Host
+from .._fit.columns import SCARCE
+from .._fit.scan import Scan
+from .._input.reads import COUNTS_ADVICE
+from .._input.thinning import FEWEST_READS
+from .._notes import Note
+from .._validate import listing
+
+_THINNED = (
+    "The counts were thinned to common depths and gene means, which keeps {kept} of the reads. "
+    "Differences in expression are thus left out of the test."
+)
+_ONE_DRAW = (
+    "These options allow only one draw of the thinning, so the result depends more on the seed."
+)
+_SCARCE = "{count} genes keep under {fewest} reads in a group, and were not tested."
+_DIFFERENTLY_EXPRESSED = (
+    "the mean of {genes} differs enough to explain a hit. Fewer reads carry more counting noise, "
+    "which shrinks a gene's slopes though no link changes."
+)
+
+
+def columns(problem: Scan) -> dict[str, Host]:
+    """For each node of two samples: sample 1's share of the reads over sample 2's, and the share
+    of each sample's rows in which it has any."""
+    if (reads := problem.reads) is None or problem.design.modifier is not None:
+        return {}
+    first, second = reads.log_shares
+    found = {"log2_fold_change": (first - second) / np.log(2)}
+    found |= {"detected_1": reads.detected[0], "detected_2": reads.detected[1]}
+    return {name: values[problem.nodes] for name, values in found.items()}
+
+
+def printed(columns: Mapping[str, Host], rows: Sequence[int]) -> dict[str, Iterable[str]]:
+    if not columns:
+        return {}
+    fold, first, second = (values[rows] for values in columns.values())
+    detected = map("{:.0%}, {:.0%}".format, first, second)
+    return {"log2 fold change": map("{:+.2f}".format, fold), "detected in": detected}
+
+
+def notes(problem: Scan, settings: Mapping[str, Any]) -> list[str]:
+    """Lines on the thinning, to be printed with the result."""
+    if (draws := problem.draws) is None:
+        return []
+    low, high = (f"{share:.0%}" for share in (draws.kept_share.min(), draws.kept_share.max()))
+    found: list[str] = [Note(_THINNED, kept=low if low == high else f"{low} to {high}")]
+    if count := int(np.sum(problem.status[problem.nodes] == SCARCE)):
+        found.append(Note(_SCARCE, count=count, fewest=FEWEST_READS))
+    return found + [_ONE_DRAW] * (settings.get("draws") == 1 and "subjects" not in settings)
+
+
+def warning(problem: Scan, involved: Iterable[Hashable]) -> list[str]:
+    """Warn if one of the genes that are ``involved`` in the hits differs much in its mean."""
+    if problem.reads is None or problem.options.counts:
+        return []
+    doubtful = {problem.names[j] for j in np.flatnonzero(problem.reads.could_explain_a_hit())}
+    if not (genes := doubtful and [gene for gene in dict.fromkeys(involved) if gene in doubtful]):
+        return []
+    return [Note(_DIFFERENTLY_EXPRESSED, COUNTS_ADVICE, genes=listing(genes), false_hits=True)]
