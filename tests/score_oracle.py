@@ -106,7 +106,9 @@ def _leverage(X, T, cuts, free):
     return np.linalg.solve(M, squares[0]) / squares[1] * free
 
 
-def scores(X, R, Z, contrasts=((1, 0),), units=None, inverse=None, exact=False, kept=1):
+def scores(
+    X, R, Z, contrasts=((1, 0),), units=None, inverse=None, exact=False, kept=1, signed=False
+):
     """z[test, contrast, feature] of weighted rows. The fit is ``inverse``, ``exact`` or local."""
     whole, ends = np.vstack(X), np.cumsum([0, *map(len, X)])
     cuts = list(map(slice, ends[:-1], ends[1:]))
@@ -137,6 +139,7 @@ def scores(X, R, Z, contrasts=((1, 0),), units=None, inverse=None, exact=False, 
         u = (w * xx) ** 2 * variance
         nu = u.sum() ** 2 / np.sum(u**2 / dof)
         z[j, h, k] = np.sqrt((nu - 0.5) * np.log1p((w * xx @ b) ** 2 / u.sum() / nu))
+        z[j, h, k] *= np.sign(w * xx @ b) if signed else 1
     return z
 
 

@@ -120,6 +120,14 @@ def test_matching_depths_moves_only_the_counts_and_the_chosen_features():
     close(scan(*placed).statistic.get(), scan(*X).statistic, 1e-4)
 
 
+def test_counts_are_thinned_on_the_card():
+    rng, rates = np.random.default_rng(0), np.linspace(0.5, 2, 400)
+    X = [rng.poisson(depth * rates, (1500, 400)).astype("f4") for depth in (4, 2)]
+    scan, placed = partial(cs.nodewise_scan, counts=True, top=10, rng=0), list(map(on_second, X))
+    assert work(lambda: scan(*placed))["bytes_to_host"] < sum(x.nbytes for x in X) / 4
+    close(scan(*placed).statistic.get(), scan(*X).statistic, 0.02)
+
+
 def test_an_old_version_is_named(monkeypatch):
     X = [cupy.asarray(x) for x in (X1, X2)]
     monkeypatch.setattr(cupy, "__version__", "13.6.0")

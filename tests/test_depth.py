@@ -1,5 +1,8 @@
 """Samples of unequal sequencing depth."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
@@ -20,7 +23,7 @@ def normalised(counts):
 
 
 def test_warning_for_counts_and_for_normalised_data():
-    words = "sample 1 has [345].* times the sequencing depth.*match_depth=True"
+    words = "sample 1 has [345].* times the sequencing depth.*counts=True.*match_depth=True"
     with pytest.warns(cs.CompsketWarning, match=words):
         cs.nodewise_scan(DEEP, SHALLOW, log_normalize=True)
     with pytest.warns(cs.CompsketWarning, match=words):
@@ -48,3 +51,26 @@ def test_matched_scans_are_the_same_everywhere(xp):
 def test_only_counts_can_be_thinned():
     with pytest.raises(ValueError, match="needs raw counts"):
         cs.nodewise_scan(normalised(DEEP), normalised(SHALLOW), match_depth=True)
+
+
+def warnings_of(X1, X2, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return " ".join(cs.nodewise_scan(X1, X2, **options).warnings)
+
+
+def test_depths_of_unequal_spread_and_fractional_counts():
+    draw = np.random.default_rng(1)
+    narrow, wide = (draw.poisson(draw.lognormal(0, sd, (500, 1)) * LEVEL) for sd in (0.2, 0.8))
+    assert "depths of sample 2 range" in warnings_of(narrow, wide, log_normalize=True)
+    shared = [np.c_[x[:, :2] @ [[0.7, 0.3], [0.1, 0.9]], x[:, 2:]] for x in (DEEP, SHALLOW)]
+    assert "times the sequencing depth" in warnings_of(*shared)
+
+
+@pytest.mark.parametrize(("top", "centre"), [(10, 4), (10, 0), (20, 0), (100, 5), (2, 0.5)])
+def test_ratings_are_no_counts(top, centre):
+    noise = np.random.default_rng(0).standard_normal((2, 300, 40)) * top / 3
+    ratings = (
+        np.clip(np.round(x + centre + up), 0, top)
+        for x, up in zip(noise, (0, top / 10), strict=True)
+    )
+    assert not re.search("depth|counts", warnings_of(*ratings))

@@ -18,6 +18,7 @@ Rng = np.random.Generator
 CHANGES = {"none": (1, 1), "fold changes of 4": (0.25, 1), "a quarter of the depth": (1, 0.25)}
 CHANGES["both"] = 0.25, 0.25
 _GENES, _CELLS, _DONORS = 100, 1200, 12
+_CELLS_FOR_POWER = 4000
 _UNLINKED, _ALIKE = 5, 10  # genes; and cells of about one depth, among which their counts move
 
 
@@ -33,8 +34,9 @@ def cells(args: argparse.Namespace) -> np.ndarray:
 
 def halves(counts: np.ndarray, change: tuple[float, float], rng: Rng, unlinked: int = 0) -> Pair:
     """Random cells and genes. In sample 2, the first ``unlinked`` genes lose their links."""
+    size = _CELLS_FOR_POWER if unlinked else _CELLS
     genes = rng.permutation(counts.shape[1])[:_GENES]
-    X1, X2 = np.split(rng.permutation(counts)[:_CELLS, genes], 2)
+    X1, X2 = np.split(rng.permutation(counts)[:size, genes], 2)
     alike = np.argsort(X2[:, unlinked:].sum(axis=1)).reshape(-1, _ALIKE)
     for gene in range(unlinked):
         X2[alike, gene] = rng.permuted(X2[alike, gene], axis=1)

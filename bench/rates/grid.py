@@ -34,6 +34,7 @@ class Null(NamedTuple):
     draw: Callable[[np.random.Generator], Pair]
     differing: frozenset[int] = frozenset()
     untrue: tuple[str, ...] = ()  # choices under which it is no null
+    counts: bool = False  # whether it is scanned with counts=True
 
 
 def _chain(rng: np.random.Generator, *counts: int) -> Pair:
@@ -84,6 +85,18 @@ def _with_outliers(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.where(rng.random(X.shape) < 0.002, -40, X)
 
 
+def _counts(
+    rng: np.random.Generator, fold: float = 1, depth: float = 1, spread: float = 0.3
+) -> Pair:
+    """In sample 2 a quarter of the genes have that fold change, and the depths are other."""
+    level, changed = rng.lognormal(1, 0.7, _P), np.where(np.arange(_P) % 4, 1, fold) * depth
+    each = zip(_chain(rng, 96, 96), (level, level * changed), (0.3, spread), strict=True)
+    X1, X2 = (
+        rng.poisson(mean * np.exp(0.6 * X + rng.normal(0, sd, (96, 1)))) for X, mean, sd in each
+    )
+    return X1, X2
+
+
 @cache
 def kinds(data: Path | None = None) -> dict[str, Null]:
     found = {
@@ -107,6 +120,8 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
             _each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters", "subjects")
         ),
         "copies": Null(_each(nulls.repeated), untrue=("subjects", "clusters", "paired")),
+        "fold changes, less depth": Null(partial(_counts, fold=0.25, depth=0.5), counts=True),
+        "depths of unequal spread": Null(partial(_counts, spread=0.8), counts=True),
     }
     for path in sorted(data.glob("*.csv*")) if data else []:
         X1, X2 = nulls.real(path, _P)
@@ -168,8 +183,12 @@ def cells(data: Path | None = None) -> list[tuple[tuple[str, ...], str]]:
         X1, X2 = null.draw(np.random.default_rng(0))
         untrue[name] = {*null.untrue} | ({"paired"} if len(X1) != len(X2) else set())
         untrue[name] |= {choices.NETWORK, choices.CHANGES} if null.differing else set()
+    calls = [*choices.calls(), *choices.calls(1, beside=("counts",))]
+    suits = ((call, name, null) for call in calls for name, null in kinds(data).items())
     return [
-        (call, name) for call in choices.calls() for name in untrue if not untrue[name] & {*call}
+        (call, name)
+        for call, name, null in suits
+        if not untrue[name] & {*call} and null.counts == ("counts" in call)
     ]
 
 

@@ -116,6 +116,14 @@ def _partners(X1: Array, X2: Array) -> Job:
     return lambda: result.partners(8, nodes=result.nodes[:_MANY])
 
 
+def _counts(p: int) -> list[Host]:
+    """Sample 2 has half the depth."""
+    rng = np.random.default_rng(0)
+    return [
+        1.0 * rng.poisson(np.exp(X / 2) / half) for X, half in zip(_network(p), (1, 2), strict=True)
+    ]
+
+
 def _shuffle(X1: Array, X2: Array) -> Job:
     problem = route.scan(X1, X2, Options(method="permutation"))
     with full_precision(X1):
@@ -178,6 +186,7 @@ CASES = {
     "sources": Case("The search for five sources", _edited, _sources, int, least=40),
     "changes": Case("The search for changes", _heavy, _changes, int, least=40),
     "effect-interval": Case("The effects' intervals", _tall, _effect_interval, int, least=40),
+    "counts": Case("The scan of raw counts", _counts, _scan(counts=True, rng=0), int, least=40),
     "rank-scan": Case("The scan of ranks", _network, _scan(transform="rank"), int),
     "subjects": Case("The scan of 10 + 10 subjects", _network, _subjects, int),
     "paper-scan": Case("The paper's scan", _network, _scan(method="paper"), int),

@@ -42,7 +42,7 @@ def _figures(scan: ScanResult, pair: list[Any], options: dict[str, Any]) -> list
         figures.append((caption, _image(lambda ax: plots.qq(scan, ax=ax), size)))
     if scan.rejected:
         caption = "Thick lines are significant pairs. Dotted ones are suggestions, not tests."
-        figures.append((caption, _image(lambda ax: plots.network(scan, top=15, ax=ax), size)))
+        figures.append((caption, _image(lambda ax: plots.network(scan, top=12, k=1, ax=ax), size)))
         node, partners = next(iter(scan.partners(1).items()))
         if partners and not any(x and x.is_streamed for x in pair):
             own: Any = {

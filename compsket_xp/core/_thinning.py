@@ -32,7 +32,8 @@ def binomial(counts: Array, rates: Array, uniform: Array, normal: Array) -> Arra
         mass *= (counts - k) * odds / (k + 1)
         left -= mass
     skew = (1 - 2 * rare) * (normal * normal - 1) / 6
-    expanded = xp.floor(mean + 0.5 + xp.sqrt(mean * (1 - rare)) * normal + skew)
+    spread = xp.sqrt(xp.abs(mean * (1 - rare) - 1 / 12))  # rounding adds that twelfth again
+    expanded = xp.floor(mean + 0.5 + spread * normal + skew)
     drawn = xp.where(mean < _SMALL_MEAN, summed, xp.maximum(expanded, xp.zeros_like(counts)))
     drawn = xp.minimum(drawn, counts)
     return xp.where(rates > 0.5, counts - drawn, drawn)

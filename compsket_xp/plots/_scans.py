@@ -11,6 +11,8 @@ from .._results.scan import ScanResult
 from .._validate import whole
 from ._style import FIRST, GREY, HIT, SECOND, as_text, axes, saying
 
+_MOST_ON_A_RING = 20  # nodes
+_GROWTH = 0.6  # a ring needs a little more than an area in proportion to its nodes
 _CROWDED = 30  # nodes, from which their names would overlap at full size
 
 
@@ -59,20 +61,28 @@ def qq(scan: ScanResult, *, ax: Any = None) -> Any:
     return ax
 
 
+def _around(graph: Any) -> dict[Any, Any]:
+    """Places from -1 to 1. Names on a ring do not overlap, but a large part has too many."""
+    nx = require("networkx", "plot")
+    if len(graph) > _MOST_ON_A_RING:
+        return dict(nx.kamada_kawai_layout(graph, weight=None))
+    end = min(graph, key=lambda node: (graph.degree[node], node))
+    order = list(nx.dfs_preorder_nodes(graph, end))
+    angles = np.pi / 2 + 2 * np.pi * np.arange(len(order)) / len(order)
+    return dict(zip(order, np.column_stack([np.cos(angles), np.sin(angles)]), strict=True))
+
+
 def _layout(graph: Any) -> dict[Any, Any]:
     """Each connected part in a square of its own, with an area that grows with its nodes."""
     nx = require("networkx", "plot")
     parts = sorted(nx.connected_components(graph), key=len, reverse=True)
-    sides = [math.sqrt(len(part)) + 0.3 for part in parts]
+    sides = [len(part) ** _GROWTH + 0.3 for part in parts]
     width = max(sides[0], 1.25 * math.sqrt(sum(side**2 for side in sides)))
     places, x, y, height = {}, 0.0, 0.0, sides[0]
     for part, side in zip(parts, sides, strict=True):
         if x + side > width + 1e-9:
             x, y, height = 0.0, y - height, side
-        for node, point in nx.kamada_kawai_layout(
-            graph.subgraph(sorted(part)), weight=None
-        ).items():
-            point = point[::-1] if len(part) == 2 else point
+        for node, point in _around(graph.subgraph(sorted(part))).items():
             places[node] = np.array([x + side / 2, y - side / 2]) + point * (side / 2 - 0.45)
         x += side
     return places
