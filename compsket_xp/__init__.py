@@ -9,6 +9,7 @@ from ._api.check import ShuffleCheck, shuffle_check
 from ._api.chow import chow_test
 from ._api.correlations import correlation_scan
 from ._api.groups import scan_groups
+from ._api.models import compare_models
 from ._api.modifier import modifier_scan
 from ._api.network import network_test
 from ._api.scan import nodewise_scan
@@ -21,6 +22,7 @@ from ._notes import CompsketWarning
 from ._results.changes import ChangeResult
 from ._results.correlations import CorrelationResult
 from ._results.groups import GroupScans
+from ._results.models import ModelComparison
 from ._results.modifier import ModifierResult
 from ._results.network import NetworkResult
 from ._results.scan import ScanResult
@@ -34,6 +36,7 @@ __all__ = [
     "CompsketWarning",
     "CorrelationResult",
     "GroupScans",
+    "ModelComparison",
     "ModifierResult",
     "Moments",
     "NetworkResult",
@@ -45,6 +48,7 @@ __all__ = [
     "adaptive_test",
     "change_scan",
     "chow_test",
+    "compare_models",
     "core",
     "correlation_scan",
     "dense_test",

@@ -48,3 +48,15 @@ def inner_products(blocks: list[NxP], inside: Array | None) -> Array:
     xp = namespace(blocks[0])
     products = _by_columns(blocks) if inside is None else _by_rows(xp.concat(blocks), inside)
     return products - linalg.syrk(xp.stack([xp.sum(Z * Z, axis=0) for Z in blocks]))
+
+
+def linear_cka(X: NxP, Y: NxP) -> Array:
+    """The cosine between the centred Gram matrices of two sets of columns on the same rows."""
+    xp = namespace(X)
+    X, Y = (own - xp.mean(own, axis=0) for own in (X, Y))
+    X, Y = (own / xp.sqrt(xp.sum(own * own)) for own in (X, Y))  # so that no power overflows
+    if X.shape[0] < X.shape[1]:
+        K, L = X @ X.mT, Y @ Y.mT
+        return xp.sum(K * L) / xp.sqrt(xp.sum(K * K) * xp.sum(L * L))
+    xy, xx, yy = (xp.sum((a.mT @ b) ** 2) for a, b in ((X, Y), (X, X), (Y, Y)))
+    return xy / xp.sqrt(xx * yy)

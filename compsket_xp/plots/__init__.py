@@ -2,7 +2,7 @@
 
 from ._cells import dots, slopes
 from ._pairs import along, pair
-from ._questions import changes, correlations, distances, effects, sources
+from ._questions import changes, correlations, distances, effects, layers, sources
 from ._scans import network, qq, ranked
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "distances",
     "dots",
     "effects",
+    "layers",
     "network",
     "pair",
     "qq",

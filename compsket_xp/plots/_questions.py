@@ -7,6 +7,7 @@ import numpy as np
 
 from .._results.changes import ChangeResult
 from .._results.correlations import CorrelationResult
+from .._results.models import ModelComparison
 from .._results.network import NetworkResult
 from .._results.scan import ScanResult
 from .._results.sources import SourcesResult
@@ -117,4 +118,27 @@ def distances(results: Mapping[Any, NetworkResult], *, ax: Any = None) -> Any:
     values = np.array([[own.distance, *own.distance_interval] for own in results.values()]).T
     ax = _intervals(ax, [*results], values, [own.reject for own in results.values()], "differ")
     ax.set(xlabel="distance, with its 95% interval", title="How far apart the networks are")
+    return ax
+
+
+def layers(result: ModelComparison, *, ax: Any = None) -> Any:
+    """Two models' distance by depth, with its interval, 1 - CKA, and the number of any sources."""
+    frame = result.to_frame()
+    ax, depth = axes(ax, (max(6, 0.3 * len(frame)), 4.2)), np.arange(len(frame))
+    ax.fill_between(
+        depth, frame["distance_low"], frame["distance_high"], color=FIRST, alpha=0.2, lw=0
+    )
+    ax.plot(depth, frame["distance"], "o-", color=FIRST, mfc="white", label="distance")
+    differs = frame["reject"].to_numpy()
+    ax.plot(depth[differs], frame["distance"][differs], "o", color=FIRST, label="significant")
+    ax.plot(depth, 1 - frame["cka"], ":", color=GREY, label="1 - linear CKA")
+    for place, row in enumerate(frame.itertuples()):
+        if row.sources:
+            text = f"{len(row.sources)} source{'s' * (len(row.sources) > 1)}"
+            style = {"textcoords": "offset points", "ha": "center", "color": HIT, "fontsize": 9}
+            ax.annotate(text, (place, np.nan_to_num(row.distance)), (0, 9), **style)
+    ax.set_xticks(depth, list(map(as_text, frame["layer"])), rotation=30, ha="right", fontsize=9)
+    ax.margins(y=0.12)
+    ax.set(ylabel="distance, with its 95% interval", title="How far apart the models are")
+    ax.legend(frameon=False)
     return ax

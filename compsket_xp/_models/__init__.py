@@ -1,0 +1,1 @@
+"""Rows from the layers of torch models. torch is imported only once a model is given."""

@@ -1,0 +1,110 @@
+"""Running two models on the same batches, and keeping their layers' rows within a memory limit."""
+
+import contextlib
+import inspect
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _memory as memory
+from .._backend import arrays
+from .._backend.arrays import Array, Host
+from . import masks, names
+
+_LABELS = "labels", "label"  # entries of a batch that no layer depends on
+_WORKING_COPIES = 12  # of one layer's rows in both models, that its tests have alive at once
+_ROWS_SHARE = 0.75  # of the limit, for the rows and those copies; the rest is for p x p matrices
+_KEPT_SHARE = 0.8  # of the inputs that fit, when some must go, so that this is seldom needed
+
+
+@contextlib.contextmanager
+def evaluating(*models: Any) -> Iterator[None]:
+    """No dropout, no gradients, and no change to a batch norm's running means."""
+    import torch
+
+    modes = {part: part.training for model in models for part in model.modules()}
+    try:
+        for model in models:
+            model.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+
+
+def _sent(x: Any, model: Any) -> Any:
+    """A copy on the model's device, since a model may write over its input."""
+    if isinstance(x, Mapping):
+        return {key: _sent(own, model) for key, own in x.items() if key not in _LABELS}
+    if not masks.is_tensor(x):
+        return x
+    return x.to(next(model.parameters(), x).device, copy=True)
+
+
+def run(model: Any, batch: Any) -> None:
+    """Call the model on a dict of arguments, on a tensor, or on the x of a batch (x, labels)."""
+    parameters = inspect.signature(names.unwrapped(model).forward).parameters
+    if isinstance(batch, list | tuple) and len(batch):
+        takes_more = len(batch) > 1 and len(parameters) > 1 and not isinstance(batch[0], Mapping)
+        if takes_more or isinstance(batch[0], str):
+            raise TypeError(
+                "It is not clear how the model takes a batch that is a list. Make each batch a "
+                "dict of its arguments, or pass call=lambda model, batch: model(*batch)."
+            )
+        batch = batch[0]
+    named = [own for own in parameters.values() if own.kind is own.POSITIONAL_OR_KEYWORD]
+    if isinstance(batch, Mapping) and (len(named) != 1 or named[0].name in batch):
+        model(**_sent(batch, model))
+    else:  # a SentenceTransformer takes the whole dict
+        model(_sent(batch, model))
+
+
+@dataclass
+class Reservoir:
+    """The rows of all inputs while they fit, and from then on of a random sample of them."""
+
+    limit: int | None
+    rng: np.random.Generator
+    parts: list[list[Array]] = field(default_factory=list)  # by batch: each layer of each model
+    keys: list[Host] = field(default_factory=list)  # an input is kept if its key is below the bar
+    bar: float = 1.0
+    seen: int = 0
+
+    def _room(self, rows: list[Array]) -> int:
+        """The number of inputs that fit."""
+        if self.limit is None:
+            on_card = arrays.free_memory(rows[0])
+            self.limit = int((memory.free() if on_card is None else on_card) / 2)
+        sizes = [x.shape[1] * max(x.element_size(), 4) for x in rows]
+        return int(_ROWS_SHARE * self.limit / (sum(sizes) + 2 * _WORKING_COPIES * max(sizes)))
+
+    def _drop(self, first: int) -> None:
+        for i in range(first, len(self.parts)):
+            if not (kept := self.keys[i] < self.bar).all():
+                index, self.keys[i] = np.flatnonzero(kept), self.keys[i][kept]
+                self.parts[i] = [x[arrays.indices(index, x)] for x in self.parts[i]]
+
+    def add(self, rows: list[Array]) -> None:
+        self.parts.append(rows)
+        self.keys.append(self.rng.random(len(rows[0])))
+        self.seen += len(rows[0])
+        self._drop(len(self.parts) - 1)
+        if self.count > (room := self._room(rows)):
+            self.bar = np.sort(np.concatenate(self.keys))[int(_KEPT_SHARE * room)]
+            self._drop(0)
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.keys))
+
+    @property
+    def spare(self) -> int:
+        """What the limit leaves beside the rows."""
+        assert self.limit is not None
+        return self.limit - sum(x.nbytes for own in self.parts for x in own)
+
+    def rows(self, place: int) -> Array:
+        return arrays.namespace(self.parts[0][0]).concat([own[place] for own in self.parts])
