@@ -18,6 +18,7 @@ from ._api.sketch import sketch
 from ._api.sources import sources
 from ._api.watch import watch
 from ._input.moments import Moments
+from ._io.public import read
 from ._notes import CompsketWarning
 from ._results.changes import ChangeResult
 from ._results.correlations import CorrelationResult
@@ -55,6 +56,7 @@ __all__ = [
     "modifier_scan",
     "network_test",
     "nodewise_scan",
+    "read",
     "scan_groups",
     "shuffle_check",
     "sketch",

@@ -25,6 +25,7 @@ class Caller(NamedTuple):
 
     options: Collection[str]
     spell: Callable[[str], str] = str  # from an option as Python writes it, such as "top=100"
+    between: str = ", "  # what stands between two options
 
 
 _CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
@@ -46,10 +47,10 @@ def is_offered(option: str) -> bool:
     return caller is None or option in caller.options
 
 
-def spelt(option: str) -> str:
-    """An option such as ``top=100`` as the caller writes it: in a shell, ``--top 100``."""
-    caller = _CALLER.get()
-    return option if caller is None else caller.spell(option)
+def spelt(*options: str) -> str:
+    """Options such as ``top=100`` as the caller writes them: in a shell, ``--top 100``."""
+    caller = _CALLER.get() or Caller(())
+    return caller.between.join(map(caller.spell, options))
 
 
 def _fill(template: str, values: dict[str, Any]) -> str:

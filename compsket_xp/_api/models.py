@@ -1,9 +1,10 @@
 """Two torch models, compared layer by layer on the same inputs."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -86,7 +87,8 @@ def _compared(
     found = sources.search(first, second, given | own)
     with arrays.full_precision(first):
         cka = float(_network.linear_cka(first.float(), second.float()))
-    units = [] if found.diffuse else sorted({*_silenced(first, second), *found.nodes})
+    named = cast(list[int], found.nodes)
+    units = [] if found.diffuse else sorted({*_silenced(first, second), *named})
     size = whole.distance, *whole.distance_interval
     layer = Layer(name, first.shape[1], *size, whole.pvalue, cka, units, found.diffuse)
     notes = dict.fromkeys([*whole.warnings, *found.warnings])
@@ -103,7 +105,7 @@ def _gathered(
 ) -> Reservoir:
     each = [watch(own, pool=pool, model=model) for model, own in zip(models, layers, strict=True)]
     kept = Reservoir(options.memory_limit, np.random.default_rng(options.rng))
-    total: Any = len(batches) if hasattr(batches, "__len__") else None
+    total: Any = operator.length_hint(batches) or None
     with gathering.evaluating(*models), bar(total, "batches", options.progress) as shown:
         for batch in batches:
             runs = (partial(call or gathering.run, model, batch) for model in models)
@@ -188,7 +190,7 @@ def compare_models(
     >>> found.to_frame()["sources"].tolist()
     [[], [4]]
     """
-    given = {"paired": True, "serial": False, "transform": transform}
+    given: dict[str, Any] = {"paired": True, "serial": False, "transform": transform}
     options = Options.parse(locals() | given | {"network_test": True}, scan=True)
     names.require_module(before, "before")
     names.require_module(after, "after")

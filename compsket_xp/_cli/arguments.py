@@ -23,7 +23,7 @@ _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options 
 130 interrupted"""
 _SHOWN = 30  # nodes
 _FORMATS = """CSV, TSV (gzipped too), GCT, GEO series matrix, featureCounts, xlsx, Parquet, h5ad,
-Zarr, 10x folder or h5, npy or npz"""
+Zarr, 10x folder or h5, npy, npz, safetensors or pt"""
 _EXAMPLES = {
     "": """compsket-xp demo
   compsket-xp scan cells.csv --group cell_type --out result.csv --report report.html""",
@@ -92,7 +92,7 @@ def _input(parser: argparse.ArgumentParser, has_groups: bool = True) -> Any:
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; default: detected")
     add("--encoding", metavar="NAME", help="such as cp1250; default: detected")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add("--layer", metavar="NAME", help="the layer of an AnnData file")
+    add("--layer", metavar="NAME", help="the layer of an AnnData, or one of a file's matrices")
     add("--use-raw", action=_SWITCH, help="read AnnData's .raw (default: if it has one)")
     return add
 

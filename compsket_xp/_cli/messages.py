@@ -1,6 +1,8 @@
 """What the commands write on standard error, and how they spell the library's options."""
 
 import contextlib
+import json
+import shlex
 import sys
 import warnings
 from argparse import Namespace
@@ -30,15 +32,18 @@ def _as_flag(option: str) -> str:
     if option in _PHRASES:
         return _PHRASES[option]
     name, _, value = option.partition("=")
-    name, value = name.replace("_", "-"), value.strip('"')
-    if value == "False":
-        return f"--no-{name}"
-    return f"--{name}" if value in ("", "True") else f"--{name} {value}"
+    name = name.replace("_", "-")
+    if value in ("", "True", "False"):
+        return f"--no-{name}" if value == "False" else f"--{name}"
+    if not value.startswith('"'):
+        return f"--{name} {value}"
+    text = json.loads(value)  # argparse would take a word with a leading dash for a flag
+    return f"--{name}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"
 
 
 def caller(args: Namespace) -> Caller:
     """The command that was parsed into ``args``, as the reader of notes."""
-    return Caller({*vars(args), "groupby"}, _as_flag)
+    return Caller({*vars(args), "groupby"}, _as_flag, between=" ")
 
 
 def say(kind: str, text: str) -> None:

@@ -6,19 +6,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._backend.arrays import Host
-from .._input import checks, groups, labels, tables
+from .._input import groups, tables
 from .._input.labels import key
 from .._input.tables import Table
-from .._io import codes, read, sample_sheet
-from .._io.dataset import Dataset, ReadOptions, find, fold, matches
+from .._io import loading, pairs
+from .._io.dataset import Dataset, ReadOptions, find, fold
 from .._rows.source import Source
 from .._rows.stores import File
 from .._validate import listing
 
 _AS_GIVEN = "features_in_rows gene_symbols duplicates decimal encoding sheet layer use_raw".split()
+_AS_GIVEN += ["drop_missing", "drop_missing_features"]
 _MOST_GROUPS = 12  # named in a message
 
 
@@ -30,6 +30,7 @@ class Loaded:
     members: list[Host]
     labels: tuple[str, ...]
     notes: list[str]
+    pairs: list[Host] | None = None  # each sample's rows, in the order of the pairs
 
     @property
     def streamed(self) -> bool:
@@ -45,31 +46,33 @@ class Loaded:
 
     def whole(self) -> Table:
         """The rows of both samples of one file."""
-        return _table(self.datasets[0], None, None).subset(np.flatnonzero(self.members[0] >= 0))
+        rows = np.flatnonzero(self.members[0] >= 0) if self.pairs is None else np.hstack(self.pairs)
+        return self._table(self.datasets[0], None, None).take(rows)
 
     def tables(self, client: Any = None, progress: bool | None = None) -> list[Table]:
         """One for each sample. Samples in one file on disk are read together."""
-        files = [_table(data, client, progress) for data in self.datasets]
+        files = [self._table(data, client, progress) for data in self.datasets]
         pair = []
         for side, label in enumerate(self.labels):
             whole, member = files[-side], self.members[-side]
             rows = np.flatnonzero(groups.side_of(member) == side)
-            pair.append(whole.subset(rows, label=label, groups=member[rows]))
+            rows = rows if self.pairs is None else self.pairs[side]
+            pair.append(whole.take(rows, label=label, groups=member[rows]))
         return [pair[0], *(tables.aligned(pair[0], other) for other in pair[1:])]
+
+    def _table(self, data: Dataset, client: Any, progress: bool | None) -> Table:
+        values, shape = data.values, (len(data.extra), len(data.names))
+        if values is None:
+            reader = partial(_read_range, data.read)
+            convert = partial(tables.block_values, data.label)
+            values = Source.of(File(shape, convert, reader, progress, client))
+        index = loading.clock(data) if self.pairs is None else None
+        return Table(data.label, values, data.names, index, data.extra)
 
 
 def _read_range(read: Any, start: int, stop: int, most: int | None) -> Any:
     """A reader chooses the height of its blocks by how the file is stored."""
     return read(start, stop)
-
-
-def _table(data: Dataset, client: Any, progress: bool | None) -> Table:
-    values, shape = data.values, (len(data.extra), len(data.names))
-    if values is None:
-        reader = partial(_read_range, data.read)
-        convert = partial(tables.block_values, data.label)
-        values = Source.of(File(shape, convert, reader, progress, client))
-    return Table(data.label, values, data.names, extra=data.extra)
 
 
 def _label_columns(args: Namespace) -> list[str | None]:
@@ -78,9 +81,6 @@ def _label_columns(args: Namespace) -> list[str | None]:
 
 
 def _options(args: Namespace, stream: bool | None) -> ReadOptions:
-    delimiter = "\t" if args.delimiter in ("\\t", "tab") else args.delimiter
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError("--delimiter must be one character, or the word tab.")
     given = vars(args)
     covariates = (*(given.get("covariates") or ()), *filter(None, [given.get("by")]))
     roles = [args.group, *getattr(args, "response", []), *covariates, *args.ignore]
@@ -94,7 +94,8 @@ def _options(args: Namespace, stream: bool | None) -> ReadOptions:
         ignore=tuple(args.ignore),
         keep=tuple(args.keep),
         missing=tuple(args.missing),
-        delimiter=delimiter,
+        delimiter=args.delimiter,
+        paired=bool(given.get("paired")),
         stream=stream,
         **{name: getattr(args, name) for name in _AS_GIVEN},
     )
@@ -139,101 +140,6 @@ def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Hos
     return data.noting(*notes), member, (first, every.title(second))
 
 
-def _gaps(block: Any) -> tuple[Host, Host]:
-    """The rows and the columns of the missing values."""
-    if sparse.issparse(block):
-        block = block.tocoo()
-        return block.row[np.isnan(block.data)], block.col[np.isnan(block.data)]
-    rows, columns = np.nonzero(np.isnan(block))
-    return rows, columns
-
-
-def _missing(data: Dataset, member: Host) -> tuple[Host, set[int]]:
-    """The rows in use that lack a feature's value, and those features."""
-    bad, start, columns = np.zeros(len(member), bool), 0, set()
-    for block in data.blocks(0, len(member)):
-        rows, where = _gaps(block)
-        wanted = member[start + rows] >= 0
-        bad[start + rows[wanted]] = True
-        columns.update(where[wanted].tolist())
-        start += block.shape[0]
-    return bad, columns
-
-
-def _complete_features(datasets: list[Dataset], members: list[Host]) -> list[Dataset]:
-    each = zip(datasets, members, strict=True)
-    gapped = {
-        data.names[j]: None for data, member in each for j in sorted(_missing(data, member)[1])
-    }
-    if not gapped:
-        return datasets
-    note = f"dropped {len(gapped)} feature(s) with missing values: {listing(gapped)}"
-    kept = [[j for j, name in enumerate(data.names) if name not in gapped] for data in datasets]
-    if not all(kept):
-        raise ValueError(
-            "Every feature has missing values. Drop rows instead, with --drop-missing."
-        )
-    first, *rest = (data.columns(own) for data, own in zip(datasets, kept, strict=True))
-    return [first.noting(note), *rest]
-
-
-def _without_missing(data: Dataset, member: Host, args: Namespace) -> tuple[Host, list[str]]:
-    lacking = data.extra.isna()
-    for name in {*_label_columns(args)} - {None, args.group}:
-        lacking[name] = labels.coded(data.extra[name])[0] < 0
-    lacking = lacking.to_numpy(dtype=bool) & (member >= 0)[:, None]
-    bad, names = lacking.any(axis=1), list(data.extra.columns[lacking.any(axis=0)])
-    columns: set[int] = set()
-    # On disk, the search costs a reading; without it a missing value stops the scan where it is.
-    if args.drop_missing or data.values is not None:
-        gapped, columns = _missing(data, member)
-        bad |= gapped
-    if not bad.any():
-        return member, []
-    names += [data.names[j] for j in sorted(columns)]
-    source, row = data, int(bad.argmax())
-    if data.sheet is not None and data.sheet.extra.columns.isin(names).any():  # the fault is its
-        source, row = (
-            data.sheet,
-            int(lacking[:, data.extra.columns.isin(data.sheet.extra)].any(axis=1).argmax()),
-        )
-        names = names if args.drop_missing else [name for name in names if name in source.extra]
-    first = source.where(row)
-    what = (
-        f"{bad.sum()} row(s) with missing values, in column {listing(names)}, the first at {first}"
-    )
-    if not args.drop_missing:
-        way_out = "Fill them in, drop those rows with --drop-missing"
-        if columns:
-            way_out += f", or drop the {len(columns)} feature(s) with --drop-missing-features"
-        if args.group in names:
-            way_out += ". If NA or None is a group, name it in --groups"
-        raise ValueError(f"{source.label} has {what}. {way_out}.")
-    return np.where(bad, -1, member), [f"{source.label}: dropped {what}"]
-
-
-def _refuse_faults(data: Dataset, member: Host, options: ReadOptions) -> None:
-    """Only those in the rows that are used."""
-    for row in sorted(row for row in data.faults if member[row] >= 0):
-        raise ValueError(data.faults[row])
-    numbers = data.extra[member >= 0].select_dtypes("float")
-    for name in numbers:
-        source = data.sheet if data.sheet is not None and name in data.sheet.extra else data
-        codes.refuse_undeclared(numbers[[name]].to_numpy(), [name], source.label, options)
-    if isinstance(data.values, np.ndarray) and data.values.dtype.kind == "f":
-        used = data.values if np.all(member >= 0) else data.values[member >= 0]
-        codes.refuse_undeclared(used, data.names, data.label, options)
-
-
-def _without_total(data: Dataset) -> tuple[Dataset, Host]:
-    """And the rows that are left. A total needs no label to be known."""
-    rows = np.ones(len(data.extra), bool)
-    if (row := checks.total_row(data.values)) is None:
-        return data, rows
-    rows[row] = False
-    return data.noting(f"{data.where(row)} sums up the others, so it is no observation"), rows
-
-
 def _same_spelling(first: Dataset, second: Dataset) -> Dataset:
     """The second file, with names that differ only in letter case spelt as in the first."""
     only = set(first.names) - set(second.names)
@@ -242,26 +148,17 @@ def _same_spelling(first: Dataset, second: Dataset) -> Dataset:
     return replace(second, names=names)
 
 
-def _read(args: Namespace, options: ReadOptions) -> tuple[list[Dataset], list[Host], list[str]]:
-    """The files, which of their rows may be used, and notes on the others."""
-    sheet = args.sample_sheet and sample_sheet.load(args.sample_sheet, options)
-    try:
-        own = sample_sheet.without(options, sheet) if sheet else options
-        datasets = [read.read(path, own) for path in args.files]
-    except ValueError as error:
-        if sheet and own.special and f"{own.special[0]!r}" in str(error):
-            raise ValueError(
-                f"{error} {sheet.label} has: {listing(sheet.extra.columns)}."
-            ) from None
-        raise
-    known = [name for data in datasets for name in data.known] + ([*sheet.extra] if sheet else [])
-    for name in (*options.ignore, *options.keep):
-        if not matches(name, known):
-            find(name, known, " or ".join(data.label for data in datasets))
-    if sheet:
-        return sample_sheet.join(datasets, sheet, options)
-    each = list(map(_without_total, datasets))
-    return [data for data, _ in each], [rows for _, rows in each], []
+def _in_pairs(loaded: Loaded, members: list[Host], args: Namespace) -> Loaded:
+    """``members`` still have the rows with missing values, whose partners go with them."""
+    sides = [
+        pairs.Side(loaded.datasets[-side], np.flatnonzero(groups.side_of(members[-side]) == side))
+        for side in (0, 1)
+    ]
+    rows, notes = pairs.paired_rows(sides, loaded.labels, args.ignore, args.group)
+    whole = (loaded.members[0][rows[0]] >= 0) & (loaded.members[-1][rows[1]] >= 0)
+    if not whole.all():
+        notes.append(f"{np.sum(~whole)} pair(s) lost a row, which leaves {whole.sum()}")
+    return replace(loaded, pairs=[own[whole] for own in rows], notes=loaded.notes + notes)
 
 
 def load(args: Namespace, stream: bool | None = False) -> Loaded:
@@ -275,7 +172,8 @@ def load(args: Namespace, stream: bool | None = False) -> Loaded:
         raise ValueError("Give one file and --group COLUMN, or two files, one for each sample.")
     if len(files) == 2 and all(f.exists() for f in files) and files[0].samefile(files[1]):
         raise ValueError("Both samples are the same file. Give two different ones.")
-    datasets, eligible, notes = _read(args, options := _options(args, stream))
+    options = _options(args, stream)
+    datasets, eligible, notes = loading.files(files, args.sample_sheet, options)
     titles: tuple[str, ...]
     if undivided:
         members, titles = [np.where(eligible[0], 0, -1)], (files[0].name,)
@@ -287,11 +185,6 @@ def load(args: Namespace, stream: bool | None = False) -> Loaded:
         members = [np.where(rows, side, -1) for side, rows in enumerate(eligible)]
         same = files[0].name == files[1].name
         titles = (str(files[0]), str(files[1])) if same else (files[0].name, files[1].name)
-    for data, member in zip(datasets, members, strict=True):
-        _refuse_faults(data, member, options)
-    if args.drop_missing_features:
-        datasets = _complete_features(datasets, members)
-    notes[:0] = [f"{data.label}: {note}" for data in datasets for note in data.notes]
-    kept = [_without_missing(d, m, args) for d, m in zip(datasets, members, strict=True)]
-    notes += [note for _, dropped in kept for note in dropped]
-    return Loaded(datasets, [member for member, _ in kept], titles, notes)
+    datasets, complete, said = loading.checked(datasets, members, options, args.group)
+    loaded = Loaded(datasets, complete, titles, said + notes)
+    return _in_pairs(loaded, members, args) if options.paired and not undivided else loaded

@@ -91,7 +91,7 @@ class Regression(Problem):
         """Without ``uses_t``, the answer depends on the columns only through their span."""
         options = data.options
         designs, batch = _batch_shapes(data)
-        data, _, extents = screening.screened(data)
+        data, _, extents, _ = screening.screened(data)
         least = 2 if uses_t and options.sigma is None else 1  # t takes a row for its sigma
         if options.neighbors is None:
             flat = [checks.constant(extent, options.center) for extent in extents[:2]]

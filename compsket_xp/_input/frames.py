@@ -1,11 +1,13 @@
 """Whatever carries row or column labels, as pandas has it."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
+from .._backend.arrays import Host
 
 
 def origin(x: Any) -> str:
@@ -27,6 +29,16 @@ def _of_xarray(x: Any, label: str) -> Any:
             "align the arrays and pass their .values."
         )
     return x.to_pandas()
+
+
+def _cells(column: Any) -> Any:
+    """A narwhals series' values for pandas. An Enum keeps its order, and a vector stays a cell."""
+    import pandas as pd
+
+    values = column.to_numpy()
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(values, column.cat.get_categories().to_list(), ordered=True)
+    return list(values) if values.ndim > 1 else values
 
 
 def as_pandas(x: Any, label: str) -> Any:
@@ -55,8 +67,61 @@ def as_pandas(x: Any, label: str) -> Any:
         return frame.to_pandas()
     # A column at a time: the libraries' own conversions would need pyarrow.
     if isinstance(frame, nw.Series):
-        return pd.Series(frame.to_numpy(), name=frame.name)
-    return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
+        return pd.Series(_cells(frame), name=frame.name)
+    return pd.DataFrame({name: _cells(frame[name]) for name in frame.columns})
+
+
+def first_cell(column: Any) -> Any:
+    """The first of a pandas column that is not missing, or None."""
+    known = np.flatnonzero(column.notna())
+    return column.iloc[known[0]] if len(known) else None
+
+
+def _as_vector(cell: Any) -> Host | None:
+    if not (isinstance(cell, list | tuple) or arrays.is_array(cell)):
+        return None
+    vector = arrays.to_host(cell) if arrays.is_array(cell) else np.array(cell, dtype=object)
+    if vector.dtype == object and all(x is None or isinstance(x, Real) for x in vector.flat):
+        vector = vector.astype(float)
+    return vector if vector.ndim == 1 and vector.dtype.kind in "biuf" else None
+
+
+def stacked(column: Any, label: str, way_out: str) -> Host | None:
+    """A pandas column of vectors as a matrix, with NaN for a missing one. None for any other."""
+    if (first := _as_vector(first_cell(column))) is None or not len(first):
+        return None
+    rows = np.full((len(column), len(first)), np.nan, np.result_type(first.dtype, np.float32))
+    for i, cell in zip(np.flatnonzero(column.notna()), column.dropna(), strict=True):
+        if (vector := _as_vector(cell)) is None or len(vector) != len(first):
+            where = f"{column.index.name or 'row'} {column.index[i]}"
+            raise ValueError(
+                f"{label} holds vectors of {len(first)} numbers, but not at {where}. {way_out}"
+            )
+        rows[i] = vector
+    return rows
+
+
+def with_entries_at(frame: Any, place: int, rows: Host, name: Any) -> Any:
+    """The frame with columns name_0, name_1 and so on, in place of that column of vectors."""
+    import pandas as pd
+
+    entries = pd.DataFrame(rows, frame.index).add_prefix(f"{name}_")
+    return pd.concat([frame.iloc[:, :place], entries, frame.iloc[:, place + 1 :]], axis=1)
+
+
+def with_entries(frame: Any, label: str) -> Any:
+    """A pandas frame or series, with the entries of any column of vectors in its place."""
+    import pandas as pd
+
+    way_out = "Mend it, or drop that column."
+    if frame.ndim == 1:
+        rows = stacked(frame, label, way_out) if frame.dtype.kind == "O" else None
+        return frame if rows is None else pd.DataFrame(rows, frame.index)
+    for j in reversed(np.flatnonzero([kind.kind == "O" for kind in frame.dtypes]).tolist()):
+        column = frame.iloc[:, j]
+        if (rows := stacked(column, f"{label}: column {column.name!r}", way_out)) is not None:
+            frame = with_entries_at(frame, j, rows, column.name)
+    return frame
 
 
 def row_labels(given: Any, frame: Any) -> Any:

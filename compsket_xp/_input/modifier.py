@@ -34,10 +34,12 @@ def _numbers(column: Any, kind: str | None) -> Host | None:
     codes, written = labels.coded(column)
     values = pd.to_numeric(pd.Series([*written, np.nan], dtype=object), errors="coerce")
     text = [label for label, value in zip(written, values, strict=False) if np.isnan(value)]
-    if text and kind == "number":
-        advice = 'Use {by_kind="category"}.'
-        raise ValueError(Note("by has {text}, which are no numbers.", advice, text=listing(text)))
     named = isinstance(column.dtype, pd.CategoricalDtype) and kind is None
+    mostly_numbers = len(written) - len(text) > max(_FEW_VALUES, len(text)) and not named
+    if text and (kind == "number" or mostly_numbers):
+        statement = "by has {text}, which are no numbers. For a trend, replace them by numbers."
+        advice = 'For groups in no order, use {by_kind="category"}.'
+        raise ValueError(Note(statement, advice, text=listing(text)))
     return None if text or named else values.to_numpy(float)[codes]
 
 

@@ -1,5 +1,6 @@
 """Reading one table of ordered rows, with any times and any response."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +13,22 @@ from .._notes import Note
 from .._options import Options
 from .._rows import matrices
 from .._rows.sample import Sample
-from . import groups, reading, series, tables
+from . import groups, reading, series, tables, times
 from .design import Design
 from .moments import Moments
 from .reading import Input
 from .tables import Table
 
 _RESPONSE = "y"  # the name of one that came as a vector
+
+
+def _as_numbers(column: Any) -> Any:
+    """Numbers that are held as text, as a file's labels are."""
+    import pandas as pd
+
+    with contextlib.suppress(ValueError, TypeError):
+        return pd.to_numeric(column) if column.dtype.kind == "O" else column
+    return column
 
 
 def _times(whole: Table, time: Any) -> Any:
@@ -28,11 +38,13 @@ def _times(whole: Table, time: Any) -> Any:
     if time is None:
         found = whole.index if series.times_of(whole.index) is not None else None
     else:
-        found = pd.Index(groups.column(whole, time, "time"))
+        found = pd.Index(_as_numbers(times.parsed(groups.column(whole, time, "time"), "time")))
     if found is None:
         return None
     if not (pd.api.types.is_numeric_dtype(found) or series.times_of(found) is not None):
-        raise TypeError("time must hold numbers or dates. Convert text with pandas.to_datetime.")
+        raise TypeError(
+            Note("{time} must hold numbers, or dates such as 2024-03-31. Write them all so.")
+        )
     if found.hasnans:
         raise ValueError(f"{found.isna().sum()} row(s) have no time. Fill them in, or drop them.")
     return found
@@ -77,13 +89,13 @@ def read(X: Any, y: Any, options: Options) -> Input:
         if y is not None:
             whole, name = _with_response(whole, y, options)
             options = replace(options, nodes=[name])
-        sample, times = Sample(whole.rows, eps=whole.eps), _times(whole, options.time)
-        if times is not None and not times.is_monotonic_increasing:
-            order = times.argsort(kind="stable")
-            sample, times = sample.take(order), times[order]
+        sample, clock = Sample(whole.rows, eps=whole.eps), _times(whole, options.time)
+        if clock is not None and not clock.is_monotonic_increasing:
+            order = clock.argsort(kind="stable")
+            sample, clock = sample.take(order), clock[order]
     return Input(
         samples=[sample],
-        design=Design(labels=(whole.label,), clock=times),
+        design=Design(labels=(whole.label,), clock=clock),
         names=whole.features,
         options=options,
         called=[whole.label],

@@ -17,7 +17,7 @@ from .._options import Options
 from .._rows import matrices, source
 from .._rows.sample import COVARIATE_COPIES, Sample
 from .._rows.source import Source
-from . import batches, groups, labels, series, tables, vectors
+from . import batches, groups, labels, series, tables, times, vectors
 from .design import Design
 from .draws import Draws
 from .modifier import Modifier
@@ -200,8 +200,8 @@ def _from_tables(
         options=options,
         called=[own.label for own in (*samples, *responses)],
     )
-    if (times := found.design.times) is not None:
-        return series.in_time_order(found, np.split(times, np.cumsum(found.counts)[:-1]))
+    if (order := found.design.times) is not None:
+        return series.in_time_order(found, np.split(order, np.cumsum(found.counts)[:-1]))
     return series.in_time_order(found, [series.times_of(own.index) for own in samples])
 
 
@@ -231,18 +231,20 @@ def _from_groups(whole: Table, options: Options) -> Input:
 
 def _from_modifier(whole: Table, options: Options) -> Input:
     column = groups.column(whole, options.by, "by")
+    if options.by_kind != "category":
+        column = times.parsed(column, "by")
     modifier, codes, notes = Modifier.from_column(
         column, options.by_kind, options.by, options.shape == "any"
     )
     cells = matrices.rows_of_codes(codes)[-len(modifier.labels) :]  # -1 marks the rows left out
     options = replace(options, **vectors.by_sample(options, whole, cells))
     samples = [whole.subset(rows) for rows in cells]
-    times = series.times_of(column, whole.index)
-    times = np.arange(len(codes)) if times is None else np.argsort(np.argsort(times, kind="stable"))
+    clock = series.times_of(column, whole.index)
+    order = np.arange(len(codes)) if clock is None else np.argsort(np.argsort(clock, kind="stable"))
     design = {
         "labels": tuple(modifier.labels),
         "modifier": modifier,
-        "times": times[np.concatenate(cells)],
+        "times": order[np.concatenate(cells)],
     }
     return replace(_from_tables(samples, options, **design), notes=notes)
 

@@ -1,6 +1,6 @@
 """Arrays, frames, sparse matrices and AnnData, reduced to values with optional names."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -55,13 +55,19 @@ class Table:
 
     def subset(self, rows: Host, **changes: Any) -> "Table":
         """The rows at these rising positions, with their labels. No numbers are copied."""
-        return replace(
-            self,
-            values=self.rows.subset(rows),
-            extra=None if self.extra is None else self.extra.iloc[rows],
-            index=None if self.index is None else self.index[rows],
-            **changes,
-        )
+        return replace(self, **self._labels_at(rows), values=self.rows.subset(rows), **changes)
+
+    def take(self, rows: Host, **changes: Any) -> "Table":
+        """The same for positions in any order. Rows that change their order are loaded."""
+        if np.all(np.diff(rows) > 0):
+            return self.subset(rows, **changes)
+        return replace(self, **self._labels_at(rows), values=self.rows.take(rows), **changes)
+
+    def _labels_at(self, rows: Host) -> dict[str, Any]:
+        return {
+            "extra": None if self.extra is None else self.extra.iloc[rows],
+            "index": None if self.index is None else self.index[rows],
+        }
 
 
 def is_anndata(x: Any) -> bool:
@@ -144,6 +150,11 @@ def _in_memory(annotation: Any) -> Any:
 
 def _from_anndata(x: Any, label: str, matrix: Matrix) -> Table:
     layer, use_raw, symbols = matrix
+    if isinstance(modalities := getattr(x, "mod", None), Mapping):
+        raise TypeError(
+            f"{label} is a MuData, with the modalities {listing(modalities)}. Pass one of them, "
+            f"such as {label}[{next(iter(modalities), '')!r}]."
+        )
     if use_raw and layer is not None:
         raise ValueError(Note("Give {layer=} or {use_raw=True}, not both."))
     if use_raw and x.raw is None:
@@ -194,7 +205,7 @@ def unpack(x: Any, label: str, extra: Sequence[Hashable] = (), matrix: Matrix = 
         return replace(unpack(copied[0], label), device=copied[1])
     given, x = x, frames.as_pandas(x, label)
     if origin(x) == "pandas" and hasattr(x, "iloc"):
-        return _from_frame(x, frames.row_labels(given, x), label, extra)
+        return _from_frame(frames.with_entries(x, label), frames.row_labels(given, x), label, extra)
     if sparse.issparse(x):
         values, from_list = sparse.csr_array(x), False
         if not values.has_canonical_format:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend.arrays import Host
+from .._notes import spelt
 from .._validate import listing
 from .dataset import ReadOptions, all_matches
 
@@ -79,12 +80,13 @@ def samples(
         for j in sorted(annotation - ignored)
         if names[j] or numbers[j]
     ]
-    note = f"column {listing(shown, 20)} is annotation, not a sample; --keep keeps one of numbers"
+    undo = f"{spelt('keep=')} keeps one of numbers"
+    note = f"column {listing(shown, 20)} is annotation, not a sample; {undo}"
     notes = [note] if shown else []
     doubtful = [names[j] for j in rest[misnamed & ~odd] if j not in kept]
     if doubtful:
         notes.append(
             f"column {listing(doubtful, 20)} is named unlike the others, but is used as a sample; "
-            "if it is annotation, name it in --ignore"
+            f"if it is annotation, name it in {spelt('ignore=')}"
         )
     return [j for j in rest.tolist() if j not in annotation], notes

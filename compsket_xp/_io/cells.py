@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._backend.arrays import Host
 from .._input.labels import MISSING
+from .._notes import spelt
 
 _NUMBER = re.compile(r"[-+\u2212]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?:[{decimal}]\d*)?"
@@ -58,9 +59,10 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str, label: str) -
     counts = _ALL_GROUPED <= grouped.total() <= _GROUPED_A_BARE * sum(bare[j] for j in grouped)
     example = unsure.get(",") or (unsure.get(".") if delimiter == ";" or counts else None)
     if example:
+        comma, point = spelt('decimal=","'), spelt('decimal="."')
         raise ValueError(
             f"In {label}, {example!r} could have a decimal mark or a thousands separator. "
-            "Say which mark is the decimal one: --decimal , or --decimal ."
+            f"Say which mark is the decimal one: {comma} or {point}"
         )
     return "."
 

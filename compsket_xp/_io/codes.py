@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._backend.arrays import Host
+from .._notes import spelt
 from .._validate import listing
 from .dataset import Dataset, ReadOptions, all_matches, clean
 
@@ -16,6 +17,10 @@ from .dataset import Dataset, ReadOptions, all_matches, clean
 _NINES = [int(digit * count) for digit in "789" for count in (1, 2, 3, 4, 5)] + [97, 98, 997, 998]
 _CODES = np.array([*_NINES, *(-code for code in _NINES), -1, 999.9, -999.9, -99.9, -999.25])
 _FAR = 3  # times the range of a column's other values: so far out, a code is no measurement
+_REPEATS, _VARIED = (
+    3,
+    12,
+)  # rows with any other code, and distinct values beside it: more than chance
 _SCALE = 1, 7  # answers on a scale
 _NEAR, _COMMONER = 0.2, 5  # a code is this much commoner than a typical value within this share
 
@@ -67,11 +72,25 @@ def _kin(code: float) -> Host:
     return _CODES[(_CODES * code > 0) & (np.abs(_CODES - code) <= max(abs(code) / 4, 1))]
 
 
+def _is_repeated(values: Host, ends: Host) -> Host:
+    """Which columns end in a large whole number that several rows share, far from the rest."""
+    found = np.isfinite(ends) & (np.abs(ends) > _SCALE[1] + 2) & (ends == np.round(ends))
+    for j in np.flatnonzero(found).tolist():
+        rest = values[values[:, j] != ends[j], j]
+        if len(values) - len(rest) < _REPEATS or len(np.unique(rest)) < _VARIED:
+            found[j] = False
+        else:
+            low, high = np.nanmin(rest), np.nanmax(rest)
+            found[j] = max(ends[j] - high, low - ends[j]) > _FAR * (high - low)
+    return np.asarray(found)
+
+
 def refuse_undeclared(values: Host, names: list[Any], label: str, options: ReadOptions) -> None:
     """Stop at a code that lies apart in its column, unless the table has many such numbers."""
     kept, found = all_matches(options.keep, names), dict[float, list[Any]]()
     for ends in (f.reduce(values, axis=0, initial=np.nan) for f in (np.fmin, np.fmax)):
-        for j in np.flatnonzero(np.isin(ends, _CODES.astype(ends.dtype))).tolist():
+        is_code = np.isin(ends, _CODES.astype(ends.dtype))
+        for j in np.flatnonzero(is_code | _is_repeated(values, ends)).tolist():
             if j not in kept and _stands_apart(values[:, j], code := ends[j]):
                 found.setdefault(code, []).append(j)
     for code, columns in found.items():
@@ -80,8 +99,11 @@ def refuse_undeclared(values: Host, names: list[Any], label: str, options: ReadO
         usual = np.sum(~np.isin(near, [code, *_kin(code)])) / (2 * reach) * (code != -1)
         if np.sum(values[:, columns] == code) > _COMMONER * usual:
             shown = listing(names[j] for j in columns)
+            exact = str(code).removesuffix(".0")
+            exact = f'"{exact}"' if "e" in exact else exact
+            declaring = spelt(f"missing={exact}", "drop_missing=True")
             raise ValueError(
-                f"{label}: {code:g} lies far from all other values of {shown}, like a code for a "
-                f"missing value. If it is one, add --missing {code:g} --drop-missing. If it is "
-                "real, name those columns in --keep."
+                f"{label}: {code:.9g} lies far from all other values of {shown}, like a code for a "
+                f"missing value. If it is one, add {declaring}. If it is real, name those "
+                f"columns in {spelt('keep=')}."
             )

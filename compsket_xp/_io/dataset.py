@@ -5,13 +5,14 @@ from __future__ import annotations
 import difflib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .. import _memory as memory
 from .._input.labels import clean as clean
+from .._notes import Note
 from .._rows import matrices, stores
 from .._validate import listing
 
@@ -19,6 +20,7 @@ MOST_CELLS = 500_000_000  # in a text file or a workbook
 STREAM_FROM = 512 * 2**20  # bytes: a smaller file is quicker to read whole, on any machine
 _ALWAYS_FITS = 2**26  # bytes
 COPIES = 3  # of its numbers that reading a file holds at once
+NEARLY_ALL = 0.9  # of the rows, that an identifier tells apart: a few may be listed twice
 _OBJECT_BYTES = 100  # for a cell that is read as a Python object
 
 
@@ -34,6 +36,7 @@ class ReadOptions:
     duplicates: str | None = None
     missing: tuple[str, ...] = ()  # marks of a missing value, beyond the usual ones
     joined: tuple[RowNames, ...] = ()  # the columns of a sample sheet, which says what is a sample
+    paired: bool = False  # an identifier then stands once in each sample
     as_sheet: bool = False  # a sample sheet: every column is text, and none is a feature
     delimiter: str | None = None
     decimal: str | None = None
@@ -41,7 +44,15 @@ class ReadOptions:
     sheet: str | None = None
     layer: str | None = None
     use_raw: bool | None = None
+    drop_missing: bool = False
+    drop_missing_features: bool = False
     stream: bool | None = False  # None: if the file is large
+
+    def __post_init__(self) -> None:
+        if self.delimiter in ("\\t", "tab"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(Note("{delimiter} must be one character, or the word tab."))
 
     @property
     def special(self) -> list[str]:
@@ -71,12 +82,21 @@ class Dataset:
     values: Any = None
     read: Callable[[int, int], Iterator[Any]] | None = None
     notes: list[str] = field(default_factory=list)
-    ids: list[RowNames] = field(default_factory=list)
+    others: pd.DataFrame = field(default_factory=pd.DataFrame)  # no features, and as written
     known: Sequence[Any] = ()  # all else that --ignore and --keep may name
     faults: dict[int, str] = field(default_factory=dict)  # of rows, which a sheet may not name
     sheet: Dataset | None = (
         None  # once one is joined: its part of ``extra``, indexed by its own lines
     )
+
+    @cached_property
+    def ids(self) -> list[RowNames]:
+        """The other columns that have no title, or that tell nearly all rows apart."""
+        return [
+            RowNames(clean(title), [*map(clean, column)])
+            for title, column in self.others.items()
+            if title == "" or column.nunique() >= NEARLY_ALL * len(column)
+        ]
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         return (

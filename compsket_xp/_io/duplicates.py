@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._input.labels import unique
+from .._notes import spelt
 from .._validate import listing
 from .dataset import Dataset
 
@@ -36,7 +37,8 @@ def _numbered(names: list[Any]) -> list[Any]:
 def resolved(data: Dataset, how: str | None) -> Dataset:
     repeated = [name for name, count in Counter(data.names).items() if count > 1]
     if how is None or not repeated:
-        unique(data.names, data.label, f"Choose what to do with --duplicates: {', '.join(WAYS)}.")
+        way_out = f"Choose what to do with {spelt('duplicates=')}: {', '.join(WAYS)}."
+        unique(data.names, data.label, way_out)
         return data
     place = {name: i for i, name in enumerate(dict.fromkeys(data.names))}
     codes = np.array([place[name] for name in data.names])

@@ -29,7 +29,7 @@ _KINDS = {
 }
 # Those that can be read, if they have one of these endings.
 _MISNAMED = {
-    rb"PK\x03\x04": ("a zip archive", (".xlsx", ".npz", ".xlsm")),
+    rb"PK\x03\x04": ("a zip archive", (".xlsx", ".npz", ".xlsm", ".pt", ".pth")),
     rb"\x89HDF": ("an HDF5 file", (".h5ad", ".h5")),
     rb"PAR1": ("a Parquet file", (".parquet", ".pq")),
     rb"\x93NUMPY": ("a NumPy array", (".npy",)),

@@ -5,11 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from .._input.labels import MISSING
+from .._notes import spelt
 from . import cells
 from .dataset import ReadOptions, clean, fold
 
 HEAD = 200  # rows looked at
 _COMMENT = re.compile(r"#+|%+|//|!|;|\*")
+_UNITS = (
+    r"[pnuµμmcdhkMG]?(m|g|s|l|L|A|V|W|Wh|J|N|Pa|Hz|K|M|mol|bar|Ohm|B|IU|U|Bq|Gy)[23]?|deg ?[CFK]?"
+    r"|min|sec|h|hrs?|days?|years?|yrs?|rpm|bpm|pp[mb]|psi|mmHg|dB|lux|kcal|lbs?|ft|USD|EUR"
+)
+# What further header rows hold: nothing, a unit, anything in brackets, or a sentence.
+_NO_NAME = re.compile(rf"|-+|{_UNITS}|\S*[%°/^]\S*|[\[({{].*[\])}}]|(\S+ ){{3}}.+")
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,66 @@ def _of_sheet(filled: list[list[Any]], wide: list[int], options: ReadOptions) ->
     return plain if commented and counts[plain] >= counts[first] else first
 
 
+def _distinct(row: Sequence[Any]) -> int:
+    """The number of columns that it tells apart. That of the rows' names may have no title."""
+    return len({clean(cell) for cell in row[1:]} - {""} | {clean(row[0])})
+
+
+def _naming(
+    rows: Sequence[Sequence[Any]], wide: list[int], numeric: list[int], options: ReadOptions
+) -> list[int]:
+    """The rows that name a column that was asked for, the fullest first.
+
+    One of numbers or of repeated labels is no header if it stands below a row that could be.
+    """
+    wanted, found = {fold(name) for name in options.special}, {}
+    for i in wide:
+        filled = [fold(cell) for cell in rows[i] if clean(cell)]
+        if named := wanted.intersection(filled):
+            is_doubtful = i in numeric or len({*filled}) < len(filled)
+            least = 0 if all(map(cells.is_number, named)) else _distinct(rows[i])
+            if not (is_doubtful and any(_distinct(rows[k]) >= least for k in wide if k < i)):
+                found[i] = len(filled)
+    return sorted(found, key=lambda i: -found[i])
+
+
+def _best_above(rows: Sequence[Sequence[Any]], wide: list[int], first: int) -> list[int]:
+    """Of the rows of text just above the numbers, the last of those that have the most names."""
+    above = [i for i in wide if i < first]
+    if not above:
+        return []
+    adjacent = [i for place, i in enumerate(above) if above[-1] - i == len(above) - 1 - place]
+    rivals = [
+        i
+        for i in adjacent[:-1]
+        if _distinct(rows[above[-1]]) <= _distinct(rows[i]) <= len(rows[first])
+        and not _COMMENT.match(clean(rows[i][0]))
+    ]
+
+    def names(i: int) -> int:
+        return len({text for text in map(clean, rows[i]) if not _NO_NAME.fullmatch(text)})
+
+    return [max([*rivals, above[-1]], key=lambda i: (names(i), i))]
+
+
+def _describes(row: Sequence[Any], observations: list[Sequence[Any]], options: ReadOptions) -> bool:
+    """Whether it has words where the observations have numbers, and no label of theirs.
+
+    A row that starts with the name of a column that was asked for shows a table on its side.
+    """
+    gaps, words = {*MISSING, *map(clean, options.missing)}, 0
+    if not observations or (row and fold(row[0]) in map(fold, options.special)):
+        return False
+    for j, text in enumerate(map(clean, row)):
+        if text in gaps or cells.is_number(text):
+            continue
+        below = [own[j] for own in observations if j < len(own)]
+        if text in map(clean, below):
+            return False
+        words += 2 * sum(map(cells.is_number, below)) > len(below)
+    return words > sum(map(cells.is_number, row))
+
+
 def locate(
     rows: Sequence[Sequence[Any]], options: ReadOptions, label: str, spaced: bool = False
 ) -> Header:
@@ -73,22 +141,18 @@ def locate(
     if len(wide) < 2:
         raise ValueError(
             f"{label} holds no table: it needs a header and rows of two or more columns. "
-            "If its separator is unusual, give --delimiter."
+            f"If its separator is unusual, give {spelt('delimiter=')}."
         )
     if options.as_sheet:
         at = _of_sheet(filled, wide, options)
         names, notes = _aligned(rows[at], [rows[i] for i in wide if i > at], label, spaced)
         return Header(names, at + 1, notes)
-    wanted = set() if options.features_in_rows else {fold(name) for name in options.special}
-    named = [i for i in wide if wanted & {fold(cell) for cell in filled[i]}]
     first = (numeric or wide[1:])[0]
     if options.features_in_rows:  # rows of labels may stand between the header and the numbers
         full = [i for i in wide if len(filled[i]) >= widest - 1]
         above = [i for i in full if i < first][:1]
     else:
-        above = (
-            sorted(named, key=lambda i: -len(filled[i]))[:1] or [i for i in wide if i < first][-1:]
-        )
+        above = _naming(rows, wide, numeric, options)[:1] or _best_above(rows, wide, first)
     texts = [clean(cell) for cell in filled[first]]
     if above:
         at, body = above[0], above[0] + 1
@@ -106,6 +170,15 @@ def locate(
         notes.append(
             f"skipped {len(skipped)} line(s) above the header, from {clean(skipped[0][0])[:40]!r}"
         )
+    if at < body and not options.features_in_rows:
+        observations = [rows[i] for i in numeric if i >= body]
+        while body < len(rows) - 1 and _describes(rows[body], observations, options):
+            body += 1
+        if under := [row for row in filled[at + 1 : body] if row]:
+            start = ", ".join(map(clean, under[0][:3]))[:40]
+            notes.append(
+                f"skipped {len(under)} further header row(s), such as units, from {start!r}"
+            )
     if at == body:
         return Header(
             [str(j) for j in range(width)], body, [*notes, "no header; columns are named 0, 1, ..."]

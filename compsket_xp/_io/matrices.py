@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._extras import require
 from .._input import tables
+from .._notes import Note, spelt
 from .._rows import stores
 from .._validate import listing
 from . import tidy
@@ -21,6 +22,7 @@ from .dataset import COPIES, Dataset, ReadOptions, all_matches, clean, find, mat
 
 _Opener = Callable[[], contextlib.AbstractContextManager[Any]]
 _NAME_KEYS = ("names", "features", "feature_names", "columns", "var_names", "genes")
+_MOST_SHOWN = 8  # of a file's arrays, in a message
 SPARSE_BYTES = 12  # for each stored entry: its value and its column
 _WAY_OUT = "It can be read in pieces unless an option needs the rows."
 
@@ -79,12 +81,12 @@ def assemble(
         extra[name] = tidy.special_column(column, name, options, label)
     kept = sorted(set(range(width)) - {*taken.values(), *ignored}) if taken or ignored else None
     features: list[Any] = names if kept is None else [names[j] for j in kept]
-    ids = tidy.row_names(beside.reset_index(allow_duplicates=True)) if options.joined else []
+    others = beside.reset_index(allow_duplicates=True)
     if values is None:
         reader = functools.partial(_blocks, opener, kept)
-        return Dataset(label, features, extra, None, reader, [], ids, known)
+        return Dataset(label, features, extra, None, reader, [], others, known)
     return Dataset(
-        label, features, extra, values if kept is None else values[:, kept], None, [], ids, known
+        label, features, extra, values if kept is None else values[:, kept], None, [], others, known
     )
 
 
@@ -108,11 +110,17 @@ def read_npy(path: Path, options: ReadOptions) -> Dataset:
 def _parts(label: str, held: dict[str, Any], options: ReadOptions) -> tuple[str, Any, pd.DataFrame]:
     """Among named arrays: the matrix's key, the feature names, and the vectors beside it."""
     matrices = [key for key, array in held.items() if len(array.shape) == 2]
-    if "X" not in matrices and len(matrices) != 1:
+    if options.layer is not None:
+        key = matrices[find(options.layer, matrices, label, "matrix")]
+    elif "X" in matrices or len(matrices) == 1:
+        key = "X" if "X" in matrices else matrices[0]
+    else:
+        shapes = ", ".join(f"{name!r} {held[name].shape}" for name in [*held][:_MOST_SHOWN])
+        choose = f"Choose one with {spelt('layer=')}."
         raise ValueError(
-            f"{label} must hold one matrix, or one named X, or X1 and X2. It has: {listing(held)}."
+            f"{label} must hold one matrix, or one named X, or X1 and X2. It has: {shapes}. "
+            + (choose if matrices else "Save one row an observation: pool over any tokens first.")
         )
-    key = "X" if "X" in matrices else matrices[0]
     count = held[key].shape[options.features_in_rows]
 
     def vector(name: str) -> Any:
@@ -134,6 +142,11 @@ def read_npz(path: Path, options: ReadOptions) -> Dataset:
         )
     with np.load(path, allow_pickle=False) as file:
         held = {"X": sparse.load_npz(path).tocsr()} if "indptr" in file else dict(file)
+    return of_named_arrays(held, path.name, options)
+
+
+def of_named_arrays(held: dict[str, Any], label: str, options: ReadOptions) -> Dataset:
+    """A matrix with vectors beside it; or X1 and X2, each with its own."""
     if "X1" in held and "X2" in held:
         axis = int(options.features_in_rows)
         held["group"] = np.repeat(["X1", "X2"], [held["X1"].shape[axis], held["X2"].shape[axis]])
@@ -141,9 +154,9 @@ def read_npz(path: Path, options: ReadOptions) -> Dataset:
             held[stem] = np.concatenate(
                 [held.pop(f"{stem}1"), held.pop(f"{stem}2")], axis * (stem == "X")
             )
-    key, names, beside = _parts(path.name, held, options)
+    key, names, beside = _parts(label, held, options)
     return assemble(
-        path.name, lambda: contextlib.nullcontext(held[key]), names, beside, options, on_disk=False
+        label, lambda: contextlib.nullcontext(held[key]), names, beside, options, on_disk=False
     )
 
 
@@ -175,12 +188,12 @@ def _matrix_key(store: Any, options: ReadOptions, label: str) -> str:
     layers, has_raw = list(store["layers"]) if "layers" in store else [], "raw/X" in store
     if options.layer is not None:
         if options.use_raw:
-            raise ValueError("Give --layer or --use-raw, not both.")
+            raise ValueError(Note("Give {layer=} or {use_raw=True}, not both."))
         return f"layers/{layers[find(options.layer, layers, label, 'layer')]}"
     key = "raw/X" if options.use_raw or (has_raw and options.use_raw is None) else "X"
     if key not in store:
         raise ValueError(
-            f"{label} has no {key}. Its layers, for --layer: {listing(layers) or 'none'}."
+            f"{label} has no {key}. Its layers, for {spelt('layer=')}: {listing(layers) or 'none'}."
         )
     return key
 
@@ -194,7 +207,7 @@ def read_store(path: Path, options: ReadOptions) -> Dataset:
         if not hasattr(store, "shape") and "obs" in store:
             if options.features_in_rows:
                 raise ValueError(
-                    "AnnData has its features in columns. Leave --features-in-rows out."
+                    Note("AnnData has its features in columns. Leave {features_in_rows} out.")
                 )
             if hasattr(store["obs"], "shape") or "encoding-type" not in store["obs"].attrs:
                 raise ValueError(
@@ -207,7 +220,8 @@ def read_store(path: Path, options: ReadOptions) -> Dataset:
             own = read_elem(store["raw/var"]) if key == "raw/X" else var
             names = feature_names(own, options, path.name)
             raw = f"read the {len(own)} genes of .raw.X, as scanpy does"
-            notes = [f"{raw}; --no-use-raw reads the {len(var)} of .X"] if key == "raw/X" else []
+            plain = f"{spelt('use_raw=False')} reads the {len(var)} of .X"
+            notes = [f"{raw}; {plain}"] if key == "raw/X" else []
         elif not hasattr(store, "shape"):
             held = {name: store[name] for name in store if hasattr(store[name], "shape")}
             key, names, beside = _parts(path.name, held, options)

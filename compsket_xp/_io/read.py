@@ -3,8 +3,9 @@
 import traceback
 from pathlib import Path
 
+from .._notes import Note
 from .._validate import listing
-from . import codes, duplicates, foreign, matrices, parquet, tenx, text, workbook
+from . import codes, duplicates, foreign, matrices, parquet, tensors, tenx, text, workbook
 from .dataset import Dataset, ReadOptions
 
 _READERS = {
@@ -14,10 +15,14 @@ _READERS = {
     ".pq": parquet.read,
     ".npy": matrices.read_npy,
     ".npz": matrices.read_npz,
+    ".safetensors": tensors.read_safetensors,
+    ".pt": tensors.read_torch,
+    ".pth": tensors.read_torch,
     ".h5ad": matrices.read_store,
     ".h5": tenx.read_h5,
     ".zarr": matrices.read_store,
 }
+_OF_SEVERAL = matrices.read_store, matrices.read_npz, tensors.read_safetensors, tensors.read_torch
 _PACKAGE, _FIRST_BYTES = Path(__file__).parent.parent, 512
 
 
@@ -36,8 +41,10 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     if path.name.endswith((".mtx", ".mtx.gz")):
         raise ValueError(f"{path.name} is one part of a 10x matrix. Give its folder.")
     reader = tenx.read_folder if tenx.is_folder(path) else reader
-    if reader is not matrices.read_store and (options.layer or options.use_raw):
-        raise ValueError("--layer and --use-raw apply to AnnData files only.")
+    if reader is not matrices.read_store and options.use_raw:
+        raise ValueError(Note("{use_raw=True} applies to AnnData files only."))
+    if reader not in _OF_SEVERAL and options.layer:
+        raise ValueError(Note("{layer=} applies to AnnData, and to files of several matrices."))
     if path.is_dir() and reader is matrices.read_store and not _is_zarr(path):
         held = listing(sorted(own.name for own in path.iterdir())) or "nothing"
         raise ValueError(
@@ -52,7 +59,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     except Exception as error:  # each format's library has its own ways to report damage
         raised_in = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
         ours = isinstance(error, ValueError | TypeError) and raised_in.is_relative_to(_PACKAGE)
-        if ours and (path.name in str(error) or "--" in str(error)):
+        if ours and (path.name in str(error) or any(isinstance(x, Note) for x in error.args)):
             raise
         if path.is_file():
             with path.open("rb") as file:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._backend.arrays import Host
 from .._input.labels import key
+from .._notes import spelt
 from .._validate import listing
 from . import endings, read, tidy
 from .dataset import Dataset, ReadOptions, RowNames, all_matches, find, matches
@@ -89,7 +90,7 @@ def _counts_up(cells: list[str]) -> bool:
 def _no_match(datasets: Sequence[Dataset], sheet: Dataset, columns: list[RowNames]) -> str:
     data, files = datasets[0], listing(data.label for data in datasets)
     if any(set(data.names) & set(written.cells) for written in columns):
-        return f"{sheet.label} names the columns of {files}. Add --features-in-rows."
+        return f"{sheet.label} names the columns of {files}. Add {spelt('features_in_rows=True')}."
     have = f"are {listing(data.ids[0].cells, 3)}" if data.ids else "are not given"
     return (
         f"No column of {sheet.label} has the names of the samples in {files}, which {have}. "
@@ -162,7 +163,7 @@ def _pairing(datasets: Sequence[Dataset], sheet: Dataset, ignored: Sequence[str]
         if rival.contradicts(best):
             raise ValueError(
                 f"{sheet.label} can be joined by {best} or by {rival}, which pair the samples "
-                "differently. Name the wrong column in --ignore."
+                f"differently. Name the wrong column in {spelt('ignore=')}."
             )
     return best
 
@@ -196,7 +197,9 @@ def join(
     for data, names, at in zip(datasets, ids, lines, strict=True):
         own = described.reindex(sheet.extra.index[at].where(at >= 0, -1))
         extra = pd.concat([data.extra, own.set_axis(data.extra.index)], axis=1)
-        joined.append(replace(data, extra=extra, sheet=replace(sheet, extra=own)))
+        written_there = sheet.extra.iloc[at].set_axis(data.others.index)
+        others = pd.concat([data.others, written_there], axis=1)
+        joined.append(replace(data, extra=extra, others=others, sheet=replace(sheet, extra=own)))
         has.append(at >= 0)
         if absent := [
             name or "(no name)" for name, i in zip(names.cells, at, strict=True) if i < 0

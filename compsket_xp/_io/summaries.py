@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._backend.arrays import Host
+from .._notes import spelt
 from .._validate import listing
 from . import cells
 from .dataset import ReadOptions, all_matches, clean
@@ -50,7 +51,8 @@ def without_summaries(frame: pd.DataFrame, options: ReadOptions) -> tuple[pd.Dat
         rows = np.flatnonzero(_by_label(labels))
         rows = np.delete(rows, list(all_matches(options.keep, labels.iloc[rows].tolist())))
         if len(rows):
-            note = f"row {listing(labels.iloc[rows])} is no observation; --keep keeps it"
+            shown = listing(labels.iloc[rows])
+            note = f"row {shown} is no observation; {spelt('keep=')} keeps it"
             return frame.drop(index=frame.index[rows]), [note]
     return frame, []
 
@@ -77,7 +79,9 @@ def refuse_long(frame: pd.DataFrame, names: list[str], variables: list[int], lab
             if counts[j] > 1
             and j not in (sample, feature)
             and not cells.parse(frame.iloc[:, j], ".")[1].all()
-            and frame.iloc[:, [sample, j]].drop_duplicates().shape[0] > counts[sample]
+            and all(
+                len(frame.iloc[:, [k, j]].drop_duplicates()) > counts[k] for k in (sample, feature)
+            )
         ]
         if (
             0 < len(values) <= _LONG_VALUES
@@ -88,5 +92,5 @@ def refuse_long(frame: pd.DataFrame, names: list[str], variables: list[int], lab
                 f"{names[feature]!r}. Make it wide, with one column a feature: in pandas, "
                 f"pivot(index={names[sample]!r}, columns={names[feature]!r}, "
                 f"values={values[0]!r}). "
-                "The samples' groups can then come from a --sample-sheet."
+                f"The samples' groups can then come from a {spelt('sample_sheet=')}."
             )

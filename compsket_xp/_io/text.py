@@ -19,7 +19,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import cells, expression, foreign, header, tidy, turned
+from .._notes import spelt
+from . import cells, embeddings, expression, foreign, header, tidy, turned
 from .dataset import Dataset, ReadOptions, all_matches, clean, table_must_fit
 from .expression import Layout
 
@@ -63,7 +64,7 @@ def _encoding(start: bytes, label: str) -> str:
     if b"\0" in start.rstrip(b"\0"):
         raise ValueError(
             f"{label} is not text. Readable files: CSV, TSV, xlsx, Parquet, h5ad, h5, Zarr, "
-            "npy and npz, each with its usual ending."
+            "npy, npz, safetensors and pt, each with its usual ending."
         )
     return "utf-8-sig"
 
@@ -95,6 +96,7 @@ def _delimiter(lines: list[str], mostly_text: bool) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else "", re.IGNORECASE):
         return declared[1]
 
+    lines = embeddings.AS_TEXT.sub("0", "".join(lines[:_SNIFFED_LINES])).splitlines(keepends=True)
     starts = [line[:_SNIFFED_BYTES] for line in lines[:_SNIFFED_LINES]]
 
     def numbers(delimiter: str) -> tuple[int, int]:
@@ -138,7 +140,8 @@ def _head(file: Iterator[str], options: ReadOptions) -> tuple[str, list[list[str
     reader, ends, rows = _reader(lines, delimiter), [], []
     for row in reader:
         ends.append(reader.line_num)
-        rows.append(row)
+        has_vectors = "]" in lines[reader.line_num - 1]
+        rows.append(list(map(embeddings.as_number, row)) if has_vectors else row)
     return delimiter, rows, ends
 
 
@@ -268,12 +271,12 @@ def read(path: Path, options: ReadOptions) -> Dataset:
                 raise
         data = _parse(path, options, "cp1252", start, size)
         return data.noting(
-            "not UTF-8, so read as Windows-1252; if names look wrong, give --encoding"
+            f"not UTF-8, so read as Windows-1252; if names look wrong, give {spelt('encoding=')}"
         )
     except (UnicodeError, LookupError):
         raise ValueError(
             f"{path.name} could not be decoded as {options.encoding or 'Unicode'}. "
-            "Give its --encoding, such as cp1252 or utf-16."
+            f"Give its {spelt('encoding=')}, such as cp1252 or utf-16."
         ) from None
     except (pd.errors.ParserError, pd.errors.ParserWarning, csv.Error) as error:
         reason = str(error)
@@ -282,7 +285,8 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         elif not reason.startswith("line "):
             reason = "a line has more cells than the header, or a quote that is never closed"
         raise ValueError(
-            f"{path.name} is not a regular table: {reason}. Mend that line, or give --delimiter."
+            f"{path.name} is not a regular table: {reason}. Mend that line, or give "
+            f"{spelt('delimiter=')}."
         ) from None
     except _LongLine:
         raise ValueError(

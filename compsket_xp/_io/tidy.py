@@ -1,8 +1,7 @@
 """Telling a table's features from its labels, identifiers and mistakes."""
 
+import json
 import re
-import shlex
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ import pandas as pd
 
 from .._backend.arrays import Host
 from .._input.labels import MAY_BE_REAL, key
+from .._notes import Note, spelt
 from .._validate import listing
-from . import cells, codes, summaries
-from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, fold, matches
+from . import cells, codes, embeddings, summaries
+from .dataset import NEARLY_ALL, Dataset, ReadOptions, all_matches, clean, find, fold, matches
 
 _UNNAMED = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
 _IDENTIFIER = re.compile(
@@ -22,13 +22,15 @@ _IDENTIFIER = re.compile(
 )
 # These also name genes and measurements, so the numbers themselves must look like an identifier's.
 _PERHAPS_IDENTIFIER = re.compile(
-    r"(id|index|no|nr|num|number|barcode|name|row|cell|sample|patient|subject|case|record)s?\.?|x|obs",
+    r"(id|index|no|nr|num|number|barcode|name|row|cell|sample|patient|subject|case|record)s?\.?|x|obs"
+    r"|(person|participant|respondent|donor|animal|mouse|pair)(id)?",
     re.IGNORECASE,
 )
 _FEATURE_NAMES = re.compile(
     r"(gene|probe|feature|protein|transcript|otu|hugo)s?([ _.]?\w+)?|id_ref|symbol", re.IGNORECASE
 )
 _LEVELS = 12  # a covariate with no more values than this, some of them text, is a category
+_MOST_VISITS = 10  # of one person in a paired study: a label with more rows is a batch's
 _PATTERN = 10  # rows: fewer could count upwards by chance
 
 
@@ -51,23 +53,20 @@ def labels(column: pd.Series) -> pd.Series:
 def text_among_numbers(column: pd.Series, text: Host, name: str, label: str, decimal: str) -> str:
     row = int(np.argmax(text))
     cell, where = clean(column.iloc[row]), f"{column.index.name or 'row'} {column.index[row]}"
-    mark = f" The decimal mark was taken to be {decimal!r}; see --decimal."
+    mark = f" The decimal mark was taken to be {decimal!r}; see {spelt('decimal=')}."
+    declaring = spelt(f"missing={json.dumps(cell[:40], ensure_ascii=False)}", "drop_missing=True")
     return (
         f"{label}, {where}: {name!r} has the text {cell[:40]!r} among numbers ({text.sum()} such "
-        f"cell(s)). Correct it. Or, if it marks a missing value, add {_declaring(cell)} "
-        f"--drop-missing.{mark if cells.is_number(cell) else ''}"
+        f"cell(s)). Correct it. Or, if it marks a missing value, add {declaring}."
+        f"{mark if cells.is_number(cell) else ''}"
     )
-
-
-def _declaring(mark: str) -> str:
-    return f"--missing{'=' if mark.startswith('-') else ' '}{shlex.quote(mark[:40])}"
 
 
 def _refuse_units(column: pd.Series, name: str, label: str) -> None:
     if example := cells.with_units(column):
         raise ValueError(
             f"{label}: column {name!r} has numbers with a unit, such as {example[:40]!r}. "
-            "Take the unit off, or leave the column out with --ignore."
+            f"Take the unit off, or leave the column out with {spelt('ignore=')}."
         )
 
 
@@ -77,6 +76,8 @@ def special_column(
     """A group, stratum, response or covariate."""
     column = codes.blanked(column.to_frame(), options).iloc[:, 0] if options.missing else column
     categorical = isinstance(column.dtype, pd.CategoricalDtype) and name not in options.numbers
+    if name not in options.labels and categorical and column.cat.ordered:
+        return column
     if name in options.labels or categorical:
         return labels(column)
     values, text = cells.parse(column, decimal)
@@ -124,13 +125,24 @@ def _counts_rows(values: Host, name: str) -> bool:
     )
 
 
+def _is_identifier(name: str) -> bool:
+    """By its name alone. One in capitals may be a gene's."""
+    perhaps = _PERHAPS_IDENTIFIER.fullmatch(name) and not (name.isupper() and len(name) > 1)
+    return bool(perhaps or _IDENTIFIER.fullmatch(name))
+
+
 def _may_number_rows(values: Host, name: str) -> bool:
-    named = _PERHAPS_IDENTIFIER.fullmatch(name) and not (name.isupper() and len(name) > 1)
-    return bool(named) and not np.any(values % 1) and len(np.unique(values)) == len(values)
+    return _is_identifier(name) and not np.any(values % 1) and len(np.unique(values)) == len(values)
 
 
-def _names_rows(title: str) -> bool:
+def names_rows(title: str) -> bool:
     return any(kind.fullmatch(title) for kind in (_UNNAMED, _IDENTIFIER, _PERHAPS_IDENTIFIER))
+
+
+def _names_pairs(column: pd.Series, values: Host, text: Host, name: str) -> bool:
+    """Whether it may name the person of each row, who has a row in each of several groups."""
+    is_label = 2 * text.sum() > len(text) or (_is_identifier(name) and not np.any(values % 1))
+    return is_label and column.nunique() >= max(_LEVELS, len(column) / _MOST_VISITS)
 
 
 def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -> str | None:
@@ -141,8 +153,10 @@ def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -
         distinct = column.nunique()
         if distinct == 1:
             return "holds one label throughout"
-        named = _names_rows(name)
-        many = distinct >= 0.9 * len(text) or ((first or named) and 2 * distinct >= len(text))
+        named = names_rows(name)
+        many = distinct >= NEARLY_ALL * len(text) or (
+            (first or named) and 2 * distinct >= len(text)
+        )
         return "identifies the rows" if many else None
     return "numbers the rows" if _counts_rows(values, name) else None
 
@@ -156,19 +170,22 @@ def feature_columns(
     )
     kept = all_matches(options.keep, names)
     features, words, notes, faults = {}, [], [], dict[int, str]()
+    undo, ignore = f"; {spelt('keep=')} keeps it", spelt("ignore=")
     for j, name in enumerate(names):
         if j in taken:
             continue
         column, shown = frame.iloc[:, j], repr(name) if name else f"{j + 1} (no name)"
         values, text = cells.parse(column, decimal)
-        if 2 * text.sum() > len(text) and column.nunique() > 1 and not _names_rows(name):
+        if 2 * text.sum() > len(text) and column.nunique() > 1 and not names_rows(name):
             _refuse_units(column, name, label)
         role = _role(column, values, text, name, j == 0)
         if role is None and not text.any() and _joins(column, name, j == 0, options):
             role = "numbers the rows"
+        if role is None and options.paired and _names_pairs(column, values, text, name):
+            role = "identifies the rows" if text.any() else "numbers the rows"
         if j not in kept and role:
-            undo = "; --keep keeps it" if role == "numbers the rows" else ""
-            notes.append(f"column {shown} {role}, so it is not a feature{undo}")
+            way_out = undo if role == "numbers the rows" else ""
+            notes.append(f"column {shown} {role}, so it is not a feature{way_out}")
         elif 2 * text.sum() > len(text):
             words.append(j)
         elif text.any() and not options.joined:
@@ -186,21 +203,24 @@ def feature_columns(
             rising = np.all(np.diff(values) >= 1) and not np.any(values % 1)
             if rising and j not in kept and len(values) >= _PATTERN:
                 notes.append(
-                    f"column {shown} only counts upwards but is used as a feature; see --ignore"
+                    f"column {shown} only counts upwards but is used as a feature; see {ignore}"
                 )
     doubtful = [j for j in features if j not in kept and _may_number_rows(features[j], names[j])]
     if doubtful and any(np.any(np.nan_to_num(x) % 1) for x in features.values()):
         # Among counts such a column is a gene. Among fractions, it is the odd one out.
         for j in doubtful:
-            notes.append(
-                f"column {names[j]!r} numbers the rows, so it is not a feature; --keep keeps it"
-            )
+            notes.append(f"column {names[j]!r} numbers the rows, so it is not a feature{undo}")
             del features[j]
     if words:
         summaries.refuse_long(frame, names, words, label)
         raise ValueError(
-            f"{label}: column {listing(names[j] for j in words)} holds text, not numbers. "
-            "Leave it out with --ignore, or name it in --group, --covariates or --subjects."
+            Note(
+                "{label}: column {names} holds text, not numbers. Leave it out with {ignore=}.",
+                "Or name it in {group=}, {covariates=} or {subjects=}.",
+                "Or name it in {labels=} or {covariates=}.",
+                label=label,
+                names=listing(names[j] for j in words),
+            )
         )
     if not features:
         raise ValueError(f"{label} has no columns of numbers to use as features.")
@@ -210,14 +230,6 @@ def feature_columns(
 def without_empty_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     empty = _empty_rows(frame)
     return (frame[~empty], [f"skipped {empty.sum()} empty row(s)"]) if empty.any() else (frame, [])
-
-
-def row_names(frame: pd.DataFrame, features: Collection[int] = ()) -> list[RowNames]:
-    """The columns that are no features, and tell nearly all rows apart."""
-    others = (frame.iloc[:, j] for j in range(frame.shape[1]) if j not in features)
-    return [
-        RowNames(clean(x.name), [*map(clean, x)]) for x in others if x.nunique() >= 0.9 * len(x)
-    ]
 
 
 def is_unnamed(title: str) -> bool:
@@ -238,33 +250,33 @@ def tidy(
     frame: pd.DataFrame, names: list[str], options: ReadOptions, label: str, decimal: str = "."
 ) -> Dataset:
     """A table with one row an observation."""
+    frame, names, spread, _ = embeddings.spread(frame, names, options, label)
     frame, skipped = without_empty_rows(frame)
     if frame.empty:
         raise ValueError(f"{label} has no rows.")
     if options.as_sheet:
         return Dataset(label, [], _with_points(frame, decimal).set_axis(names, axis=1))
+    turn = spelt("features_in_rows=True")
     absent = [name for name in options.special if not matches(name, names)]
     if absent and matches(absent[0], frame.iloc[:, 0].tolist()):
-        raise ValueError(
-            f"{label} has {absent[0]!r} as a row, not a column. Add --features-in-rows."
-        )
+        raise ValueError(f"{label} has {absent[0]!r} as a row, not a column. Add {turn}.")
     if options.gene_symbols is not None:
         raise ValueError(
-            f"--gene-symbols needs a column of them: for {label}, add --features-in-rows."
+            f"{spelt('gene_symbols=')} needs a column of them: for {label}, add {turn}."
         )
     known = [*names, *summaries.kept_labels(frame, options)]
     frame, summed = summaries.without_summaries(codes.blanked(frame, options), options)
     features, notes, faults = feature_columns(frame, names, options, label, decimal)
     if 0 not in features and _FEATURE_NAMES.fullmatch(names[0]):
-        notes.append("its rows look like features; if they are, add --features-in-rows")
+        notes.append(f"its rows look like features; if they are, add {turn}")
     extra = pd.DataFrame(index=frame.index)
     for name in options.special:
         extra[name] = special_column(
             frame.iloc[:, find(name, names, label)], name, options, label, decimal
         )
     values = np.stack(list(features.values())).T
-    ids = row_names(frame.set_axis(names, axis=1), features) if options.joined else []
-    notes = skipped + summed + notes
+    others = frame.set_axis(names, axis=1).iloc[:, sorted({*range(len(names))} - {*features})]
+    notes = spread + skipped + summed + notes
     return Dataset(
-        label, [names[j] for j in features], extra, values, None, notes, ids, known, faults
+        label, [names[j] for j in features], extra, values, None, notes, others, known, faults
     )

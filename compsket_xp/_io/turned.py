@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._input.labels import MISSING, key
+from .._notes import spelt
 from .._validate import listing
 from . import annotation, cells, codes, summaries, tidy
-from .dataset import Dataset, ReadOptions, RowNames, all_matches, clean, find, matches
+from .dataset import Dataset, ReadOptions, all_matches, clean, find, matches
 
 Labels = Sequence[tuple[str, Sequence[Any]]]  # rows that describe the samples, each with its name
 
@@ -82,7 +83,7 @@ def read(
     totals = {i for i, name in enumerate(ids) if _TOTAL.fullmatch(name)} - left_out
     if totals := totals - all_matches(options.keep, ids):
         shown = listing(ids[i] for i in sorted(totals))
-        notes.append(f"row {shown} is a total, not a feature; --keep keeps it")
+        notes.append(f"row {shown} is a total, not a feature; {spelt('keep=')} keeps it")
     left_out |= totals
     rows = np.array([i for i in range(len(ids)) if i not in left_out], dtype=int)
 
@@ -126,8 +127,9 @@ def read(
             find(name, [*filter(None, titles), *features], label, "row")
         row = labels[find(name, titles, label, "row")][1]
         extra[name] = tidy.special_column(of_samples(row), name, options, label, decimal)
-    described = [RowNames("", [*map(clean, of_samples(names))])]
-    described += [RowNames(title, [*map(clean, of_samples(row))]) for title, row in labels[:-1]]
+    described = pd.concat(
+        [of_samples(row).rename(title) for title, row in [("", names), *labels[:-1]]], axis=1
+    )
     kept: list[Any] = [features[i] for i in rows[~idle]]
     known = [*names, *ids, *features, *titles]
     data = Dataset(label, kept, extra, values[~idle].T, None, notes + annotated, described, known)

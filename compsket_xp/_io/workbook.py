@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from .._extras import require
+from .._notes import spelt
 from .._validate import listing
 from . import cells, header, turned
 from .dataset import Dataset, ReadOptions, find, table_must_fit
@@ -31,7 +32,8 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     if len(tables) != 1:
         names = listing(sheet.title for sheet in sheets)
         raise ValueError(
-            f"{path.name} has {len(tables)} sheets of numbers. Pick one of {names} with --sheet."
+            f"{path.name} has {len(tables)} sheets of numbers. Pick one of {names} with "
+            f"{spelt('sheet=')}."
         )
     title, rows = tables[0]
     width = max(map(len, rows), default=0)
