@@ -24,9 +24,13 @@ def _unit(cells):
     return [x / np.sqrt(np.mean(np.vstack(cells) ** 2, axis=0)) for x in cells]
 
 
-def weighted(X, Z, also=None):
-    """The weighted features with unit columns; and ``also`` under the same weights."""
-    X = _unit(list(map(_less_fit, X, Z)))
+def weighted(X, Z, also=None, sd=None):
+    """The weighted features with unit columns; and ``also`` under the same weights.
+
+    The rows' lengths are in units of the columns' own standard deviations, or else of ``sd``.
+    """
+    X = list(map(_less_fit, X, Z))
+    X = _unit(X) if sd is None else [x / sd for x in X]
     w = [1 / np.sqrt(np.sum(x * x, axis=1, keepdims=True) + 4) for x in X]
     return [
         _unit([_less_fit(a * x, a * z) for a, x, z in zip(w, own, Z, strict=True)])
@@ -150,9 +154,9 @@ def _summary(z, scan):
     return np.array([top, -np.expm1(count * np.log1p(-2 * stats.norm.sf(top)))])
 
 
-def scan_scores(X, Z=None, constraints=0, **more):
+def scan_scores(X, Z=None, constraints=0, sd=None, **more):
     Z = _designs(X, Z)
-    (X,), free = weighted(X, Z), sum(len(z) - np.linalg.matrix_rank(z) + 1 for z in Z)
+    (X,), free = weighted(X, Z, sd=sd), sum(len(z) - np.linalg.matrix_rank(z) + 1 for z in Z)
     whole = np.vstack(X)
     C, (n, p) = whole.T @ whole / len(whole), whole.shape
     V = np.linalg.eigh(C)[1][:, :constraints]

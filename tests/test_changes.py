@@ -108,7 +108,7 @@ def test_constraints_and_copies():
         (lambda X: cs.change_scan(X, np.r_[np.nan, X[1:, 0]]), "NaN"),
         (lambda X: cs.change_scan(X, X[:, 0], nodes=[1]), "not both"),
         (lambda X: cs.change_scan(X, time=np.r_[np.nan, :899]), r"1 row\(s\) have no time"),
-        (lambda X: cs.change_scan(X, time=["a"] * 900), "numbers or dates"),
+        (lambda X: cs.change_scan(X, time=["a"] * 900), "numbers, or dates"),
         (lambda X: cs.change_scan(cs.Moments().update(X)), "needs the rows"),
     ],
 )
@@ -130,5 +130,7 @@ def test_the_command(cli, tmp_path):
     )
     assert "regression of 's2'" in cli("changes", path, "--time", "day", "--response", "S2")[1]
     frame.assign(day=frame["day"].dt.strftime("%d/%m/%Y")).to_csv(path, index=False)
+    assert cli("changes", path, "--time", "day")[1] == out
+    frame.assign(day=frame["day"].astype(str).replace("2020-02-02", "lost")).to_csv(path)
     status, _, errors = cli("changes", path, "--time", "day")
-    assert status == 2 and "dates such as 2024-03-31" in errors
+    assert status == 2 and "'lost'" in errors

@@ -20,8 +20,10 @@ pytestmark = pytest.mark.usefixtures("quiet")
 OPTIONS = {option.name: option for option in dataclasses.fields(Options)}
 OF_TESTS = {name for name, option in OPTIONS.items() if not option.metadata["scan_only"]}
 OF_TESTS -= {"test", "shuffle_check"}
-OF_OTHERS = {"correlation_scan", "sources", "change_scan", "how", "time"}
+OF_OTHERS = {"correlation_scan", "sources", "change_scan", "how", "time", "among"}
 OF_SCANS = set(OPTIONS) - {"shuffle_check", "network_test", "by", "by_kind", "shape"} - OF_OTHERS
+OF_SCANS -= {"within"}
+NO_OPTIONS = {"X", "X1", "X2", "y", "y1", "y2", "data", "n_shuffles", "key_added"}
 OTHERS = [cs.network_test, cs.modifier_scan, cs.correlation_scan, cs.sources, cs.change_scan]
 RULED = sorted({choice for rule in _choices.RULES for choice in rule.these + rule.those})
 
@@ -29,12 +31,12 @@ RULED = sorted({choice for rule in _choices.RULES for choice in rule.these + rul
 @pytest.mark.parametrize(
     ("function", "expected"),
     [(f, OF_TESTS) for f in (cs.sparse_test, cs.dense_test, cs.adaptive_test)]
-    + [(f, OF_SCANS) for f in (cs.nodewise_scan, cs.scan_groups)]
+    + [(cs.nodewise_scan, OF_SCANS), (cs.scan_groups, OF_SCANS | {"within"})]
     + [(cs.shuffle_check, OF_SCANS - {"checkpoint"})],
 )
 def test_signatures_show_every_option_with_its_default(function, expected):
     parameters = inspect.signature(function).parameters
-    assert set(parameters) - {"X1", "X2", "y1", "y2", "data", "n_shuffles"} == expected
+    assert set(parameters) - NO_OPTIONS == expected
     own = {"groupby", "groups", "reference"} if function is cs.scan_groups else set()
     own |= {"correction"} if expected == OF_TESTS else set()  # many responses get none unasked
     for name in expected - own:
@@ -44,7 +46,7 @@ def test_signatures_show_every_option_with_its_default(function, expected):
 @pytest.mark.parametrize("function", OTHERS)
 def test_other_functions_take_options_of_the_scan(function):
     parameters = inspect.signature(function).parameters
-    for name in set(parameters) - {"X", "X1", "X2", "y", "by", "n_permutations"}:
+    for name in set(parameters) - NO_OPTIONS - {"by", "n_permutations"}:
         assert parameters[name].default == OPTIONS[name].default, name
 
 

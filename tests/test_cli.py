@@ -154,7 +154,8 @@ def test_names_stay_text(cli, tmp_path):
     assert "'=1+1" in pd.read_csv("e.tsv", sep="\t").loc[0].tolist()
     page = Page((tmp_path / "r.html").read_text("utf-8"))
     assert NAMES[0] in page.texts
-    assert not {"script", "link", "iframe"} & {tag for tag, _ in page.tags}
+    active = [tag for tag, _ in page.tags if tag in ("script", "link", "iframe")]
+    assert active == ["script"]  # the one that sorts and searches the table
     assert [attrs["src"][:10] for _, attrs in page.tags if "src" in attrs] == ["data:image"] * 4
 
 

@@ -95,8 +95,9 @@ def test_equal_samples_are_only_transformed():
 
 def test_scan(xp):
     X = cells(60, 6, rewired=True)
-    draws = ([own.rows.dense() for own in draw.samples] for draw in thinned.each(problem(X)))
-    Z = np.array([score_oracle.scan_scores(own, signed=True)[:, 0] for own in draws])
+    draws = [[own.rows.dense() for own in draw.samples] for draw in thinned.each(problem(X))]
+    sd = np.vstack([x - x.mean(axis=0) for x in draws[0]]).std(axis=0)  # it weights every draw
+    Z = np.array([score_oracle.scan_scores(own, sd=sd, signed=True)[:, 0] for own in draws])
     others = ~np.eye(6, dtype=bool)
     left = 1 - Z.var(axis=0)
     left = np.outer(*(left.mean(axis, where=others) for axis in (1, 0))) / left[others].mean()
@@ -116,7 +117,7 @@ def test_expression_is_no_rewiring():
     assert {edge["node"], edge["partner"]} == {0, 1} and edge["sign"] == 1
     assert 0.5 < edge["difference"] < 1.1
     shares = [x.sum(axis=0) / x.sum() for x in X]
-    normalised = [np.log1p(1e4 * x / x.sum(axis=1, keepdims=True)) for x in cells(depth=0.1)]
+    normalised = [np.log1p(1e4 * x / x.sum(axis=1, keepdims=True)) for x in cells(p=40)]
     for frame in (plain.to_frame(), scan.to_frame()):
         close(frame["log2_fold_change"], np.log2(shares[0] / shares[1]), 1e-3)
         close(frame["detected_2"], np.mean(X[1] > 0, axis=0))

@@ -141,7 +141,8 @@ def test_hint_for_raw_counts():
     raw = shared(f"{oracles.PBMC}_counts")
     assert "log_normalize=True" in cs.nodewise_scan(*raw).warnings[0]
     assert "GNLY" in cs.nodewise_scan(*raw, log_normalize=True).rejected
-    assert cs.nodewise_scan(*shared(oracles.PBMC)).warnings == []
+    (warning,) = cs.nodewise_scan(*shared(oracles.PBMC)).warnings  # these are logged already
+    assert "the mean of 'GNLY', 'NKG7' differs" in warning and "log_normalize" not in warning
 
 
 def test_more_genes_than_cells():

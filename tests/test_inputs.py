@@ -132,7 +132,7 @@ def test_bad_samples(given, error, message):
         ({"correction": "sidak"}, "correction must be"),
         ({"sigma": -1}, "sigma must be positive"),
         ({"sigma": [1, 2]}, r"shape \(12,\)"),
-        ({"sigma": 1, "transform": "rank"}, "ranks discard"),
+        ({"sigma": 1, "transform": "rank"}, "which transform discards"),
         ({"omega": 3}, "no part in the analytic"),
         ({"nodes": [12]}, "Unknown nodes: 12"),
         ({"nodes": [1, 1]}, "twice"),

@@ -193,7 +193,7 @@ def test_command_line(cli, tmp_path, monkeypatch):
     assert pairs(pd.read_csv("e.csv")) == WIDE.edges
     assert sorted(pd.read_csv("o.csv").nlargest(4, "effect")["node"]) == WIDE.rewired
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert "<th>effect</th>" in page and "sparse shared network" in page
+    assert "<button>effect</button>" in page and "sparse shared network" in page
 
 
 @pytest.mark.parametrize("shared_design", [False, True])

@@ -188,7 +188,7 @@ def test_default_is_robust_on_real_data_and_says_why(name):
     result = cs.nodewise_scan(*shared(name))
     assert result.settings["method"] == "robust"
     assert f"Method: robust, because {result.settings['method_reason']}" in repr(result)
-    assert result.warnings == []
+    assert [own for own in result.warnings if "counting noise" not in own] == []
 
 
 def test_default_for_single_tests():

@@ -37,7 +37,7 @@ def _cells(column: Any) -> Any:
 
     values = column.to_numpy()
     if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(values, column.cat.get_categories().to_list(), ordered=True)
+        return pd.Categorical(values, column.dtype.categories, ordered=True)
     return list(values) if values.ndim > 1 else values
 
 

@@ -30,8 +30,23 @@ def _forms(text: str) -> list[str]:
     with warnings.catch_warnings(action="ignore"):
         guessed = [guess_datetime_format(text, dayfirst=first) or "" for first in (True, False)]
     forms = [form for form in guessed if "%Y" in form[2:] and any(x in form for x in "mbB")]
+    forms += [form.replace("%B", "%b") for form in forms if "%B" in form]  # May is spelt as both
     short = ["".join(f"%{x}" if x.isalpha() else x for x in form) for form in _SHORT_YEARS]
     return forms or [form + clock for form in short for clock in _CLOCKS]
+
+
+def _refuse_stray_text(text: Any, forms: list[str], name: str) -> None:
+    """One cell that is no date would otherwise turn all the others into groups in no order."""
+    import pandas as pd
+
+    known = text.dropna()
+    each = (pd.to_datetime(known, format=form, errors="coerce", utc=True) for form in forms)
+    stray = min((known[own.isna()] for own in each), key=len)
+    if 0 < 2 * len(stray) < len(known):
+        raise ValueError(
+            f"{name} has {stray.iloc[0]!r} among its dates ({len(stray)} such cell(s)). Write them "
+            "all in one form, such as 2024-03-31."
+        )
 
 
 def _of_text(column: Any, name: str) -> Any:
@@ -51,6 +66,8 @@ def _of_text(column: Any, name: str) -> Any:
             f"{name} has dates such as {example!r}, in which either the day or the month may come "
             "first. Write them as 2024-03-31."
         )
+    if forms and not found:
+        _refuse_stray_text(text, forms, name)
     return found[0] if found else None
 
 

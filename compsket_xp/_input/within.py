@@ -40,7 +40,7 @@ def _one_design(side: Host, codes: Host, names: list[Any]) -> tuple[Host, list[s
     known = (side >= 0) & (codes >= 0)
     sizes = np.bincount(2 * codes[known] + side[known], minlength=2 * len(names)).reshape(-1, 2)
     kept = sizes >= _FEWEST_ROWS
-    in_both = kept.all(axis=1)
+    in_both = kept[:, 0] & kept[:, 1]
     if in_both.sum() >= np.sum(kept.any(axis=1) & ~in_both):
         kept &= in_both[:, None]
         why = f"lack {_FEWEST_ROWS} rows in one of the groups, and were left out"

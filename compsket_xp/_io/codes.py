@@ -17,10 +17,8 @@ from .dataset import Dataset, ReadOptions, all_matches, clean
 _NINES = [int(digit * count) for digit in "789" for count in (1, 2, 3, 4, 5)] + [97, 98, 997, 998]
 _CODES = np.array([*_NINES, *(-code for code in _NINES), -1, 999.9, -999.9, -99.9, -999.25])
 _FAR = 3  # times the range of a column's other values: so far out, a code is no measurement
-_REPEATS, _VARIED = (
-    3,
-    12,
-)  # rows with any other code, and distinct values beside it: more than chance
+# Any other number is a code if so many rows share it, beside so many distinct values.
+_REPEATS, _VARIED = 3, 12
 _SCALE = 1, 7  # answers on a scale
 _NEAR, _COMMONER = 0.2, 5  # a code is this much commoner than a typical value within this share
 
@@ -89,7 +87,7 @@ def refuse_undeclared(values: Host, names: list[Any], label: str, options: ReadO
     """Stop at a code that lies apart in its column, unless the table has many such numbers."""
     kept, found = all_matches(options.keep, names), dict[float, list[Any]]()
     for ends in (f.reduce(values, axis=0, initial=np.nan) for f in (np.fmin, np.fmax)):
-        is_code = np.isin(ends, _CODES.astype(ends.dtype))
+        is_code = np.isin(ends, _CODES.astype(np.result_type(ends, np.float32)))
         for j in np.flatnonzero(is_code | _is_repeated(values, ends)).tolist():
             if j not in kept and _stands_apart(values[:, j], code := ends[j]):
                 found.setdefault(code, []).append(j)
