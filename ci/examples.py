@@ -1,16 +1,21 @@
 """Run the worked examples, and write what they print and draw into the docs.
 
-python ci/examples.py [cells.md series.md torch.md]
+python -m ci.examples [single-cell.md series.md torch.md studies.md]
 
-torch.md needs the ``bench`` extra, and downloads three models from huggingface.co.
+The examples on cells read the shared folder. torch.md needs the ``bench`` extra, and downloads
+models from huggingface.co.
 """
 
 import contextlib
 import io
 import re
+import shutil
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
+
+from tests.test_docs import write_files
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 BLOCK = re.compile(r"^(```py\w*\n(.*?)^```\n)(?:\n```(output|text)\n.*?^```\n)?", re.M | re.S)
@@ -22,7 +27,10 @@ def run(scope: dict[str, object], block: re.Match[str]) -> str:
     return block[1] + (f"\n```{block[3]}\n{printed.getvalue()}```\n" if block[3] else "")
 
 
-for name in sys.argv[1:] or ["cells.md", "series.md", "torch.md"]:
-    with contextlib.chdir(DOCS / "figures"):
-        text = BLOCK.sub(partial(run, {}), (DOCS / name).read_text("utf-8"))
-    (DOCS / name).write_text(text, "utf-8")
+for name in sys.argv[1:] or ["single-cell.md", "series.md", "torch.md", "studies.md"]:
+    text = (DOCS / name).read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        write_files(text)
+        (DOCS / name).write_text(BLOCK.sub(partial(run, {}), text), "utf-8")
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, DOCS / "figures")

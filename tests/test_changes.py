@@ -3,6 +3,7 @@
 import json
 
 import dask.array as da
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,6 +116,23 @@ def test_constraints_and_copies():
 def test_what_it_cannot_take(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(series())
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-01-01", periods=900),
+        pd.date_range("2020-01-01", periods=900, tz="Asia/Tokyo"),
+        pd.period_range("1950-01", periods=900, freq="M"),
+        pd.timedelta_range("0s", periods=900, freq="min"),
+    ],
+)
+def test_the_plot_takes_times_of_any_kind(index):
+    ax = cs.plots.changes(cs.change_scan(pd.DataFrame(series(), index)))
+    ax.figure.canvas.draw()
+    (start, end), rows = ax.get_xlim(), cs.change_scan(series()).to_frame()["row"]
+    close([(own.xy[0] - start) / (end - start) for own in ax.texts], rows / 899, 1e-3)
+    plt.close("all")
 
 
 def test_the_command(cli, tmp_path):

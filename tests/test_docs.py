@@ -1,4 +1,4 @@
-"""Runs every Python example in the docs, and every `compsket-xp scan` or `test` line."""
+"""Runs every Python example in the docs, and every command that reads a file."""
 
 import re
 import shlex
@@ -15,6 +15,10 @@ from . import oracles
 from .conftest import ROOT, shared_file
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CELLS = {
+    "pbmc.h5ad": (f"{oracles.PBMC}_counts", "data"),
+    "glioblastoma.h5ad": ("glioblastoma_counts", "more-data"),
+}
 
 
 def blocks(page, language):
@@ -32,11 +36,13 @@ def write_files(text):
     both = pd.concat(frames, ignore_index=True).rename(index="s{}".format)
     both.pop("group").to_frame("condition").to_csv("samples.csv")
     both.T.to_csv("genes.csv")
-    if "pbmc.h5ad" in text:
-        counts = pd.read_csv(shared_file(f"{oracles.PBMC}_counts")).rename(index=str)
-        obs = counts.pop("group").to_frame("cell_type")
-        var = pd.DataFrame(index=counts.columns)
-        anndata.AnnData(sparse.csr_matrix(counts.to_numpy()), obs, var).write_h5ad("pbmc.h5ad")
+    for name, source in CELLS.items():
+        if name in text:
+            counts = pd.read_csv(shared_file(*source)).rename(index=str)
+            obs = counts.filter(["group", "donor"])
+            genes = counts.drop(columns=list(obs))
+            var = pd.DataFrame(index=genes.columns)
+            anndata.AnnData(sparse.csr_matrix(genes.to_numpy()), obs, var).write_h5ad(name)
 
 
 @pytest.mark.usefixtures("quiet")

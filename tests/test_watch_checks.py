@@ -80,6 +80,20 @@ def test_a_mask_of_unknown_meaning_is_refused():
         rows("layer", model, lambda: model(X, MASK))
 
 
+def test_the_mask_shows_the_axes_where_no_module_states_its_width():
+    model = module(lambda self, h, attention_mask=None: self.act(h), act=nn.Tanh())
+    close(rows("act", model, lambda: model(X, MASK)), mean_of_real(X.tanh()), 1e-6)
+    with pytest.raises(ValueError, match="which axis holds the units"):
+        rows("act", model, lambda: model(X))
+
+
+def test_a_decoder_does_not_take_the_mask_of_the_encoder():
+    decoder = module(lambda self, h, encoder_hidden_states: self.layer(h), layer=nn.Linear(8, 6))
+    model = module(lambda self, h, attention_mask: self.decoder(-h, h), decoder=decoder)
+    found = rows("decoder.layer", model, lambda: model(X, MASK))
+    close(found, decoder.layer(-X).detach().mean(1), 1e-6)
+
+
 def test_tokens_that_were_flattened_are_pooled_by_input():
     model = module(
         lambda self, h, attention_mask: self.up(h.flatten(0, 1)).unflatten(0, h.shape[:2]),

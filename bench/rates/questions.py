@@ -173,6 +173,21 @@ def change_level(args: argparse.Namespace) -> Table:
         yield [name, *means([[cs.change_scan(draw(rng)).reject] for rng in _rngs(args.scans)])]
 
 
+def stream(args: argparse.Namespace) -> Table:
+    """The share of unchanged streams of real rows with a false alarm: when each of 20 windows is
+    tested against the first, and when ``change_scan`` looks at all rows once."""
+    yield ["data", "20 tests of the whole network", "change_scan"]
+    data = {name: np.vstack(pair) for name, pair in _real(args).items() if name == "PBMC"}
+    for name, rows in ({"MiniLM": embeddings.minilm()} if args.models else data).items():
+        runs = []
+        for rng in _rngs(args.scans // 5):
+            X = rng.permutation(rows)[:, :30]
+            first, *later = np.array_split(X, 21)
+            tests = (cs.network_test(first, own, rng=rng, n_permutations=199) for own in later)
+            runs.append([any(own.reject for own in tests), cs.change_scan(X).reject])
+        yield [name, *means(runs)]
+
+
 def correlation_hits(args: argparse.Namespace) -> Table:
     """The genes that are named on three real contrasts."""
     yield ["contrast", "genes", "correlation_scan", "nodewise_scan"]
@@ -198,6 +213,6 @@ STUDIES = {
     study.__name__: study
     for study in (
         *(correlations, correlation_hits, sources),
-        *(whole_network, effect_coverage, change_level, change_place),
+        *(whole_network, effect_coverage, change_level, change_place, stream),
     )
 }

@@ -48,7 +48,8 @@ class Watch:
 
     @property
     def rows(self) -> Any:
-        """One row for each input seen, or each token, on the layer's device."""
+        """One row for each input or token, on the layer's device, in the order in which the model
+        ran them. ``SentenceTransformer.encode`` runs its longest texts first."""
         return self._each(Tap.rows)
 
     @property

@@ -35,7 +35,8 @@ class Layout:
     def _with_units_last(self, x: Array, seen: Output, real: Array | None) -> Array:
         shape, ends = tuple(x.shape), (x.shape[1], x.shape[-1])
         stated = next((own for own in reversed(seen.widths) if own.size in ends), None)
-        if x.ndim > 3 and real is not None and real.shape == shape[:2]:
+        as_the_mask = real is not None and real.shape == shape[:2]
+        if x.ndim > 3 and as_the_mask:
             raise ValueError(
                 f"The layer gives shape {shape}, with further axes for each token, such as heads. "
                 f"{_FUNCTION}, or watch a layer that has joined them."
@@ -44,6 +45,8 @@ class Layout:
             self.units_first = stated.size == ends[0]
         elif stated is not None and stated.form == seen.value.form:
             self.units_first = stated.axis == 1
+        elif as_the_mask and ends[0] != ends[1]:
+            self.units_first = False
         elif not seen.widths and len(seen.inside) == 1:  # all that is known is torch's convention
             self.units_first = x.ndim > 3
         elif x.ndim == 3 and stated is not None and {own.axis for own in seen.widths} == {-1}:

@@ -10,6 +10,7 @@ _OF_REAL = "attention_mask"
 _OF_PADDING = "src_key_padding_mask", "key_padding_mask", "tgt_key_padding_mask"
 _OF_POSITIONS = "src_mask", "attn_mask", "tgt_mask", "head_mask"  # they mark no padding
 _OF_DECODERS = "encoder_hidden_states", "memory"  # the masks outside are then of other tokens
+_KNOWN = _OF_REAL, *_OF_PADDING, *_OF_POSITIONS, "encoder_attention_mask", "memory_key_padding_mask"
 Arguments = dict[str, Any]
 
 
@@ -81,7 +82,7 @@ def real_tokens(calls: Sequence[Arguments]) -> Array | None:
 def refuse_unknown(named: Arguments, inputs: int) -> None:
     """Whether 1 marks a token or its absence is known only for the usual names."""
     for name, x in named.items():
-        marks = ("mask" in name and name not in _OF_POSITIONS) or name in ("lengths", "seq_lens")
+        marks = ("mask" in name and name not in _KNOWN) or name in ("lengths", "seq_lens")
         if marks and is_tensor(x) and x.shape[:1] == (inputs,) and (x != x.flatten()[0]).any():
             raise ValueError(
                 f"The model is given {name}, which may mark padding in a way that is not known "

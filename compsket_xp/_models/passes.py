@@ -13,6 +13,7 @@ from . import masks, names
 # The attributes in which modules state their width, and the axis that it is then on.
 _WIDTHS = {"out_channels": 1, "num_features": 1, "num_channels": 1, "out_features": -1}
 _WIDTHS |= {"normalized_shape": -1, "hidden_size": -1, "embedding_dim": -1, "embed_dim": -1}
+_WIDTHS["nf"] = -1  # of the linear layers of GPT-2 and its kin
 
 
 class Width(NamedTuple):

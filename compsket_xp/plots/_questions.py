@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._extras import require
 from .._results.changes import ChangeResult
 from .._results.correlations import CorrelationResult
 from .._results.models import ModelComparison
@@ -63,11 +64,22 @@ def sources(result: SourcesResult, *, ax: Any = None) -> Any:
     return ax
 
 
+def _along(count: int, times: Any) -> tuple[Any, str]:
+    """The rows' places on an axis, as numbers or as dates on their own clock; and its title."""
+    if times is None:
+        return np.arange(count), "row"
+    title = as_text(times.name or "time")
+    if times.dtype.kind == "m":
+        return times.total_seconds().to_numpy(), f"{title}, in seconds"
+    times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
+    return (times.tz_localize(None) if times.dtype.kind == "M" else times).to_numpy(), title
+
+
 def changes(result: ChangeResult, *, ax: Any = None) -> Any:
     """The evidence for a change along the rows, and each change with its interval and top nodes."""
     ax, (cuts, largest, critical), frame = axes(ax, (8, 4)), result._evidence, result.to_frame()
     count, times = result.settings["rows"][0], result._times
-    along = np.arange(count) if times is None else times
+    along, title = _along(count, times)
     ax.plot(along[cuts], largest, "o-", color=FIRST, markersize=3, label="largest |t| of any pair")
     ax.axhline(critical, color=GREY, linestyle=":", label=f"level {result.settings['alpha']}")
     for i, change in enumerate(frame.itertuples()):
@@ -76,10 +88,13 @@ def changes(result: ChangeResult, *, ax: Any = None) -> Any:
         ax.axvline(along[change.row], color=HIT)
         names = "\n".join(map(as_text, change.nodes[:_NAMED]))
         place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-        ax.annotate(names, (along[change.row], 1), (3, -3), va="top", fontsize=8, **place)
+        top = ax.convert_xunits(along[change.row]), 1
+        ax.annotate(names, top, (3, -3), va="top", fontsize=8, **place)
     ax.set(xlim=(along[0], along[-1]), ylim=(0, 1.2 * max(largest.max(), critical)), ylabel="|t|")
-    ax.set(xlabel="row" if times is None else as_text(times.name or "time"))
-    ax.set_title("Changes in the wiring")
+    ax.set(xlabel=title, title="Changes in the wiring")
+    if along.dtype.kind == "M":
+        dates = require("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.legend(loc="lower center", ncols=3, frameon=False, fontsize=9)
     return ax
 
