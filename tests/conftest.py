@@ -58,6 +58,12 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _without_earlier_compilations():
+    """Each of XLA's programs takes memory maps, and Linux ends a process that has 65,530."""
+    jax.clear_caches()
+
+
 @dataclass
 class Backend:
     name: str

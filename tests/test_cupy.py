@@ -155,16 +155,17 @@ def as_if_large(monkeypatch):
 
 @pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize(
-    ("options", "launches", "waits"),
-    [({}, 1050, 20), ({"paired": True}, 1150, 20), ({"serial": True}, 1000, 20)],
+    ("options", "launches", "bytes_a_node"),
+    [({}, 1050, 1000), ({"paired": True}, 1150, 1400), ({"serial": True}, 1000, 1000)],
 )
-def test_what_a_robust_scan_asks_of_a_card(options, launches, waits):
+def test_what_a_robust_scan_asks_of_a_card(options, launches, bytes_a_node):
+    """With pairs, the sums of each node's eight strongest links go to the host and back."""
     found = []
     for p in (200, 400):
         X = map(cupy.asarray, np.random.default_rng(0).standard_t(5, (2, 2 * p, p)))
         found.append(counts := work(partial(cs.nodewise_scan, *X, **options)))
-        assert counts["launches"] <= launches and counts["syncs"] <= waits
-        assert counts["bytes_to_host"] + counts["bytes_to_card"] < 1000 * p
+        assert counts["launches"] <= launches and counts["syncs"] <= 20
+        assert counts["bytes_to_host"] + counts["bytes_to_card"] < bytes_a_node * p
         assert counts["flops_float16"] == 8 * p**3
     assert found[1]["launches"] <= 1.1 * found[0]["launches"]
 

@@ -239,10 +239,8 @@ class Work(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         for x in result if isinstance(result, tuple | list) else [result]:
-            if (
-                isinstance(x, torch.Tensor)
-                and (held := x.untyped_storage()).data_ptr() not in self.alive
-            ):
+            is_dense = isinstance(x, torch.Tensor) and x.layout == torch.strided
+            if is_dense and (held := x.untyped_storage()).data_ptr() not in self.alive:
                 self.alive[held.data_ptr()] = held.nbytes()
                 weakref.finalize(held, self.alive.pop, held.data_ptr())
         self.count, self.peak = self.count + 1, max(self.peak, sum(self.alive.values()))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import compsket_xp as cs
-from compsket_xp._backend.arrays import dtype_name, indices
+from compsket_xp._backend.arrays import dtype_name, full_precision, indices
 from compsket_xp._fit import exact
 from compsket_xp.core._sketches import of_nodes
 
@@ -18,7 +18,8 @@ pytestmark = pytest.mark.usefixtures("quiet")
 
 def every_t(scan):
     factor, m = scan._fit.factor, scan._evidence.scores.m
-    rows = host(of_nodes(factor, indices(np.arange(factor.h.shape[0]), factor.h)).Wz)
+    with full_precision(factor.h):
+        rows = host(of_nodes(factor, indices(np.arange(factor.h.shape[0]), factor.h)).Wz)
     return rows * np.sqrt((m - 1) / host(factor.h))
 
 

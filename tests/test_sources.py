@@ -7,11 +7,12 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.fixtures import nulls
+from compsket_xp._infer import uncorrelated
 from compsket_xp._infer.resampling import Resampler
 
 from . import question_oracles as literal
 from .conftest import shared
-from .oracles import close
+from .oracles import close, host
 
 
 def factors(n, p, seed):
@@ -91,6 +92,36 @@ def test_more_features_than_rows_and_other_inputs():
     assert sorted(found.nodes) == [2, 7]
     assert cs.sources(*map(sparse.csr_array, X), paired=True, rng=0).nodes == found.nodes
     close([bar.get_width() for bar in cs.plots.sources(found).patches], found.to_frame()["share"])
+
+
+def test_the_rows_that_covariates_leave_are_uncorrelated(xp, monkeypatch):
+    """Each column of the identity stands for one row's noise. The rows come back centred."""
+    monkeypatch.setattr(uncorrelated, "_REWEIGHTINGS", 0)
+    Z = np.random.default_rng(0).standard_normal((2, 30, 4))
+    Z[1, :, 3] = Z[1, :, 0]
+    designs = [np.c_[np.ones(30), own] for own in Z]
+    fitted = [np.eye(30) - own @ np.linalg.pinv(own) for own in designs]
+    found = map(host, uncorrelated.residuals(xp(*fitted), xp(*Z), False))
+    for rows, design in zip(found, designs, strict=True):
+        close(rows @ rows.T, np.eye(25) - 1 / 25)
+        close(rows @ design, np.zeros((25, 5)))
+        assert np.array_equal(rows.argmax(axis=1), np.arange(5, 30))
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_sources_are_found_beside_covariates(xp, paired):
+    X, Z = edited(paired=paired), np.random.default_rng(1).standard_normal((160, 30))
+    moved = [x + own * Z[:, :12] for x, own in zip(X, (5, -3), strict=True)]
+    found = cs.sources(*xp(*moved), covariates=tuple(xp(Z, Z)), paired=paired, rng=0)
+    assert sorted(found.nodes) == [2, 7]
+
+
+def test_an_outlier_does_not_mark_its_sample_through_the_covariates():
+    rng = np.random.default_rng(0)
+    X, Z = rng.standard_normal((2, 100, 10)), rng.standard_normal((2, 100, 2))
+    X[0, 5, 3] = 300
+    found = cs.sources(*X, covariates=tuple(Z), rng=0)
+    assert found.nodes == [] and not found.diffuse
 
 
 def test_what_it_cannot_take():

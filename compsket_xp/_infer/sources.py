@@ -11,8 +11,10 @@ from .._backend import arrays, linalg
 from .._backend.arrays import Array
 from .._fit.exact import LARGE
 from .._fit.scan import Scan
+from .._options import Options
 from ..core import _sources
-from . import held, permutation
+from . import held, uncorrelated
+from .resampling import Resampler
 
 PURPOSE = "The search for sources"
 MOST = 20  # sources: a difference that takes more is diffuse
@@ -68,8 +70,8 @@ def _on_one_scale(rows: Sequence[Array]) -> Array:
 class _Search:
     """What is known of the difference once some columns are ``out``."""
 
-    def __init__(self, problem: Scan, Z: Array) -> None:
-        options, (n1, n2) = problem.options, problem.counts
+    def __init__(self, rows: Sequence[Array], options: Options) -> None:
+        Z, (n1, n2) = _on_one_scale(rows), (x.shape[0] for x in rows)
         self.first, self.alpha = n1, options.alpha
         self.drops, self.paired = options.how == "drop", bool(options.paired)
         self.s = arrays.to_device(np.repeat([1 / n1, -1 / n2], [n1, n2]), Z)
@@ -78,7 +80,8 @@ class _Search:
         self.back = arrays.indices(np.argsort(np.argsort(turn, kind="stable")), Z)
         count = n1 if self.paired else n1 + n2
         self.some = arrays.indices(np.linspace(0, count - 1, min(count, _MOST_UNITS)).round(), Z)
-        units = permutation.resampler(problem, options.rng, options.n_permutations)
+        pairs = np.tile(np.arange(n1), 2) if self.paired else None
+        units = Resampler((n1, n2), pairs, options.rng, options.n_permutations)
         first = np.vstack([units.own, units.labellings(0, units.total)])[:, :count] == 0
         spread = (first - n1 / count) * count / np.sqrt(n1 * n2)
         self.labels = arrays.to_device(2.0 * first - 1 if self.paired else spread, Z)
@@ -154,7 +157,10 @@ def _source(search: _Search, out: Sequence[int], column: int, gain: float) -> So
 def outcome(problem: Scan) -> Outcome:
     held.require_room(problem, _ROW_COPIES, _MATRICES, PURPOSE)
     problem, rows, _ = held.held(problem, _FEWEST_FREE, PURPOSE.lower())
-    search = _Search(problem, _on_one_scale(rows))
+    covariates = [own.covariates for own in problem.samples]
+    if any(own is not None for own in covariates):
+        rows = uncorrelated.residuals(rows, covariates, bool(problem.options.paired))
+    search = _Search(rows, problem.options)
     del rows
     out = _taken_out(search, min(len(problem.columns) // 2, MOST))
     left, sd = search.size_without(out) if out else (search.size, search.sd)
