@@ -203,6 +203,15 @@ def test_default_for_single_tests():
     assert cs.sparse_test(X1, X2, y1, y2, sigma=1).settings["method_reason"] == "sigma is given"
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_that_the_fit_absorbs_is_not_taken_for_gaussian(seed):
+    rng = np.random.default_rng(seed)
+    scale = rng.chisquare(3, (2, 150)) ** -0.5
+    X = rng.standard_normal((2, 150, 100)) * scale[..., None]
+    y = X @ rng.standard_normal(100) + scale * rng.standard_normal((2, 150))
+    assert cs.sparse_test(*X, *y).settings["method"] == "robust"
+
+
 def test_command_line(cli, tmp_path):
     scan = "scan", shared_file(oracles.SACHS), "--group", "group", "--report", tmp_path / "r.html"
     status, out, _ = cli(*scan)

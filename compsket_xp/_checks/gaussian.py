@@ -48,6 +48,7 @@ class Shape:
     # The chance of Mardia's kurtosis, or of the growth of a noise with its row.
     jointly: float = 1.0
     unexplained: Host | float = 1.0  # the share of the variance that is no true difference
+    is_hidden: bool = False  # the fit absorbs the noise of the largest rows, which no check can see
 
 
 def _of_block(place: int, cut: slice, block: Array) -> list[Array]:
@@ -140,7 +141,11 @@ def of_residuals(sketches: ResponseSketches) -> list[Shape]:
         a, b = (x - xp.mean(x, axis=-2, keepdims=True) for x in (size, xp.abs(r)))
         spreads = xp.std(a, axis=-2) * xp.std(b, axis=-2)
         wanted += [xp.sum(r**4, axis=-2), linalg.ratio(xp.mean(a * b, axis=-2), spreads)]
-    first, second, *found = arrays.fetch(*sketches.squares, *wanted)
+    leverages = xp.concat(sizes, axis=-2)[..., 0] ** 2  # as they are for uncorrelated columns
+    means = xp.stack([xp.mean(leverages, axis=-1), xp.mean(leverages**2, axis=-1)])
+    first, second, means, *found = arrays.fetch(*sketches.squares, means, *wanted)
+    by_weight = linalg.ratio(means[1], means[0])  # the mean leverage, weighted by leverage
+    is_hidden = bool(np.any(by_weight > np.maximum(_tuned.HIGH_LEVERAGE, 2 * means[0])))
     counts, made = [own.count for own in sketches.samples], ~sketches.exact
     # Glejser's test. Where large rows are noisy they mostly are in both samples.
     growth = sum(c * n for c, n in zip(found[1::2], counts, strict=True)) / math.sqrt(sum(counts))
@@ -148,7 +153,7 @@ def of_residuals(sketches: ResponseSketches) -> list[Shape]:
     each = zip(counts, fit.columns.free, (first, second), fit.residual_dof, found[::2], strict=True)
     # Fitting mixes the samples' noise, which steadies the ratio as if no rows were spent.
     return [
-        Shape(n, n, free, made * squares / dof, made * n * k, 0 * k, chance)
+        Shape(n, n, free, made * squares / dof, made * n * k, 0 * k, chance, is_hidden=is_hidden)
         for n, free, squares, dof, k in each
     ]
 
@@ -249,6 +254,8 @@ def against_test(
         reasons.append(OUTLIERS)
     elif far and any(map(_is_ruled, columns)):
         reasons.append("a few rows hold most of a feature's variance")
+    elif far and noise[0].is_hidden:
+        reasons.append("some rows have so high a leverage that their noise cannot be checked")
     harmless = _tuned.SLIGHT_FACTOR if chance == TO_CHOOSE else _tuned.HARMFUL_FACTOR
     unequal = _unequal_variances(columns, noise, level, hidden, harmless)
     return [*reasons, _UNEQUAL] if unequal else reasons

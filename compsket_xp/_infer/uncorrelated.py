@@ -1,9 +1,9 @@
 """Residuals that can be permuted: Theil's (1965) best linear unbiased ones of scalar covariance.
 
-The residuals of a fit on k covariates are correlated with each other, so a test that takes rows to be
-independent gives false hits on them. Theil's are n - k uncorrelated rows, each as near as can be to
-one of the last n - k residuals. A large row would still leave its mark on all others, so the fit has
-Huber's weights.
+The residuals of a fit on k covariates are correlated with each other, so a test that takes rows to
+be independent gives false hits on them. Theil's are n - k uncorrelated rows, each as near as can be
+to one of the last n - k residuals. A large row would still leave its mark on all others, so the fit
+has Huber's weights.
 """
 
 from collections.abc import Sequence

@@ -42,3 +42,6 @@ FEW_COVARIATES = 0.9  # "outliers": if they leave less of the rows, they spread 
 
 # The search for sources. Its ridge keeps the fit defined at any p / n, and with constraints.
 SOURCES_RIDGE = 0.3
+# From this leverage on, a residual shows less than half of its row's noise. Without the check, the
+# exact t rejects 0.22 of single tests whose rows and noise share a t3 scale, at p / n = 1 / 3.
+HIGH_LEVERAGE = 0.5
