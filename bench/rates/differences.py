@@ -23,7 +23,7 @@ def _rngs(count: int) -> Iterator[Rng]:
 
 def whole_level(args: argparse.Namespace) -> Table:
     """The share of nulls with a false hit: rows split 50/50, then 15/85."""
-    yield ["data", "dense, analytic", "dense, default", "network_test"]
+    yield ["data", "dense, analytic", "dense, default"]
     folder = args.shared and args.shared / "data"
     data = {
         name: np.vstack(nulls.real(folder / f"{name}.csv.gz"))[-600:] for name in _FILES if folder
@@ -38,7 +38,6 @@ def whole_level(args: argparse.Namespace) -> Table:
             for rng in _rngs(args.scans):
                 X = nulls.split(rows, share, rng)
                 runs.append([cs.nodewise_scan(*X, **options).reject.any() for options in scans])
-                runs[-1].append(cs.network_test(*X, rng=rng, n_permutations=199).reject)
             cells.append(means(runs))
         yield [name, *map(" / ".join, zip(*cells, strict=True))]
 

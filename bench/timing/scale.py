@@ -3,6 +3,7 @@
 python -m bench.timing.scale rows [--rows N] [--formats npy parquet zarr h5ad]
 python -m bench.timing.scale columns [--p P] [--memory-limit SIZE]
 python -m bench.timing.scale local [--p P]
+python -m bench.timing.scale questions [--p P]
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -162,9 +164,31 @@ def local(p: int) -> Iterator[list[str]]:
     ]
 
 
+def questions(p: int) -> Iterator[list[str]]:
+    """The other calls on t5 data, beside a default scan of the same rows where that is made."""
+    rng, host = np.random.default_rng(0), Target("numpy", "cpu")
+    X1, X2 = rng.standard_t(5, (2, p, p)) + rng.standard_normal((2, p, 1))
+    X2[:, :5] = rng.permutation(X2[:, :5])
+    wide, series = rng.standard_t(5, (2, 150, 10 * p)), np.vstack([X1, X2])
+    calls = {
+        "nodewise_scan": (cs.nodewise_scan, X1, X2),
+        "network_test": (cs.network_test, X1, X2),
+        "sources, which finds five": (cs.sources, X1, X2),
+        "change_scan": (cs.change_scan, series),
+        "correlation_scan": (cs.correlation_scan, *wide),
+    }
+    yield ["call", "rows", "features", "seconds", "peak above the input"]
+    for name, (call, *X) in calls.items():
+        call(*(x[:100, :10] for x in X))  # imports
+        start = time.perf_counter()
+        peak = measure.peak_bytes(partial(call, *X), host)
+        size = f"{sum(map(len, X)):,}", f"{X[0].shape[1]:,}"
+        yield [name, *size, f"{time.perf_counter() - start:.1f}", f"{peak / 1e6:.0f} MB"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["rows", "columns", "local"])
+    parser.add_argument("study", choices=["rows", "columns", "local", "questions"])
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--formats", nargs="+", default=["npy", "parquet", "zarr", "h5ad"])
     parser.add_argument("--p", type=int, default=12_000)
@@ -174,6 +198,7 @@ def main() -> None:
         "rows": rows(args.rows, args.formats),
         "columns": columns(args.p, args.memory_limit),
         "local": local(args.p),
+        "questions": questions(args.p),
     }
     markdown.show(studies[args.study])
 
