@@ -50,6 +50,7 @@ def test_a_link_that_rises_and_falls():
     X = planted(np.sin(np.pi * by) - 0.6)
     trend = cs.modifier_scan(X, by)
     assert trend.rejected == [] and 'shape="any"' in repr(trend)
+    assert "two groups of the rows, and compare them by network_test or" in repr(trend)
     edges = cs.modifier_scan(X, by, shape="any").edges()
     assert edges[["node", "partner", "trend"]].to_numpy().tolist() == [[0, 1, "rises, then falls"]]
 

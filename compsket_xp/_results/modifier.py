@@ -15,6 +15,10 @@ _ONLY_TRENDS = (
     "This looked for links that rise or fall along the number.",
     '{shape="any"} also finds one that rises and then falls.',
 )
+_IN_TWO = (
+    "With all other features held fixed, few rows show only large changes. To see many small ones, "
+    "make two groups of the rows, and compare them by {network_test} or {correlation_scan}."
+)
 # For each of the modifier's shapes: its name, and what a coefficient does with either sign.
 _SHAPES = (
     ("trend", "falls", "rises"),
@@ -41,6 +45,10 @@ class ModifierResult(ScanResult):
             self.settings["shape"] = "any" if modifier.any_shape else "trend"
             if not (modifier.any_shape or evidence.reject.any()) and len(modifier.values) > 2:
                 self._notes.append(Note(*_ONLY_TRENDS))
+        options = problem.options
+        is_plain = not options.serial and options.clusters is None  # as both of those calls ask
+        if is_plain and not (evidence.reject.any() or self._hopeless):
+            self._notes.append(Note(_IN_TWO))
 
     def _edge_table(self, alpha: float, correction: str) -> dict[str, Any]:
         return self._listed_edges().of_modifier(alpha, correction)

@@ -41,7 +41,8 @@ def correlations(result: CorrelationResult, *, top: int = 40, ax: Any = None) ->
         ax.text(start + (count - 1) / 2, -0.7, as_text(group), ha="center", va="bottom")
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    ax.set_title(f"The top {count} of the {len(result.rejected)} nodes that differ", pad=22)
+    some = "The" if count == len(result.rejected) else f"The top {count} of the"
+    ax.set_title(f"{some} {len(result.rejected)} nodes that differ", pad=22)
     ax.figure.colorbar(image, ax=ax, shrink=0.6, label="correlation of normal scores")
     return ax
 
