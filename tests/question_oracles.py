@@ -88,12 +88,15 @@ def effect_interval(X1, X2, node, units, folds):
 
 
 def on_one_scale(X1, X2):
-    parts = [X1 - X1.mean(axis=0), X2 - X2.mean(axis=0)]
-    parts[1] *= np.sqrt(np.median(parts[0].var(axis=0) / parts[1].var(axis=0)))
+    def standardised(first, second):
+        first, second = first - first.mean(axis=0), second - second.mean(axis=0)
+        second *= np.sqrt(np.median(first.var(axis=0) / second.var(axis=0)))
+        return [x / np.vstack([first, second]).std(axis=0) for x in (first, second)]
+
+    parts = X1, X2
     for _ in range(3):
-        parts = [np.clip(x / np.vstack(parts).std(axis=0), -4, 4) for x in parts]
-        parts = [x - x.mean(axis=0) for x in parts]
-    return [x / np.vstack(parts).std(axis=0) for x in parts]
+        parts = [np.clip(x, -4, 4) for x in standardised(*parts)]
+    return standardised(*parts)
 
 
 def _without(parts, out, how):

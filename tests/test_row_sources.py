@@ -194,7 +194,8 @@ def test_the_number_of_readings(n, options, most, stored, monkeypatch):
 
 @pytest.mark.parametrize("kind", ["array", "hdf5"])
 @pytest.mark.parametrize("question", QUESTIONS)
-def test_the_memory_limit_holds_or_the_call_refuses(question, kind, stored):
+def test_the_memory_limit_holds_or_the_call_refuses(question, kind, stored, monkeypatch):
+    stream_by(monkeypatch, 10**6)  # so that only the limit keeps the blocks small
     n, limit, ask = 12_000, 8e6, QUESTIONS[question]
     rows = np.abs(np.random.default_rng(0).standard_t(4, (n, 100)))
     longer = {k: np.resize(v, (n, *v.shape[1:])) for k, v in ask.keywords.items() if np.ndim(v)}

@@ -78,6 +78,23 @@ def test_verdicts():
     assert cs.plots.sources(turned).texts[0].get_text() == "The difference is diffuse."
 
 
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_stuck_feature_is_a_source(xp, paired):
+    X1, X2 = np.split(factors(600, 12, 0), 2)
+    X2[:, 3], X2[:, 8] = 1.5, np.random.default_rng(0).permutation(X2[:, 8])
+    found = cs.sources(*xp(X1, X2), paired=paired, rng=0)
+    assert found.nodes == [3, 8] and "constant in one sample only" in repr(found)
+    close(np.log(found.to_frame()["pvalue"][0]), np.log(2 * 12) + 300 * np.log(0.5))
+
+
+def test_a_rare_feature_that_a_small_sample_lacks_is_no_source():
+    X = factors(440, 12, 0)
+    X[:, 3] = np.arange(440) % 20 == 0
+    X[400:, 3] = 0
+    with pytest.warns(cs.CompsketWarning, match="3 .constant in one sample"):
+        assert not cs.sources(X[:400], X[400:], serial=False, rng=0).nodes
+
+
 def test_either_end_of_a_link_will_do():
     X1, X2 = np.random.default_rng(0).standard_normal((2, 600, 10))
     X2[:, 4] = 0.6 * X2[:, 5] + 0.8 * X2[:, 4]

@@ -85,6 +85,16 @@ def _with_outliers(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.where(rng.random(X.shape) < 0.002, -40, X)
 
 
+def _with_gross_values(rng: np.random.Generator) -> Pair:
+    """A code for a missing value in a few entries, or one row in other units."""
+    X = np.vstack(_chain(rng, 96, 96))
+    if rng.random() < 0.5:
+        X[rng.integers(len(X))] *= 1e4
+    else:
+        X[rng.integers(len(X), size=4), rng.integers(_P, size=4)] = 9999
+    return X[:96], X[96:]
+
+
 def _counts(
     rng: np.random.Generator, fold: float = 1, depth: float = 1, spread: float = 0.3
 ) -> Pair:
@@ -115,6 +125,7 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
         "shifted means": Null(_shifted),
         "nearly a sum": Null(_each(_nearly_a_sum)),
         "outliers": Null(_each(_with_outliers)),
+        "gross values": Null(_with_gross_values),
         "others differ": Null(_rewired, frozenset({0, 1})),
         "series": Null(
             _each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters", "subjects")

@@ -22,7 +22,6 @@ from ..core import _network
 from . import network, sources
 from .watch import Watch, watch
 
-_SILENCED_INPUTS = 20  # on which a unit must vary in one model, to count if it is flat in the other
 _SET_ASIDE = "Columns set aside"  # dead units are usual in a model, and need no warning
 _SAMPLED = (
     "Only {kept} of the {seen} inputs fit in memory, so a random sample of them was compared.",
@@ -66,13 +65,6 @@ def _checked(before: Mapping[Any, Array], after: Mapping[Any, Array]) -> list[Ar
     return rows
 
 
-def _silenced(first: Array, second: Array) -> list[int]:
-    """The units that are constant in one model only, which no correlation shows."""
-    varying = [(x != x.median(dim=0).values).sum(dim=0) for x in (first, second)]
-    lost = (varying[0] * varying[1] == 0) & (varying[0] + varying[1] >= _SILENCED_INPUTS)
-    return lost.nonzero().flatten().tolist()
-
-
 def _compared(
     name: str, first: Array, second: Array, given: dict[str, Any]
 ) -> tuple[Layer, list[str]]:
@@ -87,8 +79,7 @@ def _compared(
     found = sources.search(first, second, given | own)
     with arrays.full_precision(first):
         cka = float(_network.linear_cka(first.float(), second.float()))
-    named = cast(list[int], found.nodes)
-    units = [] if found.diffuse else sorted({*_silenced(first, second), *named})
+    units = sorted(cast(list[int], found.nodes))
     size = whole.distance, *whole.distance_interval
     layer = Layer(name, first.shape[1], *size, whole.pvalue, cka, units, found.diffuse)
     notes = dict.fromkeys([*whole.warnings, *found.warnings])

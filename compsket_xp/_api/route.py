@@ -161,7 +161,7 @@ class _Rows:
         if noise:
             if evidence is not None:
                 noise = gaussian.less_explained(noise, evidence.scores.f2)
-            return gaussian.against_test(columns, noise, chance, hits)
+            return gaussian.against_test(self.samples, columns, noise, chance, hits)
         if evidence is not None and evidence.pvalue_adjusted is not None:
             hits = bool(np.any(evidence.reject & (evidence.pvalue_adjusted > _CLEAR_HIT)))
         as_given = self.samples is problem.samples and problem.samples[0].covariates is None

@@ -74,8 +74,8 @@ def sources(
 
     When a unit of a model is edited, or a sensor breaks, every node's regression on it changes, and
     a scan can name them all. This takes out the node that accounts for most of the difference, for
-    as long as one is significant. A change in a node's own variance counts; shifts in level, and a
-    change of scale in all features, do not. It takes any number of features.
+    as long as one is significant. A change in a node's own variance counts, down to none at all;
+    shifts in level, and a change of scale in all features, do not. It takes any number of features.
 
     Parameters
     ----------

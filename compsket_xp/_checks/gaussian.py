@@ -17,7 +17,7 @@ from .._backend.linalg import inverse_lengths
 from .._fit.regression import ResponseSketches
 from .._fit.rows import plus
 from .._notes import Note
-from .._rows import matrices, source
+from .._rows import fences, matrices, source
 from .._rows.resolution import Extent
 from .._rows.sample import Sample, stretches
 from ..core import _tuned
@@ -187,10 +187,11 @@ def _heavy_tails(shapes: Sequence[Shape], extents: Sequence[Extent], level: floa
     return min(chances) < level
 
 
-def _is_ruled(own: Shape) -> bool:
-    """An indicator of a single row has a kurtosis above n - 2, and is no outlier."""
-    kurtosis, n = 0 if own.kurtosis is None else own.kurtosis, own.examined
-    return bool(np.any((kurtosis > _tuned.RULED * n) & (kurtosis < n - 2)))
+def _has_gross_values(samples: Sequence[Sample], columns: Sequence[Shape]) -> bool:
+    """A kurtosis over the number of rows is about the share that each of the largest values has."""
+    shares = [own.kurtosis / own.examined for own in columns if own.kurtosis is not None]
+    examined = fences.has_large_share(np.max(shares, axis=0))
+    return fences.fenced([own.rows for own in samples], examined) is not None
 
 
 def _lenient(chance: float) -> float:
@@ -241,7 +242,11 @@ def against_scan(
 
 
 def against_test(
-    columns: Sequence[Shape], noise: Sequence[Shape], chance: float, hits: bool
+    designs: Sequence[Sample],
+    columns: Sequence[Shape],
+    noise: Sequence[Shape],
+    chance: float,
+    hits: bool,
 ) -> list[str]:
     """The same for a single test. Its columns' joint tails are measured only if they are ranks."""
     level, reasons = chance / _CHECKS, []
@@ -252,7 +257,7 @@ def against_test(
         reasons.append("the residuals have heavy tails, or grow with their rows")
     elif hits and min(own.jointly for own in columns) < level:  # ranks hide the noise's own tails
         reasons.append(OUTLIERS)
-    elif far and any(map(_is_ruled, columns)):
+    elif far and _has_gross_values(designs, columns):
         reasons.append("a few rows hold most of a feature's variance")
     elif far and noise[0].is_hidden:
         reasons.append("some rows have so high a leverage that their noise cannot be checked")

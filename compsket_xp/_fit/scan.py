@@ -35,7 +35,7 @@ class Scan(Problem):
     columns: Host
     nodes: Host  # the features that were asked for, in play or not
     status: Host  # of every feature
-    selected: Scan | None = None  # before any column was set aside, for the test of shifts
+    selected: Scan | None = None  # before any column was set aside, if those are tested too
 
     @classmethod
     def of(cls, data: Input) -> Scan:
@@ -56,7 +56,7 @@ class Scan(Problem):
             extents=extents,
         )
         flat = flat_status([checks.constant(own, options.center) for own in extents])
-        scan = replace(scan, selected=scan if options.mann_whitney else None)
+        scan = replace(scan, selected=scan if options.mann_whitney or options.sources else None)
         scan = scan.set_aside(np.where(scarce, SCARCE, flat))
         if options.fits_all_features and not scan.may_be_wide:
             checks.enough_rows(scan.counts, 2 * options.center, len(scan.columns), 2, scan=True)

@@ -15,7 +15,7 @@ from .._backend import arrays, linalg
 from .._backend.arrays import Array, Bound, DType, Host
 from .._backend.linalg import inverse_lengths
 from .._memory import Budget
-from .._rows import source
+from .._rows import fences, source
 from .._rows.sample import (
     Sample,
     are_small,
@@ -101,13 +101,44 @@ def _adjusted(
     return loaded_if_small([Sample(own, False) for own in each], budget)
 
 
+_Measured = tuple[list[tuple[int, Array]], fences.Signs]  # with each block's position and weights
+
+
+def _measured(place: int, cut: slice, unit: Array) -> _Measured:
+    return [(cut.start, _score.row_weights(unit))], fences.signs(unit)
+
+
+def _merged(first: _Measured, second: _Measured) -> _Measured:
+    return first[0] + second[0], first[1].merged(second[1])
+
+
+def _rescaled_weights(scale: Array, rows: Array) -> Array:
+    return _score.row_weights(rows * scale[..., None, :])
+
+
+def _unit_rows(
+    cells: Sequence[Sample], scale: Array, dtype: DType, budget: Budget
+) -> tuple[list[Sample], list[Array]]:
+    """The cells' residuals times ``scale``, with any gross values fenced in; and their weights."""
+    n = sum(cell.count for cell in cells)
+    step = Scaling(scale * n**0.5, None, dtype, None)
+    unit = _adjusted(cells, scale.dtype, budget, step)
+    weights, signs = zip(*source.reduce([s.rows for s in unit], _measured, _merged), strict=True)
+    given = [cell.rows.in_blocks(budget.rows_at_once(scale.dtype)) for cell in cells]
+    if (fenced := fences.fenced(given, fences.ruled(signs, n))) is None:
+        return unit, list(map(source.in_order, weights))
+    del unit
+    unit = _adjusted(list(map(Sample.with_rows, cells, fenced)), scale.dtype, budget, step)
+    rows = [own.rows for own in unit]
+    again = inverse_lengths(linalg.total(sums_of_squares(rows)) / n)
+    return unit, source.by_row(rows, partial(_rescaled_weights, again))
+
+
 def _weigh(
     cells: Sequence[Sample], residuals: Sequence[Array], scale: Array, dtype: DType, budget: Budget
 ) -> tuple[list[Sample], list[Sample]]:
     """The weighted features, and any weighted ``residuals``. ``scale`` gives unit columns."""
-    step = Scaling(scale * sum(cell.count for cell in cells) ** 0.5, None, dtype, None)
-    unit = _adjusted(cells, scale.dtype, budget, step)
-    weights = source.by_row([own.rows for own in unit], _score.row_weights)
+    unit, weights = _unit_rows(cells, scale, dtype, budget)
     xp = arrays.namespace(scale)
     given = [Sample.of(xp.astype(r, dtype, copy=False), False) for r in residuals]
     return list(map(_weighted, cells, unit, weights)), list(map(_weighted, cells, given, weights))

@@ -135,7 +135,7 @@ def _fitted(problem: Scan, ends: Host) -> tuple[Scan, Array, Array, Array, Host]
     """The problem with each column's status; X, R and U; and the columns of R's nodes."""
     (given,) = problem.samples
     rows = given.adjusted(problem.work_dtype).whole()
-    rows = innovations.filtered(rows, innovations.common_filter(rows).tolist())
+    rows = innovations.filtered(rows, innovations.common_filter(rows))
     samples = [Sample.of(_on_one_scale(rows, ends), eps=given.spacing)]
     fit = problem.factorise(samples)
     if fit.columns.blurred:  # as a constraint, a close relation would hide any change inside it

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import special
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array
+from .._backend.arrays import Array, Host
 from .._fit.exact import LARGE
 from .._fit.scan import Scan
 from .._options import Options
+from .._rows import fences
 from ..core import _sources
-from . import held, uncorrelated
+from . import held, stuck, uncorrelated
 from .resampling import Resampler
 
 PURPOSE = "The search for sources"
@@ -35,31 +36,32 @@ class Suspect(NamedTuple):
 
 
 class Source(NamedTuple):
-    column: int
+    feature: int
     share: float
     pvalue: float
-    alternative: int | None  # a column that would do as well in its place
+    alternative: int | None  # a feature that would do as well in its place
 
 
 class Outcome(NamedTuple):
     problem: Scan
     sources: list[Source]
     diffuse: bool
-    tried: int  # nodes that were taken out
 
 
 def _on_one_scale(rows: Sequence[Array]) -> Array:
     """Both samples, clipped, with columns of pooled variance 1. One number scales sample 2."""
     xp, counts = arrays.namespace(rows[0]), [x.shape[0] for x in rows]
-    first, second = arrays.fetch(*(linalg.column_squares(x) / x.shape[0] for x in rows))
-    parts = [rows[0], rows[1] * float(np.sqrt(np.median(first / second)))]
+    if (fenced := fences.fenced_arrays(rows)) is not None:
+        rows = [x - xp.mean(x, axis=0) for x in fenced]
 
-    def standardised(parts: list[Array]) -> list[Array]:
-        scale = linalg.inverse_lengths(
-            linalg.total(map(linalg.column_squares, parts)) / sum(counts)
-        )
-        return [x * scale for x in parts]
+    def standardised(parts: Sequence[Array]) -> list[Array]:
+        first, second = arrays.fetch(*(linalg.column_squares(x) / x.shape[0] for x in parts))
+        ratio = np.median(first / second)
+        variances = np.average([first, ratio * second], axis=0, weights=counts)
+        scales = arrays.to_device(np.sqrt(np.outer([1, ratio], 1 / variances)), parts[0])
+        return [x * scales[i, :] for i, x in enumerate(parts)]
 
+    parts = rows
     for _ in range(_CLIPPINGS):
         parts = [xp.clip(x, -_CLIP, _CLIP) for x in standardised(parts)]
         parts = [x - xp.mean(x, axis=0) for x in parts]
@@ -143,15 +145,17 @@ def _taken_out(search: _Search, most: int) -> list[int]:
     return out
 
 
-def _source(search: _Search, out: Sequence[int], column: int, gain: float) -> Source:
+def _source(
+    search: _Search, features: Host, out: Sequence[int], column: int, gain: float
+) -> Source:
     """A changed link has two ends, and taking out either may do."""
-    others = _without(out, column)
+    others, feature = _without(out, column), int(features[column])
     own, share = search.suspects(others).get(column), gain / search.size
     share = share if search.size > _CLEAR * search.sd else np.nan
     if own is None:  # it was needed only beside a column that has since been put back
-        return Source(column, share, np.nan, None)
+        return Source(feature, share, np.nan, None)
     either = own.partner in search.suspects(others) and not search.suspects([*others, own.partner])
-    return Source(column, share, own.pvalue, own.partner if either else None)
+    return Source(feature, share, own.pvalue, int(features[own.partner]) if either else None)
 
 
 def outcome(problem: Scan) -> Outcome:
@@ -166,7 +170,9 @@ def outcome(problem: Scan) -> Outcome:
     left, sd = search.size_without(out) if out else (search.size, search.sd)
     much_is_left = left > max(_LEFT * sd, _LEFT_SHARE * search.size)
     if much_is_left or search.suspects(out):
-        return Outcome(problem, [], True, len(out))
+        return Outcome(problem, [], True)
     sizes = [search.size, *(search.size_without(out[:i])[0] for i in range(1, len(out))), left]
-    sources = [_source(search, out, *own) for own in zip(out, -np.diff(sizes), strict=False)]
-    return Outcome(problem, sources, False, len(out))
+    each = zip(out, -np.diff(sizes), strict=False)
+    sources = [Source(j, np.nan, pvalue, None) for j, pvalue in stuck.pvalues(problem).items()]
+    sources += [_source(search, problem.columns, out, *own) for own in each]
+    return Outcome(problem, sources, False)

@@ -60,12 +60,10 @@ def in_time_order(data: "Input", times: Sequence[Host | None]) -> "Input":
     return replace(data, samples=samples, responses=responses, design=design)
 
 
-def _filtered(sample: Sample, coefficients: Host) -> Sample:
+def _filtered(sample: Sample, by: innovations.Filter) -> Sample:
     Z = sample.covariates
-    Z = None if Z is None else innovations.filtered(matrices.dense(Z), coefficients.tolist())
-    return sample.with_rows(
-        innovations.filtered(sample.rows.dense(), coefficients.tolist()), covariates=Z
-    )
+    Z = None if Z is None else innovations.filtered(matrices.dense(Z), by)
+    return sample.with_rows(innovations.filtered(sample.rows.dense(), by), covariates=Z)
 
 
 def of_innovations(data: "Input") -> "Input":

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.columns import set_aside_note
+from .._fit.columns import OK, set_aside_note
 from .._infer.sources import Outcome
 from .._notes import Note
+from .._validate import listing
 from .base import Printed, Shown, drawn, show_p
 
 _DIFFUSE = (
@@ -19,6 +20,7 @@ _NONE = (
     "{network_test} gathers many small differences instead.",
 )
 _SHARES = "A share is what taking out that node removes of the difference, after those above it."
+_STUCK = "These are constant in one sample only, and have no share: {names}."
 _NO_SHARES = "The whole difference is too small beside chance for shares of it to be given."
 
 
@@ -38,26 +40,31 @@ class SourcesResult(Printed):
 
     def __init__(self, found: Outcome, notes: list[str]) -> None:
         problem, self._sources = found.problem, found.sources
-        self._names = [problem.names[j] for j in problem.columns]
-        self.nodes: list[Hashable] = [self._names[own.column] for own in found.sources]
+        self._names, status = problem.names, problem.status.copy()
+        features = [own.feature for own in found.sources]
+        self.nodes: list[Hashable] = [self._names[j] for j in features]
+        stuck = [self._names[j] for j in features if status[j] != OK]
+        status[features] = OK
         self.diffuse = bool(found.diffuse)
-        self.warnings = set_aside_note(problem.status, problem.names) + notes
+        self.warnings = set_aside_note(status, problem.names) + notes
         self.settings = problem.described()
         self.settings |= problem.options.settings("alpha", "how", "n_permutations", "rng")
         self.settings |= {"paired": bool(problem.options.paired), "diffuse": self.diffuse}
-        if self.nodes:
-            self._notes = [_NO_SHARES if np.isnan(found.sources[0].share) else _SHARES]
-        else:
-            self._notes = [Note(*(_DIFFUSE if self.diffuse else _NONE))]
+        self._notes = [Note(_STUCK, names=listing(stuck))] if stuck else []
+        if len(self.nodes) > len(stuck):
+            self._notes.append(_NO_SHARES if np.isnan(found.sources[-1].share) else _SHARES)
+        elif not stuck:
+            self._notes.append(Note(*(_DIFFUSE if self.diffuse else _NONE)))
         self._notes += drawn(self.settings)
 
     def to_frame(self) -> Any:
         """A pandas frame with one row a source.
 
         ``share`` is what taking out the node removes of the difference, after the nodes above it;
-        it is NaN unless the whole difference is clear. ``pvalue`` is the node's with the other
-        sources out, corrected for all nodes. ``alternative`` is a node that would do as well in its
-        place, as the other end of a changed link does.
+        it is NaN unless the whole difference is clear, and for a node that is constant in one
+        sample. ``pvalue`` is the node's with the other sources out, corrected for all nodes.
+        ``alternative`` is a node that would do as well in its place, as the other end of a changed
+        link does.
         """
         import pandas as pd
 

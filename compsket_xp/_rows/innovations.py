@@ -1,13 +1,14 @@
 """The innovations of a series: what its own past does not foretell."""
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_toeplitz
 
-from .._backend import arrays
+from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
 from ..core import _serial
+from . import fences
 
 _LAGS, _ROWS_A_LAG = 16, 4  # of the filter: enough to undo the differencing of a short memory
 
@@ -16,22 +17,42 @@ def _differences(rows: Array) -> Array:
     return rows[..., 1:, :] - rows[..., :-1, :]
 
 
-def common_filter(features: Array) -> Host:
+class Filter(NamedTuple):
+    """One serves all columns, so that it keeps every linear relation among them."""
+
+    weights: Host  # (n - 1, 1), of the first differences
+    coefficients: list[float]  # of their autoregression
+
+
+def _centred(steps: Array) -> Array:
+    return steps - arrays.namespace(steps).mean(steps, axis=-2, keepdims=True)
+
+
+def _weights(steps: Array) -> Host:
+    """Below 1 for a difference that is gross in some column, as at a spike or a large step."""
+    xp, mean = arrays.namespace(steps), arrays.namespace(steps).mean(steps, axis=-2, keepdims=True)
+    if (fenced := fences.fenced_arrays([centred := steps - mean])) is None:
+        return np.ones((steps.shape[-2], 1))
+    excess = xp.max(linalg.ratio(xp.abs(centred - fenced[0]), xp.abs(fenced[0] + mean)), axis=-1)
+    return 1 / (1 + arrays.fetch(excess)[0].reshape(-1, steps.shape[-2]).max(axis=0))[:, None]
+
+
+def common_filter(features: Array) -> Filter:
     """The autoregression of the first differences, from their mean autocorrelation."""
-    xp, steps = arrays.namespace(features), _differences(features)
+    weights = _weights(steps := _differences(features))
+    steps = steps * arrays.to_device(weights, steps)
     lags = max(min(_LAGS, steps.shape[-2] // _ROWS_A_LAG), 1)
-    products = _serial.lagged_products(steps - xp.mean(steps, axis=-2, keepdims=True), lags)
+    products = _serial.lagged_products(_centred(steps), lags)
     each = np.moveaxis(arrays.fetch(_serial.autocorrelations(products))[0], -2, 0).reshape(lags, -1)
     acf = np.concatenate([[1], each.sum(axis=1) / max(each.any(axis=0).sum(), 1)])
-    return np.asarray(solve_toeplitz(acf[:-1], acf[1:]))
+    return Filter(weights, solve_toeplitz(acf[:-1], acf[1:]).tolist())
 
 
-def filtered(rows: Array, coefficients: Sequence[float]) -> Array:
-    """(..., n, p). One filter serves all columns, so that it keeps every linear relation among
-    them. The first row has no past, and gets the innovations' mean."""
-    xp, steps = arrays.namespace(rows), _differences(rows)
-    found = steps
-    for lag, coefficient in enumerate(coefficients, 1):
+def filtered(rows: Array, by: Filter) -> Array:
+    """(..., n, p). The first row has no past, and gets the innovations' mean."""
+    xp = arrays.namespace(rows)
+    found = steps = _differences(rows) * arrays.to_device(by.weights, rows)
+    for lag, coefficient in enumerate(by.coefficients, 1):
         earlier = xp.concat([xp.zeros_like(steps[..., :lag, :]), steps[..., :-lag, :]], axis=-2)
-        found = found - float(coefficient) * earlier
+        found = found - coefficient * earlier
     return xp.concat([xp.mean(found, axis=-2, keepdims=True), found], axis=-2)

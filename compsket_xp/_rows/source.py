@@ -403,6 +403,11 @@ def _listed(place: int, cut: slice, block: Any) -> list[tuple[int, Any]]:
     return [(cut.start, block)]
 
 
+def in_order(blocks: Sequence[tuple[int, Any]]) -> Any:
+    """One matrix of these blocks, each of which comes with the position of its first row."""
+    return matrices.stacked([block for _, block in sorted(blocks, key=lambda found: found[0])])
+
+
 def collect(sources: Sequence[Source]) -> list[Source]:
     """The same rows in memory, from one pass. Sparse rows stay sparse."""
     loaded = list(sources)
@@ -418,8 +423,7 @@ def collect(sources: Sequence[Source]) -> list[Source]:
         [*in_pieces.values()], _listed, list.__add__, stays_sparse=[True] * len(in_pieces)
     )
     for place in in_pieces:
-        blocks = [block for _, block in sorted(each.pop(0), key=lambda found: found[0])]
-        loaded[place] = Source.of(matrices.stacked(blocks), copied=True)
+        loaded[place] = Source.of(in_order(each.pop(0)), copied=True)
     each_with_own = zip(loaded, sources, strict=True)
     return [own if own is given else own.in_blocks(given.most) for own, given in each_with_own]
 
@@ -431,4 +435,4 @@ def _placed(function: Callable[[Array], Array], place: int, cut: slice, block: A
 def by_row(sources: Sequence[Source], function: Callable[[Array], Array]) -> list[Array]:
     """For each source, ``function`` of its blocks, stacked in the rows' order, from one pass."""
     found = reduce(sources, functools.partial(_placed, function), list.__add__)
-    return [matrices.stacked([x for _, x in sorted(own, key=lambda x: x[0])]) for own in found]
+    return list(map(in_order, found))

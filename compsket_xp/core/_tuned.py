@@ -15,6 +15,13 @@ PRIOR_ROWS = 300
 # Recall 0.61 for 0.74, at 80 + 80 rows: a correlation c adds this times c^2 to the kurtosis.
 OWN_SLOPE = 1.3
 
+# "gross values": up to this many at each end of a column are gross, if they lie so many times the
+# range of the others beyond that range. More of them seldom fall in one sample by chance.
+MOST_GROSS, FENCE = 10, 5
+# They are looked for, at the cost of a pass, only where clipping at one standard deviation leaves
+# less than this share of the variance. It leaves 0.52 of a Gaussian's, and 0.35 of a t3's.
+LEFT_BY_GROSS = 0.2
+
 # Its ridge. Recall 0.50: a column's penalty is 10 p / n times its residual variance.
 PENALTY = 10.0
 # "gut 400 100": that variance comes from a fit with a penalty of 0.1 p / n, so that a column which
@@ -31,7 +38,6 @@ UNBALANCED, HIDDEN_LEVEL = 0.6, 0.1
 HARMFUL_FACTOR = 1.15  # "unequal variances": a factor of t^2 that doubles the level of a small scan
 SLIGHT_FACTOR = 1.03  # the same, where a single test chooses: a true difference alone gives less
 JOINT_COLUMNS, ROWS_A_JOINT_COLUMN = 32, 4  # "heavy tails": their kurtosis is taken together
-RULED = 0.5  # "outliers", single test: the kurtosis over n if one row has 0.7 of the squares
 # "series", single test with covariates: once the design is seen to be a series, the noise is taken
 # to be one at this level.
 LEVEL_IN_SERIES = 0.15

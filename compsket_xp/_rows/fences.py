@@ -1,0 +1,111 @@
+"""Gross values, such as a slip in the units or a code for a missing value, and fences against them.
+
+A standard deviation is no guard against these, since they set it themselves. The fences are like
+Tukey's: they lie a few times the range of the other values beyond that range.
+"""
+
+import operator
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import arrays, linalg
+from .._backend.arrays import Array, Host
+from ..core._tuned import FENCE, LEFT_BY_GROSS, MOST_GROSS
+from . import matrices, source
+from .source import Source
+
+_ROWS_A_GROSS = 8  # at each end; with fewer, the range of the others can be small by chance
+
+
+def _ends(values: Array) -> Array:
+    """Each column's smallest and largest values, in order: one more of each than can be gross."""
+    xp, kept = arrays.namespace(values), MOST_GROSS + 1
+    values = xp.sort(values, axis=-2, stable=False)
+    if values.shape[-2] <= 2 * kept:
+        return values
+    return xp.concat([values[..., :kept, :], values[..., -kept:, :]], axis=-2)
+
+
+def _ends_of_block(place: int, cut: slice, block: Array) -> Array:
+    return _ends(block)
+
+
+def _ends_of_both(first: Array, second: Array) -> Array:
+    return _ends(matrices.stacked([first, second]))
+
+
+def _moved(limits: Host, block: Array) -> Array:
+    block = matrices.dense(block)
+    xp, sent = arrays.namespace(block), arrays.to_device(limits[..., None, :], block)
+    low, high, low_fence, high_fence = (sent[i, ...] for i in range(4))
+    return xp.where(block < low_fence, low, xp.where(block > high_fence, high, block))
+
+
+def _within(part: Source, ends: Host, index: Host, examined: Host) -> Source:
+    """``ends`` are those of the part's columns at ``index``."""
+    most = min(MOST_GROSS, part.count // _ROWS_A_GROSS)
+    low, high = ends[..., most, :], ends[..., -1 - most, :]
+    # Where the other values are all equal, as in a rare gene, the few are all that there is to fit.
+    reach = np.where(examined[..., index] & (high > low), FENCE * (high - low), np.inf)
+    if not np.any((ends[..., 0, :] < low - reach) | (ends[..., -1, :] > high + reach)):
+        return part
+    limits = np.multiply.outer([-np.inf, np.inf] * 2, np.ones(examined.shape))
+    limits[..., index] = low, high, low - reach, high + reach
+    return part.map(partial(_moved, limits), dtype=matrices.natural_dtype(part), is_sparse=False)
+
+
+def fenced(parts: Sequence[Source], examined: Host) -> list[Source] | None:
+    """The parts with each gross value at the nearer end of the others' range; None if none has any.
+
+    ``examined`` marks the (..., p) columns that are looked at, which takes a pass.
+    """
+    if not len(index := np.flatnonzero(examined.reshape(-1, examined.shape[-1]).any(axis=0))):
+        return None
+    chosen = [part.columns(index) for part in parts]
+    ends = arrays.fetch(*source.reduce(chosen, _ends_of_block, _ends_of_both))
+    found = [_within(*own, index, examined) for own in zip(parts, ends, strict=True)]
+    return None if all(map(operator.is_, found, parts)) else found
+
+
+class Signs(NamedTuple):
+    """What shows that a few values rule a column. Its rows are centred, with mean square 1."""
+
+    largest: Array  # (..., p): the largest magnitude
+    left: Array  # the sum of squares of the values, once they are clipped at 1
+
+    def merged(self, other: "Signs") -> "Signs":
+        xp = arrays.namespace(self.left)
+        return Signs(xp.maximum(self.largest, other.largest), self.left + other.left)
+
+
+@arrays.compiled()
+def signs(unit: Array) -> Signs:
+    bound = arrays.namespace(unit).ones_like(unit[..., 0, :])[..., None, :]
+    left = (linalg.clip(unit[..., cut, :], bound) for cut in linalg.strips(unit))
+    return Signs(linalg.largest_magnitude(unit.mT), linalg.total(map(linalg.column_squares, left)))
+
+
+def has_large_share(shares: Host) -> Host:
+    """Whether a value with this share of the squares could be the largest of a few that rule."""
+    return shares > 1 / (2 * MOST_GROSS + 2)
+
+
+def ruled(each: Iterable[Signs], count: int) -> Host:
+    """The columns that are worth examining, from the signs of all ``count`` rows."""
+    largest, left = arrays.fetch(*reduce(Signs.merged, each))
+    return has_large_share(largest**2 / count) & (left < LEFT_BY_GROSS * count)
+
+
+def ruled_in(parts: Sequence[Array]) -> Host:
+    """``ruled`` for centred rows that are in memory."""
+    count = sum(x.shape[-2] for x in parts)
+    scale = linalg.inverse_lengths(linalg.total(map(linalg.column_squares, parts)) / count)
+    return ruled((signs(x * scale[..., None, :]) for x in parts), count)
+
+
+def fenced_arrays(parts: Sequence[Array]) -> list[Array] | None:
+    found = fenced(list(map(Source.of, parts)), ruled_in(parts))
+    return None if found is None else [part.dense() for part in found]

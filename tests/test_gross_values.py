@@ -1,0 +1,113 @@
+"""A few gross values, such as 9999 for "missing", neither make a hit nor hide one."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy import sparse
+
+import compsket_xp as cs
+
+from . import score_oracle
+from .oracles import close
+
+pytestmark = pytest.mark.usefixtures("quiet")
+N, P = 300, 12
+
+
+def chain(rng):
+    return rng.standard_normal((N, P)) @ (np.eye(P) + 0.4 * np.eye(P, k=1))
+
+
+def spoilt(X, kind, rng):
+    if kind == "a row":
+        X[rng.integers(N)] *= 1e4
+    else:
+        X[rng.choice(N // 2, {"one value": 1, "five values": 5}[kind]), 2] = -9999
+    return X
+
+
+def literally_fenced(X, columns):
+    X = X.copy()
+    for x in (X[:, j] for j in columns):
+        most = min(10, len(x) // 8)
+        low, high = np.sort(x)[[most, -1 - most]]
+        x[x < low - 5 * (high - low)], x[x > high + 5 * (high - low)] = low, high
+    return X
+
+
+def with_gross_values():
+    X1, X2 = np.split(chain(np.random.default_rng(0)), [240])
+    X1[[3, 70], 2], X2[[5, 6, 7], 2], X2[9, 8] = 9999, -9999, 1e6
+    X1[0, 5] = 20  # beyond the fence, but it does not rule its column
+    X1[:, 11], X2[:, 11] = np.arange(240) < 3, np.arange(60) < 2  # a rare feature
+    return X1, X2
+
+
+def test_scan(xp):
+    X = with_gross_values()
+    truth = score_oracle.scan(*(literally_fenced(x, [2, 8]) for x in X))
+    close(cs.nodewise_scan(*xp(*X)).statistic, truth[0], 1e-7)
+    assert X[1][9, 8] == 1e6
+
+
+@pytest.mark.parametrize("stored", [sparse.csr_array, lambda x: da.from_array(x, chunks=25)])
+def test_other_inputs(stored):
+    X = with_gross_values()
+    close(cs.nodewise_scan(*map(stored, X)).statistic, cs.nodewise_scan(*X).statistic, 1e-7)
+
+
+def test_a_batch_of_designs():
+    X = with_gross_values()
+    y = [np.random.default_rng(1).standard_normal(len(x)) for x in X]
+    batch = [np.stack([x, np.clip(x, -3, 3)]) for x in X]
+    found = cs.sparse_test(*batch, *(np.stack([own] * 2)[..., None] for own in y), method="robust")
+    alone = [cs.sparse_test(*own, *y, method="robust") for own in zip(*batch, strict=True)]
+    close(found.statistic[:, 0], [own.statistic for own in alone], 1e-7)
+
+
+def _found_sources(X):
+    found = cs.sources(*np.split(X, 2), serial=False, rng=0)
+    return found.diffuse or bool(found.nodes)
+
+
+CALLS = {
+    "scan": lambda X: cs.nodewise_scan(*np.split(X, 2)).reject,
+    "local": lambda X: cs.nodewise_scan(*np.split(X, 2), neighbors="auto").reject,
+    "innovations": lambda X: cs.nodewise_scan(*np.split(X, 2), serial="innovations").reject,
+    "single": lambda X: cs.sparse_test(*np.split(X[:, 2:], 2), *np.split(X[:, 1], 2)).reject,
+    "groups": lambda X: cs.modifier_scan(X, np.arange(N) // 100).reject,
+    "changes": lambda X: cs.change_scan(X).pvalue <= 0.05,
+    "sources": _found_sources,
+}
+
+
+@pytest.mark.parametrize("kind", ["a row", "one value", "five values"])
+@pytest.mark.parametrize("call", CALLS)
+def test_no_false_hits(call, kind):
+    """Without the fences most of these have a false hit."""
+    rng = np.random.default_rng(0)
+    assert sum(np.any(CALLS[call](spoilt(chain(rng), kind, rng))) for _ in range(10)) <= 2
+
+
+@pytest.mark.parametrize("kind", ["a row", "one value", "five values"])
+def test_a_change_at_the_spoilt_feature_is_still_found(kind):
+    X = chain(rng := np.random.default_rng(0))
+    X[N // 2 :, 7] += 1.2 * X[N // 2 :, 2]
+    X = spoilt(X, kind, rng)
+    assert {2, 7} <= {*cs.nodewise_scan(*np.split(X, 2)).rejected}
+    (change,) = cs.change_scan(X).to_frame().itertuples()
+    assert abs(change.row - N // 2) < 15 and 7 in change.nodes
+
+
+def test_a_huge_step_in_level_is_no_change():
+    for X in (chain(np.random.default_rng(seed)) for seed in range(3)):
+        X[130:, 2] += 300
+        assert cs.change_scan(X).pvalue > 0.05
+
+
+def test_a_spike_keeps_the_constraint_of_a_series():
+    X = chain(np.random.default_rng(0))
+    X[40, 2] = 9999
+    X[N // 2 :, 7] += 1.5 * X[N // 2 :, 4]
+    (change,) = cs.change_scan(X - X.mean(axis=1, keepdims=True)).to_frame().itertuples()
+    assert abs(change.row - N // 2) < 15
