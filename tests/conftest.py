@@ -35,6 +35,7 @@ _notes.SURVIVABLE = ()  # so that a check that fails is seen, and not turned int
 ROOT = Path(__file__).parent.parent
 SHARED = Path(os.environ.get("COMPSKET_XP_SHARED", ROOT.parent / "shared"))
 DEVICES = os.environ.get("COMPSKET_XP_DEVICES", "").split()
+EVERY_CASE = bool(os.environ.get("COMPSKET_XP_EVERY_CASE"))
 BACKENDS = ["numpy", "torch", "jax", "strict", *DEVICES]
 
 
@@ -51,11 +52,22 @@ def pytest_sessionstart():
             raise pytest.UsageError(f"COMPSKET_XP_DEVICES names {name}: {error}") from None
 
 
-def pytest_collection_modifyitems(items):
-    """JAX compiles anew for every shape, so only its tests against the oracles are quick ones."""
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """JAX compiles anew for every shape, so only its tests against the oracles are quick ones.
+
+    Of a test's cases it runs only the first, unless COMPSKET_XP_EVERY_CASE is set.
+    """
+    seen, kept, spared = set(), [], []
     for item in items:
+        test = item.nodeid.partition("[")[0]
+        on_jax = "xp" in item.fixturenames and item.callspec.params["xp"] == "jax"
+        (spared if on_jax and test in seen and not EVERY_CASE else kept).append(item)
+        seen |= {test} if on_jax else set()
         if "jax" in item.name.lower() and item.originalname not in ("test_scan", "test_single"):
             item.add_marker("slow")
+    items[:] = kept
+    config.hook.pytest_deselected(items=spared)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -16,14 +16,16 @@ def normal_scores(X, Z=None):
 
 def correlation_ratios(Z1, Z2, fitted=0):
     R1, R2 = np.corrcoef(Z1.T), np.corrcoef(Z2.T)
-    expected = [
-        sum(
-            np.mean((Z[:, j] * (Z[:, k] - R[j, k] * Z[:, j])) ** 2) / (len(Z) - 3 - fitted)
-            for Z, R in ((Z1, R1), (Z2, R2))
-            for k in range(len(R1))
-        )
-        for j in range(len(R1))
-    ]
+    n = len(Z1) + len(Z2)
+    R = (len(Z1) * R1 + len(Z2) * R2) / n
+
+    def variance(Z, own, j):
+        z = Z[:, [j]]
+        by_own = np.mean((z * (Z - own[j] * z)) ** 2, axis=0).sum()
+        floor = np.mean((z * (Z - R[j] * z)) ** 2 / (1 - z**2 / n), axis=0).sum()
+        return max(by_own / (len(Z) - 3 - fitted), floor / (len(Z) + 3 - fitted))
+
+    expected = [variance(Z1, R1, j) + variance(Z2, R2, j) for j in range(len(R))]
     return np.sum((R1 - R2) ** 2, axis=1) / expected
 
 
@@ -40,8 +42,12 @@ def correlation_pair(Z1, Z2, j, k):
     for x, y in ((Z[:, j], Z[:, k]) for Z in (Z1, Z2)):
         r = np.mean(x * y)
         influence = (x * y - r * (x * x + y * y) / 2) / (1 - r * r)
-        z.append(np.arctanh(r))
-        variances.append(max(np.mean(influence**2), 1) / (len(x) - 3))
+        factor = max(np.mean((x * y) ** 2) / (1 + 2 * r * r), 1)
+        most = 1 - factor / len(x)
+        z.append(np.arctanh(np.clip(r, -most, most)))
+        variances.append(max(np.mean(influence**2), factor))
+    n = np.array([len(Z1), len(Z2)])
+    variances = np.maximum(variances, np.average(variances, weights=n)) / (n - 3)
     t = (z[0] - z[1]) / np.sqrt(sum(variances))
     dof = sum(variances) ** 2 / (
         variances[0] ** 2 / (len(Z1) - 3) + variances[1] ** 2 / (len(Z2) - 3)
@@ -88,10 +94,15 @@ def effect_interval(X1, X2, node, units, folds):
 
 
 def on_one_scale(X1, X2):
-    def standardised(first, second):
-        first, second = first - first.mean(axis=0), second - second.mean(axis=0)
-        second *= np.sqrt(np.median(first.var(axis=0) / second.var(axis=0)))
-        return [x / np.vstack([first, second]).std(axis=0) for x in (first, second)]
+    def unit(parts):
+        return [x / np.sqrt(np.mean(np.vstack(parts) ** 2, axis=0)) for x in parts]
+
+    def standardised(*parts):
+        parts = unit([x - x.mean(axis=0) for x in parts])
+        for _ in range(2):
+            parts = [x - np.average(x, 0, 1 / (1 + np.mean(x**2, axis=1))) for x in parts]
+        first, second = (np.mean(abs(x), axis=0) for x in parts)
+        return unit([parts[0], parts[1] * np.median(first / second)])
 
     parts = X1, X2
     for _ in range(3):
@@ -120,7 +131,8 @@ def source_pvalue(parts, out, node, how, paired, labels):
     (Z, P), (n1, n2) = _without(parts, out, how), map(len, parts)
     node, p, s = node - sum(j < node for j in out), len(P), np.repeat([1 / n1, -1 / n2], [n1, n2])
     R, turn = Z @ P / np.diag(P), np.r_[:n1, :n2] % 8
-    W = R / np.diag(Z @ P @ Z.T)[:, None]
+    leverage = np.diag(Z @ P @ Z.T)
+    W = R / (leverage + leverage.mean())[:, None]
     terms = W[:, :, None] * Z[:, None, :] * (1 - np.eye(p))  # row, node, feature
     dense = [
         np.sum(own * np.tensordot(s * (turn < turn[i]), terms, 1), axis=1)

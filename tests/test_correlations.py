@@ -132,3 +132,14 @@ def test_the_command(cli, tmp_path):
     assert status == 0 and "Luminal_A (207 rows)" in out and "compsket-xp scan" in out
     for file, frame in zip(files, (truth.to_frame(), truth.edges(), truth.pairs()), strict=True):
         close(pd.read_csv(file)["pvalue"], frame["pvalue"])
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("counts", [(15, 15), (60, 60), (255, 45)])
+def test_rare_features_give_no_false_hits(counts):
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(10):
+        X = rng.standard_normal((sum(counts), 60)) @ (np.eye(60) + 0.6 * np.eye(60, k=1)) > 1.8
+        found = cs.correlation_scan(*np.split(X, counts[:1]), serial=False)
+        hits.append([found.reject.any(), found.pairs().pvalue_adjusted.min() <= 0.05])
+    assert np.all(np.sum(hits, axis=0) <= 1)

@@ -156,7 +156,7 @@ def as_if_large(monkeypatch):
 @pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize(
     ("options", "launches", "bytes_a_node"),
-    [({}, 1050, 1000), ({"paired": True}, 1150, 1400), ({"serial": True}, 1000, 1000)],
+    [({}, 1080, 1000), ({"paired": True}, 1180, 1400), ({"serial": True}, 1030, 1000)],
 )
 def test_what_a_robust_scan_asks_of_a_card(options, launches, bytes_a_node):
     """With pairs, the sums of each node's eight strongest links go to the host and back."""
@@ -203,6 +203,7 @@ def test_what_fits_on_a_card(name):
     p, largest = 1000, int(line[1].replace(",", ""))
     X = [x.astype("f4") for x in beside_release.data(p, "t5")]
     emptied()
-    cards.set_memory(int(24e9 * (p / largest) ** 2))
+    held = cupy.get_default_memory_pool().total_bytes()  # by whatever earlier tests left alive
+    cards.set_memory(held + int(24e9 * (p / largest) ** 2))
     result = SCANS[name](*map(cupy.asarray, [np.vstack(X)] if "modifier" in name else X))
     assert 0 < float(result.pvalue.min() if "network" not in name else result.pvalue) <= 1

@@ -26,13 +26,16 @@ def spoilt(X, kind, rng):
     return X
 
 
-def literally_fenced(X, columns):
-    X = X.copy()
-    for x in (X[:, j] for j in columns):
-        most = min(10, len(x) // 8)
-        low, high = np.sort(x)[[most, -1 - most]]
-        x[x < low - 5 * (high - low)], x[x > high + 5 * (high - low)] = low, high
-    return X
+def literally_fenced(samples, columns):
+    samples = [X.copy() for X in samples]
+    for j in columns:
+        most = [min(30, len(X) // 8) for X in samples]
+        ranges = [np.sort(X[:, j])[[k, -1 - k]] for X, k in zip(samples, most, strict=True)]
+        widest = np.diff(ranges).max()
+        for X, (low, high) in zip(samples, ranges, strict=True):
+            X[X[:, j] < low - 5 * widest, j] = high - widest
+            X[X[:, j] > high + 5 * widest, j] = low + widest
+    return samples
 
 
 def with_gross_values():
@@ -45,7 +48,7 @@ def with_gross_values():
 
 def test_scan(xp):
     X = with_gross_values()
-    truth = score_oracle.scan(*(literally_fenced(x, [2, 8]) for x in X))
+    truth = score_oracle.scan(*literally_fenced(X, [2, 8]))
     close(cs.nodewise_scan(*xp(*X)).statistic, truth[0], 1e-7)
     assert X[1][9, 8] == 1e6
 

@@ -1,5 +1,7 @@
 """The search for the sources of a difference."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.fixtures import nulls
+from compsket_xp._backend.arrays import full_precision
 from compsket_xp._infer import uncorrelated
 from compsket_xp._infer.resampling import Resampler
 
@@ -87,6 +90,22 @@ def test_a_stuck_feature_is_a_source(xp, paired):
     close(np.log(found.to_frame()["pvalue"][0]), np.log(2 * 12) + 300 * np.log(0.5))
 
 
+@pytest.mark.parametrize(
+    "spoilt",
+    [
+        lambda X, rng: 1.0 * (X > 2 * X.std(axis=0)),
+        lambda X, rng: X * (rng.random((len(X), 1)) > 0.3),
+        lambda X, rng: X / np.abs(rng.standard_normal((len(X), 1))),
+    ],
+    ids=["rare features", "rows of zeros", "Cauchy rows"],
+)
+def test_rows_that_lie_together_give_no_source(spoilt):
+    rows = (spoilt(factors(300, 12, seed), np.random.default_rng(seed)) for seed in range(12))
+    with warnings.catch_warnings(action="ignore"):
+        found = [cs.sources(X[:240], X[240:], serial=False, rng=0) for X in rows]
+    assert sum(own.diffuse or bool(own.nodes) for own in found) <= 2
+
+
 def test_a_rare_feature_that_a_small_sample_lacks_is_no_source():
     X = factors(440, 12, 0)
     X[:, 3] = np.arange(440) % 20 == 0
@@ -118,7 +137,8 @@ def test_the_rows_that_covariates_leave_are_uncorrelated(xp, monkeypatch):
     Z[1, :, 3] = Z[1, :, 0]
     designs = [np.c_[np.ones(30), own] for own in Z]
     fitted = [np.eye(30) - own @ np.linalg.pinv(own) for own in designs]
-    found = map(host, uncorrelated.residuals(xp(*fitted), xp(*Z), False))
+    with full_precision(xp(Z)):
+        found = map(host, uncorrelated.residuals(xp(*fitted), xp(*Z), False))
     for rows, design in zip(found, designs, strict=True):
         close(rows @ rows.T, np.eye(25) - 1 / 25)
         close(rows @ design, np.zeros((25, 5)))

@@ -126,6 +126,7 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
         "nearly a sum": Null(_each(_nearly_a_sum)),
         "outliers": Null(_each(_with_outliers)),
         "gross values": Null(_with_gross_values),
+        "rare features": Null(lambda rng: [1.0 * (X > 2) for X in _chain(rng, 256, 64)]),
         "others differ": Null(_rewired, frozenset({0, 1})),
         "series": Null(
             _each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters", "subjects")

@@ -64,10 +64,11 @@ def _power_sums(block: Array) -> list[Array]:
 @arrays.compiled()
 def _leverage_spread(rows: Array) -> Array:
     """The sum of the squared leverages of (..., n, q) centred rows, and their rank."""
-    xp = arrays.namespace(rows)
-    rows = rows * inverse_lengths(xp.sum(rows * rows, axis=-2, keepdims=True))
-    ridge = xp.full_like(rows[..., 0, :], arrays.epsilon(rows.dtype) ** 0.5)  # for any dependence
-    whitened = rows @ linalg.inverse_root(linalg.add_diagonal(linalg.gram(rows), ridge))
+    xp, gram = arrays.namespace(rows), linalg.gram(rows)
+    unit = inverse_lengths(linalg.diagonal(gram))
+    ridge = xp.full_like(unit, arrays.epsilon(rows.dtype) ** 0.5)  # for any dependence
+    root = linalg.inverse_root(linalg.add_diagonal(linalg.scale_both_sides(gram, unit), ridge))
+    whitened = rows @ (unit[..., :, None] * root)
     leverages = linalg.dot(whitened, whitened)
     return xp.stack([xp.sum(leverages**2, axis=-1), xp.sum(leverages, axis=-1)])
 

@@ -18,9 +18,12 @@ _SCREEN = 0.999  # pairs are screened on the device a little below the bar, in c
 
 def _of_rows(scored: Scored, nodes: Array) -> list[Array]:
     """Each (nodes, features): both correlations, t, and its degrees of freedom."""
-    xp, dof = arrays.namespace(nodes), scored.dof
-    (r1, v1), (r2, v2) = (_correlations.fisher(Z, nodes, dof[i]) for i, Z in enumerate(scored.rows))
-    return [r1, r2, *_correlations.welch(xp.atanh(r1) - xp.atanh(r2), [v1, v2], dof)]
+    xp, dof, counts = arrays.namespace(nodes), scored.dof, [Z.shape[0] for Z in scored.rows]
+    (r1, z1, v1), (r2, z2, v2) = (_correlations.fisher(Z, nodes) for Z in scored.rows)
+    # A small sample can lack the rare rows that its variance comes from.
+    pooled = v2 + (v1 - v2) * (counts[0] / sum(counts))
+    variances = [xp.maximum(own, pooled) / dof[i] for i, own in enumerate((v1, v2))]
+    return [r1, r2, *_correlations.welch(z1 - z2, variances, dof)]
 
 
 def _of_subjects(parts: list[Array], subjects: Units, nodes: Array) -> list[Array]:

@@ -23,6 +23,7 @@ _ROW_COPIES, _MATRICES = 14, 14  # that are alive at once
 _FEWEST_FREE = 8  # of a sample: one row for each turn
 _TURNS = 8  # with more, the dense score gains little, and each takes a pass over a p x p matrix
 _CLIP, _CLIPPINGS = 4, 3  # standard deviations; or one outlier would mark its sample's every row
+_CENTRINGS = 2  # steps towards the weighted mean; with them, sparse nulls hold their level
 _LEAST_SHARE = 0.01  # of the size: a node that could take less is no source, however significant
 _CLEAR = 5  # standard deviations of the size, from which shares of it mean something
 _LEFT, _LEFT_SHARE = 3, 0.1  # what remains counts from so many of those, and this share of the size
@@ -48,24 +49,38 @@ class Outcome(NamedTuple):
     diffuse: bool
 
 
+def _recentred(rows: Array) -> Array:
+    """Less their mean under the weights that the scores give them. Columns have mean square 1.
+
+    Most rows of a sparse or skewed sample lie together. Any other centre would set them all off in
+    one direction, which is that sample's own, and shuffles would take that for a difference.
+    """
+    xp = arrays.namespace(rows)
+    for _ in range(_CENTRINGS):
+        weights = 1 / (linalg.squared_lengths(rows) + rows.shape[1])
+        rows = rows - weights @ rows / xp.sum(weights)
+    return rows
+
+
+def _unit(parts: Sequence[Array]) -> list[Array]:
+    squares = linalg.total(map(linalg.column_squares, parts)) / sum(x.shape[0] for x in parts)
+    return [x * linalg.inverse_lengths(squares) for x in parts]
+
+
+def _standardised(parts: Sequence[Array]) -> list[Array]:
+    """Centred, with columns of pooled mean square 1. One number scales sample 2."""
+    xp = arrays.namespace(parts[0])
+    first, second = map(_recentred, _unit([x - xp.mean(x, axis=0) for x in parts]))
+    spreads = arrays.fetch(*(xp.mean(xp.abs(x), axis=0) for x in (first, second)))
+    return _unit([first, second * float(np.median(spreads[0] / spreads[1]))])
+
+
 def _on_one_scale(rows: Sequence[Array]) -> Array:
-    """Both samples, clipped, with columns of pooled variance 1. One number scales sample 2."""
-    xp, counts = arrays.namespace(rows[0]), [x.shape[0] for x in rows]
-    if (fenced := fences.fenced_arrays(rows)) is not None:
-        rows = [x - xp.mean(x, axis=0) for x in fenced]
-
-    def standardised(parts: Sequence[Array]) -> list[Array]:
-        first, second = arrays.fetch(*(linalg.column_squares(x) / x.shape[0] for x in parts))
-        ratio = np.median(first / second)
-        variances = np.average([first, ratio * second], axis=0, weights=counts)
-        scales = arrays.to_device(np.sqrt(np.outer([1, ratio], 1 / variances)), parts[0])
-        return [x * scales[i, :] for i, x in enumerate(parts)]
-
-    parts = rows
+    """Both samples, clipped and standardised."""
+    xp, parts = arrays.namespace(rows[0]), fences.fenced_arrays(rows) or rows
     for _ in range(_CLIPPINGS):
-        parts = [xp.clip(x, -_CLIP, _CLIP) for x in standardised(parts)]
-        parts = [x - xp.mean(x, axis=0) for x in parts]
-    Z = xp.concat(standardised(parts))
+        parts = [xp.clip(x, -_CLIP, _CLIP) for x in _standardised(parts)]
+    Z = xp.concat(_standardised(parts))
     return xp.astype(Z, xp.float32) if Z.shape[0] * Z.shape[1] ** 2 >= LARGE else Z
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
-from ..core._tuned import FENCE, LEFT_BY_GROSS, MOST_GROSS
+from ..core._tuned import FENCE, LEFT_BY_OTHERS, MOST_GROSS, MOST_LEFT
 from . import matrices, source
 from .source import Source
 
@@ -44,29 +44,38 @@ def _moved(limits: Host, block: Array) -> Array:
     return xp.where(block < low_fence, low, xp.where(block > high_fence, high, block))
 
 
-def _within(part: Source, ends: Host, index: Host, examined: Host) -> Source:
-    """``ends`` are those of the part's columns at ``index``."""
-    most = min(MOST_GROSS, part.count // _ROWS_A_GROSS)
-    low, high = ends[..., most, :], ends[..., -1 - most, :]
-    # Where the other values are all equal, as in a rare gene, the few are all that there is to fit.
-    reach = np.where(examined[..., index] & (high > low), FENCE * (high - low), np.inf)
-    if not np.any((ends[..., 0, :] < low - reach) | (ends[..., -1, :] > high + reach)):
+def _others(ends: Host, count: int) -> tuple[Host, Host]:
+    """The range of the values that cannot be gross."""
+    most = min(MOST_GROSS, count // _ROWS_A_GROSS)
+    return ends[..., most, :], ends[..., -1 - most, :]
+
+
+def _within(part: Source, ends: Host, widest: Host, index: Host) -> Source:
+    """``ends`` and the ``widest`` range are those of the part's columns at ``index``."""
+    low, high = _others(ends, part.count)
+    fences = low - FENCE * widest, high + FENCE * widest
+    if not np.any((ends[..., 0, :] < fences[0]) | (ends[..., -1, :] > fences[1])):
         return part
-    limits = np.multiply.outer([-np.inf, np.inf] * 2, np.ones(examined.shape))
-    limits[..., index] = low, high, low - reach, high + reach
+    limits = np.multiply.outer([-np.inf, np.inf] * 2, np.ones((*low.shape[:-1], part.width)))
+    limits[..., index] = high - widest, low + widest, *fences
     return part.map(partial(_moved, limits), dtype=matrices.natural_dtype(part), is_sparse=False)
 
 
 def fenced(parts: Sequence[Source], examined: Host) -> list[Source] | None:
-    """The parts with each gross value at the nearer end of the others' range; None if none has any.
+    """The parts with each gross value moved to the end of the others' range, or None for no change.
 
-    ``examined`` marks the (..., p) columns that are looked at, which takes a pass.
+    ``examined`` marks the (..., p) columns that are looked at, which takes a pass. Every part's
+    range is stretched to the widest, so values that one part has too many of stay in all.
     """
     if not len(index := np.flatnonzero(examined.reshape(-1, examined.shape[-1]).any(axis=0))):
         return None
     chosen = [part.columns(index) for part in parts]
     ends = arrays.fetch(*source.reduce(chosen, _ends_of_block, _ends_of_both))
-    found = [_within(*own, index, examined) for own in zip(parts, ends, strict=True)]
+    ranges = map(_others, ends, (part.count for part in parts))
+    widest = np.max([high - low for low, high in ranges], axis=0)
+    # Where the other values are all equal, as in a rare gene, the few are all that there is to fit.
+    widest = np.where(examined[..., index] & (widest > 0), widest, np.inf)
+    found = [_within(*own, widest, index) for own in zip(parts, ends, strict=True)]
     return None if all(map(operator.is_, found, parts)) else found
 
 
@@ -93,17 +102,21 @@ def has_large_share(shares: Host) -> Host:
     return shares > 1 / (2 * MOST_GROSS + 2)
 
 
-def ruled(each: Iterable[Signs], count: int) -> Host:
+def ruled(each: Iterable[Signs], count: int, others: float = LEFT_BY_OTHERS) -> Host:
     """The columns that are worth examining, from the signs of all ``count`` rows."""
     largest, left = arrays.fetch(*reduce(Signs.merged, each))
-    return has_large_share(largest**2 / count) & (left < LEFT_BY_GROSS * count)
+    # Values as large as the largest can be in this share of the rows. Once clipped they leave that
+    # share themselves, and about twice as much again through the mean that they moved.
+    rows = 1 / np.maximum(largest**2, 1)
+    most = np.minimum(others + 3 * rows, MOST_LEFT)
+    return has_large_share(largest**2 / count) & (left < most * count)
 
 
 def ruled_in(parts: Sequence[Array]) -> Host:
-    """``ruled`` for centred rows that are in memory."""
+    """``ruled`` for centred rows that are in memory, where a look costs little and comes sooner."""
     count = sum(x.shape[-2] for x in parts)
     scale = linalg.inverse_lengths(linalg.total(map(linalg.column_squares, parts)) / count)
-    return ruled((signs(x * scale[..., None, :]) for x in parts), count)
+    return ruled((signs(x * scale[..., None, :]) for x in parts), count, MOST_LEFT)
 
 
 def fenced_arrays(parts: Sequence[Array]) -> list[Array] | None:

@@ -141,7 +141,9 @@ def evidence(
     """
     xp, Z = namespace(s), fit.Z
     R = fit.Y * (fit.kept / _diagonal(fit.inverse, fit.kept))
-    W = linalg.ratio(R, linalg.dot(fit.Y, Z)[:, None])  # so that no large row rules a score
+    leverage = linalg.dot(fit.Y, Z)[:, None]
+    # So no large row rules a score, and no row near the centre either.
+    W = linalg.ratio(R, leverage + xp.mean(leverage))
     S, every, dense = 0 * fit.inverse, xp.arange(Z.shape[1], device=device(s)), list[Array]()
     for turn in turns:
         w, z, signs = (xp.take(x, turn, axis=0) for x in (W, Z, s[:, None]))

@@ -17,10 +17,11 @@ OWN_SLOPE = 1.3
 
 # "gross values": up to this many at each end of a column are gross, if they lie so many times the
 # range of the others beyond that range. More of them seldom fall in one sample by chance.
-MOST_GROSS, FENCE = 10, 5
-# They are looked for, at the cost of a pass, only where clipping at one standard deviation leaves
-# less than this share of the variance. It leaves 0.52 of a Gaussian's, and 0.35 of a t3's.
-LEFT_BY_GROSS = 0.2
+MOST_GROSS, FENCE = 30, 5
+# They are looked for, at the cost of a pass, only where the other values have under the first share
+# of the variance, and clipping at one standard deviation leaves under the second. It leaves 0.52 of
+# a Gaussian's variance, and 0.35 of a t3's.
+LEFT_BY_OTHERS, MOST_LEFT = 0.07, 0.25
 
 # Its ridge. Recall 0.50: a column's penalty is 10 p / n times its residual variance.
 PENALTY = 10.0
