@@ -12,6 +12,7 @@ from .oracles import close
 
 pytestmark = pytest.mark.usefixtures("quiet")
 N, P = 300, 12
+COVARIATES = tuple(np.random.default_rng(1).standard_normal((2, N // 2, 15)))
 
 
 def chain(rng):
@@ -78,6 +79,8 @@ CALLS = {
     "local": lambda X: cs.nodewise_scan(*np.split(X, 2), neighbors="auto").reject,
     "innovations": lambda X: cs.nodewise_scan(*np.split(X, 2), serial="innovations").reject,
     "single": lambda X: cs.sparse_test(*np.split(X[:, 2:], 2), *np.split(X[:, 1], 2)).reject,
+    "along a number": lambda X: cs.modifier_scan(X, np.arange(N) % 97, neighbors="auto").reject,
+    "covariates": lambda X: cs.nodewise_scan(*np.split(X, 2), covariates=COVARIATES).reject,
     "groups": lambda X: cs.modifier_scan(X, np.arange(N) // 100).reject,
     "changes": lambda X: cs.change_scan(X).pvalue <= 0.05,
     "sources": _found_sources,
@@ -100,6 +103,15 @@ def test_a_change_at_the_spoilt_feature_is_still_found(kind):
     assert {2, 7} <= {*cs.nodewise_scan(*np.split(X, 2)).rejected}
     (change,) = cs.change_scan(X).to_frame().itertuples()
     assert abs(change.row - N // 2) < 15 and 7 in change.nodes
+
+
+def test_a_gross_covariate_is_warned_of():
+    rng = np.random.default_rng(0)
+    X, Z = np.split(chain(rng), 2), np.c_[rng.lognormal(size=N), np.arange(N) % 100 == 0]
+    assert not cs.nodewise_scan(*X, covariates=np.split(Z, 2)).warnings
+    Z[7, 0] = 999
+    for call in (cs.nodewise_scan, cs.correlation_scan):
+        assert "alone decide its fit" in call(*X, covariates=np.split(Z, 2)).warnings[0]
 
 
 def test_a_huge_step_in_level_is_no_change():

@@ -93,7 +93,7 @@ def test_a_stuck_feature_is_a_source(xp, paired):
 @pytest.mark.parametrize(
     "spoilt",
     [
-        lambda X, rng: 1.0 * (X > 2 * X.std(axis=0)),
+        lambda X, rng: 1.0 * (X / X.std(axis=0) > 2),
         lambda X, rng: X * (rng.random((len(X), 1)) > 0.3),
         lambda X, rng: X / np.abs(rng.standard_normal((len(X), 1))),
     ],

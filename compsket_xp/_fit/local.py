@@ -17,7 +17,6 @@ from .._memory import Budget
 from .._notes import Note, spelt
 from .._options import Options
 from .._progress import bar
-from .._rows import fences
 from .._rows.sample import Gram, Sample
 from ..core import _local
 from ..core._factor import LocalFactor
@@ -51,13 +50,6 @@ def _sample_weights(samples: Sequence[Sample], columns: Columns) -> Host:
     ratio = columns.variance_ratio()
     weights = np.array([np.clip(ratio, 1 / _HARMLESS_RATIO, _HARMLESS_RATIO) / ratio, 1])
     return weights / weights[int(samples[0].count <= samples[1].count)]
-
-
-def _fenced(samples: Sequence[Sample], dtype: DType) -> Sequence[Sample]:
-    """A gross row would set its sample's weight, and choose every node's neighbours."""
-    ruled = fences.ruled_in([own.adjusted(dtype).whole() for own in samples])
-    found = fences.fenced([own.rows for own in samples], ruled)
-    return samples if found is None else list(map(Sample.with_rows, samples, found))
 
 
 def unit_columns(
@@ -309,8 +301,7 @@ def sketch(
     budget, scan = _budget(budget, n, len(tests), stored), not responses
     # Relabelling subjects is exact only if nothing saw the labels.
     equal = np.ones(len(designs)) if options.subjects is not None or len(designs) == 1 else None
-    fitted = _fenced(designs, dtype) if equal is None else designs
-    X, columns, weight = unit_columns(fitted, dtype, scan, stored, equal)
+    X, columns, weight = unit_columns(designs, dtype, scan, stored, equal)
     Y, of_y = (X, columns) if scan else unit_columns(responses, dtype, False, stored, weight)[:2]
     features, (steps, *rule) = arrays.by_rows(X.mT), _rule(options.neighbors, columns, scan)
     kept = 1 - steps / rule[1]  # of each sample's free rows, if all steps are taken

@@ -13,7 +13,7 @@ from .._backend.arrays import DType, Host
 from .._input import frames, labels, screening
 from .._input.reading import Input
 from .._options import Options
-from .._rows import matrices, resolution
+from .._rows import fences, matrices, resolution
 from .._rows.resolution import Extent
 from .._rows.sample import Sample, loaded_if_small, summarised
 from .._rows.summary import Detail
@@ -38,7 +38,12 @@ class Problem(Input, ABC):
 
     def sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
         samples = self.prepared(self.samples) if samples is None else samples
-        return (self.full_sketch if self.options.neighbors is None else self.local_sketch)(samples)
+        if self.options.neighbors is None:
+            return self.full_sketch(samples)
+        if self.options.subjects is None:  # whose neighbours must owe nothing to the labels
+            # A gross row would set its sample's weight, and choose every node's neighbours.
+            samples = fences.in_memory(samples, self.work_dtype)
+        return self.local_sketch(samples)
 
     def entries(self) -> list[Self]:
         """The problems to fit one by one. Each design of a batch has neighbours of its own."""

@@ -125,7 +125,7 @@ def _unit_rows(
     unit = _adjusted(cells, scale.dtype, budget, step)
     weights, signs = zip(*source.reduce([s.rows for s in unit], _measured, _merged), strict=True)
     given = [cell.rows.in_blocks(budget.rows_at_once(scale.dtype)) for cell in cells]
-    if (fenced := fences.fenced(given, fences.ruled(signs, n))) is None:
+    if (fenced := fences.fenced(given, fences.ruled(signs, cells))) is None:
         return unit, list(map(source.in_order, weights))
     del unit
     unit = _adjusted(list(map(Sample.with_rows, cells, fenced)), scale.dtype, budget, step)

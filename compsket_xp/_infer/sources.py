@@ -1,6 +1,7 @@
 """The sources of a difference: nodes are taken out, one at a time, until the rest agrees."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -77,7 +78,7 @@ def _standardised(parts: Sequence[Array]) -> list[Array]:
 
 def _on_one_scale(rows: Sequence[Array]) -> Array:
     """Both samples, clipped and standardised."""
-    xp, parts = arrays.namespace(rows[0]), fences.fenced_arrays(rows) or rows
+    xp, parts = arrays.namespace(rows[0]), rows
     for _ in range(_CLIPPINGS):
         parts = [xp.clip(x, -_CLIP, _CLIP) for x in _standardised(parts)]
     Z = xp.concat(_standardised(parts))
@@ -175,6 +176,7 @@ def _source(
 
 def outcome(problem: Scan) -> Outcome:
     held.require_room(problem, _ROW_COPIES, _MATRICES, PURPOSE)
+    problem = replace(problem, samples=fences.in_memory(problem.samples, problem.work_dtype))
     problem, rows, _ = held.held(problem, _FEWEST_FREE, PURPOSE.lower())
     covariates = [own.covariates for own in problem.samples]
     if any(own is not None for own in covariates):

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
+from .._backend.arrays import Array, DType, Host
 from ..core._tuned import FENCE, LEFT_BY_OTHERS, MOST_GROSS, MOST_LEFT
 from . import matrices, source
+from .sample import Sample
 from .source import Source
 
 _ROWS_A_GROSS = 8  # at each end; with fewer, the range of the others can be small by chance
@@ -102,23 +103,23 @@ def has_large_share(shares: Host) -> Host:
     return shares > 1 / (2 * MOST_GROSS + 2)
 
 
-def ruled(each: Iterable[Signs], count: int, others: float = LEFT_BY_OTHERS) -> Host:
-    """The columns that are worth examining, from the signs of all ``count`` rows."""
+def ruled(each: Iterable[Signs], samples: Sequence[Sample], others: float = LEFT_BY_OTHERS) -> Host:
+    """The columns that are worth examining, from the signs of all the samples' residuals."""
     largest, left = arrays.fetch(*reduce(Signs.merged, each))
+    count = sum(own.count for own in samples)
     # Values as large as the largest can be in this share of the rows. Once clipped they leave that
     # share themselves, and about twice as much again through the mean that they moved.
     rows = 1 / np.maximum(largest**2, 1)
-    most = np.minimum(others + 3 * rows, MOST_LEFT)
+    # Covariates spread a value over the other rows by its leverage, which can be twice the mean.
+    spread = max(0 if s.covariates is None else s.covariates.shape[-1] / s.count for s in samples)
+    most = np.minimum(others + 3 * rows, MOST_LEFT) + 2 * spread
     return has_large_share(largest**2 / count) & (left < most * count)
 
 
-def ruled_in(parts: Sequence[Array]) -> Host:
-    """``ruled`` for centred rows that are in memory, where a look costs little and comes sooner."""
-    count = sum(x.shape[-2] for x in parts)
+def in_memory(samples: Sequence[Sample], dtype: DType) -> Sequence[Sample]:
+    """``fenced`` for samples that can be held whole, where a look costs little and comes sooner."""
+    parts, count = [own.adjusted(dtype).whole() for own in samples], sum(s.count for s in samples)
     scale = linalg.inverse_lengths(linalg.total(map(linalg.column_squares, parts)) / count)
-    return ruled((signs(x * scale[..., None, :]) for x in parts), count, MOST_LEFT)
-
-
-def fenced_arrays(parts: Sequence[Array]) -> list[Array] | None:
-    found = fenced(list(map(Source.of, parts)), ruled_in(parts))
-    return None if found is None else [part.dense() for part in found]
+    examined = ruled((signs(x * scale[..., None, :]) for x in parts), samples, MOST_LEFT)
+    found = fenced([own.rows for own in samples], examined)
+    return samples if found is None else list(map(Sample.with_rows, samples, found))

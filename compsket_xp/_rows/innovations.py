@@ -9,6 +9,7 @@ from .._backend import arrays, linalg
 from .._backend.arrays import Array, Host
 from ..core import _serial
 from . import fences
+from .sample import Sample
 
 _LAGS, _ROWS_A_LAG = 16, 4  # of the filter: enough to undo the differencing of a short memory
 
@@ -24,25 +25,22 @@ class Filter(NamedTuple):
     coefficients: list[float]  # of their autoregression
 
 
-def _centred(steps: Array) -> Array:
-    return steps - arrays.namespace(steps).mean(steps, axis=-2, keepdims=True)
-
-
 def _weights(steps: Array) -> Host:
     """Below 1 for a difference that is gross in some column, as at a spike or a large step."""
-    xp, mean = arrays.namespace(steps), arrays.namespace(steps).mean(steps, axis=-2, keepdims=True)
-    if (fenced := fences.fenced_arrays([centred := steps - mean])) is None:
+    xp, given = arrays.namespace(steps), Sample.of(steps)
+    if (fenced := fences.in_memory([given], steps.dtype)[0]) is given:
         return np.ones((steps.shape[-2], 1))
-    excess = xp.max(linalg.ratio(xp.abs(centred - fenced[0]), xp.abs(fenced[0] + mean)), axis=-1)
+    moved = fenced.rows.dense()
+    excess = xp.max(linalg.ratio(xp.abs(steps - moved), xp.abs(moved)), axis=-1)
     return 1 / (1 + arrays.fetch(excess)[0].reshape(-1, steps.shape[-2]).max(axis=0))[:, None]
 
 
 def common_filter(features: Array) -> Filter:
     """The autoregression of the first differences, from their mean autocorrelation."""
-    weights = _weights(steps := _differences(features))
+    xp, weights = arrays.namespace(features), _weights(steps := _differences(features))
     steps = steps * arrays.to_device(weights, steps)
     lags = max(min(_LAGS, steps.shape[-2] // _ROWS_A_LAG), 1)
-    products = _serial.lagged_products(_centred(steps), lags)
+    products = _serial.lagged_products(steps - xp.mean(steps, axis=-2, keepdims=True), lags)
     each = np.moveaxis(arrays.fetch(_serial.autocorrelations(products))[0], -2, 0).reshape(lags, -1)
     acf = np.concatenate([[1], each.sum(axis=1) / max(each.any(axis=0).sum(), 1)])
     return Filter(weights, solve_toeplitz(acf[:-1], acf[1:]).tolist())

@@ -8,8 +8,8 @@ from .._backend.arrays import Array, compiled, namespace
 from ._shapes import NxP, NxQ, Q, QxP
 
 _MOST = 0.9999  # of a correlation: beyond it, Fisher's z is that of rounding
-# Added to the degrees of freedom of the floor under a variance. With 2 it would be unbiased, and would cost a third
-# of the hits in small samples; with 6 it only acts on rare features.
+# Added to the degrees of freedom of the floor under a variance. With 2 it would be unbiased, and
+# would cost a third of the hits in small samples; with 6 it only acts on rare features.
 _FLOOR_ROWS = 6
 
 
