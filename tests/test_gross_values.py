@@ -114,6 +114,15 @@ def test_a_gross_covariate_is_warned_of():
         assert "alone decide its fit" in call(*X, covariates=np.split(Z, 2)).warnings[0]
 
 
+@pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array, da.from_array])
+def test_z_scores_that_a_gross_value_scales_are_warned_of(stored):
+    X = chain(np.random.default_rng(0))
+    for value, count in ((8, 0), (999, 1)):
+        X[7, 2] = value
+        found = cs.nodewise_scan(*map(stored, np.split(X, 2)), transform="zscore")
+        assert sum("alone set the scale" in text for text in found.warnings) == count
+
+
 def test_a_huge_step_in_level_is_no_change():
     for X in (chain(np.random.default_rng(seed)) for seed in range(3)):
         X[130:, 2] += 300

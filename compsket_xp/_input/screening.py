@@ -12,12 +12,12 @@ from .._backend.arrays import Host
 from .._memory import Budget
 from .._notes import Note, spelt
 from .._options import Options
-from .._rows import fences, matrices, source, transforms
+from .._rows import matrices, source, transforms
 from .._rows.resolution import Extent
 from .._rows.sample import Sample, bytes_to_load, loaded, loaded_if_small, summarised
 from .._rows.stores import Store
 from .._rows.summary import STRETCH, Detail, Request, Summary
-from . import checks, reads, series, tables, thinning
+from . import checks, gross_values, reads, series, tables, thinning
 from .draws import Draws
 from .reading import Input
 
@@ -137,19 +137,6 @@ def _doubts(data: Input, raw: Sequence[Sample]) -> list[str]:
     return notes + data.reads.depth_notes(data.design.labels)
 
 
-def _gross_covariates(data: Input) -> list[str]:
-    given = [Sample.of(own.covariates) for own in data.samples if own.covariates is not None]
-    if not given or fences.in_memory(given, arrays.widest(given[0].like)) is given:
-        return []
-    return [
-        Note(
-            "a few values of a covariate lie far beyond all its others, and alone decide its fit.",
-            "If they are errors or codes, correct them; if not, pass its logarithm or its ranks.",
-            false_hits=True,
-        )
-    ]
-
-
 def _normalised(data: Input, budget: Budget) -> tuple[list[Sample], list[Sample]]:
     """The samples as they were given, and as they are after any thinning and logarithms.
 
@@ -241,7 +228,6 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
         found, on_scale = reads.examine(raw, extents, options)
         data = replace(data, reads=found)
         notes += on_scale + _doubts(data, raw)
-    notes += _gross_covariates(data)
     extents[: len(samples)] = [sample.extent() for sample in samples]
     scarce, draws = _to_thin(data, raw) if options.counts else (columns < 0, None)
     del raw
@@ -253,6 +239,7 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
         samples = [
             replace(own.columns(columns), covariates=given.covariates) for own, given in each
         ]
+    notes += gross_values.notes(data, [*samples, *data.responses], extents)
     if draws is not None:
         data, samples = (
             replace(data, draws=draws(columns[~scarce[columns]])),

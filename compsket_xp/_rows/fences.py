@@ -15,9 +15,11 @@ from .._backend import arrays, linalg
 from .._backend.arrays import Array, DType, Host
 from ..core._tuned import FENCE, LEFT_BY_OTHERS, MOST_GROSS, MOST_LEFT
 from . import matrices, source
+from .resolution import Extent
 from .sample import Sample
 from .source import Source
 
+_EXCERPT = 512  # rows: enough to give the range of the others
 _ROWS_A_GROSS = 8  # at each end; with fewer, the range of the others can be small by chance
 
 
@@ -78,6 +80,16 @@ def fenced(parts: Sequence[Source], examined: Host) -> list[Source] | None:
     widest = np.where(examined[..., index] & (widest > 0), widest, np.inf)
     found = [_within(*own, widest, index) for own in zip(parts, ends, strict=True)]
     return None if all(map(operator.is_, found, parts)) else found
+
+
+def set_the_scale(sample: Sample, extent: Extent) -> Host:
+    """(..., p): where a gross value holds most of the variance. A stream is not read again."""
+    some = sample.at_hand().excerpt(_EXCERPT)
+    low, high = _others(arrays.fetch(_ends(some.rows.dense()))[0], some.count)
+    beyond = np.maximum(low - extent[0], extent[1] - high)
+    # The range is some four standard deviations, so from this on the value has 3/4 of the squares.
+    ranges = max(FENCE, np.sqrt(3 * sample.count) / 4)
+    return np.asarray((high > low) & (beyond > ranges * (high - low)))
 
 
 class Signs(NamedTuple):
