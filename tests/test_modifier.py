@@ -136,3 +136,18 @@ def test_plot_and_command_line(cli, tmp_path):
     assert pd.read_csv(tmp_path / "e.csv")["trend"].tolist() == ["rises"]
     assert "rises" in (tmp_path / "r.html").read_text("utf-8")
     assert "--by" in cli("scan", tmp_path / "t.csv", "--by", "age", "--method", "paper")[2]
+
+
+def test_rare_features_beside_covariates():
+    """Each range fits a few covariates itself. One fit of many gives false hits, and a warning."""
+    rng, hits = np.random.default_rng(0), 0
+    for _ in range(6):
+        X, by, Z = rng.random((320, 16)) < 0.03, rng.random(320), rng.standard_normal((320, 12))
+        hits += cs.modifier_scan(X, by, covariates=Z[:, :2], serial=False).reject.any()
+    assert hits <= 1
+    X = X * 1.0
+    X[:, 0] = (2 * by - 1) * X[:, 1] + 0.01 * Z[:, 0] ** 2
+    with pytest.warns(cs.CompsketWarning, match="mostly at one value"):
+        cs.modifier_scan(X, by, covariates=Z, serial=False)
+    with pytest.warns(cs.CompsketWarning, match="mostly at one value"):
+        cs.sources(X[by < 0.5], X[by > 0.5], covariates=(Z[by < 0.5], Z[by > 0.5]), serial=False)

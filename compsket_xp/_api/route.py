@@ -11,7 +11,7 @@ from .. import _choices
 from .._backend import arrays
 from .._backend.arrays import full_precision
 from .._backend.shards import Processes
-from .._checks import dependence, gaussian, own_scales, responses
+from .._checks import dependence, gaussian, own_scales, rare, responses
 from .._fit import thinned
 from .._fit.problem import Problem
 from .._fit.regression import Regression, ResponseSketches
@@ -262,6 +262,9 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
         with optional("The check of the responses", notes):
             doubts, remarks = responses.notes(problem)
             notes += doubts
+    fitted_together = problem.design.along_number and inference == "robust" and samples[0].spent
+    if examine and fitted_together and evidence.reject.any():
+        notes += rare.warning(problem)
     if seen.drift and not seen.serial and evidence.reject.any():
         notes.append(Note(*_DRIFT, false_hits=True))
     settings: dict[str, Any] = {"method": "permutation" if inference == "subjects" else inference}

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._backend.arrays import full_precision
+from .._checks import rare
 from .._infer.sources import outcome
 from .._notes import Note, emit, spelt
 from .._options import Options, public
@@ -37,6 +38,7 @@ def search(X1: Any, X2: Any, given: Mapping[str, Any]) -> SourcesResult:
         if (seen := route.examined(problem, notes)).serial or route.has_bursts(problem):
             raise ValueError(Note(*_SERIES))
         found = outcome(problem)
+        notes += rare.warning(problem) if found.sources or found.diffuse else []
     notes += [Note(*route.PAIRED)] * seen.paired
     if seen.copies is not None and (found.sources or found.diffuse):
         notes.append(Note(*_COPIES, false_hits=True))

@@ -118,10 +118,12 @@ def _along_number(
     assert modifier.values is not None
     counts, transform = [sample.count for sample in samples], options.transform
     cells = [sample.with_rows(sample.rows, covariates=None) for sample in samples]
-    if transform is not None or samples[0].covariates is not None:
+    given = samples[0].covariates
+    own_fits = given is not None and _ROWS_A_COVARIATE * given.shape[-1] <= min(counts)
+    if transform is not None or (given is not None and not own_fits):
         (whole,) = transforms.applied(transform, [pooled(samples)], dtype, budget)
         rows, rank = whole.rows, np.zeros(1)
-        if whole.covariates is not None:  # a range alone has too few rows to fit them
+        if given is not None and not own_fits:  # a range alone has too few rows to fit them
             whole = whole.with_rows(rows, covariates=_trend(samples, modifier, budget))
             (rows,), rank = residuals(loaded_if_small([whole], budget), dtype, budget)
             rank = np.maximum(rank - modifier.spline().shape[1] - len(counts) + 2, 0)
@@ -132,10 +134,14 @@ def _along_number(
         ]
     every = _ROWS_A_COSINE_IN_SERIES if options.serial else _ROWS_A_COSINE
     orders = [int(np.clip(n // every, 2, _MOST_COSINES)) - 1 for n in counts]
-    size = 8 * sum(counts) * max(orders)
+    size = 8 * sum(counts) * (max(orders) + (given.shape[-1] if own_fits else 0))
     budget.holding((1 + COVARIATE_COPIES / len(counts)) * size, "The fit of the trend in level")
     like, each = samples[0].like, zip(modifier.values, orders, strict=True)
     Z = [arrays.to_device(_cosines(x, k, max(orders)), like, arrays.widest(like)) for x, k in each]
+    if own_fits:
+        xp, theirs = arrays.namespace(like), (own.with_covariates_on(like) for own in samples)
+        beside = zip(Z, (own.covariates for own in theirs), strict=True)
+        Z = [xp.concat([x, xp.astype(more, x.dtype)], axis=-1) for x, more in beside]
     return [replace(cell, covariates=own) for cell, own in zip(cells, Z, strict=True)]
 
 
