@@ -132,7 +132,9 @@ def source_pvalue(parts, out, node, how, paired, labels):
     node, p, s = node - sum(j < node for j in out), len(P), np.repeat([1 / n1, -1 / n2], [n1, n2])
     R, turn = Z @ P / np.diag(P), np.r_[:n1, :n2] % 8
     leverage = np.diag(Z @ P @ Z.T)
-    W = R / (leverage + leverage.mean())[:, None]
+    weights = np.split(leverage / (leverage + leverage.mean()), [n1])
+    weights = np.concatenate([own / own.mean() for own in weights])
+    W = R * (weights / leverage)[:, None]
     terms = W[:, :, None] * Z[:, None, :] * (1 - np.eye(p))  # row, node, feature
     dense = [
         np.sum(own * np.tensordot(s * (turn < turn[i]), terms, 1), axis=1)
@@ -140,7 +142,8 @@ def source_pvalue(parts, out, node, how, paired, labels):
     ]
     scores = []
     for own in (W * R, W * (Z - R), np.array(dense)):
-        own = own[:n1] - own[n1:] if paired else own - own.mean(axis=0)
+        own = own - np.outer(weights, own.mean(axis=0))
+        own = own[:n1] - own[n1:] if paired else own
         scores.append(labels @ own / np.linalg.norm(own, axis=0))
     largest = np.max([abs(scores[0]), abs(scores[1]), scores[2]], axis=0)
     first, second = np.sum(terms[:n1] ** 2, axis=0), np.sum(terms[n1:] ** 2, axis=0)

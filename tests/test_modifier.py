@@ -139,7 +139,7 @@ def test_plot_and_command_line(cli, tmp_path):
 
 
 def test_rare_features_beside_covariates():
-    """Each range fits a few covariates itself. One fit of many gives false hits, and a warning."""
+    """Each range fits a few covariates itself. Many give false hits, and so a warning."""
     rng, hits = np.random.default_rng(0), 0
     for _ in range(6):
         X, by, Z = rng.random((320, 16)) < 0.03, rng.random(320), rng.standard_normal((320, 12))

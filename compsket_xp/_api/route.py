@@ -262,9 +262,8 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
         with optional("The check of the responses", notes):
             doubts, remarks = responses.notes(problem)
             notes += doubts
-    fitted_together = problem.design.along_number and inference == "robust" and samples[0].spent
-    if examine and fitted_together and evidence.reject.any():
-        notes += rare.warning(problem)
+    if examine and inference == "robust" and isinstance(problem, Scan) and evidence.reject.any():
+        notes += rare.warning(problem) if rare.has_many_covariates(problem) else []
     if seen.drift and not seen.serial and evidence.reject.any():
         notes.append(Note(*_DRIFT, false_hits=True))
     settings: dict[str, Any] = {"method": "permutation" if inference == "subjects" else inference}

@@ -12,11 +12,18 @@ from .._notes import Note
 
 _EXAMINED = 256  # rows of each sample
 _RARE = 0.8  # of the rows at the least value; at 0.85, half of the scans have a false hit
+_ROWS_A_COVARIATE = 10  # in each cell; with 4, most scans of such features have a false hit
 _SPREAD = (
     "some features are mostly at one value, and the fit on the covariates spreads their few other "
     "rows over all.",
     "Leave out those features, or {covariates}.",
 )
+
+
+def has_many_covariates(problem: Problem) -> bool:
+    """Whether they are too many for the robust score's weights to make up for that."""
+    each = ((own.covariates, own.count) for own in problem.samples)
+    return any(Z is not None and Z.shape[-1] * _ROWS_A_COVARIATE > count for Z, count in each)
 
 
 def warning(problem: Problem) -> list[str]:

@@ -142,8 +142,11 @@ def evidence(
     xp, Z = namespace(s), fit.Z
     R = fit.Y * (fit.kept / _diagonal(fit.inverse, fit.kept))
     leverage = linalg.dot(fit.Y, Z)[:, None]
-    # So no large row rules a score, and no row near the centre either.
-    W = linalg.ratio(R, leverage + xp.mean(leverage))
+    # A row counts by its direction, so that no large one rules a score, and less if it is near the
+    # centre. The weights have mean 1 in each sample, so that other tails are no difference.
+    weights = leverage / (leverage + xp.mean(leverage))
+    weights = xp.concat([w / xp.mean(w) for w in (weights[:first, :], weights[first:, :])])
+    W = linalg.ratio(R * weights, leverage)
     S, every, dense = 0 * fit.inverse, xp.arange(Z.shape[1], device=device(s)), list[Array]()
     for turn in turns:
         w, z, signs = (xp.take(x, turn, axis=0) for x in (W, Z, s[:, None]))
@@ -151,7 +154,8 @@ def evidence(
         S = linalg.zero_at(S + linalg.transposed(w * signs) @ z, every)
 
     def scores(terms: NxP) -> Array:
-        terms = terms[:first, :] - terms[first:, :] if paired else terms - xp.mean(terms, axis=0)
+        terms = terms - weights * xp.mean(terms, axis=0)
+        terms = terms[:first, :] - terms[first:, :] if paired else terms
         return labels @ terms * linalg.inverse_lengths(linalg.column_squares(terms))
 
     largest = xp.maximum(xp.abs(scores(W * R)), xp.abs(scores(W * (Z - R))))
