@@ -101,8 +101,8 @@ def on_one_scale(X1, X2):
         parts = unit([x - x.mean(axis=0) for x in parts])
         for _ in range(2):
             parts = [x - np.average(x, 0, 1 / (1 + np.mean(x**2, axis=1))) for x in parts]
-        first, second = (np.mean(abs(x), axis=0) for x in parts)
-        return unit([parts[0], parts[1] * np.median(first / second)])
+        first, second = (np.mean(x**2, axis=0) for x in parts)
+        return unit([parts[0], parts[1] * np.sqrt(np.median(first / second))])
 
     parts = X1, X2
     for _ in range(3):

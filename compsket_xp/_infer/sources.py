@@ -72,8 +72,8 @@ def _standardised(parts: Sequence[Array]) -> list[Array]:
     """Centred, with columns of pooled mean square 1. One number scales sample 2."""
     xp = arrays.namespace(parts[0])
     first, second = map(_recentred, _unit([x - xp.mean(x, axis=0) for x in parts]))
-    spreads = arrays.fetch(*(xp.mean(xp.abs(x), axis=0) for x in (first, second)))
-    return _unit([first, second * float(np.median(spreads[0] / spreads[1]))])
+    squares = arrays.fetch(*(linalg.column_squares(x) / x.shape[0] for x in (first, second)))
+    return _unit([first, second * float(np.sqrt(np.median(squares[0] / squares[1])))])
 
 
 def _on_one_scale(rows: Sequence[Array]) -> Array:
