@@ -144,7 +144,7 @@ def source_pvalue(parts, out, node, how, paired, labels):
     for own in (W * R, W * (Z - R), np.array(dense)):
         own = own - np.outer(weights, own.mean(axis=0))
         own = own[:n1] - own[n1:] if paired else own
-        scores.append(labels @ own / np.linalg.norm(own, axis=0))
+        scores.append(labels @ own / np.sqrt(np.maximum(labels**2 @ own**2, sum(own**2))))
     largest = np.max([abs(scores[0]), abs(scores[1]), scores[2]], axis=0)
     first, second = np.sum(terms[:n1] ** 2, axis=0), np.sum(terms[n1:] ** 2, axis=0)
     variance = np.maximum((first + second) / (n1 * n2), first / n1**2 + second / n2**2)

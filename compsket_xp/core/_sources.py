@@ -156,7 +156,9 @@ def evidence(
     def scores(terms: NxP) -> Array:
         terms = terms - weights * xp.mean(terms, axis=0)
         terms = terms[:first, :] - terms[first:, :] if paired else terms
-        return labels @ terms * linalg.inverse_lengths(linalg.column_squares(terms))
+        squares = terms * terms  # the larger of the permutation variance and Welch's
+        variances = xp.maximum((labels * labels) @ squares, xp.sum(squares, axis=0))
+        return labels @ terms * linalg.inverse_lengths(variances)
 
     largest = xp.maximum(xp.abs(scores(W * R)), xp.abs(scores(W * (Z - R))))
     largest = xp.maximum(largest, scores(xp.take(xp.concat(dense), back, axis=0)))
