@@ -118,12 +118,12 @@ def _along_number(
     assert modifier.values is not None
     counts, transform = [sample.count for sample in samples], options.transform
     cells = [sample.with_rows(sample.rows, covariates=None) for sample in samples]
-    given = samples[0].covariates
-    own_fits = given is not None and _ROWS_A_COVARIATE * given.shape[-1] <= min(counts)
-    if transform is not None or (given is not None and not own_fits):
+    given = 0 if samples[0].covariates is None else samples[0].covariates.shape[-1]
+    own_fits = 0 < _ROWS_A_COVARIATE * given <= min(counts)
+    if transform is not None or (given and not own_fits):
         (whole,) = transforms.applied(transform, [pooled(samples)], dtype, budget)
         rows, rank = whole.rows, np.zeros(1)
-        if given is not None and not own_fits:  # a range alone has too few rows to fit them
+        if given and not own_fits:  # a range alone has too few rows to fit them
             whole = whole.with_rows(rows, covariates=_trend(samples, modifier, budget))
             (rows,), rank = residuals(loaded_if_small([whole], budget), dtype, budget)
             rank = np.maximum(rank - modifier.spline().shape[1] - len(counts) + 2, 0)
@@ -134,7 +134,7 @@ def _along_number(
         ]
     every = _ROWS_A_COSINE_IN_SERIES if options.serial else _ROWS_A_COSINE
     orders = [int(np.clip(n // every, 2, _MOST_COSINES)) - 1 for n in counts]
-    size = 8 * sum(counts) * (max(orders) + (given.shape[-1] if own_fits else 0))
+    size = 8 * sum(counts) * (max(orders) + given * own_fits)
     budget.holding((1 + COVARIATE_COPIES / len(counts)) * size, "The fit of the trend in level")
     like, each = samples[0].like, zip(modifier.values, orders, strict=True)
     Z = [arrays.to_device(_cosines(x, k, max(orders)), like, arrays.widest(like)) for x, k in each]
