@@ -123,6 +123,14 @@ def test_z_scores_that_a_gross_value_scales_are_warned_of(stored):
         assert sum("alone set the scale" in text for text in found.warnings) == count
 
 
+def test_the_few_reads_of_a_rare_gene_are_not_gross():
+    rng = np.random.default_rng(0)
+    X, rare = rng.poisson(rng.lognormal(1, 0.1, (2400, 1)), (2400, 30)), np.arange(28) * 40
+    X[:, :2] = 0
+    X[rare, 0] = X[rare + 1200, 0] = X[rare, 1] = X[rare + 1201, 1] = 3
+    assert {0, 1} <= {*cs.nodewise_scan(X[:1200], X[1200:], counts=True, rng=0).rejected}
+
+
 def test_a_huge_step_in_level_is_no_change():
     for X in (chain(np.random.default_rng(seed)) for seed in range(3)):
         X[130:, 2] += 300

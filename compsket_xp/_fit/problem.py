@@ -20,6 +20,8 @@ from .._rows.summary import Detail
 from . import cells
 from .sketches import Sketches
 
+_FENCING_COPIES = 3  # of the rows, that are alive at once
+
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(Input, ABC):
@@ -42,6 +44,8 @@ class Problem(Input, ABC):
             return self.full_sketch(samples)
         if self.options.subjects is None:  # whose neighbours must owe nothing to the labels
             # A gross row would set its sample's weight, and choose every node's neighbours.
+            size = _FENCING_COPIES * sum(replace(s.rows, is_sparse=False).nbytes for s in samples)
+            replace(self.budget(), matrices=0).holding(size, "Choosing neighbours")
             samples = fences.in_memory(samples, self.work_dtype)
         return self.local_sketch(samples)
 

@@ -28,7 +28,8 @@ def _held(samples: Sequence[Sample], problem: Scan) -> Sequence[Sample]:
 def draw(problem: Scan, number: int) -> Scan:
     assert problem.draws is not None
     rows = problem.draws.rows(number, problem.columns, problem.work_dtype)
-    samples = [own.with_rows(x, eps=0.0) for own, x in zip(problem.samples, rows, strict=True)]
+    given = zip(problem.samples, rows, strict=True)
+    samples = [own.with_rows(x, eps=0.0, bounded=True) for own, x in given]
     bounds = np.full(len(problem.columns), -1.0), np.ones(len(problem.columns))
     return replace(problem, samples=_held(samples, problem), extents=[bounds] * len(samples))
 

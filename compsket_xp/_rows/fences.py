@@ -125,7 +125,7 @@ def ruled(each: Iterable[Signs], samples: Sequence[Sample], others: float = LEFT
     # Covariates spread a value over the other rows by its leverage, which can be twice the mean.
     spread = max(0 if s.covariates is None else s.covariates.shape[-1] / s.count for s in samples)
     most = np.minimum(others + 3 * rows, MOST_LEFT) + 2 * spread
-    return has_large_share(largest**2 / count) & (left < most * count)
+    return has_large_share(largest**2 / count) & (left < most * count) & (not samples[0].bounded)
 
 
 def in_memory(samples: Sequence[Sample], dtype: DType) -> Sequence[Sample]:

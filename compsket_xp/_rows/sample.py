@@ -62,6 +62,7 @@ class Sample:
     retain: bool = False  # whether the adjusted rows are kept between passes
     # Whether its rows are made of an array of ours that whoever next copies them may write over.
     expendable: bool = False
+    bounded: bool = False  # whether its values are bounded by design, so that none can be gross
     _kept: dict[str, AdjustedRows] = field(default_factory=dict, init=False)
 
     @classmethod
