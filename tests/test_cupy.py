@@ -203,7 +203,8 @@ def test_what_fits_on_a_card(name):
     p, largest = 1000, int(line[1].replace(",", ""))
     X = [x.astype("f4") for x in beside_release.data(p, "t5")]
     emptied()
-    held = cupy.get_default_memory_pool().total_bytes()  # by whatever earlier tests left alive
+    free, total = cupy.cuda.Device().mem_info
+    held = total - free  # by whatever earlier tests left alive, in any pool
     cards.set_memory(held + int(24e9 * (p / largest) ** 2))
     result = SCANS[name](*map(cupy.asarray, [np.vstack(X)] if "modifier" in name else X))
     assert 0 < float(result.pvalue.min() if "network" not in name else result.pvalue) <= 1
