@@ -105,6 +105,20 @@ def test_a_change_at_the_spoilt_feature_is_still_found(kind):
     assert abs(change.row - N // 2) < 15 and 7 in change.nodes
 
 
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("method", ["auto", "analytic"])
+@pytest.mark.parametrize("spoilt", [0, 1])
+def test_wrong_values_inside_the_fences_give_no_silent_hits_in_a_single_test(spoilt, method):
+    rng, silent = np.random.default_rng(0), 0
+    for _ in range(40):
+        X = rng.standard_normal((2, 100, 60))
+        y = X[..., :3].sum(axis=-1) + rng.standard_normal((2, 100))
+        X[spoilt, :3, 0] = 11
+        result = cs.sparse_test(*X, *y, method=method)
+        silent += bool(result.reject) and not result.warnings
+    assert silent <= 5  # 2 are expected at the level of 0.05
+
+
 def test_a_gross_covariate_is_warned_of():
     rng = np.random.default_rng(0)
     X, Z = np.split(chain(rng), 2), np.c_[rng.lognormal(size=N), np.arange(N) % 100 == 0]

@@ -207,6 +207,17 @@ def _least_ratios(wide: Shape, other: Shape, level: float) -> Host:
     return np.asarray(np.maximum(ratios / bar, 1))
 
 
+def _is_widened_by_far_rows(columns: Sequence[Shape], level: float) -> bool:
+    """Whether far rows make a feature wider in one sample than the other's tails can explain."""
+    for wide, other in (columns, columns[::-1]):
+        assert wide.kurtosis is not None and other.kurtosis is not None
+        alike = _with_tails_allowed(replace(wide, kurtosis=other.kurtosis))
+        is_wider = _least_ratios(alike, _with_tails_allowed(other), level) > 1
+        if np.any(is_wider & (wide.kurtosis > _tuned.FAR_KURTOSIS * other.kurtosis)):
+            return True
+    return False
+
+
 def _unequal_variances(
     columns: Sequence[Shape], noise: Sequence[Shape], level: float, hidden: float, harmless: float
 ) -> bool:
@@ -258,8 +269,8 @@ def against_test(
         reasons.append("the residuals have heavy tails, or grow with their rows")
     elif hits and min(own.jointly for own in columns) < level:  # ranks hide the noise's own tails
         reasons.append(OUTLIERS)
-    elif far and _has_gross_values(designs, columns):
-        reasons.append("a few rows hold most of a feature's variance")
+    elif far and (_is_widened_by_far_rows(columns, chance) or _has_gross_values(designs, columns)):
+        reasons.append("a few rows hold much of a feature's variance")
     elif far and noise[0].is_hidden:
         reasons.append("some rows have so high a leverage that their noise cannot be checked")
     harmless = _tuned.SLIGHT_FACTOR if chance == TO_CHOOSE else _tuned.HARMFUL_FACTOR

@@ -39,6 +39,9 @@ UNBALANCED, HIDDEN_LEVEL = 0.6, 0.1
 HARMFUL_FACTOR = 1.15  # "unequal variances": a factor of t^2 that doubles the level of a small scan
 SLIGHT_FACTOR = 1.03  # the same, where a single test chooses: a true difference alone gives less
 JOINT_COLUMNS, ROWS_A_JOINT_COLUMN = 32, 4  # "heavy tails": their kurtosis is taken together
+# A feature that is wider in one sample, with this times its kurtosis in the other, has far rows. If
+# three values of 100 are errors of 12 standard deviations, the exact t can reject 0.57 of nulls.
+FAR_KURTOSIS = 2
 # "series", single test with covariates: once the design is seen to be a series, the noise is taken
 # to be one at this level.
 LEVEL_IN_SERIES = 0.15
