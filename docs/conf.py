@@ -8,6 +8,7 @@ project, release = "compsket-xp", compsket_xp.__version__
 copyright = "The compsket-xp developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 html_theme = "furo"
+html_static_path, html_css_files = ["static"], ["site.css"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
