@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._atomic import replacing
-from ._backend.arrays import Host
 from ._notes import Note
+from .backend.arrays import Host
 
 FORMAT, VERSION, FILE = "compsket-xp checkpoint", 1, "shuffles.npz"
+EARLIER_FILE = "shuffles.earlier.npz"  # where one that cannot be continued is kept
 START_ANEW = "To start anew, name another folder in {checkpoint=}."
 
 
@@ -21,6 +22,11 @@ class State(NamedTuple):
     digest: str  # of the data
     counts: Host  # (2, ...): the shuffles that reached each statistic, alone and by their maximum
     maxima: Host  # the largest score of each shuffle that is done
+
+    @property
+    def is_of_removed_statistic(self) -> bool:
+        """Release 0.3.0 had local sketches, and counts that were matched in depth alone."""
+        return self.options.get("neighbors") is not None or bool(self.options.get("match_depth"))
 
 
 def folder(name: str, value: Any) -> Path:

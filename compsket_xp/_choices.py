@@ -27,7 +27,7 @@ _KEPT = (*QUESTIONS, "by", *_UNITS)  # no advice does without the first of these
 _MOST_CHANGES, _MOST_WAYS = 5, 3  # in a way out, and in a message
 _NOT_INDEPENDENT = "{1} takes rows to be independent, and with {0} they are not"
 _THRESHOLDS = ("omega", "tau", "eta")
-_ON_ROWS = "subjects neighbors transform covariates strata mann_whitney match_depth counts".split()
+_ON_ROWS = "subjects transform covariates strata mann_whitney counts".split()
 
 
 class Rule(NamedTuple):
@@ -47,11 +47,6 @@ RULES = (
     ),
     Rule(("omega", "tau"), (DENSE,), "{0} has no part in the dense test"),
     Rule(("eta",), (SPARSE,), "{0} has no part in the sparse test"),
-    Rule(
-        ("neighbors",),
-        (DENSE, ADAPTIVE, ANALYTIC, PAPER),
-        "{0} serves the sparse test, with robust p-values or with shuffles",
-    ),
     Rule(("subjects",), (ANALYTIC, ROBUST, PAPER), "{1} does not relabel whole subjects"),
     Rule(DEPENDENT, (ANALYTIC, PAPER), _NOT_INDEPENDENT),
     Rule(("serial",), (PERMUTATION, CHECK), _NOT_INDEPENDENT),
@@ -67,7 +62,7 @@ RULES = (
         ("paired",),
         "{0} rows cannot be {1} too, but clusters can name long stretches that span both samples",
     ),
-    Rule(("sigma",), (ROBUST, "neighbors", *_UNITS), "{0} has no part in the p-values of {1}"),
+    Rule(("sigma",), (ROBUST, *_UNITS), "{0} has no part in the p-values of {1}"),
     Rule(("sigma",), ("transform", "counts"), "{0} is in the data's units, which {1} discards"),
     Rule(("strata",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} restrict shuffles", "subjects"),
     Rule(("checkpoint",), (AUTO, ANALYTIC, ROBUST, PAPER), "{0} saves shuffles", "subjects"),

@@ -7,11 +7,11 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ._backend import arrays, linalg
-from ._backend.arrays import Array, DType
 from ._host_memory import free as free
 from ._notes import Note, spelt
 from ._validate import number
+from .backend import arrays, linalg
+from .backend.arrays import Array, DType
 
 # Arrays of one block's size that are alive at once: at the least, and where many steps meet.
 _FEWEST_COPIES, _BLOCK_COPIES = 6, 20
@@ -132,11 +132,6 @@ class Budget:
     def with_rows(self, count: int) -> Budget:
         """With room for this many rows too."""
         return replace(self, matrices=self.matrices + count / self.width)
-
-    def with_block(self, size: int, dtype: DType) -> Budget:
-        """With the limit that gives blocks of this size."""
-        spare = max(size - SMALLEST_BLOCK, 0) * _BLOCK_COPIES * self._row(dtype)
-        return replace(self, limit=int(self.least(dtype)) + 1 + spare + self.held)
 
     def block(self, dtype: DType) -> int | None:
         """Rows or nodes to work on at once; None if there is no limit."""

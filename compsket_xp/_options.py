@@ -14,17 +14,17 @@ from typing import Any, cast
 import numpy as np
 
 from . import _checkpoint, _choices, _memory
-from ._backend import arrays
-from ._backend.devices import BACKENDS
-from ._backend.dispatch import Function
 from ._choices import METHODS, TESTS
 from ._notes import Caller, Note, addressed_to
 from ._validate import choice, flag, number, probability, whole
+from .backend import arrays
+from .backend.devices import BACKENDS
+from .backend.dispatch import Function
 
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
 EDGE_CORRECTIONS = ("bonferroni", "bh", "by")
 MOST_PERMUTATIONS = 10**7  # enough for a p-value of 1e-7, and hours even on small data
-_DRAWING = _choices.PERMUTATION, *"subjects match_depth counts network_test sources".split()
+_DRAWING = _choices.PERMUTATION, *"subjects counts network_test sources".split()
 _ALIASES = {"fdr_bh": "bh", "benjamini-hochberg": "bh", "fdr_by": "by", "benjamini-yekutieli": "by"}
 
 
@@ -48,20 +48,10 @@ def _noise_level(name: str, value: Any) -> Any:
     return value if hasattr(value, "iloc") or hasattr(value, "coords") else sigma.astype(float)
 
 
-def _neighbors(name: str, value: Any) -> int | str:
-    if isinstance(value, str) and value != "auto":
-        raise ValueError(f'{name} must be "auto" or a whole number; got {value!r}.')
-    return value if isinstance(value, str) else whole(name, value, least=0)
-
-
 def _serial(name: str, value: Any) -> bool | str:
     if isinstance(value, str) and value != "innovations":
         raise ValueError(f'{name} must be True or False, or "innovations"; got {value!r}.')
     return value if isinstance(value, str) else flag(name, value)
-
-
-def auto_or_number(text: str) -> int | str:
-    return text if text == "auto" else int(text)
 
 
 def _later(name: str, value: Any) -> Any:
@@ -118,13 +108,6 @@ class Options:
     serial: bool | str | None = _option(None, _serial, "rows are in time order (default: checked)")
     clusters: Any = _option(help="rows of one label may depend on each other", metavar="COLUMN")
     paired: bool | None = _option(None, flag, "row i of one sample goes with row i of the other")
-    neighbors: Any = _option(
-        None,
-        _neighbors,
-        "local sketches, for a sparse network",
-        type=auto_or_number,
-        metavar="auto|K",
-    )
     correction: str = _option("holm", correction, "over the tests", choices=CORRECTIONS)
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
     mann_whitney: bool = _scan_option(False, flag, "also test for shifts in level")
@@ -157,7 +140,6 @@ class Options:
     among: Any = _scan_option()  # a mask of the rows that one scan of ``within`` may take
     counts: bool = _feature_option(False, flag, "raw counts: ignore depth and each gene's mean")
     log_normalize: bool = _feature_option(False, flag, "take log(1 + counts per 10,000)")
-    match_depth: bool = _feature_option(False, flag, "thin the counts to the other sample's depth")
     min_variance: float | None = _feature_option(
         None, _from_zero, "the least variance to keep", type=float, metavar="V"
     )
@@ -211,10 +193,10 @@ class Options:
 
     @property
     def inference(self) -> str:
-        """Where the p-values come from: ``method``, unless the units or the fit settle that."""
+        """Where the p-values come from: ``method``, unless the units or the input settle that."""
         if self.subjects is not None:
             return "subjects"
-        only_robust = self.choices() & {"neighbors", "by", "counts", *_choices.DEPENDENT}
+        only_robust = self.choices() & {"by", "counts", *_choices.DEPENDENT}
         return "robust" if only_robust and self.method == "auto" else self.method
 
     @property
@@ -229,7 +211,6 @@ class Options:
             "The scan of correlations": self.correlation_scan,
             "The search for sources": self.sources,
             "The search for changes": self.change_scan,
-            "Choosing neighbours": self.neighbors is not None,
             "Shuffling": self.shuffles_rows,
             "Ranking": self.transform == "rank",
         }
@@ -238,11 +219,7 @@ class Options:
     @property
     def fits_all_features(self) -> bool:
         """Whether each node is regressed on all others, as the samples were read."""
-        return not self.choices() & {"neighbors", *_choices.QUESTIONS}
-
-    @property
-    def thins(self) -> bool:
-        return self.counts or self.match_depth
+        return not self.choices() & {*_choices.QUESTIONS}
 
     @property
     def filters(self) -> bool:

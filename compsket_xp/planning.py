@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ._backend.arrays import Host
 from ._infer import tails
 from ._input.checks import enough_rows
 from ._validate import choice, number, probability, whole
+from .backend.arrays import Host
 
 __all__ = [
     "DetectionLimits",

@@ -20,8 +20,8 @@ from hypothesis import settings
 
 import compsket_xp as cs
 from compsket_xp import _notes
-from compsket_xp._backend.devices import DeviceMissing, Target
 from compsket_xp._cli.main import main
+from compsket_xp.backend.devices import DeviceMissing, Target
 
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 2)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, optimize, stats
 from sklearn.linear_model import lars_path
 
-from compsket_xp._backend.arrays import to_host as host
+from compsket_xp.backend.arrays import to_host as host
 
 TCGA, PBMC = "tcga_brca_luma_vs_basal", "pbmc_cd8_vs_nk"
 SACHS, SP500 = "sachs_cd3cd28_vs_pma", "sp500_returns_two_periods"
@@ -131,35 +131,6 @@ def aligned(X, Y=None, Z=None, strata=None):
     slopes = np.linalg.solve(G, E.T @ noise)
     left = np.sum(noise * (noise - E @ slopes), axis=0)
     return rows, np.vstack(Y) - own @ (start + (left * alone + D * (further @ slopes)) / (left + D))
-
-
-def on_one_scale(X1, X2):
-    """The factor for sample 1 that leaves its typical variance within 1.2 times the other's."""
-    share = np.mean(len(X1) * X1.var(0) / (len(X1) * X1.var(0) + len(X2) * X2.var(0)))
-    ratio = share / (1 - share) * (len(X2) - 1) / (len(X1) - 1)
-    return np.sqrt(min(max(ratio, 1 / 1.2), 1.2) / ratio)
-
-
-def local(X1, X2, y1, y2, neighbors="auto", features=None):
-    """Forward selection by refitting. z is the residual, and W the sketch for the Lasso."""
-    X, y = ([v - v.mean(axis=0) for v in pair] for pair in ((X1, X2), (y1, y2)))
-    rows, response = np.vstack(X), np.concatenate(y)
-    (n, p), chosen = rows.shape, []
-
-    def residual(columns, of=response):
-        return of - rows[:, columns] @ np.linalg.lstsq(rows[:, columns], of)[0]
-
-    while len(chosen) < min(20 if neighbors == "auto" else neighbors, p):
-        rss = {k: np.sum(residual([*chosen, k]) ** 2) for k in range(p) if k not in chosen}
-        best = min(rss, key=rss.get)
-        t2 = (n - 3 - len(chosen)) * (np.sum(residual(chosen) ** 2) / rss[best] - 1)
-        if neighbors == "auto" and t2 < 2 * np.log(features or p):
-            break
-        chosen.append(best)
-    xx = np.array([np.sum(x**2, axis=0) for x in X])
-    share = xx[0] / xx.sum(axis=0)
-    W = residual(chosen, np.vstack([2 * (1 - share) * X[0], -2 * share * X[1]]))
-    return SimpleNamespace(neighbors=chosen, W=W, z=residual(chosen))
 
 
 def robust_dense(X1, X2, y=None, Z=None):

@@ -3,13 +3,9 @@
 Lists go by cell. ``units`` is None for independent rows, "series", or each row's cluster.
 """
 
-from types import SimpleNamespace
-
 import numpy as np
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
-
-from . import oracles
 
 
 def _less_fit(X, Z):
@@ -176,23 +172,6 @@ def single(X1, X2, y1, y2, Z=None, **more):
     X, y = weighted(X, Z, [np.c_[y1], np.c_[y2]])
     R = np.split(_less_fit(np.vstack(y), np.vstack(X)), [len(X1)])
     return _summary(scores(X, R, Z, exact=True, **more), False)[:, 0]
-
-
-def local(X1, X2, y1, y2, neighbors="auto", **more):
-    fit = oracles.local(X1, X2, y1, y2, neighbors)
-    Z = _designs((X1, X2), None)
-    X, R = weighted((X1, X2), Z, np.split(fit.z[:, None], [len(X1)]))
-    top, pvalue = _summary(scores(X, R, Z, **more), False)[:, 0]
-    return SimpleNamespace(**vars(fit), top=top, pvalue=pvalue)
-
-
-def local_scan(X1, X2, neighbors="auto", **more):
-    p, X1 = X1.shape[1], X1 * oracles.on_one_scale(X1, X2)
-    others = ([np.delete(x, j, 1) for x in (X1, X2)] for j in range(p))
-    fits = [oracles.local(*X, X1[:, j], X2[:, j], neighbors, p) for j, X in enumerate(others)]
-    Z, R = _designs((X1, X2), None), np.column_stack([fit.z for fit in fits])
-    z = scores(*weighted((X1, X2), Z, np.split(R, [len(X1)])), Z, **more)
-    return SimpleNamespace(fits=fits, z=z, summary=_summary(z, True))
 
 
 def with_other_ends(z):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import compsket_xp as cs
-from compsket_xp._backend.libraries import numpy as numpy_backend
+from compsket_xp.backend.libraries import numpy as numpy_backend
 
 from . import oracles
 from .conftest import shared, shared_file

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import compsket_xp as cs
-from compsket_xp._backend import arrays
 from compsket_xp._infer import alignment
 from compsket_xp._memory import Budget
 from compsket_xp._rows.sample import Sample
+from compsket_xp.backend import arrays
 
 from . import oracles
 from .oracles import close

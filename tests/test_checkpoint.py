@@ -22,7 +22,6 @@ BOTH, ROWS = np.vstack([X1, X2]), np.arange(70)
 SHUFFLES = {"method": "permutation", "n_permutations": 59}
 CALLS = {
     "scan": lambda **more: cs.nodewise_scan(X1, X2, **SHUFFLES, **more),
-    "local": lambda **more: cs.nodewise_scan(X1, X2, neighbors=2, **SHUFFLES, **more),
     "single": lambda **more: cs.dense_test(
         X1[:, 2:], X2[:, 2:], X1[:, :2], X2[:, :2], **SHUFFLES, **more
     ),
@@ -57,7 +56,7 @@ def batches(monkeypatch):
 
     monkeypatch.setattr(resampling, "_batch", watched)
     monkeypatch.setattr("compsket_xp._infer.subjects._BATCH", 12)
-    monkeypatch.setattr("compsket_xp._backend.linalg.batch_numbers", lambda x: 7 * BOTH.size)
+    monkeypatch.setattr("compsket_xp.backend.linalg.batch_numbers", lambda x: 7 * BOTH.size)
     return seen
 
 

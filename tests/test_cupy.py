@@ -17,8 +17,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.timing import beside_release
-from compsket_xp._backend import dispatch
-from compsket_xp._infer import screen
+from compsket_xp.backend import dispatch
 
 from .conftest import ROOT
 from .oracles import close
@@ -63,7 +62,10 @@ def test_every_call_on_a_card_that_is_not_the_current_one():
         assert x.device.id == 1
         close(x, expected, 1e-8, nan=True)
     shifted = [on_second(x + 1e6) for x in (X1, X2)]
-    assert cs.nodewise_scan(*shifted, center=False).settings["route"] == "qr, float64"
+    assert (
+        cs.nodewise_scan(*shifted, center=False, method="analytic").settings["route"]
+        == "qr, float64"
+    )
 
 
 def test_the_card_that_is_meant():
@@ -109,17 +111,6 @@ def test_a_sparse_matrix_as_rapids_leaves_it():
     close(scan.pvalue, TRUTH)
 
 
-def test_matching_depths_moves_only_the_counts_and_the_chosen_features():
-    rng, rates = np.random.default_rng(0), np.linspace(0, 1, 600) ** 40
-    X = [rng.poisson(depth * rates, (900, 600)).astype("f4") for depth in (4, 2)]
-    options = {"match_depth": True, "top": 10, "rng": 0, "covariates": [rng.random(900)] * 2}
-    scan, placed = partial(cs.nodewise_scan, **options), list(map(cupy.asarray, X))
-    counts, size = work(lambda: scan(*placed)), sum(x.nbytes for x in X)
-    assert counts["bytes_to_host"] < size / 3 and counts["bytes_to_card"] < size / 10
-    assert scan(*placed).pvalue.dtype == "f4"
-    close(scan(*placed).statistic.get(), scan(*X).statistic, 1e-4)
-
-
 def test_counts_are_thinned_on_the_card():
     rng, rates = np.random.default_rng(0), np.linspace(0.5, 2, 400)
     X = [rng.poisson(depth * rates, (1500, 400)).astype("f4") for depth in (4, 2)]
@@ -146,14 +137,6 @@ def test_tf32_is_turned_off_and_back_on():
         routines.set_compute_type(np.float32, routines.COMPUTE_TYPE_DEFAULT)
 
 
-@pytest.fixture
-def as_if_large(monkeypatch):
-    for name in "_fit.scan _fit.weighted _infer.screen _infer.shuffled_scan".split():
-        monkeypatch.setattr(f"compsket_xp.{name}.LARGE", 0)
-    monkeypatch.setattr(screen, "_FEWEST_FEATURES", 0)
-
-
-@pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize(
     ("options", "launches", "bytes_a_node"),
     [({}, 1080, 1000), ({"paired": True}, 1180, 1400), ({"serial": True}, 1030, 1000)],
@@ -166,20 +149,7 @@ def test_what_a_robust_scan_asks_of_a_card(options, launches, bytes_a_node):
         found.append(counts := work(partial(cs.nodewise_scan, *X, **options)))
         assert counts["launches"] <= launches and counts["syncs"] <= 20
         assert counts["bytes_to_host"] + counts["bytes_to_card"] < bytes_a_node * p
-        assert counts["flops_float16"] == 8 * p**3
     assert found[1]["launches"] <= 1.1 * found[0]["launches"]
-
-
-@pytest.mark.usefixtures("as_if_large")
-def test_shuffles_on_tensor_cores():
-    X = np.random.default_rng(0).standard_normal((2, 100, 30))
-    shuffles = {"method": "permutation", "rng": 0}
-    truth = cs.nodewise_scan(*X, **shuffles, n_permutations=19)
-    cards.counts(reset=True)
-    scan = cs.nodewise_scan(*map(cupy.asarray, X), **shuffles, n_permutations=19)
-    assert cards.counts()["flops_float16"] > 19 * 30**2 * len(X[1])
-    assert np.array_equal(scan.pvalue.get(), truth.pvalue)
-    close(scan._evidence.null_maxima, truth._evidence.null_maxima)
 
 
 ROWS = np.arange(1896)

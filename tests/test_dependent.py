@@ -44,12 +44,6 @@ def test_scans_and_single_tests(xp, options, units):
 
 
 @each_kind
-def test_local_sketches(options, units):
-    truth = score_oracle.local_scan(*X, 2, units=units).summary
-    agrees(cs.nodewise_scan(*X, neighbors=2, **options), truth)
-
-
-@each_kind
 @pytest.mark.parametrize("form", [sparse.csr_array, partial(da.from_array, chunks=(25, 7))])
 def test_sparse_and_streamed_rows(options, units, form):
     agrees(cs.nodewise_scan(*map(form, X), **options), score_oracle.scan(*X, units=units))

@@ -22,7 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import compsket_xp as cs
 from bench.timing import beside_release, launches
 from compsket_xp import core
-from compsket_xp._backend import arrays, devices, dispatch, linalg
+from compsket_xp.backend import arrays, devices, dispatch, linalg
 
 from . import oracles
 from .conftest import ROOT, stream_by
@@ -48,7 +48,6 @@ def everything(put, all_units=True):
         cs.nodewise_scan(*X, subjects=np.arange(70) // 5, n_permutations=19, rng=0),
         cs.nodewise_scan(*(put(x - x.mean(axis=1, keepdims=True)) for x in (X1, X2))),
         cs.nodewise_scan(put(np.vstack([X1, X2])), groupby=np.arange(70) < 40),
-        cs.nodewise_scan(*X, neighbors=2),
         cs.nodewise_scan(*moments),
     ]
     if all_units:
@@ -259,14 +258,13 @@ def tensors(p, dtype=torch.float64):
         ({"method": "paper", "sigma": 1}, 8),
         ({"test": "dense"}, 8),
         ({"method": "robust"}, 20),
-        ({"neighbors": "auto"}, 24),
         ({"serial": True}, 24),
         ({"method": "robust", "test": "dense"}, 32),
     ],
 )
 @pytest.mark.parametrize(("p", "limit"), [(40, None), (500, None), (500, "13MB")])
 def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, limit):
-    larger = "80MB" if "neighbors" in options else "20MB" if "test" in options else limit
+    larger = "20MB" if "test" in options else limit
     # With no room for a copy of the rows, the robust score waits once for each block of them.
     larger = "60MB" if "serial" in options or "robust" in options.values() else larger
     X, limit = tensors(p), limit and larger
@@ -313,7 +311,7 @@ def test_shuffles_go_in_batches(options):
 def test_peak_memory_is_what_the_docs_say(case, most, monkeypatch):
     """In p^2 numbers of the input's dtype, as in docs/scale.md. test_cupy.py has the rest."""
     # At that table's sizes the card is full, and the least chunk of rows is nothing beside p^2.
-    monkeypatch.setattr("compsket_xp._backend.linalg.within_room", lambda *_: 0)
+    monkeypatch.setattr("compsket_xp.backend.linalg.within_room", lambda *_: 0)
     monkeypatch.setattr("compsket_xp._memory.Budget.can_spare", lambda *_: False)
     monkeypatch.setattr("compsket_xp._memory.Budget.allows_one_block", lambda *_: False)
     p, X = 2000, tensors(2000, torch.float64 if case == "dependent" else torch.float32)
@@ -337,11 +335,8 @@ def test_robust_peak_memory_with_room_to_spare():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("options", "most"), [({}, 2100), ({"neighbors": "auto"}, 15000)])
-def test_operations_are_few_on_a_card(options, most):
-    assert (
-        launches.operations(beside_release.data(1700 if options else 2600, "t5"), **options) <= most
-    )
+def test_operations_are_few_on_a_card():
+    assert launches.operations(beside_release.data(2600, "t5")) <= 2100
 
 
 @pytest.mark.slow

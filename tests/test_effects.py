@@ -27,13 +27,12 @@ def test_effect_against_separate_fits(xp):
     close(scan.overall, [12 * oracles.scan(*X).pvalue.min(), np.mean(truth)])
 
 
-@pytest.mark.parametrize("neighbors", [None, "auto"])
 @pytest.mark.parametrize("n", [1000, 10_000])
-def test_effect_does_not_grow_with_the_rows(n, neighbors):
+def test_effect_does_not_grow_with_the_rows(n):
     """Slopes of 1 and -1 on a unit variance leave half of the pooled residual to the difference."""
     X = np.random.default_rng(0).standard_normal((2, n, 20))
     X[:, :, 0] += X[:, :, 1] * [[1], [-1]]
-    effect = cs.nodewise_scan(*X, neighbors=neighbors).effect
+    effect = cs.nodewise_scan(*X).effect
     close(effect[0], 0.5, 0.03)
     close(effect[2:], 0, 0.02)
 
@@ -78,7 +77,7 @@ def test_each_samples_own_correlation(xp, constrained):
         close(edges[column], np.corrcoef(x.T)[edges["node"], edges["partner"]])
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "robust"}, {"neighbors": "auto"}])
+@pytest.mark.parametrize("options", [{}, {"method": "analytic"}])
 def test_false_discovery_rate_of_edges(options):
     rates, gained = [], 0
     for seed in range(12):

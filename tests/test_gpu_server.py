@@ -11,9 +11,9 @@ from scipy import sparse
 
 import compsket_xp as cs
 from compsket_xp import _host_memory
-from compsket_xp._backend import arrays, dispatch
 from compsket_xp._cli import report
 from compsket_xp._cli import scan as command
+from compsket_xp.backend import arrays, dispatch
 
 from . import oracles
 from .conftest import stream_by
@@ -50,7 +50,7 @@ def uploads(monkeypatch):
         {"covariates": "z", "mann_whitney": True},
         {"method": "robust", "transform": "rank"},
         {"method": "permutation", "n_permutations": 19, "rng": 0, "memory_limit": "1MB"},
-        {"subjects": "donor", "rng": 0, "neighbors": 2},
+        {"subjects": "donor", "rng": 0},
     ],
 )
 @pytest.mark.parametrize("form", [sparse.csr_matrix, np.asarray])

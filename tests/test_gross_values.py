@@ -76,10 +76,9 @@ def _found_sources(X):
 
 CALLS = {
     "scan": lambda X: cs.nodewise_scan(*np.split(X, 2)).reject,
-    "local": lambda X: cs.nodewise_scan(*np.split(X, 2), neighbors="auto").reject,
     "innovations": lambda X: cs.nodewise_scan(*np.split(X, 2), serial="innovations").reject,
     "single": lambda X: cs.sparse_test(*np.split(X[:, 2:], 2), *np.split(X[:, 1], 2)).reject,
-    "along a number": lambda X: cs.modifier_scan(X, np.arange(N) % 97, neighbors="auto").reject,
+    "along a number": lambda X: cs.modifier_scan(X, np.arange(N) % 97).reject,
     "covariates": lambda X: cs.nodewise_scan(*np.split(X, 2), covariates=COVARIATES).reject,
     "groups": lambda X: cs.modifier_scan(X, np.arange(N) // 100).reject,
     "changes": lambda X: cs.change_scan(X).pvalue <= 0.05,

@@ -53,7 +53,7 @@ def test_invariance(call):
         close(pvalues(call, rows(X), rows), truth, 1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "robust"}, {"neighbors": 2}])
+@pytest.mark.parametrize("options", [{}, {"method": "analytic"}])
 def test_swapping_unequal_samples_turns_the_edges(options):
     pair = X[0], X[1][:50]
     edges, turned = (cs.nodewise_scan(*x, **options).edges(0.5) for x in (pair, pair[::-1]))

@@ -7,12 +7,10 @@ from pathlib import Path
 import pytest
 
 import compsket_xp as cs
-from compsket_xp._backend import arrays, cosine, dispatch, linalg, ranks
+from compsket_xp.backend import arrays, cosine, dispatch, linalg, ranks
 
 PACKAGE = Path(cs.__file__).parent
-LAYERS = (
-    "_cli _io _bench plots _api _results _checks _infer _fit _models _input _rows core _backend"
-)
+LAYERS = "_cli _io _bench plots _api _results _checks _infer _fit _models _input _rows core backend"
 
 
 @pytest.mark.parametrize("name", dispatch.LIBRARIES)

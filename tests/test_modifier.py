@@ -64,14 +64,7 @@ def test_a_step_or_a_bump_in_level_is_no_rewiring(level):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"neighbors": "auto"},
-        {"clusters": np.arange(800) // 2},
-        {"serial": True},
-        {"transform": "rank"},
-    ],
+    "options", [{}, {"clusters": np.arange(800) // 2}, {"serial": True}, {"transform": "rank"}]
 )
 def test_edges_name_the_group_or_the_trend(options, xp):
     dose, group = np.linspace(0, 1, 800) ** 2, np.tile(list("abcd"), 200)

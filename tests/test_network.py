@@ -10,7 +10,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.fixtures import nulls
-from compsket_xp._backend import linalg
+from compsket_xp.backend import linalg
 
 from . import oracles
 from .conftest import shared, shared_file

@@ -79,7 +79,7 @@ def test_every_way_out_of_a_refusal_can_be_followed(function):
 def test_advice_that_a_function_cannot_take_is_left_out(function):
     with pytest.raises(ValueError, match="Too few rows") as caught:
         function(*cs.simulate.regressions(6, 6, 30, rng=0).data)
-    assert ("neighbors=" in str(caught.value)) == (function is cs.sparse_test)
+    assert "top=" not in str(caught.value)
 
 
 def test_a_command_spells_its_flags_and_leaves_the_users_names_alone(cli, tmp_path):

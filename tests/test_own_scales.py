@@ -68,8 +68,6 @@ CALLS = {
     [
         *((call, ZSCORE) for call in CALLS),
         ("scan", {"transform": "rank"}),
-        ("scan", ZSCORE | {"neighbors": "auto"}),
-        ("single", ZSCORE | {"neighbors": "auto"}),
         ("scan", ZSCORE | {"method": "permutation", "n_permutations": 99, "rng": 0}),
     ],
     ids=str,

@@ -185,29 +185,6 @@ def test_family_wise_error_on_stock_returns():
     assert 1 <= hits <= 10
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"correction": "bonferroni", "center": False}, {"sigma": 1, "nodes": [5, 0]}]
-)
-@pytest.mark.parametrize("shape", [(90, 70, 30), (50, 35, 45)])
-def test_screening_in_float32_changes_no_count(xp, shape, options, monkeypatch):
-    """The screen's errors are made far larger than they are, so that they would show."""
-    X = xp(*oracles.samples(*shape))
-    truth, screen = cs.nodewise_scan(*X, **SEEDED, **options), shuffled_scan._shuffle.largest_f2
-
-    def rough(pooled, *rest, keep):
-        assert "32" in str(pooled.inverse.dtype)
-        found = screen(pooled, *rest, keep=keep)
-        return found._replace(f2=found.f2 * 1.02)
-
-    monkeypatch.setattr(shuffled_scan, "LARGE", 0)
-    monkeypatch.setattr(shuffled_scan, "_SAFETY", 10_000)  # which covers 1% of a score of 4
-    monkeypatch.setattr(shuffled_scan._shuffle, "largest_f2", rough)
-    found = cs.nodewise_scan(*X, **SEEDED, **options)
-    close(found.pvalue, truth.pvalue)
-    close(found.pvalue_adjusted, truth.pvalue_adjusted)
-    close(found._evidence.null_maxima, truth._evidence.null_maxima)
-
-
 def test_long_sparse_matrices_stay_sparse(monkeypatch):
     X = oracles.samples()
     truth = cs.nodewise_scan(*X, **SEEDED)
@@ -245,16 +222,3 @@ def test_whole_clusters_are_shuffled(design):
     given = {"paired": True} if design == "pairs" else {"clusters": ids, "strata": strata}
     found = cs.nodewise_scan(*X, **given, **SEEDED)
     close(found.pvalue_adjusted, westfall_young(oracles.scan(*X).top, null))
-
-
-@pytest.mark.usefixtures("quiet")
-def test_neighbours_are_chosen_anew_in_each_shuffle():
-    X = oracles.samples(30, 26, 70)
-    rows = np.vstack([x - x.mean(axis=0) for x in X])
-
-    def scan(a, b, **options):
-        return cs.nodewise_scan(rows[a], rows[b], neighbors=2, **SEEDED | options)
-
-    found = cs.nodewise_scan(*X, neighbors=2, **SEEDED)
-    null = np.array([scan(a, b, n_permutations=1).statistic for a, b in splits(*X)])
-    close(found.pvalue_adjusted, westfall_young(found.statistic, null))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import compsket_xp as cs
-from compsket_xp._backend.arrays import dtype_name, full_precision, indices
 from compsket_xp._fit import exact
+from compsket_xp.backend.arrays import dtype_name, full_precision, indices
 from compsket_xp.core._sketches import of_nodes
 
 from . import oracles

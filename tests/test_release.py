@@ -1,34 +1,43 @@
-"""Every later version answers as the release did, takes its options, and keeps its formats.
+"""Every later version takes a release's options, opens its files, and gives its answers.
 
-If a recorded answer turns out to be wrong, change that entry alone, and say why in the commit.
+The numbers of the paper's, the analytic and the permutation methods and of Chow's test stay as
+they were. A robust result keeps its hits and its columns. No wording is held. If a recorded answer
+turns out to be wrong, change that entry alone, and say why in the commit.
 """
 
 import inspect
 import json
+import shutil
 from pathlib import Path
 
+import anndata
+import networkx
+import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
 import compsket_xp as cs
+from compsket_xp._infer import resampling
 
 from .oracles import close
-from .release import calls, record
+from .release import calls, checkpoints, record
 
 ANSWERS, FLAGS = (json.loads((record.HERE / f"{n}.json").read_text()) for n in ("answers", "flags"))
 # The releases took these through **options, where griffe cannot see them. With their defaults:
 TEST_OPTIONS = dict.fromkeys(
     "sigma omega tau eta covariates strata dtype memory_limit progress client transform rng".split()
 ) | {"n_permutations": 199, "center": True, "alpha": 0.05, "method": "analytic"}
-TEST_OPTIONS |= dict.fromkeys(
-    "subjects neighbors layer use_raw gene_symbols backend device".split()
-)
+TEST_OPTIONS |= dict.fromkeys("subjects layer use_raw gene_symbols backend device".split())
 SCAN_OPTIONS = (
     TEST_OPTIONS
     | dict.fromkeys("nodes groupby groups reference layer use_raw min_variance top".split())
     | {"log_normalize": False, "mann_whitney": False, "test": "sparse", "correction": "holm"}
 )
+REMOVED_FLAGS = "--neighbors", "--match-depth"  # the changelog gives the upgrade steps
+NOT_HELD = {"warnings", "notes", "method_reason", "shuffle_check", "text", "software", "neighbors"}
+HITS = {"reject", "rejected", "format", "version", "header"}
+LATEST = record.RELEASES["6124bab"]
 
 
 @pytest.fixture(autouse=True)
@@ -37,13 +46,13 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 def holds(found, released, tolerance, where=""):
-    """All that was released is still there. Keys, columns and printed lines may be added."""
-    if where.endswith("printed"):
-        assert [line for line in found if line in released] == released
-    elif isinstance(released, dict):
-        assert set(released) <= set(found), where
-        for key, value in released.items():
-            holds(found[key], value, tolerance, f"{where}.{key}")
+    """All that was released is still there. Keys and columns may be added."""
+    if isinstance(released, dict):
+        if "robust" in (found.get("method"), found.get("settings", {}).get("method")):
+            return keeps_hits_and_columns(found, released, where)
+        assert set(released) - NOT_HELD <= set(found), where
+        for key in set(released) - NOT_HELD:
+            holds(found[key], released[key], tolerance, f"{where}.{key}")
     elif isinstance(released, list):
         assert len(found) == len(released), where
         for new, old in zip(found, released, strict=True):
@@ -52,6 +61,19 @@ def holds(found, released, tolerance, where=""):
         assert found == pytest.approx(released, rel=tolerance, abs=1e-11), where
     else:
         assert found == released, where
+
+
+def keeps_hits_and_columns(found, released, where):
+    assert set(released) - NOT_HELD <= set(found), where
+    for key in set(released) - NOT_HELD - {"partners"}:
+        new, old = found[key], released[key]
+        if key in HITS:
+            assert new == old, f"{where}.{key}"
+        elif key == "rows" and old and isinstance(old[0], dict):
+            tables = (pd.DataFrame(rows).to_dict("list") for rows in (new, old))
+            keeps_hits_and_columns(*tables, f"{where}.{key}")
+        elif isinstance(old, dict):
+            keeps_hits_and_columns(new, old, f"{where}.{key}")
 
 
 @pytest.mark.parametrize("name", ANSWERS)
@@ -65,11 +87,12 @@ def test_answer(name):
 def test_flags(command):
     now = record.flags(command.split()[0])
     for flag, choices in FLAGS[command].items():
-        assert set(choices) <= set(now[flag])
+        assert flag in REMOVED_FLAGS or set(choices) <= set(now[flag])
 
 
 def test_options():
-    close(cs.nodewise_scan(*calls.X, **SCAN_OPTIONS).pvalue, cs.nodewise_scan(*calls.X).pvalue)
+    plain = cs.nodewise_scan(*calls.X, method="analytic")
+    close(cs.nodewise_scan(*calls.X, **SCAN_OPTIONS).pvalue, plain.pvalue)
     for test in (cs.sparse_test, cs.dense_test, cs.adaptive_test):
         close(test(*calls.PAIR, **TEST_OPTIONS).pvalue, test(*calls.PAIR).pvalue)
 
@@ -89,6 +112,10 @@ def read(path):
     """A stored table or document, opened as docs/formats.md says."""
     if path.suffix == ".json":
         return json.loads(path.read_text())
+    if path.suffix == ".graphml":
+        graph = networkx.read_graphml(path)
+        edges = [columns for *_, columns in graph.edges(data=True)]
+        return graph.graph | {"nodes": dict(graph.nodes(data=True)), "rows": edges}
     if path.suffix == ".parquet":
         table = pq.read_table(path)
         return json.loads(table.schema.metadata[b"compsket-xp"]) | {"rows": table.to_pylist()}
@@ -101,10 +128,14 @@ def read(path):
     [(r, *file) for r in record.RELEASES for file in record.stored_by(r)],
 )
 def test_files_are_still_written_so(release, name, line):
-    calls.run_command(f"{line} {name}")
+    """Where the release's scan chose the exact t, that method is named."""
+    exact = line.startswith("scan") and "--method" not in line and "--by" not in line
+    calls.run_command(f"{line} {name}" + (" --method analytic" if exact else ""))
     new, old = read(Path(name)), read(record.RELEASES[release] / name)
-    old.pop("software", None)
-    if name == "bench.json":  # its values are those of a machine
+    if not exact and not line.startswith(("test", "bench")):
+        keeps_hits_and_columns(new, old, name)
+    elif name == "bench.json":  # its values are those of a machine
+        del old["software"]
         assert (new["format"], new["version"]) == (old["format"], old["version"])
         for now, then in (
             (new, old),
@@ -124,3 +155,45 @@ def test_stored_moments_open_whole(folder):
     close(moments.cross_products, 89 * rows[:90].cov().to_numpy())
     found = cs.nodewise_scan(moments, cs.Moments().update(rows[90:]))
     close(found.pvalue, ANSWERS["default scan"]["table"]["pvalue"])
+
+
+def test_results_in_an_anndata_open_whole():
+    stored, fresh = anndata.read_h5ad(LATEST / "results.h5ad").uns, calls.annotated().uns
+    for key in ("scan", "within"):
+        for table in ("nodes", "edges"):
+            holds(calls.plain(fresh[key][table]), calls.plain(stored[key][table]), 1e-8)
+        holds(*(json.loads(uns[key]["settings"]) for uns in (fresh, stored)), 0)
+    assert len(cs.plots.dots(stored["within"]).collections[0].get_offsets()) == 3 * 6
+
+
+def stored_checkpoint(name):
+    """A copy of it, the shuffles that it has done, and the p-values of the unbroken run."""
+    folder = shutil.copytree(LATEST / "checkpoints" / name, Path(name))
+    done = len(np.load(folder / "shuffles.npz")["maxima"])
+    return folder, done, json.loads((folder / "pvalues.json").read_text())
+
+
+@pytest.mark.parametrize("name", checkpoints.RUNS)
+def test_stored_checkpoints_go_on(name, monkeypatch):
+    folder, done, pvalues = stored_checkpoint(name)
+    starts, batch = [], resampling._batch
+
+    def watched(statistic, resampler, size, cut):
+        starts.append(cut.start)
+        return batch(statistic, resampler, size, cut)
+
+    monkeypatch.setattr(resampling, "_batch", watched)
+    close(checkpoints.scan(checkpoints.RUNS[name], checkpoint=folder).pvalue, pvalues)
+    assert 0 < done < checkpoints.TOTAL and min(starts, default=done) == done
+
+
+@pytest.mark.parametrize("name", ["neighbors", "match-depth"])
+def test_a_checkpoint_of_a_removed_statistic_starts_again_with_its_seed(name):
+    folder, _, _ = stored_checkpoint(name)
+    before = (folder / "shuffles.npz").read_bytes()
+    options = checkpoints.SHUFFLES | {"n_permutations": checkpoints.TOTAL, "checkpoint": folder}
+    with pytest.warns(cs.CompsketWarning) as said:
+        found = cs.nodewise_scan(*checkpoints.X, **options)
+    assert any("start again" in str(warning.message) for warning in said)
+    close(found.pvalue, checkpoints.scan(checkpoints.SHUFFLES, rng=checkpoints.SEED).pvalue)
+    assert (folder / "shuffles.earlier.npz").read_bytes() == before

@@ -46,7 +46,6 @@ OPTIONS = {
     "series": {"serial": True},
     "dense": {"test": "dense", "method": "robust"},
     "shuffles": {"method": "permutation", **SEEDED},
-    "neighbours": {"neighbors": 2},
     "selected": {"log_normalize": True, "top": 5, "covariates": Z},
     "against the rest": {"groupby": KIND, "groups": 1, "reference": "rest", "covariates": Z},
     "the rest as z-scores": {

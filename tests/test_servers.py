@@ -45,7 +45,7 @@ def test_jax_rows_on_several_devices():
 
 def test_jax_sums_where_the_rows_are():
     """The compiled Gram matrix adds up each device's part, and gathers no rows."""
-    from compsket_xp._backend import arrays, linalg
+    from compsket_xp.backend import arrays, linalg
 
     mesh = jax.make_mesh((2,), ("batch",), devices=jax.devices("cpu"))
     rows = arrays.adopt(jax.device_put(X[0], jax.NamedSharding(mesh, jax.P("batch"))))
@@ -78,7 +78,7 @@ same(scan.pvalue, truth.pvalue)
 same(cs.nodewise_scan(spread(np.vstack(X)), groupby=labels).pvalue, truth.pvalue)
 same(cs.Moments().update(rows[0]).cross_products, 200 * np.cov(X[0].T))
 from compsket_xp._infer import resampling
-import compsket_xp._backend.linalg as linalg
+import compsket_xp.backend.linalg as linalg
 made, batch, linalg.batch_numbers = [], resampling._batch, lambda x: 1
 resampling._batch = lambda *args: made.append(args[-1]) or batch(*args)
 shuffles, world = {"method": "permutation", "n_permutations": 39}, dist.group.WORLD

@@ -149,7 +149,6 @@ def regressions(q=1):
         {"method": "paper"},
         {"method": "permutation", "rng": 0},
         {"subjects": np.arange(270) // 10, "rng": 0},
-        {"neighbors": 8},
     ],
 )
 def test_the_coefficients_that_differ(xp, options):

@@ -9,9 +9,9 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.fixtures import nulls
-from compsket_xp._backend.arrays import full_precision
 from compsket_xp._infer import uncorrelated
 from compsket_xp._infer.resampling import Resampler
+from compsket_xp.backend.arrays import full_precision
 
 from . import question_oracles as literal
 from .conftest import shared

@@ -95,7 +95,7 @@ def main() -> None:
         open(f"{home}.log", "w") as log,
         subprocess.Popen([python, "-I", HERE / "worker.py"], stderr=log, **pipes) as worker,
     ):
-        tools = {"default": ours, "local": partial(ours, neighbors="auto")}
+        tools = {"default": ours}
         markdown.show(table(tools | {peer: partial(theirs, worker, peer) for peer in PEERS}, args))
 
 

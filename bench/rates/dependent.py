@@ -58,7 +58,7 @@ def _tails(rng: Rng) -> Call:
 
 def _covariates(rng: Rng) -> Call:
     Z = tuple(rng.standard_normal((2, 30, 10)))
-    return rng.standard_normal((2, 30, 100)), {"covariates": Z, "neighbors": "auto"}
+    return rng.standard_normal((2, 30, 100)), {"covariates": Z}
 
 
 def _shifted(rng: Rng, test: str) -> Call:
@@ -98,12 +98,12 @@ def simulated() -> Iterator[Case]:
     yield Case("12 + 12 clusters of 25", partial(_panel, by_time=False, named=True, units=12), 1)
     yield Case("40 pairs", _pairs, 1)
     yield Case("AR(1) at 0.5, shared volatility", partial(_series, rho=0.5, n=500, volatile=True))
-    yield Case("AR(1) at 0.8, local", partial(_series, rho=0.8, n=300, neighbors="auto"), 0.5)
+    yield Case("AR(1) at 0.8", partial(_series, rho=0.8, n=300), 0.5)
     yield Case(
         "a third are copies", lambda rng: ([nulls.repeated(x, rng) for x in _chain(rng, 300)], {})
     )
     yield Case("heavier tails in 400 of 4,000 rows", _tails)
-    yield Case("10 covariates, 30 + 30 rows, local", _covariates)
+    yield Case("10 covariates, 30 + 30 rows", _covariates)
     yield Case("15 covariates, 6 + 6 subjects", _donor_covariates)
     for test in ("sparse", "dense"):
         yield Case(f"shuffles, unequal means, {test}", partial(_shifted, test=test))
@@ -135,7 +135,6 @@ def real(folder: Path) -> Iterator[Case]:
         yield Case(
             f"glioblastoma, {kept} of the depth", partial(_thinned, counts=counts, kept=kept)
         )
-    yield Case("the same, matched", partial(_thinned, counts=counts, kept=0.25, match_depth=True))
 
 
 def models() -> Iterator[Case]:

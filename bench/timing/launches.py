@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import compsket_xp as cs
 from bench import markdown
 from bench.timing import beside_release
-from compsket_xp._backend import dispatch, linalg
+from compsket_xp.backend import dispatch, linalg
 
 _FREE = 40e9
 
@@ -65,7 +65,6 @@ def main() -> None:
     X = beside_release.data(parser.parse_args().p, "t5")
     warnings.simplefilter("ignore", cs.CompsketWarning)
     rows = [["torch operations, default scan", operations(X)]]
-    rows.append(['the same with neighbors="auto"', operations(X, neighbors="auto")])
     rows.append(["JAX compilations, first default scan", len(compilations(X))])
     markdown.show([["count", ""], *rows])
 

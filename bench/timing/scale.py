@@ -2,7 +2,6 @@
 
 python -m bench.timing.scale rows [--rows N] [--formats npy parquet zarr h5ad]
 python -m bench.timing.scale columns [--p P] [--memory-limit SIZE]
-python -m bench.timing.scale local [--p P]
 python -m bench.timing.scale questions [--p P]
 """
 
@@ -22,9 +21,8 @@ import numpy as np
 
 import compsket_xp as cs
 from bench import markdown
-from compsket_xp._backend import linalg
-from compsket_xp._backend.devices import Target
 from compsket_xp._bench import measure
+from compsket_xp.backend.devices import Target
 
 WIDTH, STEP = 1000, 20_000
 # A child's own count of its peak would start from this process's, so it reads the kernel's.
@@ -129,41 +127,6 @@ def columns(p: int, limit: str) -> Iterator[list[str]]:
     ]
 
 
-def local(p: int) -> Iterator[list[str]]:
-    data, scans = cs.simulate.network(250, 250, p, n_edges=5, rng=0), []
-    X, host = np.vstack([data.X1, data.X2]), Target("numpy", "cpu")
-
-    def product() -> float:
-        """X'X a panel at a time, with the arithmetic of one triangle."""
-        cuts = linalg.panels(p, 20)
-        return measure.timed(lambda: [(X[:, c].T @ X[:, : c.stop]).shape for c in cuts], host)[0]
-
-    before, start = product(), time.perf_counter()
-    peak = measure.peak_bytes(
-        lambda: scans.append(cs.nodewise_scan(data.X1, data.X2, neighbors="auto")), host
-    )
-    seconds, found = time.perf_counter() - start, set(scans[0].rejected)
-    hits, ratio = len(found & set(data.rewired)), 2 * seconds / (before + product())
-    yield [
-        "p",
-        "rows",
-        "seconds",
-        "over one X'X",
-        "peak above the input",
-        "planted nodes found",
-        "false",
-    ]
-    yield [
-        f"{p:,}",
-        "2 x 250",
-        f"{seconds:.0f}",
-        f"{ratio:.1f}",
-        f"{peak / 1e9:.2f} GB",
-        f"{hits} of 10",
-        str(len(found) - hits),
-    ]
-
-
 def questions(p: int) -> Iterator[list[str]]:
     """The other calls on t5 data, beside a default scan of the same rows where that is made."""
     rng, host = np.random.default_rng(0), Target("numpy", "cpu")
@@ -188,7 +151,7 @@ def questions(p: int) -> Iterator[list[str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["rows", "columns", "local", "questions"])
+    parser.add_argument("study", choices=["rows", "columns", "questions"])
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--formats", nargs="+", default=["npy", "parquet", "zarr", "h5ad"])
     parser.add_argument("--p", type=int, default=12_000)
@@ -197,7 +160,6 @@ def main() -> None:
     studies = {
         "rows": rows(args.rows, args.formats),
         "columns": columns(args.p, args.memory_limit),
-        "local": local(args.p),
         "questions": questions(args.p),
     }
     markdown.show(studies[args.study])

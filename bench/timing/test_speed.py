@@ -8,10 +8,10 @@ import pytest
 
 import compsket_xp as cs
 from bench.timing import baselines
-from compsket_xp._backend import arrays
-from compsket_xp._backend.devices import Target
 from compsket_xp._bench import measure
 from compsket_xp._bench.cases import CASES
+from compsket_xp.backend import arrays
+from compsket_xp.backend.devices import Target
 
 HOST = Target("numpy", "cpu")
 

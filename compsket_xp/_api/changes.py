@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._backend.arrays import full_precision
 from .._fit.scan import Scan
 from .._infer import changes
 from .._input import one_series
 from .._notes import emit
 from .._options import Options, public
 from .._results.changes import ChangeResult
+from ..backend.arrays import full_precision
 
 
 def scan(X: Any, y: Any, given: Mapping[str, Any]) -> ChangeResult:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._backend.arrays import Host, full_precision
 from .._fit.problem import Problem
 from .._infer import permutation, resampling
 from .._infer.resampling import Statistic
 from .._notes import spelt
 from .._options import MOST_PERMUTATIONS, Options, public, seed
 from .._validate import whole
+from ..backend.arrays import Host, full_precision
 from . import route
 
 _CHANCE = 0.025  # of calling a method that holds its level inflated
@@ -76,7 +76,6 @@ def shuffle_check(
     serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
-    neighbors: int | str | None = None,
     correction: str | None = "holm",
     nodes: Any = None,
     mann_whitney: bool = False,
@@ -85,7 +84,6 @@ def shuffle_check(
     reference: Any = None,
     counts: bool = False,
     log_normalize: bool = False,
-    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -141,8 +139,8 @@ def shuffle_check(
         rows = permutation.Exchangeable(problem, resistant=False)  # none is compared with the data
 
     def count_hits(labellings: Host) -> tuple[Host, Host]:
-        entries = rows.relabelled(units.rows(labellings)).entries()
-        hits = np.array([sum(route.decide(own, examine=False)[2].reject.sum() for own in entries)])
+        evidence = route.decide(rows.relabelled(units.rows(labellings)), examine=False)[2]
+        hits = np.array([evidence.reject.sum()])
         return hits, hits
 
     statistic = Statistic(count_hits, 1, problem.like)

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._fit.regression import Regression
 from .._infer import tails
 from .._infer.analytic import from_log_pvalues
@@ -15,6 +13,8 @@ from .._input.checks import TooFewRows
 from .._notes import Note, emit
 from .._options import Options, public
 from .._results.single import TestResult
+from ..backend import arrays
+from ..backend.arrays import Host
 from . import route
 
 OPTIONS = ("center", "alpha", "covariates", "dtype")
@@ -33,7 +33,7 @@ def _fit_alone(problem: Regression, side: int) -> tuple[Host, Host]:
         )
     )
     try:  # a sample pooled with itself has its own fit, and twice its residuals
-        own = problem.with_samples([X, X], [y, y]).full_sketch()
+        own = problem.with_samples([X, X], [y, y]).sketch()
     except TooFewRows:
         raise refusal from None
     dof = own.m - own.fit.columns.free[0]
@@ -49,7 +49,7 @@ def run(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
     # F is a difference of sums of squares, so it is always worked out as finely as possible.
     problem = replace(problem, work_dtype=arrays.widest(problem.like))
     with arrays.full_precision(problem.like):
-        sketches = problem.full_sketch()
+        sketches = problem.sketch()
         (RSS_1, dof_1), (RSS_2, dof_2) = (_fit_alone(problem, side) for side in (0, 1))
         RSS_pooled, RSS_apart = arrays.fetch(sketches.block.norm)[0] ** 2, RSS_1 + RSS_2
         d1, d2 = sketches.m - dof_1 - dof_2, dof_1 + dof_2
@@ -59,7 +59,7 @@ def run(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
         settings = {"test": "chow", "dof": [np.squeeze(d).astype(int).tolist() for d in (d1, d2)]}
         evidence = from_log_pvalues(problem, sketches.scores(), F, log_p)
         evidence = replace(evidence, sigma=np.sqrt(RSS_apart / d2), settings=settings)
-    return TestResult(problem, [(sketches, evidence)])
+    return TestResult(problem, sketches, evidence)
 
 
 @public

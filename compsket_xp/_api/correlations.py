@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._backend.arrays import full_precision
 from .._infer import correlations
 from .._notes import Note, emit
 from .._options import Options, public
 from .._results import annotated
 from .._results.correlations import CorrelationResult
+from ..backend.arrays import full_precision
 from . import route
 
 _SERIES = (
@@ -56,7 +56,6 @@ def correlation_scan(
     reference: Any = None,
     counts: bool = False,
     log_normalize: bool = False,
-    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -85,7 +84,7 @@ def correlation_scan(
         As in ``nodewise_scan``. Without subjects, nothing is drawn at random.
     alpha, correction, nodes, covariates, groupby, groups, reference
         As in ``nodewise_scan``.
-    counts, log_normalize, match_depth, min_variance, top, layer, use_raw, gene_symbols, key_added
+    counts, log_normalize, min_variance, top, layer, use_raw, gene_symbols, key_added
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device
         As in ``nodewise_scan``.

@@ -8,8 +8,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array
 from .._infer.network import FEWEST_ROWS
 from .._input.checks import TooFewRows
 from .._models import gathering, masks, names
@@ -18,6 +16,8 @@ from .._notes import Note, emit
 from .._options import Options, public
 from .._progress import bar
 from .._results.models import Layer, ModelComparison
+from ..backend import arrays
+from ..backend.arrays import Array
 from ..core import _network
 from . import network, sources
 from .watch import Watch, watch

@@ -21,7 +21,6 @@ def modifier_scan(
     nodes: Any = None,
     transform: str | None = None,
     covariates: Any = None,
-    neighbors: int | str | None = None,
     subjects: Any = None,
     n_permutations: int = 199,
     serial: bool | str | None = None,
@@ -29,7 +28,6 @@ def modifier_scan(
     rng: Any = None,
     counts: bool = False,
     log_normalize: bool = False,
-    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -66,9 +64,9 @@ def modifier_scan(
     subjects, n_permutations
         Each row's donor, patient or text, given in the same way; and the number of relabellings.
         Whole subjects are then relabelled, or the groups within each subject that has several.
-    alpha, correction, nodes, transform, neighbors, serial, rng, checkpoint, log_normalize
+    alpha, correction, nodes, transform, serial, rng, checkpoint, log_normalize
         As in ``nodewise_scan``.
-    counts, match_depth, min_variance, top, layer, use_raw, gene_symbols, key_added
+    counts, min_variance, top, layer, use_raw, gene_symbols, key_added
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device, progress
         As in ``nodewise_scan``.

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
 from .._checks import outliers
 from .._fit.columns import set_aside_note
 from .._infer import network
@@ -14,6 +13,7 @@ from .._notes import Note, emit
 from .._options import Options, public
 from .._results.base import drawn
 from .._results.network import NetworkResult
+from ..backend import arrays
 from . import route
 
 _BURSTS = (
@@ -49,7 +49,7 @@ def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
     settings |= route.units(problem) | ({"method_reason": reason} if reason else {})
     settings |= {"blocks": list(found.blocks.counts), "assignments": found.assignments}
     settings["least_pvalue"] = found.resampler.least_pvalue
-    is_drawn = options.subjects is None or options.thins or not found.resampler.exhaustive
+    is_drawn = options.subjects is None or options.counts or not found.resampler.exhaustive
     printed = [f"Note: {reason}."] * bool(reason) + (drawn(settings) if is_drawn else [])
     size = found.distance, found.interval
     return NetworkResult(found.statistic, found.pvalue, reject, settings, notes, *size, printed)
@@ -75,7 +75,6 @@ def network_test(
     reference: Any = None,
     counts: bool = False,
     log_normalize: bool = False,
-    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -101,7 +100,7 @@ def network_test(
         The test is averaged over up to 20 such assignments, so that it hardly depends on the seed.
     alpha, transform, covariates, strata, subjects, serial, clusters, paired
         As in ``nodewise_scan``.
-    groupby, groups, reference, counts, log_normalize, match_depth, min_variance, top
+    groupby, groups, reference, counts, log_normalize, min_variance, top
         As in ``nodewise_scan``.
     layer, use_raw, gene_symbols, dtype, memory_limit, backend, device
         As in ``nodewise_scan``.

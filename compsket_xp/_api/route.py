@@ -8,9 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import _choices
-from .._backend import arrays
-from .._backend.arrays import full_precision
-from .._backend.shards import Processes
 from .._checks import dependence, gaussian, own_scales, rare, responses
 from .._fit import thinned
 from .._fit.problem import Problem
@@ -23,6 +20,9 @@ from .._input import reading
 from .._notes import Note, optional
 from .._options import Options
 from .._rows.sample import Sample
+from ..backend import arrays
+from ..backend.arrays import full_precision
+from ..backend.shards import Processes
 
 Kind = TypeVar("Kind", bound=Problem)
 _FEW_ROWS = 20  # in a sample: with fewer, even twice the standard deviation mostly goes unseen
@@ -168,26 +168,20 @@ class _Rows:
         return gaussian.against_scan(columns, problem.extents if as_given else (), chance, hits)
 
 
-def _method(rows: _Rows) -> tuple[str, str]:
-    """Choose the default's method from the rows alone, and say why. In doubt it is robust."""
+def _method(rows: _Rows) -> tuple[str, str | None]:
+    """The default's method, and why. Only a single test chooses it by looking at the rows."""
     problem = rows.problem
     if problem.sigma is not None:
         return "analytic", "sigma is given"
     if not problem.has_rows:
         return "analytic", "Moments keep no rows, which robust p-values need"
-    if isinstance(problem, Scan) and problem.may_be_wide and problem.is_wide:
-        return "robust", "there are more features than rows"
+    if isinstance(problem, Scan):
+        return "robust", None
     if against := rows.departures(gaussian.TO_CHOOSE):
         return "robust", ", and ".join(against)
-    if isinstance(problem, Scan) and gaussian.is_unbalanced(problem.counts):
-        return "robust", "one sample is so much smaller that it could hide wider noise"
     reason = "nothing was found against Gaussian noise of equal variance"
     few = min(problem.counts) < _FEW_ROWS
     return "analytic", reason + (", though so few rows can show very little" if few else "")
-
-
-def _with_method(problem: Kind, method: str) -> Kind:
-    return replace(problem, options=replace(problem.options, method=method))
 
 
 # Each gives the tests' p-values, and corrects them for their number.
@@ -230,15 +224,9 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
     rows, chosen = _Rows(problem, samples, sketches), problem.options.inference == "auto"
     if chosen:
         method, reason = _method(rows)
-        problem = _with_method(problem, method) if method == "robust" else problem
+        problem = replace(problem, options=replace(problem.options, method=method))
     sketches = sketches or problem.sketch(samples)
     blurred = sketches.fit.columns.blurred
-    if problem.options.inference == "auto":
-        unfit = blurred or not sketches.fit.has_sketches
-        if unfit and isinstance(problem, Scan) and problem.may_be_wide:
-            method = "robust"
-            reason = "some columns nearly determine each other" if blurred else "few rows are left"
-        problem = _with_method(problem, method)
     inference = problem.options.inference
     if inference != "permutation":
         evidence = _METHODS[inference](problem, sketches)

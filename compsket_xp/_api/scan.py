@@ -39,7 +39,6 @@ def nodewise_scan(
     serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
-    neighbors: int | str | None = None,
     correction: str | None = "holm",
     nodes: Any = None,
     mann_whitney: bool = False,
@@ -48,7 +47,6 @@ def nodewise_scan(
     reference: Any = None,
     counts: bool = False,
     log_normalize: bool = False,
-    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -78,7 +76,7 @@ def nodewise_scan(
     test
         "sparse" (a few coefficients differ), "dense" (many do, a little) or "adaptive".
     method
-        "auto" takes the exact t ("analytic") if the data look Gaussian, and else "robust". Or
+        "auto" is "robust", or with ``sigma`` or ``Moments`` the exact t ("analytic"). Or
         "permutation", or "paper" for fixed thresholds and no p-value.
     center
         Give each sample its own untested intercept.
@@ -103,15 +101,13 @@ def nodewise_scan(
         the samples agree in their depths and in each gene's mean, within each donor or batch, so
         that differential expression is not called rewiring. The result is averaged over 16 such
         draws. It normalises the counts itself, and sets aside genes that keep under 20 reads.
-    match_depth
-        Thin the counts once, until only the depths agree. ``counts`` includes this.
     serial, clusters, paired
         For rows that are not independent, as in ``sparse_test``.
     key_added
         For one AnnData: store the tables of nodes and edges in its ``.uns``, under this key.
     mann_whitney
         Also test each feature for a shift in level.
-    neighbors, subjects, covariates, strata, sigma, omega, tau, eta, layer, use_raw, gene_symbols
+    subjects, covariates, strata, sigma, omega, tau, eta, layer, use_raw, gene_symbols
         As in ``sparse_test``.
     backend, device, dtype, memory_limit, progress, client, checkpoint
         As in ``sparse_test``.

@@ -11,13 +11,7 @@ from . import route
 
 def test(data: Sequence[Any], given: Mapping[str, Any]) -> TestResult:
     problem = route.regression(data, Options.parse(given, scan=False))
-    entries, options = problem.entries(), problem.options
-    if len(entries) > 1 and (options.checkpoint or options.correction != "none"):
-        raise ValueError(
-            "With neighbors, each design of a batch is tested by itself, so they cannot share a "
-            "checkpoint or a correction. Test the designs one at a time."
-        )
-    return TestResult(problem, [route.decide(entry)[1:] for entry in entries])
+    return TestResult(*route.decide(problem))
 
 
 def _test(kind: str, given: Mapping[str, Any]) -> TestResult:
@@ -49,7 +43,6 @@ def sparse_test(
     serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
-    neighbors: int | str | None = None,
     correction: str | None = "none",
     layer: str | None = None,
     use_raw: bool | None = None,
@@ -106,9 +99,6 @@ def sparse_test(
         that depend on each other. One label in both samples is one cluster.
     paired
         True if row i of X1 goes with row i of X2. None warns if that seems so, and False does not.
-    neighbors
-        "auto" or a number: sketch against only that many features, chosen by forward selection.
-        It assumes that few coefficients are large, and allows more features than rows.
     correction
         Over all responses and designs, as in ``nodewise_scan``. By default there is none.
     layer, use_raw, gene_symbols
@@ -180,7 +170,6 @@ def dense_test(
     serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
-    neighbors: int | str | None = None,
     correction: str | None = "none",
     layer: str | None = None,
     use_raw: bool | None = None,
@@ -229,7 +218,6 @@ def adaptive_test(
     serial: bool | str | None = None,
     clusters: Any = None,
     paired: bool | None = None,
-    neighbors: int | str | None = None,
     correction: str | None = "none",
     layer: str | None = None,
     use_raw: bool | None = None,

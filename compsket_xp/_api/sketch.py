@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays, linalg
 from .._fit.columns import set_aside_note
 from .._notes import emit
 from .._options import Options, public
 from .._results.sketch import Sketch
+from ..backend import arrays, linalg
 from . import route
 
 
@@ -47,7 +47,7 @@ def sketch(
     problem = route.regression((X1, X2, y1, y2), options, uses_t=False)
     xp = arrays.namespace(problem.like)
     with arrays.full_precision(problem.like):
-        factorisation = problem.full_sketch().fit
+        factorisation = problem.sketch().fit
         rows = [
             sample.adjusted(factorisation.dtype)
             for sample in (*problem.samples, *problem.responses)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from .._backend.arrays import full_precision
 from .._checks import rare
 from .._infer.sources import outcome
 from .._notes import Note, emit, spelt
 from .._options import Options, public
 from .._results.sources import SourcesResult
+from ..backend.arrays import full_precision
 from . import route
 
 SHUFFLES = 399  # half of a level of 0.05 is then ten of them
@@ -61,7 +61,6 @@ def sources(
     groups: Any = None,
     reference: Any = None,
     log_normalize: bool = False,
-    match_depth: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
     layer: str | None = None,
@@ -92,7 +91,7 @@ def sources(
         The number of shuffles, and a seed or NumPy generator.
     paired, alpha, covariates, groupby, groups, reference
         As in ``nodewise_scan``.
-    log_normalize, match_depth, min_variance, top, layer, use_raw, gene_symbols
+    log_normalize, min_variance, top, layer, use_raw, gene_symbols
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device
         As in ``nodewise_scan``.

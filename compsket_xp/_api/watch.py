@@ -7,12 +7,12 @@ from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
 
-from .._backend.arrays import Array
 from .._input.moments import Moments
 from .._models import names, taps
 from .._models.passes import Listener, Pass
 from .._models.taps import POOLS, Tap
 from .._validate import choice, listing
+from ..backend.arrays import Array
 
 
 class Watch:

@@ -8,13 +8,11 @@ from typing import Any, cast
 import numpy as np
 
 from .._api import changes, correlations, network, route, scan, single, sources
-from .._backend import linalg
-from .._backend.arrays import Array, DType, Host, full_precision, namespace
-from .._fit.exact import LARGE
 from .._fit.sketches import FullSketches
 from .._infer import permutation
 from .._infer.westfall_young import Tally
 from .._options import Options
+from ..backend.arrays import Array, DType, Host, full_precision, namespace
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
 _ROWS = (PAPER[0] + PAPER[1]) / PAPER[2]  # for each feature, at every size
@@ -127,7 +125,7 @@ def _counts(p: int) -> list[Host]:
 def _shuffle(X1: Array, X2: Array) -> Job:
     problem = route.scan(X1, X2, Options(method="permutation"))
     with full_precision(X1):
-        scores = cast(FullSketches, problem.full_sketch()).scores()
+        scores = cast(FullSketches, problem.sketch()).scores()
         rows = permutation.Exchangeable(problem, resistant=False)
     units, numbers = permutation.resampler(problem, 0, 1), itertools.count()
     tally = Tally(scores.largest, "holm", scores.eps)
@@ -147,11 +145,8 @@ def _exact_products(X: Array) -> list[tuple[DType, float]]:
 
 def _robust_products(X: Array) -> list[tuple[DType, float]]:
     """The exact fit; the ridge's Gram matrix and two inverses; the residuals; and their sums."""
-    p, fits = X.shape[1], _ROWS / 2 + 5 / 6 + _ROWS / 2 + 5 / 6 + _ROWS
-    if _ROWS * p**3 < LARGE:
-        return [(X.dtype, fits + 2 * _ROWS)]
-    narrow = namespace(X).astype(X[:1, :], namespace(X).float32)
-    return [(narrow.dtype, fits), (linalg.screening_dtype(narrow), _ROWS)]
+    fits = _ROWS / 2 + 5 / 6 + _ROWS / 2 + 5 / 6 + _ROWS
+    return [(X.dtype, fits + 2 * _ROWS)]
 
 
 @dataclass(frozen=True)
@@ -175,7 +170,6 @@ CASES = {
     "robust-scan": Case(
         "The robust scan", _network, _scan(method="robust"), int, arithmetic=_robust_products
     ),
-    "local-scan": Case("The scan with local sketches", _network, _scan(neighbors="auto"), int),
     "dense-scan": Case("The dense scan", _network, _scan(test="dense"), int),
     "robust-dense": Case("The robust dense scan", _heavy, _scan(test="dense"), int),
     "serial": Case("The scan of two series", _heavy, _scan(serial=True), int),

@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import psutil
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host, full_precision
-from .._backend.devices import Target
+from ..backend import arrays
+from ..backend.arrays import Array, Host, full_precision
+from ..backend.devices import Target
 from .cases import CASES
 
 _LEAST_SECONDS, _MOST_REPEATS = 0.5, 20  # a quick job is repeated, to steady its median

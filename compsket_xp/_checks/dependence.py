@@ -7,14 +7,14 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
 from .._fit.problem import Problem
 from .._fit.rows import side_by_side
 from .._options import Options
 from .._rows.matrices import dense
 from .._rows.sample import Sample, compiled_whole, pooled
 from .._rows.summary import STRETCH
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
 from ..core import _order, _tuned
 
 _FALSE_ALARM = 1e-3  # of each check, on independent rows

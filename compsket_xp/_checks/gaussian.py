@@ -11,15 +11,15 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
-from .._backend.linalg import inverse_lengths
 from .._fit.regression import ResponseSketches
 from .._fit.rows import plus
 from .._notes import Note
 from .._rows import fences, matrices, source
 from .._rows.resolution import Extent
 from .._rows.sample import Sample, stretches
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
+from ..backend.linalg import inverse_lengths
 from ..core import _tuned
 
 # The chance that Gaussian rows are doubted. Leaving the exact t costs little, so the default does

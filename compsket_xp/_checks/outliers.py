@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._backend import arrays, linalg
 from .._fit.scan import Scan
+from ..backend import arrays, linalg
 
 _RULED = 0.25  # of a feature's sum of squares, in one row
 _SHARE = 0.02  # of the features: fewer hardly move a sum over all pairs

@@ -10,9 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
-from .._backend.linalg import ratio
 from .._fit.rows import plus
 from .._fit.sketches import PooledFit, Sketches
 from .._infer import tails
@@ -22,6 +19,9 @@ from .._notes import Note
 from .._rows import source
 from .._rows.matrices import cut_rows
 from .._rows.transforms import with_means
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
+from ..backend.linalg import ratio
 from ..core import _scales
 
 _EXAMINED = 128  # of a scan's hits, from the weakest on: false ones would be among them

@@ -6,9 +6,9 @@ linked in rows where both were 0.
 
 import numpy as np
 
-from .._backend import arrays
 from .._fit.problem import Problem
 from .._notes import Note
+from ..backend import arrays
 
 _EXAMINED = 256  # rows of each sample
 _RARE = 0.8  # of the rows at the least value; at 0.85, half of the scans have a false hit

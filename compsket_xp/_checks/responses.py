@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from .._backend import arrays
 from .._fit.regression import Regression
+from ..backend import arrays
 
 _MOST_CLASSES = 10  # whole numbers from 0 or 1: more are a count or a measurement
 _ROWS_A_CLASS = 4  # on average: with fewer, any few numbers would pass for classes

@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from .. import _memory as memory
-from .._backend import devices
-from .._backend.devices import Target
 from .._bench import measure, plot, report
 from .._bench.cases import CASES, PAPER
 from .._bench.report import Row, Run
@@ -16,6 +14,8 @@ from .._extras import require
 from .._io import benchmarks, write
 from .._io.dataset import must_fit
 from .._validate import whole
+from ..backend import devices
+from ..backend.devices import Target
 from .messages import say
 
 _MATRICES = 15  # of p x p: the rows, their copy, the scan and the product that measures g

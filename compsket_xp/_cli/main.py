@@ -6,8 +6,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .._backend.devices import DeviceMissing
 from .._notes import addressed_to
+from ..backend.devices import DeviceMissing
 from . import arguments
 from .messages import Incomplete, caller, say
 

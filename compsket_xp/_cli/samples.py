@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._input import groups, tables
 from .._input.labels import key
 from .._input.tables import Table
@@ -16,6 +15,7 @@ from .._io.dataset import Dataset, ReadOptions, find, fold
 from .._rows.source import Source
 from .._rows.stores import File
 from .._validate import listing
+from ..backend.arrays import Host
 
 _AS_GIVEN = "features_in_rows gene_symbols duplicates decimal encoding sheet layer use_raw".split()
 _AS_GIVEN += ["drop_missing", "drop_missing_features"]

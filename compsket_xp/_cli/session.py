@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .._backend.devices import Target
 from .._extras import require
 from .._options import flagged
 from .._validate import whole
+from ..backend.devices import Target
 from . import samples
 from .messages import say
 

@@ -1,1 +1,1 @@
-"""The pooled fit of all cells, exact or local, and its residuals."""
+"""The pooled fit of all cells, and its residuals."""

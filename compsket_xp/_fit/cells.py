@@ -11,8 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
 from .._input.design import Design, Units
 from .._input.modifier import Modifier
 from .._memory import Budget
@@ -20,6 +18,8 @@ from .._options import Options
 from .._rows import resolution, source, transforms
 from .._rows.sample import COVARIATE_COPIES, Sample, loaded_if_small, pooled, sums_of_squares
 from .._rows.source import Source
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
 
 _ROWS_A_COVARIATE = 4  # in every part, for each to have its own fit and keep most of its rows
 # Cosines of a number's rank take out any change in level within a range. More would let a series'

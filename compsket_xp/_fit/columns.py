@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._rows import resolution
 from .._rows.sample import Gram, Sample
 from .._validate import listing
+from ..backend import arrays
+from ..backend.arrays import Host
 
 OK, CONSTANT, ONE_SIDED, DEPENDENT, UNTESTABLE, EXACT, SCARCE = range(7)
 STATUS = np.array(
@@ -24,7 +24,6 @@ _REASONS = {
     ONE_SIDED: "constant in one sample",
     DEPENDENT: "a linear combination of earlier columns, up to rounding",
     UNTESTABLE: "no other feature to compare it on",
-    EXACT: "its neighbours fit it exactly",
 }
 
 
@@ -53,13 +52,6 @@ class Columns:
     def m(self) -> Host:
         """The rows of the sketch of all these columns: n less everything fitted."""
         return np.asarray(sum(self.free) - self.rank)
-
-    def variance_ratio(self) -> float:
-        """A typical column's variance in sample 1 over that in sample 2, for one design."""
-        if not (ok := self.status == OK).any():
-            return 1
-        share, (first, second) = np.mean(self.share[ok]), self.free
-        return float(share / (1 - share) * second.item() / first.item())
 
     def wider_in_smaller(self, n1: int, n2: int) -> int:
         """The number of columns that vary far more in the sample of fewer units."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 from ..core._constraints import least_directions
 from .columns import Columns
 

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
 from .._input import checks
 from .._memory import Budget
 from .._rows import resolution
 from .._rows.sample import Gram, Sample, compiled_whole
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
 from ..core import _apart, _factor, _sketches
 from ..core._factor import ROUNDING_MARGIN, Factor
 from . import constraints

@@ -1,13 +1,13 @@
-"""The pooled fit that sketches are read from, whether on all features or on each test's few."""
+"""The pooled fit that sketches are read from."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
 from .._memory import Budget
-from ..core._factor import Factor, LocalFactor
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
+from ..core._factor import Factor
 from ..core._sketches import Block
 from .columns import Columns
 
@@ -16,13 +16,12 @@ _BLOCK = 2**24  # numbers in a block of sketches (128 MB), unless a memory limit
 
 @dataclass(frozen=True, kw_only=True)
 class Fit(ABC):
-    factor: Factor | LocalFactor
+    factor: Factor
     columns: Columns
     budget: Budget
     route: str
     residual_dof: tuple[Host, ...]  # each sample's free rows, less its part of the leverage
     constraints: Host | None = None  # that the fit keeps to, on the host
-    rows_a_test: int = 1  # in a block of sketches, each as long as there are features
 
     @property
     def dtype(self) -> DType:
@@ -48,7 +47,7 @@ class Fit(ABC):
     def node_blocks(self, nodes: Host, copies: int = 1) -> Iterator[tuple[slice, Block]]:
         """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
         most = min(self.budget.block(self.dtype) or _BLOCK, _BLOCK // self.budget.width)
-        size = max(most // (copies + self.rows_a_test - 1), 1)
+        size = max(most // copies, 1)
         index = arrays.indices(nodes, self.factor.h)
         for cut in linalg.pieces(len(nodes), size):
             yield cut, self.block(index[cut])

@@ -8,19 +8,17 @@ from typing import Self
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import DType, Host
 from .._input import frames, labels, screening
 from .._input.reading import Input
 from .._options import Options
-from .._rows import fences, matrices, resolution
+from .._rows import matrices, resolution
 from .._rows.resolution import Extent
 from .._rows.sample import Sample, loaded_if_small, summarised
 from .._rows.summary import Detail
+from ..backend import arrays
+from ..backend.arrays import DType, Host
 from . import cells
 from .sketches import Sketches
-
-_FENCING_COPIES = 3  # of the rows, that are alive at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,26 +30,8 @@ class Problem(Input, ABC):
     constraints: Host | None = None  # (p, c), in the data's units, if they need not be looked for
 
     @abstractmethod
-    def full_sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
-        """The sketches against all features. The ``prepared`` samples may be at hand."""
-
-    @abstractmethod
-    def local_sketch(self, samples: Sequence[Sample]) -> Sketches: ...
-
     def sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
-        samples = self.prepared(self.samples) if samples is None else samples
-        if self.options.neighbors is None:
-            return self.full_sketch(samples)
-        if self.options.subjects is None:  # whose neighbours must owe nothing to the labels
-            # A gross row would set its sample's weight, and choose every node's neighbours.
-            size = _FENCING_COPIES * sum(replace(s.rows, is_sparse=False).nbytes for s in samples)
-            replace(self.budget(), matrices=0).holding(size, "Choosing neighbours")
-            samples = fences.in_memory(samples, self.work_dtype)
-        return self.local_sketch(samples)
-
-    def entries(self) -> list[Self]:
-        """The problems to fit one by one. Each design of a batch has neighbours of its own."""
-        return [self]
+        """The sketches against all features. The ``prepared`` samples may be at hand."""
 
     @property
     def scaled_apart(self) -> bool:

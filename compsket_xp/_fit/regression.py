@@ -5,25 +5,23 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
-from .._backend.linalg import total
 from .._input import checks, screening
 from .._input.reading import Input
 from .._rows.sample import Gram, Sample
 from .._rows.source import Source
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
+from ..backend.linalg import total
 from ..core import _factor, _sketches
 from ..core._sketches import Block
-from . import local
 from .columns import describe
 from .exact import HARMFUL, TOLERANCE, Factorisation, Factoriser
 from .problem import Problem, dtypes, sigma_for
 from .rows import HeldRows, Scaling, SourceRows, rows_of
-from .sketches import FullSketches, PooledFit, Sketches
+from .sketches import FullSketches, PooledFit
 
 _QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
 # Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
@@ -70,14 +68,6 @@ def _in_one_batch(data: Input, designs: tuple[int, ...], batch: tuple[int, ...])
     return replace(data, samples=samples, responses=[widened(y, batch) for y in data.responses])
 
 
-def _entry(values: Array, at: tuple[int, ...]) -> Array:
-    """One matrix of a batch, whose axes may have been left at length 1."""
-    if values is None or values.ndim == 2:
-        return values
-    own = at[len(at) - (values.ndim - 2) :]
-    return values[(*(i % size for i, size in zip(own, values.shape, strict=False)), ...)]
-
-
 @dataclass(frozen=True, kw_only=True)
 class Regression(Problem):
     """The single test. Its designs, (..., n, p), and responses, (..., n, q), have as many axes."""
@@ -93,10 +83,9 @@ class Regression(Problem):
         designs, batch = _batch_shapes(data)
         data, _, extents, _ = screening.screened(data)
         least = 2 if uses_t and options.sigma is None else 1  # t takes a row for its sigma
-        if options.neighbors is None:
-            flat = [checks.constant(extent, options.center) for extent in extents[:2]]
-            varying = int(np.sum(~(flat[0] & flat[1]), axis=-1).max())
-            checks.enough_rows(data.counts, 2 * options.center, varying, least, scan=False)
+        flat = [checks.constant(extent, options.center) for extent in extents[:2]]
+        varying = int(np.sum(~(flat[0] & flat[1]), axis=-1).max())
+        checks.enough_rows(data.counts, 2 * options.center, varying, least, scan=False)
         width = data.responses[0].width
         shape = batch if data.one_response else (*batch, width)
         sigma = sigma_for(options, shape, data.response_names)
@@ -110,37 +99,7 @@ class Regression(Problem):
             seeks_constraints=uses_t,
         )
 
-    def entries(self) -> list[Self]:
-        batch = self.responses[0].rows.batch
-        if not batch or self.options.neighbors is None:
-            return [self]
-
-        def entry(sample: Sample, at: tuple[int, ...]) -> Sample:
-            rows, Z = (_entry(x, at) for x in (sample.rows.dense(), sample.covariates))
-            return sample.with_rows(rows, covariates=Z)
-
-        return [
-            replace(
-                self,
-                samples=[entry(sample, at) for sample in self.samples],
-                responses=[entry(sample, at) for sample in self.responses],
-                extents=[
-                    (_entry(low[..., None], at)[:, 0], _entry(high[..., None], at)[:, 0])
-                    for low, high in self.extents
-                ],
-                shape=self.shape[len(batch) :],
-            )
-            for at in np.ndindex(batch)
-        ]
-
-    def local_sketch(self, samples: Sequence[Sample]) -> Sketches:
-        designs, responses = samples, self.prepared(self.responses)
-        tests, budget = np.arange(responses[0].width), self.budget(*designs)
-        return local.sketch(
-            designs, responses, self.work_dtype, budget, self.options, tests >= 0, tests
-        )
-
-    def full_sketch(self, samples: Sequence[Sample] | None = None) -> ResponseSketches:
+    def sketch(self, samples: Sequence[Sample] | None = None) -> ResponseSketches:
         samples = self.prepared(self.samples) if samples is None else samples
         responses = self.prepared(self.responses)
         budget, widest = self.budget(*samples), arrays.widest(self.like)

@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Bound, DType, Host
 from .._rows import matrices, source
 from .._rows.sample import Sample, compiled_whole
 from .._rows.source import Source
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Bound, DType, Host
 from ..core._constraints import contrast_weights, project_rows
 from ..core._score import clipped, clipped_in_place
 from .exact import LARGE, TOLERANCE, Factorisation

@@ -9,18 +9,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
 from .._input import checks, screening, tables
 from .._input.checks import TooFewRows
 from .._input.reading import Input
 from .._rows import resolution, source
 from .._rows.sample import Sample, loaded_if_small
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
 from ..core import _sketches
 from ..core._constraints import project_rows
 from ..core._factor import Factor
 from ..core._sketches import Block
-from . import cells, local, wide
+from . import cells, wide
 from .columns import OK, SCARCE, flat_status, set_aside_note
 from .exact import LARGE, Factorisation, Factoriser
 from .problem import Problem, dtypes, sigma_for
@@ -65,8 +65,7 @@ class Scan(Problem):
     def described(self) -> dict[str, Any]:
         """What every result's settings say of the data."""
         options = self.options
-        thinned = [name for name in ("counts", "match_depth") if getattr(options, name)]
-        thinned += ["rng"] * bool(thinned)
+        thinned = ["counts", "rng"] if options.counts else []
         return options.settings("log_normalize", "min_variance", "top", *thinned) | {
             "groups": [str(label) for label in self.design.labels],
             "rows": [own.count for own in (self.draws or self).samples],
@@ -156,12 +155,6 @@ class Scan(Problem):
         eps, spent = max(own.spacing for own in samples), round(sum(self.counts) - free.sum())
         return [Sample(source.concat(rows), False, eps=eps, spent=spent)], free
 
-    def local_sketch(self, samples: Sequence[Sample]) -> Sketches:
-        (fitted, free), budget = self._to_fit(samples), self.budget(*samples)
-        in_play, nodes = self.nodes_in_play()
-        found = local.sketch(fitted, (), self.work_dtype, budget, self.options, in_play, nodes)
-        return _of_cells(found, samples, free)
-
     def _exact_sketch(self, fitted: Sequence[Sample], rough: bool) -> NodeSketches:
         """A ``rough`` one serves only beside the robust score, so if large it starts in float32."""
         fitted, dtype = self.with_products(fitted), self.work_dtype
@@ -170,7 +163,7 @@ class Scan(Problem):
         factorisation = self._factoriser(fitted)(dtype, self.constraints)
         return NodeSketches(factorisation, fitted, True, self.sigma, *self.nodes_in_play())
 
-    def full_sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
+    def sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
         samples = self.prepared(self.samples) if samples is None else samples
         (fitted, free), found = self._to_fit(samples), None
         if not (self.may_be_wide and self.is_wide):

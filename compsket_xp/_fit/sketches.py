@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host
 from .._rows.sample import Sample
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 from ..core import _sketches, _statistics
 from ..core._sketches import Block, Traces
 from .exact import Factorisation
@@ -115,13 +115,6 @@ class Sketches(ABC):
     def noise(self) -> list[Array]:
         """Each sample's pooled residuals, (..., n, tests)."""
         return [R for _, R in self.rows().whole()]
-
-    def statuses(self) -> Host:
-        """(..., p): the status of each column."""
-        return self.fit.columns.status
-
-    def settings(self) -> dict[str, Any]:
-        return {}
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 Heavy tails mostly come as whole rows that are large, which then count no more than the others.
 Each cell's intercept and covariates are fitted again under the weights. A scan's pooled fit is a
-ridge regression, a single test's is least squares, and a local fit is kept as it is.
+ridge regression, and a single test's is least squares.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,9 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Bound, DType, Host
-from .._backend.linalg import inverse_lengths
 from .._memory import Budget
 from .._rows import fences, source
 from .._rows.sample import (
@@ -27,10 +24,12 @@ from .._rows.sample import (
 from .._rows.source import Source
 from .._rows.summary import Detail, Request
 from .._rows.transforms import with_means
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Bound, DType, Host
+from ..backend.linalg import inverse_lengths
 from ..core import _ridge, _score
 from . import regression
 from .exact import LARGE, Factoriser
-from .local import LocalSketches
 from .regression import ResponseSketches
 from .rows import HeldRows, Scaling, SourceRows, rows_of
 from .sketches import Sketches
@@ -50,7 +49,7 @@ class WeightedFit:
     rows: HeldRows | SourceRows
     squares: tuple[Array, Array]  # (cells, ..., p) and (cells, ..., tests): of X and of R
     testable: Array  # (..., p): 1 for a column that can be compared, else 0
-    # (..., p, p): X times this times X' is the hat matrix. A local fit has none.
+    # (..., p, p): X times this times X' is the hat matrix.
     inverse: Array = None
     dof: tuple[Host, ...] | None = None  # for least squares: what each cell has left
     unit: Array = None  # (p,): for a ridge, the factors from the unweighted unit columns to X
@@ -240,26 +239,8 @@ def _by_least_squares(sketches: ResponseSketches) -> WeightedFit:
     return WeightedFit(rows, _squares_of(rows), testable, inverse, again.residual_dof)
 
 
-def _on_local_fit(sketches: LocalSketches) -> WeightedFit:
-    fit, cuts = sketches.fit, linalg.runs(cell.count for cell in sketches.samples)
-    xp, dtype = arrays.namespace(sketches.X), sketches.X.dtype
-    each = zip(sketches.samples, cuts, strict=True)
-    cells = [cell.with_rows(sketches.X[cut, :]) for cell, cut in each]
-    given, ones = [sketches.R[cut, :] for cut in cuts], xp.ones_like(sketches.X[0, :])
-    X, R = (
-        [own.rows for own in _adjusted(weighted, dtype, fit.budget)]
-        for weighted in _weigh(cells, given, ones, dtype, fit.budget)
-    )
-    units = [inverse_lengths(linalg.total(sums_of_squares(own))) for own in (X, R)]
-    held = [[(x.dense() * units[0], r.dense() * units[1])] for x, r in zip(X, R, strict=True)]
-    rows = sketches.rows().holding(held)
-    return WeightedFit(rows, _squares_of(rows), fit.factor.testable)
-
-
 def fits(sketches: Sketches, with_inverse: bool) -> list[Callable[[], WeightedFit]]:
     """What makes the weighted fit of the sketches' tests; or two fits, each to be tested."""
-    if isinstance(sketches, LocalSketches):
-        return [partial(_on_local_fit, sketches)]
     if isinstance(sketches, ResponseSketches):
         return [partial(_by_least_squares, sketches)]
     # A relation that is close but not exact could hide a change, so it is fitted both ways.

@@ -5,20 +5,62 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import DType, Host
 from .._input.checks import TooFewRows
 from .._memory import Budget
-from .._rows.sample import Sample
-from ..core._factor import LocalFactor
-from .columns import DEPENDENT, OK, Columns
-from .local import HeldFit, unit_columns
+from .._rows.sample import Gram, Sample
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
+from ..core._factor import Factor
+from .columns import DEPENDENT, OK, Columns, describe
+from .fit import Fit
 from .sketches import Scores, Sketches
 
 _FEWEST_FREE = 3  # rows of a sample: a slope takes one, and its variance needs two more
 _PROJECTIONS = 8  # different columns agree in so many by chance far less often than once in 1e12
 _ROUNDINGS = 256  # by which the projections of two copies may differ
 _ROW_COPIES = 3  # that are alive at once, on the way to unit columns
+_BLOCK = 2**24  # numbers that are gathered at once
+
+
+def _unit_columns(samples: Sequence[Sample], dtype: DType) -> tuple[Array, Columns]:
+    """The rows of all samples, with each column scaled to unit length."""
+    xp = arrays.namespace(samples[0].like)
+    adjusted = [sample.adjusted(dtype) for sample in samples]
+    parts = [rows.whole() for rows in adjusted]
+    sums = [
+        Gram(xp.sum(x * x, axis=0), rows.mean, rows.explained, rows.fitted)
+        for x, rows in zip(parts, adjusted, strict=True)
+    ]
+    columns = describe(samples, sums, scan=True)
+    scale = arrays.to_device(columns.scale, parts[0])
+    return arrays.by_rows(xp.concat([x * scale for x in parts])), columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeldFit(Fit):
+    """In place of a factorisation, it keeps the scaled rows."""
+
+    features: Array  # (p, n): X', with sample 1's rows first
+    first_count: int
+
+    @property
+    def matrices(self) -> float:
+        return float(self.features.shape[1] / self.features.shape[0])
+
+    @property
+    def has_sketches(self) -> bool:
+        return False
+
+    def cross_products(self, first: Host, second: Host) -> Host:
+        xp, n, parts = arrays.namespace(self.features), self.first_count, []
+        step = max(_BLOCK // self.features.shape[1], 1)
+        for start in range(0, len(first), step):
+            index = (
+                arrays.indices(x[start : start + step], self.features) for x in (first, second)
+            )
+            a, b = (xp.take(self.features, i, axis=0) for i in index)
+            parts.append(xp.stack([linalg.dot(a[:, :n], b[:, :n]), linalg.dot(a[:, n:], b[:, n:])]))
+        return arrays.fetch(xp.concat(parts, axis=-1))[0]
 
 
 @dataclass(frozen=True)
@@ -64,7 +106,7 @@ def sketch(
 ) -> WideSketches:
     n = sum(sample.count for sample in samples)
     budget.with_rows(_ROW_COPIES * n).require(dtype)
-    X, columns, _ = unit_columns(samples, dtype, True, dtype, np.ones(len(samples)))
+    X, columns = _unit_columns(samples, dtype)
     if min(columns.free) < _FEWEST_FREE:
         rows = min(sample.count for sample in samples)
         raise TooFewRows(
@@ -75,11 +117,10 @@ def sketch(
     projected = arrays.fetch(X.mT @ arrays.to_device(directions, X))[0]
     if columns.used.any():
         columns = _without_copies(columns, projected, arrays.epsilon(dtype))
-    scale, testable, error = (
-        arrays.to_device(x, X) for x in (columns.scale, 1.0 * columns.used, [arrays.epsilon(dtype)])
-    )
+    scale, testable = (arrays.to_device(x, X) for x in (columns.scale, 1.0 * columns.used))
+    vectors = {"scale": scale, "h": testable, "testable": testable}  # it has no matrices
     fit = HeldFit(
-        factor=LocalFactor(None, scale, testable, testable, error),
+        factor=Factor(**dict.fromkeys(Factor._fields) | vectors),
         columns=columns,
         budget=budget,
         route=f"ridge, {arrays.dtype_name(dtype)}",

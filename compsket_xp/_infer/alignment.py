@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
-from .._backend.linalg import inverse_lengths, ratio
 from .._memory import Budget
 from .._rows.matrices import CHUNK, is_sparse, natural_dtype
 from .._rows.sample import AdjustedRows, Sample, less_fit, loaded_if_small, pooled
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
+from ..backend.linalg import inverse_lengths, ratio
 
 _CLIP = 2  # mean absolute clipped residuals: 1.4 standard deviations of Gaussian noise
 _STEPS = 8  # the bound shrinks in each, and 20 log-normal rows need this many

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._backend.arrays import Array, Host
 from .._fit.problem import Problem
 from .._fit.sketches import FullSketches, Scores
+from ..backend.arrays import Array, Host
 from ..core._sketches import Block
 from ..core._statistics import chi_squared_statistic
 from . import multiple, tails

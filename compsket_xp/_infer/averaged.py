@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._fit.weighted import WeightedFit
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from ..core import _score
 from ..core._score import Sums
 from . import pairs

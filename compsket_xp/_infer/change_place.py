@@ -7,8 +7,8 @@ denominator is the length of the complementary sketch of that broken u.
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from ..core import _changes
 
 _CRITICAL = 7.35  # twice the log likelihood ratio of a change point's 95% set (Siegmund, 1988)

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._fit.columns import OK, set_aside_note
 from .._fit.scan import NodeSketches, Scan
 from .._input.checks import TooFewRows
 from .._rows import innovations, matrices
 from .._rows.sample import Sample
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from ..core import _changes
 from . import change_place, held
 

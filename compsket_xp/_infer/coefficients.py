@@ -8,9 +8,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Host
 from .._fit.fit import Fit
+from ..backend import arrays, linalg
+from ..backend.arrays import Host
 from ..core import _sketches
 from ..core._sketches import Block
 from . import edges

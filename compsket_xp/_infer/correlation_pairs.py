@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._input.design import Units
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from ..core import _correlations
 from .correlations import Scored
 

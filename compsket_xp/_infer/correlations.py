@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._fit import thinned
 from .._fit.scan import Scan
 from .._input.design import Units
 from .._rows.matrices import CHUNK
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from ..core import _correlations, _dense, _network
 from . import averaged, held, multiple, resampling, tails, u_statistic
 from .resampling import Resampler, Statistic

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Bound, Host
-from .._backend.linalg import ratio, total
 from .._fit.exact import Factorisation
 from .._fit.rows import Rows, plus
 from .._fit.sketches import FullSketches, Scores
 from .._notes import Note
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Bound, Host
+from ..backend.linalg import ratio, total
 from ..core import _dense
 from . import tails
 

@@ -11,13 +11,13 @@ from functools import partial, reduce
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Bound, Host
 from .._fit.rows import HeldRows, Rows, SourceRows, Tests, of_tests, side_by_side
 from .._fit.weighted import WeightedFit
 from .._input.design import Design
 from .._rows import matrices
 from .._rows.sample import Sample
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Bound, Host
 from ..core import _score, _serial
 from ..core._score import Moments
 from . import unit_sums

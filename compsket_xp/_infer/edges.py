@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._backend.arrays import Host
 from .._fit.fit import Fit
+from ..backend.arrays import Host
 from . import multiple, partners, tails
 from .evidence import Evidence, ListedPairs
 from .partners import Pairs

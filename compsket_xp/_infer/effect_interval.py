@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._fit.exact import Factorisation
 from .._fit.problem import Problem
 from .._fit.rows import Scaling
@@ -19,6 +17,8 @@ from .._input.checks import TooFewRows
 from .._notes import Note
 from .._rows import matrices
 from .._rows.sample import Sample
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from . import unit_sums
 
 _FOLDS = 10

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._fit.exact import Factorisation, Factoriser
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
 from .._input.checks import TooFewRows
 from .._rows.sample import Sample, excerpts, loaded, pooled, stretches
+from ..backend import arrays
+from ..backend.arrays import Host
 from ..core import _sketches, _statistics
 
 # Rows that each sample's own fit must leave, as a share of the features and at the least. With

@@ -1,13 +1,13 @@
 """What a method returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._fit.sketches import Scores
+from ..backend.arrays import Host
 
 PAIRS_A_NODE = 8  # that are listed however weak they are, where the sketch does not give the scores
 
@@ -63,16 +63,3 @@ class Evidence:
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # warnings
     remarks: list[str] = field(default_factory=list)  # printed with the result
-
-
-def stacked(entries: Sequence[Evidence]) -> Evidence:
-    """The evidence of several problems' tests, one after another, with all their notes."""
-    if len(entries) == 1:
-        return entries[0]
-    each: dict[str, Any] = {}
-    for name in ("statistic", "reject", "sigma", "pvalue", "log_pvalue", "pvalue_adjusted"):
-        each[name] = np.concatenate([getattr(own, name) for own in entries])
-    notes = list(dict.fromkeys(note for own in entries for note in own.notes))
-    # The settings are those of an entry whose units or method were chosen, if there is one.
-    chosen = max(entries, key=lambda own: "method_reason" in own.settings)
-    return replace(chosen, **each, notes=notes)

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._fit.columns import OK, Columns, describe
 from .._fit.scan import Scan
 from .._input.checks import TooFewRows
 from .._rows import matrices
 from .._rows.sample import Gram
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 
 
 class Held(NamedTuple):

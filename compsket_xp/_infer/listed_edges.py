@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend.arrays import Host
+from ..backend.arrays import Host
 from .edges import Edges
 from .evidence import ListedPairs
 from .partners import Pairs

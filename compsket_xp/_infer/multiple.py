@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .._backend.arrays import Host
+from ..backend.arrays import Host
 
 
 def adjust(pvalue: Host, correction: str) -> Host:

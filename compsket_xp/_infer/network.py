@@ -10,9 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
-from .._backend.cosine import spectrum
 from .._fit import thinned
 from .._fit.exact import LARGE
 from .._fit.scan import Scan
@@ -21,6 +18,9 @@ from .._input.design import Units
 from .._notes import Note
 from .._rows import resolution
 from .._rows.sample import Sample
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
+from ..backend.cosine import spectrum
 from ..core import _network
 from . import distance, held, resampling, u_statistic
 from .resampling import Resampler, Statistic

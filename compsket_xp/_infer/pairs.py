@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Bound, Host
 from .._fit.rows import Rows, Tests
 from .._input.design import Design
 from .._progress import bar
 from .._rows.matrices import CHUNK
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Bound, Host
 from ..core import _score
 from ..core._score import Moments, Sums
 

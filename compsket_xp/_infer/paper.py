@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array
 from .._fit.problem import Problem
 from .._fit.sketches import FullSketches
 from .._notes import Note
+from ..backend import arrays
+from ..backend.arrays import Array
 from ..core._sketches import Block
 from ..core._statistics import algorithm_1, chi_squared_statistic, dicker_sigma
 from . import analytic

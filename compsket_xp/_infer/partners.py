@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host
 from .._fit.exact import Factorisation
 from .._fit.fit import Fit
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 from ..core import _edges, _lasso
-from ..core._factor import Factor, LocalFactor
+from ..core._factor import Factor
 from ..core._sketches import Block
 
 _SPARE_STEPS = 2  # beyond k, for drops: enough for nearly every path
@@ -19,7 +19,7 @@ _PAIR_COPIES = 4  # of a block that forward selection holds, beyond those in the
 
 
 def entry_order(
-    factor: Factor | LocalFactor, H: Array | None, k: int, blocks: Callable[[], Iterable[Block]]
+    factor: Factor, H: Array | None, k: int, blocks: Callable[[], Iterable[Block]]
 ) -> Host:
     """The first k features on each Lasso path, padded with -1.
 

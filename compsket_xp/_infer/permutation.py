@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import DType, Host
 from .._fit.problem import Problem
 from .._fit.scan import Scan
 from .._fit.sketches import FullSketches, Scores, Sketches
 from .._input.checks import TooFewRows
 from .._rows import matrices
 from .._rows.sample import Sample, loaded_if_small, pooled
-from . import alignment, analytic, resampling, robust
+from ..backend import arrays, linalg
+from ..backend.arrays import DType, Host
+from . import alignment, analytic, resampling
 from .evidence import Evidence
 from .resampling import Resampler, Statistic
 from .shuffled_scan import ShuffledScan
@@ -77,9 +77,7 @@ class Exchangeable:
 
 def _evaluate(problem: Problem, sketches: Sketches) -> tuple[Scores, Host, Host]:
     """The scores; the statistic; and what shuffles are compared on, which is alike across nodes."""
-    if not isinstance(sketches, FullSketches):
-        scores = robust.largest_scores(problem, sketches)[0]
-        return scores, scores.largest, scores.largest
+    assert isinstance(sketches, FullSketches)
     test = problem.options.test
     scores, statistic, log_p = analytic.evaluate(sketches, test, shuffled=True)
     return scores, statistic, -log_p if test == "dense" else statistic
@@ -93,7 +91,6 @@ class ShuffledTest:
         matrices.requested_dtype(dtype, problem.like)  # a worker's JAX may lack float64
         self.rows, self.units, self.tally, self.shortcut = rows, units, tally, None
         plain = not (problem.constraints is not None or options.memory_limit)
-        plain = plain and options.neighbors is None
         if isinstance(problem, Scan) and plain and options.test == "sparse":
             with arrays.full_precision(problem.like):
                 self.shortcut = ShuffledScan.if_accurate(problem, dtype)
@@ -118,7 +115,7 @@ class ShuffledTest:
         count, rows = len(labellings), self.units.rows(labellings)
         if self.shortcut:
             first, second = (own if count > 1 else own[0] for own in rows)
-            scores, trusted = self.shortcut(first, second, self.tally.doubtful)
+            scores, trusted = self.shortcut(first, second)
             compared = largest = scores.largest.reshape(count, -1)
             if len(again := np.flatnonzero(~trusted)):
                 compared[again] = self._anew([own[again] for own in rows])[0]
@@ -134,20 +131,15 @@ def shuffled_test(rows: Exchangeable, units: Resampler, dtype: DType, tally: Tal
 
 def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
     """What runs the shuffles. It no longer needs the data's own sketches."""
-    options, pairs = problem.options, None
-    if isinstance(sketches, FullSketches):
-        scores, statistic, observed = _evaluate(problem, sketches)
-        if sketches.sigma is not None and options.test != "sparse":  # report what other methods do
-            statistic = analytic.with_sigma(scores, options.test)[0]
-    else:
-        scores, pairs = robust.largest_scores(problem, sketches)
-        statistic = observed = scores.largest
+    options = problem.options
+    scores, statistic, observed = _evaluate(problem, sketches)
+    if scores.sigma is not None and options.test != "sparse":  # report what other methods do
+        statistic = analytic.with_sigma(scores, options.test)[0]
     units = resampler(problem, options.rng, options.n_permutations)
     tested, dtype = problem.as_tested(sketches), sketches.fit.dtype
 
     def shuffle() -> Evidence:
-        # Huber's alignment takes a p x p matrix, which local sketches are there to do without.
-        rows = Exchangeable(tested, resistant=options.neighbors is None)
+        rows = Exchangeable(tested, resistant=True)
         tally = Tally(observed, options.correction, scores.eps)
         build = functools.partial(shuffled_test, rows, units, dtype, tally)
         counts, maxima = resampling.tallied(tested, build, units, tally, workers=options.client)
@@ -155,7 +147,6 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
         notes = units.notes(options, int(scores.tested.sum()))
         return replace(
             evidence,
-            pairs=pairs,
             is_drawn=True,
             settings=evidence.settings | options.settings("n_permutations", "rng"),
             notes=notes,

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Bound, Host
-from .._backend.linalg import ratio
 from .._fit.rows import HeldRows, SourceRows, Tests
 from .._input.design import Units
 from .._memory import SMALLEST_BLOCK
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Bound, Host
+from ..backend.linalg import ratio
 
 _SHARES = 2**24  # numbers in the parts' shares for a block of tests, unless a limit says fewer
 _SHARE_COPIES = 3  # of one test's shares: as they are summed, stacked and weighted

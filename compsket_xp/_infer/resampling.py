@@ -16,14 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._backend.arrays import Array, Host, batch_size, full_precision
-from .._backend.shards import ALONE, Processes
 from .._fit.problem import Problem
 from .._input.design import Units
 from .._notes import Note, spelt
 from .._options import Options
 from .._progress import bar
 from .._rows.matrices import rows_of_codes
+from ..backend.arrays import Array, Host, batch_size, full_precision
+from ..backend.shards import ALONE, Processes
 from .resuming import Progress
 from .westfall_young import Tally
 

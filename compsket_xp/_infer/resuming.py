@@ -12,18 +12,22 @@ from typing import Any
 import numpy as np
 
 from .. import _checkpoint
-from .._backend import arrays
-from .._backend.arrays import Host
-from .._backend.shards import Processes
 from .._checkpoint import START_ANEW, State
 from .._fit.problem import Problem
-from .._notes import Note, spelt
+from .._notes import Note, emit, spelt
+from ..backend import arrays
+from ..backend.arrays import Host
+from ..backend.shards import Processes
 
 _SECONDS = 3  # between saves: little is lost, and a save takes milliseconds
 # The options that the result depends on. Those that hold a value for each row count as data. The
 # device and the memory limit may change, since a requeued job can get another machine.
-_COMPARED = """test method alpha center transform n_permutations rng paired neighbors correction
-shape counts log_normalize match_depth min_variance top""".split()
+_COMPARED = """test method alpha center transform n_permutations rng paired correction shape
+counts log_normalize min_variance top""".split()
+_STARTED_AGAIN = (
+    "The checkpoint in {folder} is of a statistic that this version no longer has, so the shuffles "
+    "start again, with the same seed. The earlier progress is kept as {file}."
+)
 
 
 def _digest(problem: Problem) -> str:
@@ -83,7 +87,12 @@ class Progress:
         def opened(folder: Path | None) -> State:
             if folder is None or not leads:
                 return start
-            if (stored := _checkpoint.load(folder)) is None:
+            stored = _checkpoint.load(folder)
+            if stored is not None and stored.is_of_removed_statistic:
+                (folder / _checkpoint.FILE).replace(folder / _checkpoint.EARLIER_FILE)
+                emit([Note(_STARTED_AGAIN, folder=folder, file=_checkpoint.EARLIER_FILE)])
+                stored = None
+            if stored is None:
                 _checkpoint.save(folder, start)  # it keeps the seed, and shows that it can be saved
                 return start
             advice = "To go on from it, repeat the call that made it.", START_ANEW

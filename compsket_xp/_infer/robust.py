@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from .._backend import arrays
-from .._backend.arrays import Array, Bound, Host
 from .._fit import thinned, weighted
 from .._fit.problem import Problem
 from .._fit.rows import Tests
@@ -16,9 +14,11 @@ from .._fit.sketches import FullSketches, Scores, Sketches
 from .._fit.weighted import WeightedFit
 from .._notes import Note
 from .._progress import bar
+from ..backend import arrays
+from ..backend.arrays import Array, Bound, Host
 from ..core import _score
 from ..core._score import Moments
-from . import analytic, averaged, dense, design_factors, pairs, screen, tails
+from . import analytic, averaged, dense, design_factors, pairs, tails
 from .design_factors import Clusters, Series
 from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
 from .pairs import Cells, Pairs, Search
@@ -123,10 +123,7 @@ def _search(
     weak = 1 if sketched and dependence is None else PAIRS_A_NODE
 
     def strongest(count: int, tests: Host | None) -> tuple[Pairs, Host]:
-        if tests is None and sketches.nodewise and screen.applies(rows, search):
-            found, passing = screen.strongest(rows, search, count, least, weak)
-        else:
-            found, passing = pairs.strongest(rows, search, count, least, tests)
+        found, passing = pairs.strongest(rows, search, count, least, tests)
         if dependence is not None:
             found = dependence.refined(found, design, dof, least)
         return found, passing
@@ -154,7 +151,7 @@ def _described(found: Pairs, problem: Problem, fit: WeightedFit) -> ListedPairs:
 def _averaged_draws(problem: Problem) -> int:
     """How many draws of thinned counts are averaged, if any. A design factor holds only for one."""
     options = problem.options
-    plain = not options.serial and problem.design.clusters is None and options.neighbors is None
+    plain = not options.serial and problem.design.clusters is None
     return problem.draws.count if problem.draws and options.test == "sparse" and plain else 0
 
 
@@ -180,11 +177,9 @@ def _over_draws(problem: Scan, sketches: Sketches) -> list[ListedPairs]:
     return [own.at((place < PAIRS_A_NODE) | (own.score > least)) for own, place in each]
 
 
-def _listed(
-    problem: Problem, sketches: Sketches, as_independent: bool = False
-) -> tuple[ListedPairs, int, float]:
+def _listed(problem: Problem, sketches: Sketches) -> tuple[ListedPairs, int, float]:
     """Each test's strongest pairs, in order; the number of fits; and a series' persistence."""
-    codes = None if as_independent or problem.options.serial else problem.design.clusters
+    codes = None if problem.options.serial else problem.design.clusters
     if isinstance(problem, Scan) and _averaged_draws(problem):
         each, persistence = _over_draws(problem, sketches), 0.0
     else:
@@ -203,12 +198,6 @@ def _largest(sketches: Sketches, scores: Scores, listed: ListedPairs) -> Host:
     largest = listed.score[np.unique(listed.test, return_index=True)[1]]
     largest = largest if sketches.nodewise else largest.reshape(scores.p.shape)
     return np.where(scores.tested, sketches.by_test(largest), np.nan)
-
-
-def largest_scores(problem: Problem, sketches: Sketches) -> tuple[Scores, ListedPairs]:
-    """For shuffles to calibrate: each test's largest score, and its strongest pairs."""
-    scores, listed = sketches.sizes(), _listed(problem, sketches, as_independent=True)[0]
-    return replace(scores, f2=scores.f2_at(_largest(sketches, scores, listed))), listed
 
 
 def _with_other_ends(evidence: Evidence, sketches: Sketches, fits: int, alpha: float) -> Evidence:

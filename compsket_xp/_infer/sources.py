@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._fit.exact import LARGE
 from .._fit.scan import Scan
 from .._options import Options
 from .._rows import fences
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from ..core import _sources
 from . import held, stuck, uncorrelated
 from .resampling import Resampler

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._backend import arrays
 from .._fit.columns import ONE_SIDED
 from .._fit.scan import Scan
+from ..backend import arrays
 
 _SHARE_OF_LEVEL = 0.01  # that this test takes, so that the search beside it can keep the whole
 

@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._fit import thinned
 from .._fit.columns import Columns
 from .._fit.problem import Problem
@@ -14,6 +12,8 @@ from .._fit.sketches import Sketches
 from .._input.design import Units
 from .._input.vectors import SMALL_UNITS
 from .._notes import Note, of_false_hits
+from ..backend import arrays
+from ..backend.arrays import Host
 from . import resampling
 from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
 from .relabelled import RelabelledScores, Strongest

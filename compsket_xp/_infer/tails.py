@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._backend.arrays import Host
-from .._backend.linalg import ratio
+from ..backend.arrays import Host
+from ..backend.linalg import ratio
 from ..core._statistics import FLAT_SPECTRUM
 
 _TINY = 1e-290  # below this, SciPy's tails start to lose digits to underflow

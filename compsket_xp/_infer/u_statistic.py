@@ -6,7 +6,7 @@ K has the (..., blocks, blocks) inner products of the blocks' correlations, and 
 
 import numpy as np
 
-from .._backend.arrays import Host
+from ..backend.arrays import Host
 
 FEWEST = 4  # blocks in each sample, for a variance
 

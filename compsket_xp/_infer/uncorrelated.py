@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
 from .._rows.sample import Sample
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 
 _REWEIGHTINGS = 4  # each takes most of what is left of a large row out of the others
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 
 Shapes = tuple[tuple[int, ...], ...]
 _MOST_FILLED = 1.5  # the largest cluster of a table over the smallest: few tables, and few zeros

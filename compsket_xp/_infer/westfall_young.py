@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend.arrays import SINGLE, Host
 from .._fit.sketches import Scores
+from ..backend.arrays import SINGLE, Host
 from . import multiple
 from .evidence import Evidence
 
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
 # A shuffle that only reorders the data must count, whatever rounding does to its statistic.
 _TIE_SINGLE, _TIE_DOUBLE = 1e-4, 1e-8
-USUAL_SCORE = 4  # a rounding error is stated for this score, and grows in proportion above it
 
 
 @dataclass(frozen=True)
@@ -38,15 +37,6 @@ class Tally:
         # Among the tests that the data rank no higher.
         maxima[:, order] = np.maximum.accumulate(flat[:, order], axis=1)
         return maxima.reshape(shuffled.shape)
-
-    def doubtful(self, shuffled: Host, error: float) -> Host:
-        """The tests of one shuffle in which such an error could change a count or a maximum."""
-        shuffled = np.where(np.isnan(shuffled), -np.inf, shuffled)
-        margin = 2 * error * np.maximum(shuffled / USUAL_SCORE, 1)
-        near_own = np.abs(shuffled - self.observed) < margin
-        return np.isfinite(shuffled) & (
-            near_own | (shuffled > self._maxima(shuffled[None])[0] - margin)
-        )
 
     @property
     def settings(self) -> dict[str, str]:

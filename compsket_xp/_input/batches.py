@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays
-from .._backend.arrays import Array
 from .._memory import Budget
 from .._notes import Note
 from .._rows import matrices, source, stores
 from .._rows.sample import SMALL_FILE
 from .._rows.source import Source
 from .._rows.spool import Spool
+from ..backend import arrays
+from ..backend.arrays import Array
 from . import tables
 from .tables import Table
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host
 from .._notes import Note, spelt
 from .._rows.resolution import Extent
 from .._validate import listing
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 
 _FEWEST_TO_TELL, _COLUMNS_TO_TELL = 4, 32  # columns that show a row or a matrix to be derived
 _ROUNDED = 1e-3  # the error that a file's rounding may leave, as a share
@@ -55,8 +55,6 @@ def enough_rows(counts: Sequence[int], spent: int, features: int, least: int, sc
             "With that many, one set of coefficients fits both samples (almost) exactly whatever "
             "the truth.",
             fewer if room > 1 else "To go on, add rows.",
-            "Or, if each regression has only a few large coefficients, use the sparse test with "
-            '{neighbors="auto"}.',
             rows=" + ".join(map(str, counts)) if len(counts) == 2 else sum(counts),
             room=max(room, 0),
             features=features,

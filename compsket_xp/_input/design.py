@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._rows.matrices import rows_of_codes
+from ..backend.arrays import Host
 from .modifier import Modifier
 
 

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
 from .._rows import matrices, source
 from .._rows.sample import Sample
 from .._rows.source import Source
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
 from ..core import _thinning
 from .thinning import Rates
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
+from ..backend import arrays
+from ..backend.arrays import Host
 
 
 def origin(x: Any) -> str:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._notes import Note
 from .._validate import listing
+from ..backend import arrays
+from ..backend.arrays import Host
 from . import frames, labels
 from .labels import key
 from .tables import Table

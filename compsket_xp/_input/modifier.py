@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._notes import Note
 from .._validate import listing
+from ..backend.arrays import Host
 from . import groups, labels
 from .checks import TooFewRows
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array
-from .._backend.dispatch import library
 from .._rows import matrices, stores, summary_file
 from .._rows.summary import Detail, Request, Summary, summarise
+from ..backend import arrays
+from ..backend.arrays import Array
+from ..backend.dispatch import library
 from . import batches, checks, tables
 
 _RAW = "These Moments hold an AnnData's .raw. For its .X or a layer, update them with .to_df()."

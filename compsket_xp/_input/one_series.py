@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import _choices
-from .._backend import arrays
-from .._backend.arrays import Array
 from .._notes import Note
 from .._options import Options
 from .._rows import matrices
 from .._rows.sample import Sample
+from ..backend import arrays
+from ..backend.arrays import Array
 from . import groups, reading, series, tables, times
 from .design import Design
 from .moments import Moments

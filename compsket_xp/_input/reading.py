@@ -9,14 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from .. import _choices
-from .._backend import arrays, devices
-from .._backend.arrays import Array, Host
 from .._memory import Budget
 from .._notes import Note
 from .._options import Options
 from .._rows import matrices, source
 from .._rows.sample import COVARIATE_COPIES, Sample
 from .._rows.source import Source
+from ..backend import arrays, devices
+from ..backend.arrays import Array, Host
 from . import batches, groups, labels, series, tables, times, vectors
 from .design import Design
 from .draws import Draws

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host
 from .._notes import Note
 from .._options import Options
 from .._rows import matrices
 from .._rows.resolution import PEEK, Extent
 from .._rows.sample import Sample
 from .._rows.source import Source
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 
 # Counts are skewed: the largest is above this, and this many times the mean. Ratings are not, and
 # this share of their columns, or more, end at the top of one scale.
@@ -181,9 +181,8 @@ class Reads:
             ratio, chance = np.exp(np.ptp(values)), _CHANCE / math.comb(len(logs), 2)
             if ratio > harmful and test(logs[less], logs[more]).pvalue < chance:
                 statement = text + " {less}. Neither normalising nor a covariate mends that."
-                advice = "{match_depth=True} with {log_normalize=True} mends the depth alone."
                 named: dict[str, Any] = {"more": labels[more], "less": labels[less], "ratio": ratio}
-                return [Note(statement, COUNTS_ADVICE, advice, false_hits=True, **named)]
+                return [Note(statement, COUNTS_ADVICE, false_hits=True, **named)]
         return []
 
 
@@ -196,7 +195,7 @@ def examine(
         raise ValueError(Note(*_NOT_RAW, why="negative in places"))
     if least < 0 and options.log_normalize:
         raise ValueError("log_normalize needs counts, but there are negative values. Leave it out.")
-    declared = options.thins or options.log_normalize
+    declared = options.counts or options.log_normalize
     if least != 0 and not declared:
         return None, []  # without looking at any row
     each = [sample.at_hand().rows for sample in samples]

@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._memory import Budget
 from .._notes import Note, spelt
 from .._options import Options
@@ -17,13 +15,14 @@ from .._rows.resolution import Extent
 from .._rows.sample import Sample, bytes_to_load, loaded, loaded_if_small, summarised
 from .._rows.stores import Store
 from .._rows.summary import STRETCH, Detail, Request, Summary
+from ..backend import arrays
+from ..backend.arrays import Host
 from . import checks, gross_values, reads, series, tables, thinning
 from .draws import Draws
 from .reading import Input
 
 _EXCERPT_ROWS = 512, 4096  # of a stream, at least and at most; between them, one block's worth
 _LOADING_COPIES = 2  # of a stream's rows: its blocks, and the matrix of them all
-_THINNING_COPIES = 6  # of the counts, as a sparse matrix and in the arrays of the draws
 # Variances were made equal if this many, and this share, lie within this part of a standard error
 # of the largest. Clipping after scaling lowers the others.
 _FEWEST_TIED, _TIED_SHARE, _TIE = 4, 0.05, 0.02
@@ -132,13 +131,13 @@ def _doubts(data: Input, raw: Sequence[Sample]) -> list[str]:
                 notes.append(
                     f"Row {row} of {label} sums up its other rows. If it is a total, drop it."
                 )
-    if data.reads is None or options.thins:
+    if data.reads is None or options.counts:
         return notes
     return notes + data.reads.depth_notes(data.design.labels)
 
 
 def _normalised(data: Input, budget: Budget) -> tuple[list[Sample], list[Sample]]:
-    """The samples as they were given, and as they are after any thinning and logarithms.
+    """The samples as they were given, and as they are after any logarithms.
 
     With ``counts``, the logarithms serve only to choose the genes and to test their levels.
     """
@@ -147,15 +146,9 @@ def _normalised(data: Input, budget: Budget) -> tuple[list[Sample], list[Sample]
         if sample.rows.is_counted:
             checks.two_rows(sample.count, label, options.center)
     raw = samples = _within(data.samples, budget)
-    if options.counts:
-        if any(sample.rows.is_streamed for sample in raw):
-            budget.holding(_LOADING_COPIES * bytes_to_load(raw), "Thinning the counts")
-            raw = samples = loaded(raw)
-    elif options.match_depth:
-        size = _THINNING_COPIES * sum(sample.rows.nbytes for sample in raw)
-        budget.holding(size, "Matching the depths")
-        _check(data, raw := loaded(raw))
-        samples = thinning.at_equal_depths(raw, options.rng)
+    if options.counts and any(sample.rows.is_streamed for sample in raw):
+        budget.holding(_LOADING_COPIES * bytes_to_load(raw), "Thinning the counts")
+        raw = samples = loaded(raw)
     if options.log_normalize or options.counts:
         samples = list(map(transforms.log_normalized, samples))
         samples = samples if options.counts else _within(samples, budget)
@@ -221,8 +214,6 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
     if data.has_rows:
         budget = data.budget(width=min(len(columns), options.top or len(columns)))
         raw, samples = _surveyed(data, *_normalised(data, budget))
-        if data.device is None and arrays.place(samples[0].like) != arrays.place(raw[0].like):
-            data = replace(data, device=arrays.token(raw[0].like))  # they were thinned on the host
     extents = _check(data, [*raw, *data.responses])
     if data.has_rows and not data.responses:
         found, on_scale = reads.examine(raw, extents, options)

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._backend import linalg
-from .._backend.arrays import Host
 from .._rows import innovations, matrices
 from .._rows.sample import Sample, pooled
+from ..backend import linalg
+from ..backend.arrays import Host
 from .checks import TooFewRows
 
 if TYPE_CHECKING:

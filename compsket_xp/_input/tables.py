@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays, devices
-from .._backend.arrays import Array, Host
-from .._backend.dispatch import library
-from .._backend.shards import Shard
 from .._notes import Note
 from .._rows import matrices, stores
 from .._rows.source import Source
 from .._validate import listing
+from ..backend import arrays, devices
+from ..backend.arrays import Array, Host
+from ..backend.dispatch import library
+from ..backend.shards import Shard
 from . import frames, labels
 from .frames import origin
 from .labels import name_order, unique

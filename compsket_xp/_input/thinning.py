@@ -1,17 +1,15 @@
 """The rates at which reads are kept, so that all samples have the same depths and gene means."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from .._backend import arrays
-from .._backend.arrays import Host
-from .._notes import Note
-from .._rows.matrices import CHUNK, natural_dtype, rows_of_codes, stacked
+from .._rows.matrices import rows_of_codes
 from .._rows.sample import Sample
 from .._rows.source import Source
+from ..backend import arrays
+from ..backend.arrays import Host
 from .design import Design
 from .reads import column_sums, row_sums
 
@@ -107,45 +105,3 @@ def common_rates(counts: Source, samples: Sequence[Sample], design: Design) -> R
             rows[own], part[own] = of_rows, len(genes)
             genes.append(of_genes)
     return Rates(rows, part, np.array(genes))
-
-
-def _counts_above_zero(block: Any) -> Any:
-    """A block as a sparse matrix. Of one on a device, only those entries travel to the host."""
-    if sparse.issparse(block) or isinstance(block, np.ndarray) or arrays.compiles(block):
-        return sparse.csr_array(block if sparse.issparse(block) else arrays.to_host(block))
-    xp = arrays.namespace(block)
-    flat = xp.reshape(block, (-1,))
-    at = xp.nonzero(flat)[0]
-    values, at = map(arrays.to_host, (xp.take(flat, at), xp.astype(at, xp.int32)))
-    return sparse.csr_array((values, np.divmod(at, block.shape[1])), block.shape)
-
-
-def at_equal_depths(samples: Sequence[Sample], seed: int) -> list[Sample]:
-    """For ``match_depth``: the counts thinned once, by the rates of the rows alone.
-
-    The draws are NumPy's, so that a seed gives the counts that it gave in every release. Rows of a
-    device come back as a sparse matrix on the host, and only the chosen features are sent again.
-    """
-    # In blocks of CHUNK numbers, an entry's place is an int32.
-    held = (own.rows.in_blocks(max(CHUNK // own.width, 1)).pieces(True) for own in samples)
-    counts = [stacked([_counts_above_zero(block) for _, block in own]) for own in held]
-    dtype = np.float32 if arrays.is_narrow(natural_dtype(*(s.rows for s in samples))) else float
-    if any(np.any((x.data < 0) | (x.data % 1 != 0)) for x in counts):
-        raise ValueError(
-            Note(
-                "{match_depth} needs raw counts, but these are not all whole numbers from 0.",
-                "Pass the counts (for AnnData, with {layer=}) and {log_normalize=True}, or leave "
-                "it out.",
-                "For fractional counts, use {counts=True} in its place.",
-            )
-        )
-    rates = _row_rates([x.sum(axis=1, dtype=float) for x in counts])
-    rng, thinned = np.random.default_rng(seed), []
-    for sample, x, own in zip(samples, counts, rates, strict=True):
-        reads = rng.binomial(x.data.astype(np.int64), np.repeat(own, np.diff(x.indptr)))
-        rows = sparse.csr_array((reads.astype(dtype), x.indices.copy(), x.indptr.copy()), x.shape)
-        rows.eliminate_zeros()
-        if isinstance(sample.rows.values, np.ndarray):
-            rows = rows.toarray()
-        thinned.append(sample.with_rows(Source.of(rows, copied=True), eps=0.0))
-    return thinned

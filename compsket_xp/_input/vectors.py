@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host
 from .._notes import Note, spelt
 from .._options import Options
 from .._rows import matrices
 from .._rows.sample import Sample
 from .._validate import listing
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 from . import checks, frames, groups, labels, tables
 from .design import Units
 from .tables import Table

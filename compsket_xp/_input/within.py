@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._options import Options
 from .._validate import listing
+from ..backend.arrays import Host
 from . import groups, labels, vectors
 from .groups import REST, Groups
 from .tables import Table

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._notes import spelt
 from .._validate import listing
+from ..backend.arrays import Host
 from .dataset import ReadOptions, all_matches
 
 _ANNOTATION = re.compile(

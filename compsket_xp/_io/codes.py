@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._backend.arrays import Host
 from .._notes import spelt
 from .._validate import listing
+from ..backend.arrays import Host
 from .dataset import Dataset, ReadOptions, all_matches, clean
 
 # What surveys and instruments write for "refused", "not known" or "not measured".

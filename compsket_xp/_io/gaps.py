@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._backend.arrays import Host
 from .._notes import is_offered, spelt
 from .._validate import listing
+from ..backend.arrays import Host
 from .dataset import Dataset
 
 

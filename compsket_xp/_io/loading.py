@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._backend.arrays import Host
 from .._input import checks, labels, times
 from .._validate import listing
+from ..backend.arrays import Host
 from . import codes, gaps, read, sample_sheet
 from .dataset import Dataset, ReadOptions, find, matches
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._backend.arrays import Host
 from .._extras import require
 from .._rows import stores
+from ..backend.arrays import Host
 from . import embeddings, tidy, turned
 from .dataset import COPIES, Dataset, ReadOptions, clean, find, must_fit
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._backend.arrays import Host
 from .._extras import require
 from .._input.groups import Groups
 from .._options import public
 from .._validate import choice, flag
+from ..backend.arrays import Host
 
 if TYPE_CHECKING:
     from .dataset import Dataset

@@ -6,9 +6,9 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from .._backend.arrays import Host
 from .._notes import spelt
 from .._validate import listing
+from ..backend.arrays import Host
 from . import cells
 from .dataset import ReadOptions, all_matches, clean
 

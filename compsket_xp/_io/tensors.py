@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._extras import require
+from ..backend import arrays
+from ..backend.arrays import Host
 from . import matrices
 from .dataset import COPIES, Dataset, ReadOptions, must_fit
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import _memory as memory
-from .._backend import arrays
-from .._backend.arrays import Array, Host
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 from . import masks, names
 
 _LABELS = "labels", "label"  # entries of a batch that no layer depends on

@@ -6,8 +6,8 @@ Pixels count as tokens. Where the pass does not settle the layout, the output is
 import math
 from dataclasses import dataclass
 
-from .._backend.arrays import Array
 from .._notes import emit
+from ..backend.arrays import Array
 from . import masks
 from .passes import Output, Pass
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._backend.arrays import Array
+from ..backend.arrays import Array
 
 _OF_REAL = "attention_mask"
 _OF_PADDING = "src_key_padding_mask", "key_padding_mask", "tgt_key_padding_mask"

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._backend import arrays
-from .._backend.arrays import Array
 from .._input.moments import Moments
+from ..backend import arrays
+from ..backend.arrays import Array
 from . import layouts, masks, passes
 from .passes import Output, Pass
 

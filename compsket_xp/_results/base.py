@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import Array, Host
 from .._fit import constraints
 from .._fit.problem import Problem
 from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
 from .._notes import Note, spelt
+from ..backend import arrays
+from ..backend.arrays import Array, Host
 
 PRINTED = 10  # tests: a result fits on a screen
 FALLBACK = "analytic fallback"
@@ -116,9 +116,8 @@ class Result(Printed):
             same = np.ptp(problem.sigma) == 0
             self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
         self.settings["constraints"] = fit.columns.constraints
-        self.settings |= problem.options.settings("neighbors") | sketches.settings()
         self.settings |= evidence.settings
-        self._notes = _on_neighbors(problem, self.settings, int(fit.columns.rank.max()))
+        self._notes = _on_few_rows(problem, self.settings, int(fit.columns.rank.max()))
         self._notes += evidence.remarks + (drawn(self.settings) if evidence.is_drawn else [])
         if fit.columns.constraints:
             self._notes.append(constraints.note(fit.columns.constraints))
@@ -161,17 +160,11 @@ class Result(Printed):
         ranks = {None: "", "rank": ", on ranks", "zscore": ", on z-scores"}[
             self.settings["transform"]
         ]
-        local = ", local" if self.settings["neighbors"] is not None else ""
         units = _UNITS.get(self.settings.get("units", ""), "").format(**self.settings)
-        return f"{self.settings['test']} test, {self.settings['method']}{local}{units}{ranks}"
+        return f"{self.settings['test']} test, {self.settings['method']}{units}{ranks}"
 
 
-def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> list[str]:
-    if settings["neighbors"] is not None:
-        return [
-            f"Local sketches, on {settings['mean_neighbors']:g} neighbours on average. They assume "
-            "a sparse shared network; in a dense one, a change can also flag the nodes near it."
-        ]
+def _on_few_rows(problem: Problem, settings: dict[str, Any], features: int) -> list[str]:
     if (
         2 * features <= sum(problem.counts)
         or settings["test"] != "sparse"
@@ -182,7 +175,6 @@ def _on_neighbors(problem: Problem, settings: dict[str, Any], features: int) -> 
         Note(
             "Note: the {features} features take more than half of the {rows} rows.",
             '{method="robust"} then has far more power.',
-            'So has {neighbors="auto"}, if the network is sparse.',
             features=features,
             rows=sum(problem.counts),
         )

@@ -8,14 +8,14 @@ import numpy as np
 
 from .. import _memory as memory
 from .. import _options
-from .._backend import arrays
-from .._backend.arrays import Array, Host, full_precision
 from .._fit.columns import STATUS, set_aside_note
 from .._infer import correlation_pairs, multiple
 from .._infer.correlations import Scored, Tested
 from .._notes import Note
 from .._rows import matrices
 from .._validate import probability
+from ..backend import arrays
+from ..backend.arrays import Array, Host, full_precision
 from . import expression, graph
 from .base import Printed, Shown, drawn, show_p
 from .scan import ScanResult

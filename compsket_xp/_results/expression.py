@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._fit.columns import SCARCE
 from .._fit.scan import Scan
 from .._input.reads import COUNTS_ADVICE
 from .._input.thinning import FEWEST_READS
 from .._notes import Note
 from .._validate import listing
+from ..backend.arrays import Host
 
 _THINNED = (
     "The counts were thinned to common depths and gene means, which keeps {kept} of the reads. "

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _options
-from .._backend import arrays
-from .._backend.arrays import Array, Host, full_precision
 from .._fit.columns import OK, ONE_SIDED, STATUS, UNTESTABLE, set_aside_note
 from .._fit.exact import Factorisation
 from .._fit.scan import Scan
@@ -22,6 +20,8 @@ from .._infer.listed_edges import ListedEdges
 from .._input import tables
 from .._notes import Note, emit, optional
 from .._validate import flag, listing, probability, whole
+from ..backend import arrays
+from ..backend.arrays import Array, Host, full_precision
 from . import advice, expression, graph
 from .base import FALLBACK, Result, Shown, drawn, show_p
 from .sketch import Sketch
@@ -61,7 +61,7 @@ class ScanResult(Result):
     """The outcome of ``nodewise_scan``, with one entry a node.
 
     It keeps the nodes' sketches on the device: three or four p x p matrices and, for
-    ``effect``, a copy of up to 4 p rows of each sample. With ``neighbors``, two copies of all rows.
+    ``effect``, a copy of up to 4 p rows of each sample.
     For ``effect_interval`` it refers to the rows that it was given.
 
     Attributes
@@ -81,7 +81,7 @@ class ScanResult(Result):
         super().__init__(problem, sketches, evidence, problem.nodes.shape)
         self.pvalue_adjusted: Array = self._adjusted
         self.nodes = [self._names[j] for j in self._nodes]
-        status = problem.status_with(sketches.statuses())
+        status = problem.status_with(sketches.fit.columns.status)
         status[self._nodes[~evidence.scores.tested & (status[self._nodes] == OK)]] = UNTESTABLE
         self.status = STATUS[status[self._nodes]]
         self.warnings[:0] = set_aside_note(status, self._names)
@@ -90,7 +90,7 @@ class ScanResult(Result):
         self.settings["features"] = int(self._fit.columns.used.sum())
         self.settings["strata"] = options.strata is not None
         self._notes += expression.notes(problem, self.settings)
-        self._notes += drawn(self.settings) if options.thins and not evidence.is_drawn else []
+        self._notes += drawn(self.settings) if options.counts and not evidence.is_drawn else []
         self._baseline, self._contrasts = None, problem.design.contrasts
         averaged = self.settings["method"] == "robust" and self.settings.get("draws", 1) > 1
         self._sketched = self._fit.has_sketches and not (problem.design.modifier or averaged)
@@ -242,7 +242,7 @@ class ScanResult(Result):
             raise ValueError(
                 "An interval needs the rows of two samples, each with more rows than features, and "
                 "a scan against all features. It cannot be had from Moments, along a modifier, "
-                "with neighbours, or from a result that was pickled."
+                "or from a result that was pickled."
             )
         tested, bounds = self._evidence.scores.tested, np.full((2, len(self.nodes)), np.nan)
         with full_precision(self._like):
@@ -300,12 +300,8 @@ class ScanResult(Result):
 
     def sketch(self, node: Hashable) -> Sketch:
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
-        if not self._fit.has_sketches:
-            raise ValueError("A sketch needs more rows than features. Scan fewer features.")
         if not isinstance(self._fit, Factorisation):
-            raise ValueError(
-                Note("Local sketches are not formed one by one.", "Scan without {neighbors=}.")
-            )
+            raise ValueError("A sketch needs more rows than features. Scan fewer features.")
         xp = arrays.namespace(self._like)
         with full_precision(self._like):
             W, z, kept = partners.explicit(self._fit, int(self._inside([node])[0]))

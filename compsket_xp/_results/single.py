@@ -1,19 +1,17 @@
 """The result of a single test."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Array, Host, full_precision
 from .._fit.columns import EXACT, OK, STATUS, UNTESTABLE, set_aside_note
-from .._fit.local import LocalSketches
 from .._fit.regression import Regression, ResponseSketches
 from .._fit.sketches import Sketches
 from .._infer import coefficients
-from .._infer.evidence import Evidence, stacked
+from .._infer.evidence import Evidence
 from .._infer.partners import entry_order
 from .._validate import probability, whole
+from ..backend.arrays import Array, Host, full_precision
 from .base import FALLBACK, PRINTED, Result, Shown, show_p, text_table
 
 _UNTESTED = {
@@ -44,27 +42,23 @@ class TestResult(Result):
 
     __test__ = False  # not for pytest to collect
 
-    def __init__(self, problem: Regression, entries: Sequence[tuple[Sketches, Evidence]]) -> None:
-        """There is one entry for the whole problem, or one for each design of its batch."""
-        fitted = [own for own, _ in entries if isinstance(own, ResponseSketches | LocalSketches)]
-        evidence, shape = stacked([own for _, own in entries]), problem.shape
-        super().__init__(problem, fitted[0], evidence, shape)
-        self._sketches = [(own.fit.factor, own.kept()) for own in fitted]
+    def __init__(self, problem: Regression, sketches: Sketches, evidence: Evidence) -> None:
+        assert isinstance(sketches, ResponseSketches)
+        shape = problem.shape
+        super().__init__(problem, sketches, evidence, shape)
+        self._factor, self._blocks = sketches.fit.factor, sketches.kept()
         self._responses = problem.response_names
         self.pvalue_adjusted: Array = self._adjusted
         self._corrected = problem.options.correction != "none" and self.pvalue is not None
         if self._corrected:
             self.settings.setdefault("correction", problem.options.correction)
-        self._fit = fitted[0].fit if len(fitted) == 1 and evidence.statistic.ndim == 1 else None
-        exact = np.reshape([own.exact for own in fitted], evidence.statistic.shape)
+        self._fit = sketches.fit if evidence.statistic.ndim == 1 else None
+        exact = np.reshape(sketches.exact, evidence.statistic.shape)
         lost = np.isnan(evidence.statistic) & (evidence.fallback is None or ~evidence.fallback)
         status = np.where(exact, EXACT, np.where(lost, UNTESTABLE, OK))
         self._made = status == OK
         self.status = STATUS[status].reshape(shape) if shape else str(STATUS[status].item())
-        columns = fitted[0].fit.columns.status
-        if len(fitted) > 1:
-            batch = problem.responses[0].rows.batch
-            columns = np.reshape([own.fit.columns.status for own in fitted], (*batch, -1))
+        columns = sketches.fit.columns.status
         self.feature_status = STATUS[columns]
         self.warnings[:0] = set_aside_note(columns, problem.names)
         for code, reason in _UNTESTED.items():
@@ -78,8 +72,8 @@ class TestResult(Result):
         """The first k features to enter the Lasso path of z on W; nested lists for a batch."""
         k = min(whole("k", k), len(self._names))
         with full_precision(self._like):
-            each = [entry_order(factor, None, k, blocks) for factor, blocks in self._sketches]
-        order = np.reshape(each, (*self._made.shape, k))
+            order = entry_order(self._factor, None, k, self._blocks)
+        order = np.reshape(order, (*self._made.shape, k))
         order = np.where(self._made[..., None], order, -1).reshape(*self._shape, k)
 
         def named(block: Host) -> list[Any]:
@@ -105,7 +99,7 @@ class TestResult(Result):
             )
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
         with full_precision(self._like):
-            table = coefficients.table(self._evidence, self._fit, self._sketches[0][1](), alpha)
+            table = coefficients.table(self._evidence, self._fit, self._blocks(), alpha)
         named = zip(("response", "feature"), (self._labels(), self._names), strict=True)
         return pd.DataFrame(table | {key: [names[i] for i in table[key]] for key, names in named})
 

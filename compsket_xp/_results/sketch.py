@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from .._backend.arrays import Array
+from ..backend.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
 from ..core._tuned import FENCE, LEFT_BY_OTHERS, MOST_GROSS, MOST_LEFT
 from . import matrices, source
 from .resolution import Extent

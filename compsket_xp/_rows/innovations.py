@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_toeplitz
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, Host
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
 from ..core import _serial
 from . import fences
 from .sample import Sample

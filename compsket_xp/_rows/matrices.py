@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays
-from .._backend.arrays import Array, DType
 from .._notes import Note
+from ..backend import arrays
+from ..backend.arrays import Array, DType
 
 CHUNK = 2**22  # numbers in a block: small beside any memory, and enough for a fast product
 _FEW_RUNS = 16  # up to this many runs of neighbouring rows, each as long, are taken as slices

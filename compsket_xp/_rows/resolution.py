@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import arrays
-from .._backend.arrays import SINGLE, Array, DType, Host
+from ..backend import arrays
+from ..backend.arrays import SINGLE, Array, DType, Host
 
 Extent = tuple[Host, Host]  # the least and the greatest value of each column
 # Powers of ten whose fourth power stays in range; and those that float32 can still manage

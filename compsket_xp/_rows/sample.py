@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
-from .._backend.dispatch import Function
-from .._backend.linalg import inverse_lengths
 from .._memory import Budget
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
+from ..backend.dispatch import Function
+from ..backend.linalg import inverse_lengths
 from . import matrices, resolution, source
 from .resolution import Extent
 from .source import Source

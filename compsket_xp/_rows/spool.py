@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.arrays import Host
 from .._notes import Note
+from ..backend.arrays import Host
 
 
 class Spool:

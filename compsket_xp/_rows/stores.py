@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays
-from .._backend.shards import Processes, Shard
 from .._progress import bar
+from ..backend import arrays
+from ..backend.shards import Processes, Shard
 from .matrices import CHUNK
 
 _LEAST_ROWS = 512  # in a block, so that its product outweighs the p x p merge that follows

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
 from . import matrices, resolution, source
 from .resolution import Extent
 from .source import Source

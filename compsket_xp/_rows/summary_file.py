@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._atomic import replacing
-from .._backend import arrays
+from ..backend import arrays
 from .summary import Summary
 
 FORMAT, VERSION = "compsket-xp moments", 1

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from .._backend import arrays, linalg
-from .._backend.arrays import Array, DType, Host
-from .._backend.linalg import inverse_lengths
-from .._backend.ranks import doubled_ranks
 from .._memory import Budget
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
+from ..backend.linalg import inverse_lengths
+from ..backend.ranks import doubled_ranks
 from . import matrices, resolution, source
 from .matrices import CHUNK
 from .sample import Sample, bytes_to_load, loaded, pooled, summarised, sums_of_squares

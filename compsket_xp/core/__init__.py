@@ -6,8 +6,8 @@ validate nothing and keep to the Cholesky route in the dtype given, so check ``e
 
 from typing import NamedTuple
 
-from .._backend import arrays as _arrays
-from .._backend import linalg as _linalg
+from ..backend import arrays as _arrays
+from ..backend import linalg as _linalg
 from . import _factor, _sketches, _statistics
 from ._shapes import NxP, NxQ, One, Q
 

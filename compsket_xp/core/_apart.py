@@ -1,7 +1,7 @@
 """What the factorisation says of each sample by itself. The base sample comes first."""
 
-from .._backend import linalg
-from .._backend.arrays import compiled, namespace
+from ..backend import linalg
+from ..backend.arrays import compiled, namespace
 from ._factor import Factor
 from ._shapes import P, Q
 

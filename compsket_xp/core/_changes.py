@@ -6,8 +6,8 @@ with 1 for the segments just before each contrast's cut, or for those just after
 
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, device, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, device, namespace
 from ._shapes import NxP, NxQ, Q
 
 LAGS = 10  # of Bartlett's factor: the innovations have no longer memory left

@@ -5,8 +5,8 @@ the place of the inverse. Node j is regressed on the contrasts x_k - gamma_k x_j
 gamma = P[j] / P[j, j]: this is log-contrast regression, and it treats all columns alike.
 """
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, namespace
 from ._shapes import NxP, P, PxK, PxP, Q, QxP
 
 _ITERATIONS = 6  # each gains a factor of the spectral gap, which is at least 10 where it matters

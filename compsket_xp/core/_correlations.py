@@ -3,8 +3,8 @@
 Z1 and Z2 have columns of mean 0 and mean square 1, so that a sample's correlations are Z'Z / n.
 """
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, namespace
 from ._shapes import NxP, NxQ, Q, QxP
 
 _MOST = 0.9999  # of a correlation: beyond it, Fisher's z is that of rounding

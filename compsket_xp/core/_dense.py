@@ -4,8 +4,8 @@ With Y = (b - pi) X and K = Y Y' without its diagonal, that is r'K r for a test'
 M is the pooled residual maker, and Omega the inverse of the pooled Gram matrix.
 """
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, namespace
 from ._shapes import NxP, NxQ, One, P, PxP
 
 LEADING = 64  # eigenvalues that are found one by one. The others are too small to shape a tail

@@ -6,9 +6,9 @@ When one coefficient of a node differs, every feature correlated with that one h
 from collections.abc import Callable
 from functools import partial
 
-from .._backend import linalg
-from .._backend.arrays import compiled, namespace
-from ._factor import ROUNDING_MARGIN, Factor, LocalFactor
+from ..backend import linalg
+from ..backend.arrays import compiled, namespace
+from ._factor import ROUNDING_MARGIN, Factor
 from ._shapes import One, PxP, QxK, QxP
 from ._sketches import Block, gram_rows
 
@@ -16,14 +16,14 @@ STEPS = 8  # a node's strongest pairs that the others are adjusted for
 
 
 @compiled()
-def direct(factor: Factor | LocalFactor, H: PxP | None, block: Block, bar: QxP) -> QxP:
+def direct(factor: Factor, H: PxP | None, block: Block, bar: QxP) -> QxP:
     """The rows b, kept where f^2 passes ``bar`` both alone and in forward selection."""
     return _selected(block.Wz, block.h, bar, factor.error, partial(gram_rows, factor, H, block))
 
 
 @compiled()
 def direct_among(
-    factor: Factor | LocalFactor, H: PxP | None, block: Block, features: QxK, share: QxK
+    factor: Factor, H: PxP | None, block: Block, features: QxK, share: QxK
 ) -> tuple[QxK, QxK]:
     """b and h for these ``features`` alone, whose f^2 must each keep this ``share`` of itself."""
     xp = namespace(share)

@@ -7,9 +7,9 @@ The choice of base only changes the sign of W. A column whose scale is zero drop
 
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, device, epsilon, namespace
-from .._backend.linalg import inverse_lengths
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, device, epsilon, namespace
+from ..backend.linalg import inverse_lengths
 from ._constraints import project_gram, project_rows
 from ._shapes import One, P, PxK, PxP, QxP
 
@@ -32,16 +32,6 @@ class Factor(NamedTuple):
     leverage: Array  # (..., 1): tr(Ga U U'), the base's part of the degrees of freedom spent
     constraints: Array | None = None  # (p, c): C of _constraints.py. U U' is then pinv + C C'
     sign: One = 1.0  # of W against L: -1 if sample 2 is the base
-
-
-class LocalFactor(NamedTuple):
-    """What local sketches share. Its vectors are as in a ``Factor``, for W before any neighbour."""
-
-    D: Array  # (p, n): the transpose of that W
-    scale: P
-    h: P
-    testable: P
-    error: One
 
 
 def _dropped(scale: P) -> P:

@@ -6,9 +6,9 @@ feature takes the next one when it first enters, and keeps it if it leaves and c
 
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, device, epsilon, namespace
-from ._factor import Factor, LocalFactor
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, device, epsilon, namespace
+from ._factor import Factor
 from ._shapes import PxP, QxK, QxP
 from ._sketches import Block, gram_rows
 
@@ -27,13 +27,13 @@ class Path(NamedTuple):
     leaving: Array  # (..., problems, 1): the feature that has just left, or -1
 
 
-def _lengths(factor: Factor | LocalFactor) -> QxP:
+def _lengths(factor: Factor) -> QxP:
     xp, scale = namespace(factor.scale), factor.scale
     return xp.where(scale > 0, 1 / scale, xp.zeros_like(scale))[..., None, :]
 
 
 @compiled("k")
-def begin(factor: Factor | LocalFactor, Wz: QxP, *, k: int) -> Path:
+def begin(factor: Factor, Wz: QxP, *, k: int) -> Path:
     xp = namespace(Wz)
     correlation = Wz * _lengths(factor)
     penalty = xp.max(xp.abs(correlation), axis=-1, keepdims=True)
@@ -46,7 +46,7 @@ def begin(factor: Factor | LocalFactor, Wz: QxP, *, k: int) -> Path:
     return Path(correlation, penalty, entering, feature, slots, slots, columns, none)
 
 
-def _admit(path: Path, factor: Factor | LocalFactor, H: PxP | None, block: Block) -> Path:
+def _admit(path: Path, factor: Factor, H: PxP | None, block: Block) -> Path:
     """Put the entering feature in its slot."""
     xp = namespace(path.coef)
     at = xp.maximum(path.entering, xp.zeros_like(path.entering))
@@ -65,7 +65,7 @@ def _admit(path: Path, factor: Factor | LocalFactor, H: PxP | None, block: Block
 
 
 @compiled()
-def advance(path: Path, factor: Factor | LocalFactor, H: PxP | None, block: Block) -> Path:
+def advance(path: Path, factor: Factor, H: PxP | None, block: Block) -> Path:
     """Follow each path to its next knot."""
     path = _admit(path, factor, H, block)
     xp, eps = namespace(path.coef), epsilon(path.coef.dtype)

@@ -1,8 +1,8 @@
 """The inner products of blocks' correlation matrices, none of which is ever formed whole."""
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
-from .._backend.linalg import inverse_lengths
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, namespace
+from ..backend.linalg import inverse_lengths
 from ._shapes import NxP, NxQ, P
 
 _PANEL = 2**25  # numbers in the products that are alive at once

@@ -4,9 +4,9 @@ For independent rows either is as likely to be the larger, whatever the tails. A
 merely sorted into a few runs, so few comparisons cross the end of a run that they hardly count.
 """
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, device, epsilon, namespace
-from .._backend.linalg import inverse_lengths
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, device, epsilon, namespace
+from ..backend.linalg import inverse_lengths
 from ._serial import lagged_products
 from ._shapes import NxP, One, P, PxK
 

@@ -7,8 +7,8 @@ C is the correlation matrix of n rows, and L a diagonal matrix of penalties. Row
 import math
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, by_rows, compiled, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, by_rows, compiled, namespace
 from . import _tuned
 from ._shapes import P, PxP, Q, QxP
 

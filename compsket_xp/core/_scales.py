@@ -5,8 +5,8 @@ c z over its columns. Then S varies as if each term x r were less by c z^2 (x'z 
 of them, and by x^2 (x'r / x'x) / 2. The functions take some rows X, with their responses y.
 """
 
-from .._backend.arrays import Array, compiled, namespace
-from .._backend.linalg import ratio
+from ..backend.arrays import Array, compiled, namespace
+from ..backend.linalg import ratio
 from ._shapes import NxP, NxQ, QxP
 
 

@@ -8,8 +8,8 @@ variance can be estimated in each cell by itself, and its tail is Student's.
 
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, namespace
 from . import _tuned
 from ._shapes import NxP, NxQ, P, QxP
 
@@ -114,16 +114,6 @@ def slopes(
     return xr, k * (r.squares / free) * x.squares
 
 
-def least_variances(
-    xr: Array, x: Moments, r: Moments, count: Array, free: Array
-) -> tuple[Array, Array]:
-    """``slopes`` with the kurtosis at 1. It is a lower bound, and needs no ``xxrr``."""
-    xp = namespace(xr)
-    xr = xr - (count * r.mean) * x.mean
-    variances = (r.squares / free) * x.squares - xr * xr / free
-    return xr, xp.maximum(variances, xp.full_like(count[:1, ...], _TINY**2))
-
-
 def centred_contrast(weights: Array, xx: Array) -> Array:
     """(cells, ...): the weights less their mean under xx, so that a common slope cancels."""
     xp = namespace(xx)
@@ -158,12 +148,3 @@ def squared_scores_against_rest(xr: Array, variances: Array, xx: Array, dof: Arr
     share = own_and_rest(shares, (1 - f) ** 2, f**2) + _TINY
     spread = own_and_rest(shares * shares / dof, (1 - f) ** 4, f**4) / share**2 + _TINY
     return _welch(xr - f * xp.sum(xr, axis=0), share * total, spread)
-
-
-def squared_score_bound(xr: Array, variances: Array, contrast: Array, rounding: float) -> QxP:
-    """At least ``squared_score``, from ``least_variances`` and an xr of this relative rounding."""
-    xp, terms = namespace(xr), contrast * xr
-    d = xp.sum(terms, axis=0)
-    if rounding:
-        d = xp.abs(d) + rounding * xp.sum(xp.abs(terms), axis=0)
-    return d * d / (xp.sum(contrast**2 * variances, axis=0) + _TINY**2)

@@ -2,8 +2,8 @@
 
 from scipy.fft import next_fast_len
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, namespace
 from ._shapes import NxP
 
 _BLOCK = 2**19  # numbers transformed at once: an FFT holds several times as many

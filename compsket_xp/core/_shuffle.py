@@ -6,10 +6,10 @@ takes one direction from it, which changes its inverse by a term of rank one.
 
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, device, epsilon, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, device, epsilon, namespace
 from ._factor import condition, rounding_floor
-from ._shapes import NxP, One, P, PxP, Q
+from ._shapes import NxP, One, P, PxP
 
 _LEAST_WITHIN = 1e-2  # the update divides by the within-sample share, so this costs two digits
 
@@ -39,56 +39,29 @@ class Largest(NamedTuple):
     f2: P  # each node's largest
     norm: P  # |z|
     margin: One  # positive if they can be trusted
-    loss: One  # the most that a diagonal entry of Ga is above H's, which magnifies its rounding
-    panels: list[Array]  # (features, nodes), if they are kept: f^2, but for a factor of each node
 
 
-@compiled("keep")
-def largest_f2(
-    pooled: Pooled, Ga: PxP, shift: P, rows: NxP | None, duals: NxP | None, *, keep: bool
-) -> Largest:
+@compiled()
+def largest_f2(pooled: Pooled, Ga: PxP, shift: P, rows: NxP | None, duals: NxP | None) -> Largest:
     """``Ga`` is the Gram matrix of the new base sample, and ``shift`` the direction taken out.
 
     Ga times the inverse is also that sample's centred ``rows`` times their ``duals``, the uncentred
-    rows times the inverse. That is cheaper if the rows are few, and bears a rougher dtype.
+    rows times the inverse. That is cheaper if the rows are few.
     """
     xp, (v, inflation, within) = namespace(Ga), _update(pooled, shift)
     left, right = (Ga, pooled.inverse) if rows is None or duals is None else (rows.mT, duals)
     diagonal, Gv, top = xp.linalg.diagonal(Ga), (Ga @ v[..., None]), xp.zeros_like(v)
-    every, h, panels = xp.arange(Ga.shape[-1], device=device(Ga)), [], []
+    every, h = xp.arange(Ga.shape[-1], device=device(Ga)), []
     for cut in linalg.panels(Ga.shape[-1]):
         # These features' rows of Ga times the inverse.
-        product = xp.astype(left[..., cut, :] @ right, Ga.dtype, copy=False)
+        product = left[..., cut, :] @ right
         product += Gv[..., cut, :] * v[..., None, :]
         h.append(4 * (diagonal[..., cut] - linalg.dot(product, Ga[..., cut, :])))
         product *= product
         product /= h[-1][..., None]
         product = linalg.zero_at(product, every[cut])
         top = xp.maximum(top, xp.max(product, axis=-2))
-        panels += [product] if keep else []
     lengths = xp.concat(h, axis=-1)
     least = rounding_floor(pooled.error / within, xp.ones_like(diagonal))
     margin = xp.minimum(xp.min(lengths - least, axis=-1), within[..., 0] - _LEAST_WITHIN)
-    loss = xp.max(4 * diagonal / lengths, axis=-1)
-    return Largest(4 * top / inflation, 1 / xp.sqrt(inflation), margin, loss, panels)
-
-
-@compiled("count")
-def contenders(panels: list[Array], nodes: Q, *, count: int) -> tuple[Array, Array]:
-    """(nodes, count): each one's strongest features, and their scores over that of the first."""
-    xp = namespace(nodes)
-    own = xp.concat([linalg.columns(panel, nodes) for panel in panels])
-    features, squares = linalg.largest(linalg.turned(own), min(count, own.shape[0]))
-    return xp.astype(features, squares.dtype), xp.sqrt(squares / squares[:, :1])
-
-
-@compiled()
-def exact_f2(pooled: Pooled, rows: NxP, shift: P, nodes: Q, features: Q) -> tuple[Q, Q]:
-    """f^2 and |z| for a few pairs, from the base's centred rows and with no p x p product."""
-    xp, (v, inflation, _) = namespace(rows), _update(pooled, shift)
-    G = linalg.transposed(linalg.columns(rows, features)) @ rows
-    product = G @ pooled.inverse + (G @ v)[:, None] * v
-    own = xp.take_along_axis(G, features[:, None], axis=-1)[:, 0]
-    top = xp.take_along_axis(product, nodes[:, None], axis=-1)[:, 0]
-    inflation = xp.take(inflation, nodes)
-    return top**2 / (own - linalg.dot(product, G)) / inflation, 1 / xp.sqrt(inflation)
+    return Largest(4 * top / inflation, 1 / xp.sqrt(inflation), margin)

@@ -7,10 +7,10 @@ W'z / |z| is b, and its W'W is H + b b' without index j.
 
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, epsilon, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, epsilon, namespace
 from ._constraints import contrast_weights, project_rows
-from ._factor import Factor, LocalFactor, rounding_floor
+from ._factor import Factor, rounding_floor
 from ._shapes import One, P, PxP, Q, QxK, QxP
 
 
@@ -30,7 +30,6 @@ class Block(NamedTuple):
     p: Array  # (..., tests): the number of columns of W
     nodes: Array | None = None  # (tests,): in a scan, each test's own column
     contrasts: Contrasts | None = None
-    fitted: Array | None = None  # of local sketches, (tests, k, features): what is taken from D'
 
 
 class Traces(NamedTuple):
@@ -107,12 +106,9 @@ def largest_f2(block: Block) -> Q:
     )
 
 
-def gram_rows(factor: Factor | LocalFactor, H: PxP | None, block: Block, at: QxK) -> QxP:
+def gram_rows(factor: Factor, H: PxP | None, block: Block, at: QxK) -> QxP:
     """Row ``at`` (..., tests, 1) of each test's W'W, leaving out a node's own row of W."""
     xp = namespace(at)
-    if isinstance(factor, LocalFactor):
-        own = xp.take_along_axis(block.fitted, at[..., None], axis=-1).mT @ block.fitted
-        return xp.take_along_axis(factor.D, at, axis=-2) @ factor.D.mT - own[:, 0, :]
     if H is None:
         product = xp.take_along_axis(factor.L, at, axis=-2) @ factor.L.mT
         return 4 * (xp.take_along_axis(factor.Ga, at, axis=-2) - product)

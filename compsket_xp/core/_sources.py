@@ -8,8 +8,8 @@ taken out is zero in Z, which keeps all shapes as they are.
 
 from typing import NamedTuple
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, device, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, device, namespace
 from . import _tuned
 from ._shapes import N, NxP, One, P, PxP, Q
 

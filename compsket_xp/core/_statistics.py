@@ -1,7 +1,7 @@
 """The paper's statistics, and the t scores. Each is a formula on arrays of any library."""
 
-from .._backend import linalg
-from .._backend.arrays import Array, compiled, epsilon, namespace
+from ..backend import linalg
+from ..backend.arrays import Array, compiled, epsilon, namespace
 from ._shapes import One, Q, QxP
 from ._sketches import Block, Traces, cohens_f2
 

@@ -1,6 +1,6 @@
 """Binomial thinning of counts, and the bounded residuals that the thinned counts are scanned as."""
 
-from .._backend.arrays import Array, compiled, namespace
+from ..backend.arrays import Array, compiled, namespace
 from ._shapes import NxP, P
 
 # Below this mean the distribution is summed, up to a count that it passes once in 16,000 times.

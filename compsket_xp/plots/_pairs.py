@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from .._api import route
-from .._backend import arrays
-from .._backend.arrays import Host
 from .._input import reading, tables
 from .._input.design import Design
 from .._options import Options, refuse_unknown
 from .._rows import transforms
+from ..backend import arrays
+from ..backend.arrays import Host
 from ._style import FIRST, GREY, SECOND, as_text, axes
 
 _MOST_POINTS = 5000  # of a sample: more only hide each other

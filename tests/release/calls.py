@@ -65,7 +65,6 @@ COMMANDS = [
     "test t.csv --group group --response c --test chow",
     # 28d2db2:
     "scan t.csv --group group --method robust --effect --edges e.csv --edges-correction bh",
-    "scan t.csv --group group --neighbors 2 --keep a --duplicates first --drop-missing-features",
     "scan d.csv --group group --subjects donor --rng 0",
     "scan g.csv --features-in-rows --sample-sheet sheet.csv --group group --no-check",
     "test d.csv --group group --response c --subjects donor --rng 0",
@@ -80,8 +79,6 @@ def plain(x):
     """Lists, dicts, text and numbers, with None for NaN."""
     if isinstance(x, cs.ScanResult | cs.TestResult):
         found = {"table": x.to_frame(), "settings": x.settings, "partners": x.partners(3)}
-        # The second sentence of a warning is advice, which may get better.
-        found["warnings"] = [text.partition(". ")[0] for text in x.warnings]
         found["array"] = [type(x.statistic).__name__, str(x.statistic.dtype), x.statistic.shape]
         if isinstance(x, cs.ScanResult):
             return plain(found | {"edges": x.edges(), "rejected": x.rejected})
@@ -127,10 +124,10 @@ def run_command(line):
 
 
 def _command(line):
-    printed = run_command(f"{line} --out out.json")
+    run_command(f"{line} --out out.json")
     stored = json.loads(Path("out.json").read_text())
     table = pd.DataFrame(stored["rows"])
-    return {"printed": printed.splitlines(), "table": table, "settings": stored["settings"]}
+    return {"table": table, "settings": stored["settings"]}
 
 
 def _cells():
@@ -139,6 +136,15 @@ def _cells():
     cells.layers["root"] = np.sqrt(COUNTS)
     cells.var["symbol"] = list("ABCDEFGHIJKL")
     return cells
+
+
+def annotated():
+    """An AnnData with the results of a scan and of several."""
+    obs = SITED[["group", "site"]].rename(index=str)
+    data = anndata.AnnData(np.vstack(X), obs, pd.DataFrame(index=list("abcdef")))
+    cs.nodewise_scan(data, groupby="group", method="analytic", key_added="scan")
+    cs.scan_groups(data, "group", within="site", method="analytic", key_added="within")
+    return data
 
 
 def _by_method(method):
@@ -171,8 +177,6 @@ def _others():
         yield f"{correction}, shuffled", partial(scan, *X, correction=correction, **shuffled)
     yield "default scan", partial(cs.nodewise_scan, *X)
     yield "default test", partial(cs.sparse_test, *PAIR)
-    yield "printed scan", lambda: {"printed": repr(cs.nodewise_scan(*X)).splitlines()}
-    yield "printed test", lambda: {"printed": repr(cs.sparse_test(*PAIR)).splitlines()}
     thresholds = {"method": "paper", "omega": 1, "tau": 3, "eta": 60}
     yield "thresholds, scan", partial(cs.nodewise_scan, *X, test="adaptive", **thresholds)
     yield "thresholds, test", partial(cs.adaptive_test, *PAIR, **thresholds)
@@ -218,21 +222,16 @@ def _of_28d2db2():
     scan, single = partial(cs.nodewise_scan, *X), partial(cs.sparse_test, *PAIR)
     yield from ((f"robust {what}", call) for what, call in _robust())
     yield "auto, heavy tails", partial(cs.nodewise_scan, X[0] ** 3, X[1] ** 3, method="auto")
-    for neighbors in ("auto", 2):
-        yield f"local scan, {neighbors}", partial(scan, neighbors=neighbors)
-        yield f"local test, {neighbors}", partial(single, neighbors=neighbors)
-    yield "local, two scales", partial(cs.nodewise_scan, X[0], 3 * X[1], neighbors="auto")
-    yield "local effect", lambda: scan(neighbors="auto").effect
     donors = {"subjects": DONOR, "n_permutations": 99, "rng": 1}
     for test in TESTS:
         yield f"subjects, {test}", partial(scan, test=test, **donors)
     yield "subjects, test", partial(single, **donors | {"subjects": np.arange(70) // 5})
     yield "subjects, paired", partial(scan, subjects=np.arange(160) % 7, mann_whitney=True, rng=1)
     yield "subjects, strata", partial(scan, strata=DONOR % 2, transform="rank", **donors)
-    yield "subjects, local", partial(scan, neighbors=2, **donors)
     yield "constraint", partial(cs.nodewise_scan, *(x - x.mean(1, keepdims=True) for x in X))
-    yield "effect", lambda: {"effect": scan().effect, "overall": scan().overall}
-    yield "edges, bh", lambda: scan().edges(0.9, correction="bh")
+    exact = partial(scan, method="analytic")
+    yield "effect", lambda: {"effect": exact().effect, "overall": exact().overall}
+    yield "edges, bh", lambda: exact().edges(0.9, correction="bh")
     yield "backend", partial(scan, backend="torch", device="cpu")
     yield "batches", lambda: cs.nodewise_scan(*(np.split(x, 2) for x in X))
     yield "labels of rows", partial(cs.nodewise_scan, np.vstack(X), groupby=TABLE["group"])
@@ -251,8 +250,9 @@ def _of_choices(call):
     pair = [generator.standard_t(5, (64, 5)) for _ in range(2)]
     pair[0][:, -1] += pair[0][:, 0]
     result = choices.run(call, *pair, choices.options(call, (64, 64), generator))
+    if isinstance(result, cs.SourcesResult | cs.ChangeResult | cs.CorrelationResult):
+        return {"table": result.to_frame(), "method": "robust"}
     found = {"statistic": result.statistic, "pvalue": result.pvalue, "reject": result.reject}
-    found["warnings"] = [text.partition(". ")[0] for text in result.warnings]
     found["method"] = result.settings.get("method")
     if isinstance(result, cs.ScanResult):
         found |= {"edges": result.edges(), "effect": result.effect}
@@ -268,7 +268,6 @@ def _of_5920ba3():
     yield "rest, shuffled", partial(cs.scan_groups, sites, "site", **METHODS["permutation"])
     yield "subjects, few covariates", partial(scan, subjects=DONOR // 3 * 2 + (DONOR > 8), **FEW)
     yield "copies", partial(cs.nodewise_scan, *(np.vstack([x, x[::3]]) for x in X))
-    yield "depth", lambda: cs.nodewise_scan(_cells(), **MATCHED)
 
 
 def _robust():
@@ -276,7 +275,6 @@ def _robust():
 
 
 FEW = {"covariates": Z, "transform": "zscore", "rng": 0}
-MATCHED = {"groupby": "group", "match_depth": True, "log_normalize": True, "rng": 0}
 UNROBUST = {"sigma", "dense", "dense,", "adaptive", "adaptive,"}
 CALLS = dict(
     itertools.chain(

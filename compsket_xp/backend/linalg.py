@@ -174,12 +174,6 @@ def turned(x: Array) -> Array:
 
 
 @primitive
-def screening_dtype(x: Array) -> DType:
-    """The dtype of the device's quickest products, for those that only have to be roughly right."""
-    return x.dtype
-
-
-@primitive
 def columns(x: Array, index: Array) -> Array:
     """Those of one matrix."""
     return namespace(x).take(x, index, axis=1)

@@ -90,11 +90,6 @@ def by_rows(x: Array) -> Array:
     return cupy.ascontiguousarray(x)
 
 
-def screening_dtype(x: Array) -> Any:
-    """Cards have tensor cores for float16 from compute capability 7.0 on."""
-    return np.dtype(np.float16) if int(x.device.compute_capability) >= 70 else x.dtype
-
-
 # Each of these is one launch in place of several.
 _RATIO = cupy.ElementwiseKernel("T a, T b", "T out", "out = b > 0 ? a / b : T(0)", "ratio")
 _INVERSE_LENGTHS = cupy.ElementwiseKernel(

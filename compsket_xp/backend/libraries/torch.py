@@ -139,20 +139,6 @@ def _is_cpu(x: Array) -> bool:
     return bool(x.device.type == "cpu")
 
 
-@functools.cache
-def _cpu_has_bfloat16() -> bool:
-    """torch has long had no public way to ask, so a version without this check goes without."""
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
-
-
-def screening_dtype(x: Array) -> Any:
-    """Every card with tensor cores has them for float16, which is finer than bfloat16."""
-    if x.device.type == "cuda":
-        return torch.float16 if torch.cuda.get_device_capability(x.device) >= (7, 0) else x.dtype
-    quick = _is_cpu(x) and torch.backends.mkldnn.enabled and _cpu_has_bfloat16()
-    return torch.bfloat16 if quick else x.dtype
-
-
 def sparse_times(mostly_zero: Array, matrix: Array) -> Array:
     """Counting the zeros would make a card wait."""
     worth_counting = _is_cpu(matrix) and matrix.numel() >= _CPU_TILE

@@ -130,11 +130,6 @@ def transposed(x: Array) -> Array:
     return jax.lax.optimization_barrier(x.mT)
 
 
-def screening_dtype(x: Array) -> DType:
-    platform = next(iter(x.sharding.device_set)).platform
-    return np.dtype({"gpu": jnp.float16, "tpu": jnp.bfloat16}.get(platform, x.dtype))
-
-
 def times_upper(matrix: Array, upper: Array) -> Array:
     cuts = linalg.panels(upper.shape[-1], _TILES)
     parts = [matrix[..., cut] for cut in cuts]
