@@ -117,6 +117,11 @@ class Budget:
         """Whether a copy of rows that takes this many bytes leaves ample room for the work."""
         return self.has_room_for(size / _SPARE_SHARE)
 
+    def spare_rows(self, dtype: DType, wanted: float) -> float:
+        """How many rows fit beside the matrices. With room for those ``wanted``, it may be inf."""
+        fixed = self.matrices * self.width * self._row(dtype)
+        return (self._room(fixed + wanted * self._row(dtype)) - fixed) / self._row(dtype)
+
     def allows(self, dtype: DType) -> bool:
         """Whether ``require`` would."""
         return self.least(dtype) <= self._room(self.least(dtype))

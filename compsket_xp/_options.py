@@ -200,6 +200,13 @@ class Options:
         return "robust" if only_robust and self.method == "auto" else self.method
 
     @property
+    def is_plain_robust_scan(self) -> bool:
+        """Whether a scan with these options takes the robust score of its rows as they are."""
+        others = {"by", "counts", "sigma", "transform", *_choices.DEPENDENT, *_choices.QUESTIONS}
+        is_robust = self.inference in ("auto", "robust") and self.test == "sparse"
+        return is_robust and not self.choices() & others
+
+    @property
     def shuffles_rows(self) -> bool:
         return self.inference == "permutation" or self.shuffle_check
 

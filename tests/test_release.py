@@ -129,7 +129,7 @@ def read(path):
 )
 def test_files_are_still_written_so(release, name, line):
     """Where the release's scan chose the exact t, that method is named."""
-    exact = line.startswith("scan") and "--method" not in line and "--by" not in line
+    exact = line.startswith("scan") and not {"--method", "--by", "--within"} & {*line.split()}
     calls.run_command(f"{line} {name}" + (" --method analytic" if exact else ""))
     new, old = read(Path(name)), read(record.RELEASES[release] / name)
     if not exact and not line.startswith(("test", "bench")):

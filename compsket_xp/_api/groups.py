@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import corrections
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
-from .._infer import multiple
 from .._infer.evidence import Evidence
+from .._infer.independent import RobustFit
 from .._input import reading
 from .._input.checks import TooFewRows
 from .._input.groups import ALL, REST
@@ -22,7 +23,7 @@ from .._results.groups import GroupScans
 from .._results.scan import ScanResult
 from . import route
 
-Decided = tuple[Scan, Sketches, Evidence]
+Decided = tuple[Scan, Sketches | RobustFit, Evidence]
 
 
 def _as_one_family(each: Sequence[Evidence], options: Options) -> list[Evidence]:
@@ -33,7 +34,7 @@ def _as_one_family(each: Sequence[Evidence], options: Options) -> list[Evidence]
         return list(each)
     scans = sum(own.least_pvalue <= alpha for own in each) or len(each)
     if correction in ("bh", "by"):
-        pooled = multiple.adjust(
+        pooled = corrections.adjust(
             np.concatenate([np.asarray(own.pvalue) for own in each]), correction
         )
         adjusted = np.split(pooled, np.cumsum([own.reject.size for own in each])[:-1])

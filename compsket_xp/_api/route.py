@@ -14,8 +14,9 @@ from .._fit.problem import Problem
 from .._fit.regression import Regression, ResponseSketches
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
-from .._infer import analytic, paper, permutation, robust, subjects
+from .._infer import analytic, independent, paper, permutation, robust, subjects
 from .._infer.evidence import Evidence
+from .._infer.independent import RobustFit
 from .._input import reading
 from .._notes import Note, optional
 from .._options import Options
@@ -32,7 +33,7 @@ PAIRED = (
     "If they are, pass {paired=True}, which has far more power.",
     "{paired=False} turns this check off.",
 )
-_DRIFT = (
+DRIFT = (
     "the features' levels drift, or come in long runs, down the rows.",
     "If the rows are in time order, pass {serial=True}; if the runs are donors or batches, name "
     "them in {subjects=} or {covariates=}.",
@@ -43,6 +44,7 @@ _BLURRED = (
     "constraint. A change inside that relation cannot be seen.",
     '{method="robust"} tests with the constraint and without it.',
 )
+DEFAULT_REASON = "it allows for heavy tails and unequal variances"
 _SERIAL = "neighbouring rows are alike, as in a series"
 
 
@@ -56,7 +58,15 @@ def _agreed(options: Options, X1: Any) -> Options:
 
 def scan(X1: Any, X2: Any, options: Options) -> Scan:
     """Read and summarise the samples of a scan."""
-    data = reading.read((X1, X2), _agreed(options, X1))
+    return screened(read(X1, X2, options))
+
+
+def read(X1: Any, X2: Any, options: Options, may_be_batch: bool = False) -> reading.Input:
+    return reading.read((X1, X2), _agreed(options, X1), may_be_batch)
+
+
+def screened(data: reading.Input) -> Scan:
+    options = data.options
     with full_precision(data.like):
         problem = Scan.of(data).on_device()
     if problem.draws is not None:
@@ -64,7 +74,7 @@ def scan(X1: Any, X2: Any, options: Options) -> Scan:
             at_once = options.subjects is not None and options.choices() & {*_choices.QUESTIONS}
             problem = thinned.stacked(problem)[0] if at_once else thinned.draw(problem, 0)
     on_card = arrays.free_memory(problem.like) is not None
-    if on_card and options.fits_all_features:
+    if on_card and options.fits_all_features and not (problem.may_be_wide and problem.is_wide):
         problem.budget().require(np.dtype("float32"))  # before the checks of the rows can fill it
     if options.transform and options.fits_all_features and options.by is None:
         with full_precision(problem.like):
@@ -168,7 +178,7 @@ class _Rows:
         return gaussian.against_scan(columns, problem.extents if as_given else (), chance, hits)
 
 
-def _method(rows: _Rows) -> tuple[str, str | None]:
+def _method(rows: _Rows) -> tuple[str, str]:
     """The default's method, and why. Only a single test chooses it by looking at the rows."""
     problem = rows.problem
     if problem.sigma is not None:
@@ -176,7 +186,7 @@ def _method(rows: _Rows) -> tuple[str, str | None]:
     if not problem.has_rows:
         return "analytic", "Moments keep no rows, which robust p-values need"
     if isinstance(problem, Scan):
-        return "robust", None
+        return "robust", DEFAULT_REASON
     if against := rows.departures(gaussian.TO_CHOOSE):
         return "robust", ", and ".join(against)
     reason = "nothing was found against Gaussian noise of equal variance"
@@ -202,13 +212,13 @@ def _doubts(rows: _Rows, evidence: Evidence) -> list[str]:
     return gaussian.warning(reasons, rows.problem.has_rows)
 
 
-def decide(problem: Kind, examine: bool = True) -> tuple[Kind, Sketches, Evidence]:
+def decide(problem: Kind, examine: bool = True) -> tuple[Kind, Sketches | RobustFit, Evidence]:
     """Choose, fit, infer and correct. ``examine`` checks what the method assumes of the rows."""
     with full_precision(problem.like):
         return _decide(problem, examine)
 
 
-def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
+def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches | RobustFit, Evidence]:
     seen, notes, remarks, reason = dependence.Seen(), list[str](), list[str](), None
     asked, of_modifier = problem.options, problem.design.modifier is not None
     # A modifier's cells depend on whether the rows are a series. A single test shows its noise
@@ -225,27 +235,23 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
     if chosen:
         method, reason = _method(rows)
         problem = replace(problem, options=replace(problem.options, method=method))
-    sketches = sketches or problem.sketch(samples)
-    blurred = sketches.fit.columns.blurred
+    fitted: Sketches | RobustFit
+    if isinstance(problem, Scan) and independent.applies(problem):
+        fitted = independent.fit(problem, samples)
+        evidence = independent.infer(problem, fitted)
+    else:
+        fitted, evidence = _by_sketches(problem, samples, sketches)
+        if fitted.fit.columns.blurred and (method_of(problem) != "robust" or asked.test == "dense"):
+            notes.append(Note(*_BLURRED))
     inference = problem.options.inference
-    if inference != "permutation":
-        evidence = _METHODS[inference](problem, sketches)
-    elif problem.responses or sketches.fit.budget.allows_one_block(sketches.fit.dtype):
-        evidence = permutation.planned(problem, sketches)()
-    else:  # each shuffle needs the room of a fit, so the data's own is made again afterwards
-        shuffle = permutation.planned(problem, sketches)
-        del sketches
-        evidence, sketches = shuffle(), problem.sketch(samples)
     plain = chosen and inference == "analytic" and problem.has_rows and problem.sigma is None
     if examine and evidence.unchecked and not plain:
         with optional("The check of Gaussian noise", notes):
             doubts = _doubts(rows, evidence)
             notes, plain = notes + doubts, not doubts and evidence.null_maxima is None
-    if blurred and (inference != "robust" or asked.test == "dense"):
-        notes.append(Note(*_BLURRED))
-    if examine and problem.scaled_apart and sketches.fit.has_sketches:
+    if examine and problem.scaled_apart and evidence.reject.any():
         with optional("The check of the samples' scales", notes):
-            notes += own_scales.warning(sketches, evidence, asked.alpha)
+            notes += _of_own_scales(problem, samples, fitted, evidence)
     if examine and isinstance(problem, Regression):
         with optional("The check of the responses", notes):
             doubts, remarks = responses.notes(problem)
@@ -253,10 +259,40 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches, Evidence]:
     if examine and inference == "robust" and isinstance(problem, Scan) and evidence.reject.any():
         notes += rare.warning(problem) if rare.has_many_covariates(problem) else []
     if seen.drift and not seen.serial and evidence.reject.any():
-        notes.append(Note(*_DRIFT, false_hits=True))
-    settings: dict[str, Any] = {"method": "permutation" if inference == "subjects" else inference}
+        notes.append(Note(*DRIFT, false_hits=True))
+    settings: dict[str, Any] = {"method": method_of(problem)}
     settings |= {"draws": 1} if problem.draws else {}
     settings |= units(problem) | evidence.settings | ({"method_reason": reason} if reason else {})
     notes, remarks = evidence.notes + notes, evidence.remarks + remarks
     evidence = replace(evidence, settings=settings, notes=notes, remarks=remarks, gaussian=plain)
-    return problem, sketches, evidence
+    return problem, fitted, evidence
+
+
+def method_of(problem: Problem) -> str:
+    inference = problem.options.inference
+    return "permutation" if inference == "subjects" else inference
+
+
+def _by_sketches(
+    problem: Problem, samples: Sequence[Sample], sketches: Sketches | None
+) -> tuple[Sketches, Evidence]:
+    sketches = sketches or problem.sketch(samples)
+    if problem.options.inference != "permutation":
+        return sketches, _METHODS[problem.options.inference](problem, sketches)
+    shuffle = permutation.planned(problem, sketches)
+    if problem.responses or sketches.fit.budget.allows_one_block(sketches.fit.dtype):
+        return sketches, shuffle()
+    del sketches  # each shuffle needs the room of a fit, so the data's own is made again afterwards
+    evidence = shuffle()
+    return problem.sketch(samples), evidence
+
+
+def _of_own_scales(
+    problem: Problem, samples: Sequence[Sample], fitted: Sketches | RobustFit, evidence: Evidence
+) -> list[str]:
+    """This check needs the exact fit, which a robust scan makes only here."""
+    if isinstance(problem, Scan) and problem.is_wide:
+        return []
+    sketches = problem.sketch(samples) if isinstance(fitted, RobustFit) else fitted
+    has_sketches = sketches.fit.has_sketches
+    return own_scales.warning(sketches, evidence, problem.options.alpha) if has_sketches else []

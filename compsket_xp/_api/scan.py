@@ -8,11 +8,16 @@ from .._options import Options, public
 from .._results import annotated
 from .._results.modifier import ModifierResult
 from .._results.scan import ScanResult
-from . import route
+from . import batch, route
 
 
 def scan(X1: Any, X2: Any, given: Mapping[str, Any]) -> ScanResult:
-    problem = route.scan(X1, X2, Options.parse(given, scan=True))
+    options = Options.parse(given, scan=True)
+    data = route.read(X1, X2, options, may_be_batch=options.by is None)
+    if shape := batch.shape_of(data):
+        return batch.scan(data, shape)
+    problem = route.screened(data)
+    del data  # which may hold a copy of the features that were not selected
     kind = ScanResult if problem.design.modifier is None else ModifierResult
     return kind(*route.decide(problem))
 
@@ -63,16 +68,17 @@ def nodewise_scan(
 ) -> ScanResult:
     """Test, for every feature, whether its regression on the others differs between two samples.
 
-    With G1 and G2 the samples' Gram matrices and Omega = (G1 + G2)^-1, every node's sketch is a
-    shared one, of Gram matrix 4 G1 Omega G2, plus one row of 2 G1 Omega. So the whole scan
-    costs a few matrix products.
+    Each feature, or node, is regressed on the others with both samples pooled. If its coefficients
+    are the same in both, the residual has the same slope on every feature in each sample. One
+    inverse gives all nodes' regressions, so the whole scan costs a few matrix products.
 
     Parameters
     ----------
     X1, X2
         Rows by features: arrays of one library and device, frames (matched by name), sparse
         matrices, AnnData, Dask collections, arrays on disk, or two ``Moments``. Or batches of
-        rows, in a list or a DataLoader. With ``groupby``, ``X1`` alone.
+        rows, in a list or a DataLoader. With ``groupby``, ``X1`` alone. Arrays of shape
+        (..., rows, features) are a batch of scans, each corrected by itself.
     test
         "sparse" (a few coefficients differ), "dense" (many do, a little) or "adaptive".
     method

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,7 @@ from .._rows.matrices import dense
 from .._rows.sample import Sample, compiled_whole, pooled
 from .._rows.summary import STRETCH
 from ..backend import arrays, linalg
-from ..backend.arrays import Array, DType, Host
+from ..backend.arrays import Array, Host
 from ..core import _order, _tuned
 
 _FALSE_ALARM = 1e-3  # of each check, on independent rows
@@ -31,22 +32,27 @@ _PATTERNS, _NEARLY_REPEATED = 16, 0.25
 
 @dataclass(frozen=True)
 class Seen:
-    serial: bool = False  # neighbouring rows are alike
-    drift: bool = False  # or only rows in the same long run are
-    paired: bool = False
+    """For a batch of scans, each truth value is an array of them."""
+
+    serial: Any = False  # neighbouring rows are alike
+    drift: Any = False  # or only rows in the same long run are
+    paired: Any = False
     copies: Host | None = None  # a cluster for each row that was examined
 
 
 def _directions(rows: Array) -> Array:
-    return _order.directions(rows[:, :: -(-rows.shape[1] // _MOST_COLUMNS)])
+    return _order.directions(rows[..., :: -(-rows.shape[-1] // _MOST_COLUMNS)])
+
+
+def _as_examined(rows: Array, scale: Array) -> Array:
+    """A single test's designs go side by side, and have one long ``scale``. Scans stay apart."""
+    return side_by_side(rows) if scale.ndim == 1 else rows
 
 
 @arrays.compiled()
 def _project(block: Array, scale: Array) -> Array:
-    xp = arrays.namespace(block)
-    return side_by_side(block) @ xp.astype(
-        _order.projections(xp.reshape(scale, (-1,))), block.dtype
-    )
+    weights = arrays.namespace(block).astype(_order.projections(scale), block.dtype)
+    return _as_examined(block, scale) @ weights
 
 
 def _projected(pair: Sequence[Sample], scale: Array) -> list[Array]:
@@ -59,20 +65,22 @@ def _evidence(
 ) -> tuple[list[Array], list[Array]]:
     """What sorts the rows; and their repeats, two signs of each order, and one of any pairing."""
     xp = arrays.namespace(like)
-    *sorting, count = _order.repeats(xp.concat(projected))
+    *sorting, count = _order.repeats(xp.concat(projected, axis=-2))
     found = [count]
     for x in ordered:
-        found += [xp.concat([_order.by_column(x[:, c]) for c in linalg.strips(x.mT)], axis=1)]
+        found += [xp.concat([_order.by_column(x[..., c]) for c in linalg.strips(x.mT)], axis=-1)]
         found += [_order.by_lag(_directions(x))]
     found += [_order.across(*map(_directions, pair))] if pair else []
     return sorting, [xp.astype(x, like.dtype) for x in found]
 
 
-def _plain(sample: Sample, most: int, dtype: DType) -> Array:
-    """Stretches of the rows, less the covariates' fit, with those of a batch side by side."""
+def _plain(sample: Sample, most: int, scale: Array) -> Array:
+    """Stretches of the rows, less the covariates' fit."""
     sample = sample.excerpt(most)
-    plain = sample.covariates is None
-    return side_by_side(sample.rows.dense() if plain else sample.adjusted(dtype).whole())
+    rows = (
+        sample.rows.dense() if sample.covariates is None else sample.adjusted(scale.dtype).whole()
+    )
+    return _as_examined(rows, scale)
 
 
 @compiled_whole("most", "in_order", "pairable")
@@ -86,13 +94,14 @@ def _of_samples(
     pairable: bool,
 ) -> tuple[list[Array], list[Array]]:
     """``_evidence`` on all rows for repeats, and on ``most`` of each sample for the rest."""
-    xp, each = arrays.namespace(scale), [_plain(s, most, scale.dtype) for s in (*noise, *samples)]
+    xp, each = arrays.namespace(scale), [_plain(s, most, scale) for s in noise]
+    each += [_plain(s, most, scale) * scale[..., None, :] for s in samples]
     ordered, pair = each, each[len(noise) :] if pairable else []
     if len(samples) > 2:  # the parts of a modifier are too short to show much alone
         step = 2 * _MOST_ROWS // len(samples)
         starts = [(x - xp.mean(x, axis=0))[: min(step, x.shape[0]), :] for x in each]
         ordered = [xp.concat(starts)]
-    ordered = [x for x in ordered if x.shape[0] >= FEWEST_ROWS and in_order]
+    ordered = [x for x in ordered if x.shape[-2] >= FEWEST_ROWS and in_order]
     return _evidence(_projected(samples, scale), ordered, pair, scale)
 
 
@@ -129,7 +138,7 @@ def _copies(samples: Sequence[Sample], responses: Sequence[Sample], codes: Host)
     """The rows' ``codes``, if enough of them are true copies to matter."""
     if responses:  # a copy has the same response too
         y = responses[0]
-        ones = arrays.to_device(np.ones_like(y.extent()[0]), y.like, arrays.widest(y.like))
+        ones = arrays.to_device(np.ones(y.extent()[0].size), y.like, arrays.widest(y.like))
         of_y = _codes(responses, *_evidence(_projected(responses, ones), [], [], ones)[0])
         codes = np.unique(codes * len(codes) + of_y, return_inverse=True)[1]
     for sample, cut in zip(samples, linalg.runs(s.count for s in samples), strict=True):
@@ -140,14 +149,16 @@ def _copies(samples: Sequence[Sample], responses: Sequence[Sample], codes: Host)
     return None
 
 
-def _in_order(by_column: list[Host], by_lag: list[Host], nodewise: bool) -> tuple[bool, bool]:
+def _in_order(
+    by_column: list[Host], by_lag: list[Host], nodewise: bool, false_alarm: float
+) -> tuple[Host, Host]:
     """Whether neighbouring rows are alike, and whether those of long runs are."""
-    lags = np.concatenate(by_lag, axis=1)
-    beyond = np.abs(lags[0]) > -special.ndtri(_FALSE_ALARM / 2 / lags.shape[1])
-    bar = -special.ndtri(_FALSE_ALARM / 4 / by_column[0].shape[1])
+    scores, likeness = np.concatenate(by_lag, axis=-1)
+    beyond = np.abs(scores) > -special.ndtri(false_alarm / 2 / scores.shape[-1])
+    bar = -special.ndtri(false_alarm / 4 / by_column[0].shape[-1])
     # A false hit needs dependence in both x and r. In a scan, that takes two columns.
-    near, far = np.max([np.sum(np.abs(x) > bar, axis=1) for x in by_column], axis=0) > nodewise
-    return bool(near or np.any(beyond & (np.abs(lags[1]) > _HARMLESS_LIKENESS))), bool(far)
+    near, far = np.max([np.sum(np.abs(x) > bar, axis=-1) for x in by_column], axis=0) > nodewise
+    return near | np.any(beyond & (np.abs(likeness) > _HARMLESS_LIKENESS), axis=-1), far
 
 
 @dataclass(frozen=True)
@@ -157,6 +168,7 @@ class Examiner:
     scale: Array  # that brings their columns to about one size
     responses: Sequence[Sample] = ()
     noise: Sequence[Sample] = ()  # a single test's. Its design is fixed, and may be in any order
+    false_alarm: float = _FALSE_ALARM
 
     @property
     def _most(self) -> int:
@@ -165,12 +177,12 @@ class Examiner:
 
     def bursts(self) -> bool:
         """Whether large rows come in runs. The features' correlations then come and go too."""
-        rows = (_plain(sample, self._most, self.scale.dtype) for sample in self.samples)
+        rows = (_plain(sample, self._most, self.scale) for sample in self.samples)
         each = [_order.by_column(_order.sizes(x)) for x in rows]
         return bool(np.max(arrays.fetch(*each)) > -special.ndtri(_FALSE_ALARM / 2))
 
-    def _signs(self, pairable: bool) -> tuple[Seen, list[Array] | None]:
-        """With one wait for the device. Also what sorts the rows, if any may repeat."""
+    def _signs(self, pairable: bool) -> tuple[Seen, list[Array], Host]:
+        """With one wait for the device. Also what sorts the rows, and whether any may repeat."""
         sorting, wanted = _of_samples(
             self.samples,
             self.noise,
@@ -180,18 +192,24 @@ class Examiner:
             pairable=pairable,
         )
         count, *found = arrays.fetch(*wanted)
-        score, likeness = found.pop()[:, 0] if pairable else (0, 0)
-        seen = Seen(paired=bool(score > _PAIRED_SCORE and likeness > _PAIRED_LIKENESS))
+        nothing = np.zeros(count.shape[:-1], bool)
+        score, likeness = found.pop()[..., 0] if pairable else (nothing, nothing)
+        seen = Seen(nothing, nothing, (score > _PAIRED_SCORE) & (likeness > _PAIRED_LIKENESS))
         if found:
             half = len(found) // 2 if self.noise else len(found)  # the noise's, or a scan's all
-            serial, drift = _in_order(found[:half:2], found[1:half:2], not self.noise)
-            if self.noise and _in_order(found[half::2], found[half + 1 :: 2], False)[0]:
+            serial, drift = _in_order(
+                found[:half:2], found[1:half:2], not self.noise, self.false_alarm
+            )
+            if (
+                self.noise
+                and _in_order(found[half::2], found[half + 1 :: 2], False, _FALSE_ALARM)[0]
+            ):
                 near = np.sum(found[:half:2], axis=0)[0] / np.sqrt(half / 2)
                 serial |= bool(near.max() > -special.ndtri(_tuned.LEVEL_IN_SERIES / len(near)))
             seen = replace(seen, serial=serial, drift=drift)
-        return seen, sorting if count.item() else None
+        return seen, sorting, count[..., 0] > 0
 
-    def _long_lags(self) -> bool:
+    def _long_lags(self) -> Any:
         """Whether rows are alike far apart, as in a season, or in short runs, as in a panel."""
         found = []
         for sample in (self.noise or self.samples)[:_MOST_SERIES]:
@@ -199,21 +217,31 @@ class Examiner:
             if most > 2 * (_order.LAGS + _order.FURTHER):
                 first = sample.rows.subset(np.arange(most))
                 rows = first.spaced_columns(min(sample.width, _LONG_COLUMNS))
-                found.append(_order.long_lags(side_by_side(rows)))
+                found.append(_order.long_lags(_as_examined(rows, self.scale)))
+        seen = np.zeros(self.scale.shape[:-1], bool)
         for scores, likeness in arrays.fetch(*found) if found else ():
-            bar = -special.ndtri(_FALSE_ALARM / len(found) / len(scores))
-            if np.any((scores > bar) & (likeness > _HARMLESS_LIKENESS)):
-                return True
-        return False
+            bar = -special.ndtri(self.false_alarm / len(found) / scores.shape[-1])
+            seen |= np.any((scores > bar) & (likeness > _HARMLESS_LIKENESS), axis=-1)
+        return seen
+
+    @property
+    def _is_pairable(self) -> bool:
+        first, second, *_ = (sample.count for sample in self.samples)
+        is_open = self.options.paired is None and self.options.by is None
+        return is_open and first == second >= FEWEST_ROWS
+
+    def suspects(self) -> tuple[Seen, Host]:
+        """For a batch: what was seen, and the scans that may be series or hold copies."""
+        seen, _, may_repeat = self._signs(self._is_pairable)
+        return seen, seen.serial | may_repeat | (self.options.serial is None and self._long_lags())
 
     def seen(self) -> Seen:
         """Where rows repeat, the order is that of the distinct ones."""
         options, counts = self.options, [sample.count for sample in self.samples]
-        pairable = options.paired is None and options.by is None
-        seen, sorting = self._signs(pairable and counts[0] == counts[1] >= FEWEST_ROWS)
-        if sorting is None and options.serial is None and not seen.serial:
+        seen, sorting, may_repeat = self._signs(self._is_pairable)
+        if not may_repeat and options.serial is None and not seen.serial:
             return replace(seen, serial=self._long_lags())
-        if sorting is None or options.paired:
+        if not may_repeat or options.paired:
             return seen
         copies = _copies(self.samples, self.responses, _codes(self.samples, *sorting))
         if copies is None:
@@ -225,7 +253,7 @@ class Examiner:
 
 
 def scale_of(problem: Problem) -> Array:
-    """(..., p): what brings the columns to about one size."""
+    """What brings the columns to about one size: (..., p), or in a single test one vector."""
     shape, sizes = (*problem.samples[0].rows.batch, problem.samples[0].width), [np.ones(1)]
     if not problem.options.transform:
         sizes = [
@@ -233,10 +261,21 @@ def scale_of(problem: Problem) -> Array:
             for low, high in problem.extents[: len(problem.samples)]
         ]
     size = reduce(np.maximum, sizes) * np.ones(shape)
+    size = size.ravel() if problem.responses else size
     return arrays.to_device(np.where(size > 0, 1 / size, 0), problem.like, problem.work_dtype)
 
 
-def examine(problem: Problem, samples: Sequence[Sample], noise: Sequence[Array] = ()) -> Seen:
+def examine_batch(problem: Problem, scans: int) -> tuple[Seen, Host]:
+    """``Examiner.suspects`` for some of so many scans, which share the chance of a false alarm."""
+    false_alarm = _FALSE_ALARM / scans
+    return Examiner(
+        problem.options, problem.samples, scale_of(problem), false_alarm=false_alarm
+    ).suspects()
+
+
+def examine(
+    problem: Problem, samples: Sequence[Sample], noise: Sequence[Array] = (), scans: int = 1
+) -> Seen:
     """``samples`` are the problem's, as they are to be fitted. A single test has ``noise`` too."""
     if not problem.has_rows:
         return Seen()
@@ -252,6 +291,7 @@ def examine(problem: Problem, samples: Sequence[Sample], noise: Sequence[Array] 
         scale_of(problem),
         list(map(_beside_excerpt, problem.responses, samples)),
         list(map(_beside_excerpt, map(Sample.of, noise), samples)),
+        _FALSE_ALARM / scans,
     )
     seen = examiner.seen()
     # Two excerpts can be as long as each other by chance. And a trend in level has been fitted.

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._memory import Budget
 from ..backend import arrays, linalg
@@ -12,6 +13,17 @@ from ..core._sketches import Block
 from .columns import Columns
 
 _BLOCK = 2**24  # numbers in a block of sketches (128 MB), unless a memory limit says fewer
+
+
+class Route(NamedTuple):
+    """What a result says of how it was worked out."""
+
+    like: Array  # on the device
+    is_widened: bool  # whether an exact fit was made in float64
+    name: str
+    constraints: int
+    features: int
+    notes: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -96,7 +96,10 @@ def dtypes(data: Input, extents: Sequence[Extent]) -> dict[str, DType]:
     dtype = matrices.natural_dtype(*(own.rows for own in (*data.samples, *data.responses)))
     if data.options.dtype is not None:
         dtype = matrices.requested_dtype(data.options.dtype, data.like)
-    return {"dtype": dtype, "work_dtype": resolution.safe_dtype(dtype, data.like, extents)}
+    # The robust scan begins by scaling each feature, and so takes values of any size.
+    is_scaled = not data.responses and data.has_rows and data.options.is_plain_robust_scan
+    safe = resolution.safe_dtype(dtype, data.like, extents, refuse=not is_scaled)
+    return {"dtype": dtype, "work_dtype": safe}
 
 
 def sigma_for(

@@ -101,12 +101,15 @@ class Scan(Problem):
         updated[self.columns] = status
         return updated
 
-    def set_aside(self, status: Host) -> Self:
+    def require_two(self, status: Host) -> None:
         if np.sum(status == OK) < 2:
             raise TooFewRows(
                 "A scan needs at least two features that vary in both samples. "
                 + "".join(set_aside_note(self.status_with(status), self.names))
             )
+
+    def set_aside(self, status: Host) -> Self:
+        self.require_two(status)
         return replace(self, status=self.status_with(status)).keep(np.flatnonzero(status == OK))
 
     def _factoriser(self, samples: Sequence[Sample]) -> Factoriser:

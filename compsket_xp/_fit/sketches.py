@@ -16,7 +16,7 @@ from ..backend.arrays import Array, Host
 from ..core import _sketches, _statistics
 from ..core._sketches import Block, Traces
 from .exact import Factorisation
-from .fit import Fit
+from .fit import Fit, Route
 from .rows import HeldRows, SourceRows
 
 
@@ -91,6 +91,13 @@ class Sketches(ABC):
     fit: Fit
     samples: Sequence[Sample]  # the features of each, as they were fitted
     nodewise: bool
+
+    @property
+    def route(self) -> Route:
+        fit, columns = self.fit, self.fit.columns
+        features = int(columns.used.sum(axis=-1).max())
+        is_double = not arrays.is_narrow(fit.dtype)
+        return Route(fit.factor.h, is_double, fit.route, columns.constraints, features, fit.notes())
 
     @abstractmethod
     def by_test(self, values: Host) -> Host:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from .. import corrections
 from .._fit.problem import Problem
 from .._fit.sketches import FullSketches, Scores
 from ..backend.arrays import Array, Host
 from ..core._sketches import Block
 from ..core._statistics import chi_squared_statistic
-from . import multiple, tails
+from . import tails
 from .evidence import Evidence
 
 
@@ -58,7 +59,7 @@ def evaluate(
 
 
 def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: Host) -> Evidence:
-    adjusted = multiple.adjust(np.exp(log_p), problem.options.correction)
+    adjusted = corrections.adjust_together(np.exp(log_p), problem.options.correction)
     return Evidence(
         scores=scores,
         statistic=statistic,
@@ -67,7 +68,7 @@ def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: H
         pvalue=np.exp(log_p),
         log_pvalue=log_p,
         pvalue_adjusted=adjusted,
-        overall_pvalue=multiple.smallest([np.exp(log_p)]),
+        overall_pvalue=corrections.smallest(np.exp(log_p)),
     )
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import corrections
 from .._fit import thinned
 from .._fit.scan import Scan
 from .._input.design import Units
@@ -19,7 +20,7 @@ from .._rows.matrices import CHUNK
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..core import _correlations, _dense, _network
-from . import averaged, held, multiple, resampling, tails, u_statistic
+from . import averaged, held, resampling, tails, u_statistic
 from .resampling import Resampler, Statistic
 from .westfall_young import Tally
 
@@ -138,5 +139,5 @@ def tested(scored: Scored, nodes: Host) -> Tested:
     if (subjects := scored.problem.design.subjects) is not None:
         return _of_subjects(scored, nodes, subjects)
     ratio, log_p = _of_rows(scored, nodes)
-    adjusted = multiple.adjust(np.exp(log_p), scored.problem.options.correction)
+    adjusted = corrections.adjust(np.exp(log_p), scored.problem.options.correction)
     return Tested(ratio, log_p, adjusted, {}, [])

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .. import corrections
 from .._fit.fit import Fit
 from ..backend.arrays import Host
-from . import multiple, partners, tails
+from . import partners, tails
 from .evidence import Evidence, ListedPairs
 from .partners import Pairs
 
@@ -102,7 +103,7 @@ class Edges:
         while True:
             pairs, score = self._once_each(alpha * max(count, 1) / penalty)
             pvalue = np.exp(tails.log_two_sided(score, _dof(self.evidence)))
-            adjusted = multiple.of_smallest(pvalue, family, correction)
+            adjusted = corrections.of_smallest(pvalue, family, correction)
             if not 0 < (passed := np.sum(adjusted <= alpha)) < count:
                 return pairs, score, adjusted
             count = passed

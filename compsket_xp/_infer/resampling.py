@@ -284,8 +284,8 @@ def tallied(
     total, first = resampler.total, 0 if known is None else len(known[1])
     processes = workers if isinstance(workers, Processes) else None
     run = Progress.of(problem, total, processes)
-    if known is not None and not run.done:
-        run.add(tally.exceedances(known[0]), known[1])
+    if known is not None and run.done < first:
+        run.add(tally.exceedances(known[0][run.done :]), known[1][run.done :])
     if run.done == total:
         further: Iterable[Found] = ()
     elif workers is None or processes:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .. import corrections
 from .._fit.sketches import Scores
 from ..backend.arrays import SINGLE, Host
-from . import multiple
 from .evidence import Evidence
 
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
@@ -47,7 +47,7 @@ class Tally:
         shares = (1 + counts + np.zeros((2, *self.observed.shape))) / (1 + shuffles)
         pvalue, adjusted = np.where(np.isnan(self.observed), np.nan, shares)
         if self.correction not in _FORMS:
-            return pvalue, multiple.adjust(pvalue, self.correction)
+            return pvalue, corrections.adjust_together(pvalue, self.correction)
         order = np.argsort(-self.observed, axis=None)
         adjusted.flat[order] = np.maximum.accumulate(adjusted.flat[order])
         return pvalue, adjusted

@@ -81,20 +81,21 @@ def each(rows: Any) -> Iterator[Any]:
         yield rows
 
 
-def matrix(table: Table, least: int = 1) -> Table:
-    """Refuse a table that is not one matrix with at least so many columns."""
+def matrix(table: Table, least: int = 1, may_be_batch: bool = False) -> Table:
+    """Refuse a table that is not one matrix, or a batch in memory, of at least so many columns."""
     values = table.values
     shape: tuple[Any, ...] = (
         (*values.batch, "n", values.width) if isinstance(values, Source) else tuple(values.shape)
     )
-    if len(shape) == 2 and shape[1] >= least:
+    is_batch = may_be_batch and len(shape) > 2 and not tables.is_lazy(values)
+    if (len(shape) == 2 or is_batch) and shape[-1] >= least:
         return table
-    advice = f" {Note(TOKENS)} For a batch of separate scans use compsket_xp.core.scan_statistics."
+    advice = f" {Note(TOKENS)} Only nodewise_scan takes a batch of scans, as an array in memory."
     raise ValueError(
         f"{table.label} must have shape (rows, features)"
         + (", with at least two features" if least > 1 else "")
         + f"; got {shape}."
-        + (advice if len(shape) > 2 else "")
+        + (advice if len(shape) > 2 and not is_batch else "")
     )
 
 
@@ -143,8 +144,10 @@ class _Gatherer:
         return matrices.stacked(self.held) if self.spool is None else Source.of(self.spool)
 
 
-def _own_copy(values: Any) -> Any:
-    """A loader may fill the same buffer again."""
+def own_copy(values: Any) -> Any:
+    """The user may fill the same buffer again, unless it is of a library that never writes."""
+    if arrays.compiles(values):
+        return values
     if sparse.issparse(values):
         return values.copy()
     with arrays.on_device(values):
@@ -171,7 +174,7 @@ def joined(batches: Any, label: str, unpack: Callable[[Any], Table], limit: int 
             gatherer = _Gatherer(like, width, limit, in_memory)
         rows = tables.aligned(first, tables.together([first, part])[1]).rows
         values = source.collect([rows])[0].values
-        gatherer.add(values if in_memory else _own_copy(values))
+        gatherer.add(values if in_memory else own_copy(values))
         parts.append(replace(part, values=None))
     if not parts:
         raise ValueError(f"{label} gave no batches. A generator can be read only once.")

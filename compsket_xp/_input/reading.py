@@ -92,7 +92,9 @@ def _from_batches(
     return batches.joined(x, label, unpack, options.memory_limit)
 
 
-def table(x: Any, label: str, options: Options, by_shards: bool = False) -> Table:
+def table(
+    x: Any, label: str, options: Options, by_shards: bool = False, may_be_batch: bool = False
+) -> Table:
     """One sample of a scan, or all of them. It may come in batches, or stay in its shards."""
     matrix, extra = tables.Matrix.from_options(options), vectors.beside(options)
 
@@ -104,10 +106,11 @@ def table(x: Any, label: str, options: Options, by_shards: bool = False) -> Tabl
     if batches.is_batches(x):
         return batches.matrix(_from_batches(x, label, unpack, options, []), least=2)
     batches.refuse_dataset(x, label)
-    return tables.opened(batches.matrix(unpack(x), least=2), options.client, options.progress)
+    found = batches.matrix(unpack(x), least=2, may_be_batch=may_be_batch)
+    return tables.opened(found, options.client, options.progress)
 
 
-def _tables_of_scan(X1: Any, X2: Any, options: Options) -> list[Table]:
+def _tables_of_scan(X1: Any, X2: Any, options: Options, may_be_batch: bool) -> list[Table]:
     if (X2 is None) == (options.groupby is None and options.by is None):
         raise TypeError(Note("Pass two samples, or one together with {groupby=}."))
     if X2 is not None and (options.groups is not None or options.reference is not None):
@@ -115,7 +118,7 @@ def _tables_of_scan(X1: Any, X2: Any, options: Options) -> list[Table]:
     given = {"X1": X1} if X2 is None else {"X1": X1, "X2": X2}
     sharded = all(arrays.is_array(x) and arrays.shard(x) for x in given.values())
     stays = sharded and options.backend is None and options.device is None
-    return [table(x, label, options, stays) for label, x in given.items()]
+    return [table(x, label, options, stays, may_be_batch) for label, x in given.items()]
 
 
 def _tables_of_test(given: Sequence[Any], options: Options) -> list[Table]:
@@ -268,14 +271,14 @@ def _from_moments(given: Sequence[Any], options: Options) -> Input:
     )
 
 
-def read(given: Sequence[Any], options: Options) -> Input:
+def read(given: Sequence[Any], options: Options, may_be_batch: bool = False) -> Input:
     """``given`` are X1 and X2 for a scan, and X1, X2, y1 and y2 for a single test."""
     if len(given) > 2:
         parts = _tables_of_test(given, options)
     elif any(isinstance(x, Moments) for x in given):
         return _from_moments(given, options)
     else:
-        parts = _tables_of_scan(given[0], given[1], options)
+        parts = _tables_of_scan(given[0], given[1], options, may_be_batch)
     parts, device = tables.destined(parts, options.backend, options.device)
     with arrays.on_device(parts[0].like):
         parts = tables.together(parts)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._fit import constraints
+from .._fit.fit import Route
 from .._fit.problem import Problem
-from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
 from .._notes import Note, spelt
 from ..backend import arrays
@@ -90,11 +90,32 @@ class Result(Printed):
     """Arrays are in the caller's library and on its device; those that do not apply are None."""
 
     def __init__(
-        self, problem: Problem, sketches: Sketches, evidence: Evidence, shape: tuple[int, ...]
+        self, problem: Problem, route: Route, evidence: Evidence, shape: tuple[int, ...]
     ) -> None:
-        fit = sketches.fit
         self._evidence, self._names, self._shape = evidence, problem.names, shape
-        self._like, self._dtype = fit.factor.h, problem.dtype
+        self._like, self._dtype = route.like, problem.dtype
+        self._place_arrays(evidence)
+        self.warnings = problem.notes + route.notes + evidence.notes
+        if arrays.is_narrow(problem.dtype) and route.is_widened:
+            self.warnings.append(_WIDENED)
+        self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
+        self.settings |= {"rows": list(problem.counts), "route": route.name}
+        if problem.sigma is not None:
+            same = np.ptp(problem.sigma) == 0
+            self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
+        self.settings["constraints"] = route.constraints
+        self.settings |= evidence.settings
+        self._notes = _on_few_rows(problem, self.settings, route.features - route.constraints)
+        self._notes += evidence.remarks + (drawn(self.settings) if evidence.is_drawn else [])
+        if route.constraints:
+            self._notes.append(constraints.note(route.constraints))
+        if not problem.has_rows:
+            self._notes.append(_UNCHECKED)
+        if problem.raw:
+            self.settings["matrix"] = ".raw"
+            self._notes.append(Note("The AnnData's .raw was read.", "{use_raw=False} reads .X."))
+
+    def _place_arrays(self, evidence: Evidence) -> None:
         numbers = self._fields_on_device(
             evidence, "statistic pvalue log_pvalue sigma threshold pvalue_adjusted"
         )
@@ -107,25 +128,6 @@ class Result(Printed):
         self.reject: Array
         self.fallback: Array
         self.reject, self.fallback = self._fields_on_device(evidence, "reject fallback")
-        self.warnings = problem.notes + fit.notes() + evidence.notes
-        if arrays.is_narrow(problem.dtype) and not arrays.is_narrow(fit.dtype):
-            self.warnings.append(_WIDENED)
-        self.settings = problem.options.settings("test", "method", "alpha", "center", "transform")
-        self.settings |= {"rows": list(problem.counts), "route": fit.route}
-        if problem.sigma is not None:
-            same = np.ptp(problem.sigma) == 0
-            self.settings["sigma"] = float(problem.sigma.flat[0]) if same else "given for each test"
-        self.settings["constraints"] = fit.columns.constraints
-        self.settings |= evidence.settings
-        self._notes = _on_few_rows(problem, self.settings, int(fit.columns.rank.max()))
-        self._notes += evidence.remarks + (drawn(self.settings) if evidence.is_drawn else [])
-        if fit.columns.constraints:
-            self._notes.append(constraints.note(fit.columns.constraints))
-        if not problem.has_rows:
-            self._notes.append(_UNCHECKED)
-        if problem.raw:
-            self.settings["matrix"] = ".raw"
-            self._notes.append(Note("The AnnData's .raw was read.", "{use_raw=False} reads .X."))
 
     def _on_device(self, *values: Host) -> list[Array]:
         """Send these arrays to the device, in one upload."""

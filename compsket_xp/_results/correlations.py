@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import _memory as memory
-from .. import _options
+from .. import _options, corrections
 from .._fit.columns import STATUS, set_aside_note
-from .._infer import correlation_pairs, multiple
+from .._infer import correlation_pairs
 from .._infer.correlations import Scored, Tested
 from .._notes import Note
 from .._rows import matrices
@@ -98,7 +98,7 @@ class CorrelationResult(Printed):
         with full_precision(self._scored.dof):
             table = correlation_pairs.tested(self._scored, np.sort(nodes), alpha)
         family = asked * (len(problem.columns) - 1) - asked * (asked - 1) // 2
-        table["pvalue_adjusted"] = multiple.of_smallest(table["pvalue"], family, correction)
+        table["pvalue_adjusted"] = corrections.of_smallest(table["pvalue"], family, correction)
         names = np.fromiter((problem.names[j] for j in problem.columns), object)
         return pd.DataFrame(
             table | {end: names[table[end]].tolist() for end in ("node", "partner")}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._infer import multiple
+from .. import corrections
 from .._validate import listing
 from .base import Printed, Shown, drawn, show_p
 
@@ -63,7 +63,7 @@ class ModelComparison(Printed):
         import pandas as pd
 
         frame = pd.DataFrame(self._layers)
-        adjusted = multiple.adjust(frame["pvalue"].to_numpy(), "holm")
+        adjusted = corrections.adjust(frame["pvalue"].to_numpy(), "holm")
         frame.insert(6, "pvalue_adjusted", adjusted)
         frame.insert(7, "reject", adjusted <= self.settings["alpha"])
         return frame.assign(

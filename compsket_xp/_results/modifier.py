@@ -8,6 +8,7 @@ import numpy as np
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
+from .._infer.independent import RobustFit
 from .._notes import Note
 from .scan import ScanResult
 
@@ -35,7 +36,7 @@ class ModifierResult(ScanResult):
     strongest pairs.
     """
 
-    def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
+    def __init__(self, problem: Scan, sketches: Sketches | RobustFit, evidence: Evidence) -> None:
         super().__init__(problem, sketches, evidence)
         assert problem.design.modifier is not None
         self._modifier = modifier = problem.design.modifier
@@ -49,9 +50,6 @@ class ModifierResult(ScanResult):
         is_plain = not options.serial and options.clusters is None  # as both of those calls ask
         if is_plain and not (evidence.reject.any() or self._hopeless):
             self._notes.append(Note(_IN_TWO))
-
-    def _edge_table(self, alpha: float, correction: str) -> dict[str, Any]:
-        return self._listed_edges().of_modifier(alpha, correction)
 
     def edges(self, alpha: float | None = None, *, correction: str = "bonferroni") -> Any:
         """A pandas frame of the pairs that depend on the modifier, as ``ScanResult.edges`` has it.

@@ -7,16 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _options
+from .. import _options, corrections
 from .._fit.columns import OK, ONE_SIDED, STATUS, UNTESTABLE, set_aside_note
-from .._fit.exact import Factorisation
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
-from .._infer import effects, multiple, partners, shifts
-from .._infer.edges import Edges
-from .._infer.effect_interval import HeldOut
+from .._infer import shifts
 from .._infer.evidence import Evidence
-from .._infer.listed_edges import ListedEdges
+from .._infer.independent import RobustFit
 from .._input import tables
 from .._notes import Note, emit, optional
 from .._validate import flag, listing, probability, whole
@@ -24,16 +21,12 @@ from ..backend import arrays
 from ..backend.arrays import Array, Host, full_precision
 from . import advice, expression, graph
 from .base import FALLBACK, Result, Shown, drawn, show_p
+from .readings import RobustReading, SketchReading
 from .sketch import Sketch
 
 _ONLY_FAMILY_WISE = (
     "Shuffles give only a family-wise level for edges. These hold the false discovery rate too, "
     "but may be fewer than it would allow."
-)
-_NO_BASELINE = (
-    "Heavy tails raise the effect even where nothing differs, and too few rows could be kept to "
-    "take that off.",
-    "Scan the rows in memory, and allow more of it or keep fewer features.",
 )
 _SHIFTS_IN_SERIES = (
     "the list of shifted features comes from Mann and Whitney's test, which takes rows to be "
@@ -45,7 +38,6 @@ _BY_EFFECT = (
     "variance that the difference explains."
 )
 _MANY = 8  # rejected nodes: fewer are read at a glance, in any order
-_HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
 
 
 class Overall(NamedTuple):
@@ -60,9 +52,13 @@ class Overall(NamedTuple):
 class ScanResult(Result):
     """The outcome of ``nodewise_scan``, with one entry a node.
 
-    It keeps the nodes' sketches on the device: three or four p x p matrices and, for
-    ``effect``, a copy of up to 4 p rows of each sample.
-    For ``effect_interval`` it refers to the rows that it was given.
+    A robust scan keeps each node's strongest pairs, and works out ``edges``, ``effect`` and
+    ``sketch`` from the rows when they are asked for. It keeps a copy of up to 8 rows a feature.
+    More rows it only refers to, and they must not change. The other methods keep three or four
+    p x p matrices on the device.
+
+    For a batch of scans, every array has the batch's axes first, the lists are nested, and the
+    tables begin with a column ``scan``. ``result[i]`` is the result of one scan.
 
     Attributes
     ----------
@@ -75,29 +71,27 @@ class ScanResult(Result):
         The options used and the route taken; the text of each warning.
     """
 
-    def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
-        self._fit, options = sketches.fit, problem.options
-        self._used, self._nodes = problem.columns, problem.nodes
-        super().__init__(problem, sketches, evidence, problem.nodes.shape)
+    def __init__(self, problem: Scan, fitted: Sketches | RobustFit, evidence: Evidence) -> None:
+        self._used, self._nodes, options = problem.columns, problem.nodes, problem.options
+        self._reading: RobustReading | SketchReading
+        with full_precision(problem.like):
+            if isinstance(fitted, RobustFit):
+                self._reading = RobustReading(problem, fitted, evidence)
+            else:
+                self._reading = SketchReading(problem, fitted, evidence)
+        super().__init__(problem, fitted.route, evidence, problem.nodes.shape)
         self.pvalue_adjusted: Array = self._adjusted
         self.nodes = [self._names[j] for j in self._nodes]
-        status = problem.status_with(sketches.fit.columns.status)
+        status = problem.status_with(self._reading.status)
         status[self._nodes[~evidence.scores.tested & (status[self._nodes] == OK)]] = UNTESTABLE
         self.status = STATUS[status[self._nodes]]
         self.warnings[:0] = set_aside_note(status, self._names)
         self.settings.setdefault("correction", None if self.pvalue is None else options.correction)
         self.settings |= problem.described()
-        self.settings["features"] = int(self._fit.columns.used.sum())
+        self.settings["features"] = int(self._reading.used.sum())
         self.settings["strata"] = options.strata is not None
         self._notes += expression.notes(problem, self.settings)
         self._notes += drawn(self.settings) if options.counts and not evidence.is_drawn else []
-        self._baseline, self._contrasts = None, problem.design.contrasts
-        averaged = self.settings["method"] == "robust" and self.settings.get("draws", 1) > 1
-        self._sketched = self._fit.has_sketches and not (problem.design.modifier or averaged)
-        self._whole = isinstance(self._fit, Factorisation) and not problem.design.modifier
-        if self._whole and not evidence.gaussian:
-            with full_precision(self._like):
-                self._baseline = effects.Baseline.keep(problem, sketches)
         self._shifts: Host | None = None
         if options.mann_whitney:
             self._test_shifts(problem)
@@ -114,8 +108,10 @@ class ScanResult(Result):
             self._advice = advice.next_calls(problem, bool(hits))
         self._expression = expression.columns(problem)
         self.warnings += expression.warning(problem, self._involved())
-        has_rows = self._whole and problem.has_rows
-        self._held_out = HeldOut.of(problem, sketches.samples) if has_rows else None
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> "ScanResult":
+        """The result of one scan of a batch."""
+        raise TypeError("Only the result of a batch of scans has entries. See to_frame().")
 
     def _involved(self) -> Iterator[Hashable]:
         """The rejected nodes, and then each one's first partner."""
@@ -125,10 +121,6 @@ class ScanResult(Result):
 
     def _why(self) -> list[str]:
         return [*super()._why(), *self._advice.values()]
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The rows may be in an open file, so a pickle does without them."""
-        return vars(self) | {"_held_out": None}
 
     def _test_shifts(self, problem: Scan) -> None:
         selected = replace(problem.selected or problem, design=problem.design)
@@ -155,7 +147,7 @@ class ScanResult(Result):
     def _inside(self, nodes: Any) -> Host:
         """The sketch's columns for these nodes."""
         wanted = np.array(tables.positions(nodes, self._names), dtype=int)
-        usable = self._used[self._fit.columns.used]
+        usable = self._used[self._reading.used]
         if len(absent := wanted[~np.isin(wanted, usable)]):
             raise ValueError(
                 f"There is no sketch for {listing(self._names[j] for j in absent)}: "
@@ -164,10 +156,11 @@ class ScanResult(Result):
         return np.searchsorted(self._used, wanted)
 
     def partners(self, k: int = 8, *, nodes: Any = None) -> dict[Hashable, list[Hashable]]:
-        """The first k features to enter the Lasso path of each node's z on its W.
+        """For each node, the k features whose coefficients differ most clearly.
 
-        By default for the rejected nodes, strongest first. A path can end with fewer than k.
-        With more features than rows there is no sketch, and these are the node's strongest pairs.
+        By default for the rejected nodes, strongest first. Under the robust score they are those
+        of the node's strongest pairs. Under the other methods they are the first to enter the
+        Lasso path of its z on its W. There can be fewer than k.
         """
         k = whole("k", k)
         if nodes is None:
@@ -177,79 +170,32 @@ class ScanResult(Result):
             inside = self._inside(nodes)
         if not len(inside):
             return {}
-        order = self._partners(inside, k)
+        with full_precision(self._like):
+            order = self._reading.partners(inside, k)
         names = [self._names[j] for j in self._used]
         return {
             names[i]: [names[j] for j in row if j >= 0]
             for i, row in zip(inside, order, strict=True)
         }
 
-    def _partners(self, inside: Host, k: int) -> Any:
-        if self._sketched:
-            with full_precision(self._like):
-                return partners.of_nodes(self._fit, inside, k)
-        edges = self._listed_edges()
-        tests = (np.flatnonzero(edges.in_play & (edges.nodes == node)) for node in inside)
-        return [edges.partners(test[0])[:k] if len(test) else [] for test in tests]
-
-    def _sketched_edges(self) -> Edges:
-        nodes, in_play = np.searchsorted(self._used, self._nodes), np.isin(self._nodes, self._used)
-        return Edges(self._evidence, self._fit, nodes, in_play)
-
-    def _listed_edges(self) -> ListedEdges:
-        covariance = np.atleast_2d(np.cov(self._contrasts, fweights=self.settings["rows"]))
-        sd = np.sqrt(np.diag(covariance))
-        return ListedEdges(**vars(self._sketched_edges()), between=covariance / np.outer(sd, sd))
-
-    def _edges(self) -> Edges:
-        return self._sketched_edges() if self._sketched else self._listed_edges()
-
-    def _edge_table(self, alpha: float, correction: str) -> dict[str, Any]:
-        return self._edges().table(alpha, correction)
-
-    def _beyond_baseline(self, fit: Factorisation, nodes: Host) -> Host:
-        effect = effects.of_nodes(fit, nodes)
-        if self._baseline is None:
-            return effect
-        if (baseline := self._baseline.of_nodes(fit, nodes)) is None:
-            emit([Note(*_NO_BASELINE)])
-            return effect
-        return np.asarray(1 - (1 - effect) / (1 - np.minimum(baseline, _HIGHEST_BASELINE)))
-
     @cached_property
     def _effect(self) -> Host:
-        tested, edges = self._evidence.scores.tested, self._edges()
-        effect = np.full(len(tested), np.nan)
         with full_precision(self._like):
-            if not (self._whole and isinstance(self._fit, Factorisation)):
-                effect[tested] = edges.explained()[tested]
-            elif tested.any():
-                effect[tested] = self._beyond_baseline(self._fit, edges.nodes[tested])
-        return effect
+            return self._reading.effect()
 
     @property
     def effect(self) -> Array:
         """For each node, the share of its residual variance that the difference explains.
 
         Like an adjusted R^2, it scatters about 0 where nothing differs, and can be negative. It
-        is worked out when first asked for, at the cost of about four scans; of one, if the data
-        looked Gaussian.
+        is worked out when first asked for, at the cost of about two scans.
         """
         return self._on_device(self._effect)[0]
 
     def _interval(self, level: float) -> Host:
-        if self._held_out is None or not isinstance(self._fit, Factorisation):
-            raise ValueError(
-                "An interval needs the rows of two samples, each with more rows than features, and "
-                "a scan against all features. It cannot be had from Moments, along a modifier, "
-                "or from a result that was pickled."
-            )
-        tested, bounds = self._evidence.scores.tested, np.full((2, len(self.nodes)), np.nan)
         with full_precision(self._like):
-            bounds[:, tested] = self._held_out.interval(
-                self._fit, self._edges().nodes[tested], level
-            )
-        return np.stack([np.fmin(bounds[0], self._effect), np.fmax(bounds[1], self._effect)])
+            low, high = self._reading.interval(level)
+        return np.stack([np.fmin(low, self._effect), np.fmax(high, self._effect)])
 
     def effect_interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The low and the high end of an interval for each node's ``effect``.
@@ -279,16 +225,19 @@ class ScanResult(Result):
         """
         import pandas as pd
 
+        return pd.DataFrame(self._edge_table(alpha, correction))
+
+    def _edge_table(self, alpha: float | None, correction: str) -> dict[str, Any]:
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
         correction = _options.correction("correction", correction, _options.EDGE_CORRECTIONS)
         if correction != "bonferroni" and self._evidence.null_maxima is not None:
             emit([_ONLY_FAMILY_WISE])
             correction = "bonferroni"
         with full_precision(self._like):
-            table = self._edge_table(alpha, correction)
+            table = self._reading.edges(alpha, correction)
         for end in ("node", "partner"):
             table[end] = [self._names[j] for j in self._used[table[end]]]
-        return pd.DataFrame(table)
+        return table
 
     def to_networkx(self, alpha: float | None = None, *, correction: str = "bonferroni") -> Any:
         """A networkx graph of the ``edges``, and of the rejected nodes that have none.
@@ -300,11 +249,9 @@ class ScanResult(Result):
 
     def sketch(self, node: Hashable) -> Sketch:
         """One node's explicit (W, z), in the basis in which z is zero but for its last entry."""
-        if not isinstance(self._fit, Factorisation):
-            raise ValueError("A sketch needs more rows than features. Scan fewer features.")
         xp = arrays.namespace(self._like)
         with full_precision(self._like):
-            W, z, kept = partners.explicit(self._fit, int(self._inside([node])[0]))
+            W, z, kept = self._reading.sketch(int(self._inside([node])[0]))
             features = [self._names[j] for j in self._used[kept]]
             return Sketch(xp.astype(W, self._dtype), xp.astype(z, self._dtype), features)
 
@@ -313,7 +260,7 @@ class ScanResult(Result):
         """The features whose level differs: Mann-Whitney's test with Bonferroni's correction."""
         if self._shifts is None:
             raise ValueError(Note("Scan with {mann_whitney=True} to learn which features shifted."))
-        adjusted = multiple.adjust(self._shifts, "bonferroni")
+        adjusted = corrections.adjust(self._shifts, "bonferroni")
         return [self._names[j] for j in np.flatnonzero(adjusted <= self.settings["alpha"])]
 
     def to_frame(self, *, effect: bool = False) -> Any:
@@ -325,14 +272,18 @@ class ScanResult(Result):
         """
         import pandas as pd
 
-        frame = pd.DataFrame({"node": self.nodes, **self._columns()})
-        frame.insert(5, "status", self.status)
-        frame.insert(6, "rank", np.argsort(self._ranking()) + 1)
-        frame = frame.assign(**self._expression)
+        return pd.DataFrame(self._table(flag("effect", effect)))
+
+    def _table(self, effect: bool) -> dict[str, Any]:
+        columns = self._columns()
+        first = {name: columns.pop(name) for name in list(columns)[:4]}
+        table = {"node": self.nodes, **first, "status": self.status}
+        table |= {"rank": np.argsort(self._ranking()) + 1, **columns, **self._expression}
         if self._shifts is not None:
-            frame["mann_whitney_pvalue"] = self._shifts[self._nodes]
-            frame["shifted"] = frame["node"].isin(self.shifted)
-        return frame.assign(effect=self._effect) if flag("effect", effect) else frame
+            shifted = set(self.shifted)
+            table["mann_whitney_pvalue"] = self._shifts[self._nodes]
+            table["shifted"] = [node in shifted for node in self.nodes]
+        return table | ({"effect": self._effect} if effect else {})
 
     def _headline(self) -> str:
         settings, tested = self.settings, int(np.sum(self.status == "ok"))

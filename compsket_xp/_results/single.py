@@ -9,6 +9,7 @@ from .._fit.regression import Regression, ResponseSketches
 from .._fit.sketches import Sketches
 from .._infer import coefficients
 from .._infer.evidence import Evidence
+from .._infer.independent import RobustFit
 from .._infer.partners import entry_order
 from .._validate import probability, whole
 from ..backend.arrays import Array, Host, full_precision
@@ -42,10 +43,12 @@ class TestResult(Result):
 
     __test__ = False  # not for pytest to collect
 
-    def __init__(self, problem: Regression, sketches: Sketches, evidence: Evidence) -> None:
+    def __init__(
+        self, problem: Regression, sketches: Sketches | RobustFit, evidence: Evidence
+    ) -> None:
         assert isinstance(sketches, ResponseSketches)
         shape = problem.shape
-        super().__init__(problem, sketches, evidence, shape)
+        super().__init__(problem, sketches.route, evidence, shape)
         self._factor, self._blocks = sketches.fit.factor, sketches.kept()
         self._responses = problem.response_names
         self.pvalue_adjusted: Array = self._adjusted

@@ -32,13 +32,13 @@ def is_flat(left: Array, raw: Array, spacing: float) -> Array:
     return left <= (steps * spacing) ** 2 * raw
 
 
-def safe_dtype(dtype: DType, like: Array, extents: Sequence[Extent]) -> DType:
+def safe_dtype(dtype: DType, like: Array, extents: Sequence[Extent], refuse: bool = True) -> DType:
     """``dtype``, or a wider one if fourth powers of these values would leave its range."""
     sizes = np.concatenate([np.maximum(np.abs(low), np.abs(high)).ravel() for low, high in extents])
     decades = np.max(np.abs(np.log10(sizes[sizes > 0])), initial=0)
     dtype = arrays.widest(like) if decades > _DECADES["float32"] else dtype
     limit = _FLOAT32_AT_MOST if arrays.is_narrow(dtype) else _DECADES["float64"]
-    if decades > limit:
+    if refuse and decades > limit:
         raise ValueError(
             f"Some columns have values beyond 1e{limit} or all below 1e-{limit}, too extreme for "
             f"{arrays.dtype_name(dtype)}. Rescale them; analytic results do not depend on units."

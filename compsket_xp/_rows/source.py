@@ -20,6 +20,7 @@ from ..backend import arrays, linalg
 from ..backend.arrays import Array, DType, Host
 from . import matrices
 from .matrices import CHUNK
+from .spool import Spool
 from .stores import Blocks, Store
 
 _LEAST_SPARSE_ROWS = 256  # in a block, so that its product outweighs adding up p x p matrices
@@ -118,6 +119,10 @@ class Source:
     def is_streamed(self) -> bool:
         """Whether a pass costs a reading of a file, or work elsewhere."""
         return any(isinstance(store, Store) for store in self.stores)
+
+    @property
+    def is_spooled(self) -> bool:
+        return any(isinstance(store, Spool) for store in self.stores)
 
     @property
     def values(self) -> Any:

@@ -89,6 +89,12 @@ def free_memory(x: Array) -> float | None:
 
 
 @primitive
+def is_on_card(x: Array) -> bool:
+    """Unlike ``free_memory``, this asks nothing of the device."""
+    return False
+
+
+@primitive
 def has_float64(x: Array) -> bool:
     return "float64" in namespace(x).__array_namespace_info__().dtypes(device=device(x))
 
@@ -98,7 +104,6 @@ def widest(x: Array) -> DType:
     return namespace(x).float64 if has_float64(x) else namespace(x).float32
 
 
-@functools.lru_cache(typed=True)
 def dtype_name(dtype: DType) -> str:
     """The name that all libraries share, such as "float32"."""
     if isinstance(dtype, np.dtype):
@@ -106,7 +111,6 @@ def dtype_name(dtype: DType) -> str:
     return str(getattr(dtype, "__name__", dtype)).rpartition(".")[2]
 
 
-@functools.lru_cache(typed=True)
 def epsilon(dtype: DType) -> float:
     """The spacing of the dtype's numbers near 1. Integers count as float64."""
     return 2.0 ** -_MANTISSA_BITS.get(dtype_name(dtype), _MANTISSA_BITS["float64"])
@@ -271,6 +275,7 @@ def exact_settings(x: Array) -> list[Any]:
     return []
 
 
+@primitive
 @contextlib.contextmanager
 def full_precision(x: Array) -> Iterator[None]:
     """Turn off TF32, autocast and autograd for the library of ``x``, and select its device."""

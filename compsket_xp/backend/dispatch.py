@@ -7,28 +7,26 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
-import array_api_compat as compat
-
 from . import libraries
 
 LIBRARIES = tuple(module.name for module in pkgutil.iter_modules(libraries.__path__))
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PART_OF = {"cupyx": "cupy", "jaxlib": "jax"}
-_LIBRARY_OF: dict[type, str] = {}
 
 
 def library(x: Any) -> str:
-    """The library's name: as array-api-compat knows it, or else the package of the array's type."""
-    if type(x) not in _LIBRARY_OF:
-        known = (name for name in LIBRARIES if getattr(compat, f"is_{name}_array", lambda _: 0)(x))
-        package = type(x).__module__.partition(".")[0]
-        _LIBRARY_OF[type(x)] = next(known, _PART_OF.get(package, package))
-    return _LIBRARY_OF[type(x)]
+    """The package of the array's type, or of the library's type that it is derived from."""
+    packages = [kind.__module__.partition(".")[0] for kind in type(x).__mro__]
+    names = [_PART_OF.get(package, package) for package in packages]
+    return next((name for name in names if name in LIBRARIES), names[0])
 
 
-@functools.cache
 def overrides(name: str) -> ModuleType | None:
     """The library's file, if it has one. Importing it imports the library."""
+    if name == "torch":  # torch.compile can follow an import statement, but not importlib
+        from .libraries import torch
+
+        return torch
     return importlib.import_module(f"{libraries.__name__}.{name}") if name in LIBRARIES else None
 
 
@@ -39,7 +37,9 @@ def primitive(default: Function) -> Function:
 
     @functools.wraps(default)
     def call(x: Any, *args: Any, **options: Any) -> Any:
-        if (version := versions.get(type(x))) is None:
+        if type(x).__module__ == "torch":  # torch.compile would start again when a cache changed
+            version = getattr(overrides("torch"), default.__name__, default)
+        elif (version := versions.get(type(x))) is None:
             version = versions[type(x)] = getattr(overrides(library(x)), default.__name__, default)
         return version(x, *args, **options)
 

@@ -169,7 +169,7 @@ def transposed(x: Array) -> Array:
 
 @primitive
 def turned(x: Array) -> Array:
-    """The transpose of one matrix, stored so that its rows are quick to pick."""
+    """The transpose, stored so that its rows are quick to pick."""
     return by_rows(x.mT)
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 
 class ProcessWide:
@@ -25,3 +25,11 @@ class ProcessWide:
             self._users -= 1
             if not self._users:
                 self._undo.close()
+
+    @contextlib.contextmanager
+    def lifted(self, change: Callable[[contextlib.ExitStack], None]) -> Iterator[None]:
+        """Make another change for a moment, unless a second thread relies on the setting too."""
+        with self._lock, contextlib.ExitStack() as undo:
+            if self._users == 1:
+                change(undo)
+            yield

@@ -1,17 +1,18 @@
 """The mathematics alone: pure functions with static shapes that never leave the device.
 
-They can be traced by ``jax.jit`` and ``vmap`` and run on torch's ``meta`` device. For that they
-validate nothing and keep to the Cholesky route in the dtype given, so check ``error``.
+They can be traced by ``jax.jit``, ``vmap`` and ``torch.compile``, and run on torch's ``meta``
+device. For that they validate nothing, and work in the dtype that they are given.
 """
 
 from typing import NamedTuple
 
 from ..backend import arrays as _arrays
 from ..backend import linalg as _linalg
+from ..robust.traceable import NodeScores, robust_scan
 from . import _factor, _sketches, _statistics
 from ._shapes import NxP, NxQ, One, Q
 
-__all__ = ["Statistics", "regression_statistics", "scan_statistics"]
+__all__ = ["NodeScores", "Statistics", "regression_statistics", "robust_scan", "scan_statistics"]
 
 
 class Statistics(NamedTuple):

@@ -2,11 +2,13 @@
 
 For independent rows either is as likely to be the larger, whatever the tails. And where rows were
 merely sorted into a few runs, so few comparisons cross the end of a run that they hardly count.
+Leading axes are the scans of a batch.
 """
 
 from ..backend import linalg
 from ..backend.arrays import Array, compiled, device, epsilon, namespace
 from ..backend.linalg import inverse_lengths
+from ..backend.rowwise import row_dots, row_sums, take_rows
 from ._serial import lagged_products
 from ._shapes import NxP, One, P, PxK
 
@@ -17,57 +19,63 @@ _ROUNDINGS = 64  # by which two products of the same row may differ
 _PROJECTIONS = 6  # different rows agree in so many by chance far less often than once in 1e12
 
 
+def _unit_columns(rows: NxP) -> NxP:
+    return rows * inverse_lengths(linalg.squared_lengths(rows.mT))[..., None, :]
+
+
+def _centred(rows: NxP) -> NxP:
+    return rows - namespace(rows).mean(rows, axis=-2, keepdims=True)
+
+
 def directions(rows: NxP) -> NxP:
     """Centred columns of one size, and then rows of unit length."""
-    xp = namespace(rows)
-    rows = rows - xp.mean(rows, axis=0)
-    rows = rows * inverse_lengths(xp.sum(rows * rows, axis=0))
-    return rows * inverse_lengths(linalg.dot(rows, rows))[:, None]
+    rows = _unit_columns(_centred(rows))
+    return rows * inverse_lengths(linalg.squared_lengths(rows))[..., None]
 
 
 def sizes(rows: NxP) -> NxP:
     """The root of each row's mean size, as one column, with the features on one scale."""
     xp = namespace(rows)
-    rows = xp.abs(rows - xp.mean(rows, axis=0))
-    return xp.sqrt(xp.mean(rows * inverse_lengths(xp.sum(rows * rows, axis=0)), axis=1))[:, None]
+    return xp.sqrt(xp.mean(_unit_columns(xp.abs(_centred(rows))), axis=-1, keepdims=True))
+
+
+def _standard_sum(terms: Array) -> Array:
+    """For each column, a normal score if its terms are symmetric about 0."""
+    return namespace(terms).sum(terms, axis=-2) * inverse_lengths(linalg.squared_lengths(terms.mT))
 
 
 def _votes(gaps: Array) -> Array:
     """For each column: a sign test's normal score, and the mean."""
     xp = namespace(gaps)
-    signs = xp.sign(gaps)
-    score = xp.sum(signs, axis=0) * inverse_lengths(xp.sum(signs * signs, axis=0))
-    return xp.stack([score, xp.mean(gaps, axis=0)])
+    return xp.stack([_standard_sum(xp.sign(gaps)), xp.mean(gaps, axis=-2)])
 
 
 @compiled()
 def by_lag(unit: NxP) -> Array:
     """The votes, for each lag, on whether rows that far apart are more alike than further ones."""
-    xp, n = namespace(unit), unit.shape[0]
+    xp, (*batch, n, _) = namespace(unit), unit.shape
     reach = min(LAGS + FURTHER, n // 2) + 1
-    flat = xp.reshape(linalg.syrk(unit), (-1,))[: (n - reach) * (n + 1)]
-    band = xp.reshape(flat, (n - reach, n + 1))[:, 1:reach]  # row i with rows i + 1, i + 2, ...
-    return _votes(band[:, :-FURTHER] - band[:, FURTHER:])
+    flat = xp.reshape(linalg.syrk(unit), (*batch, -1))[..., : (n - reach) * (n + 1)]
+    band = xp.reshape(flat, (*batch, n - reach, n + 1))[..., 1:reach]  # row i with later ones
+    return _votes(band[..., :-FURTHER] - band[..., FURTHER:])
 
 
 @compiled()
 def across(first: NxP, second: NxP) -> Array:
     """The votes on whether row i of one sample is more like row i of the other than a later one."""
-    same, later = (
-        linalg.dot(first[:-FURTHER, :], x) for x in (second[:-FURTHER, :], second[FURTHER:, :])
-    )
-    return _votes((same - later)[:, None])
+    gaps = second[..., :-FURTHER, :] - second[..., FURTHER:, :]
+    return _votes(row_dots(first[..., :-FURTHER, :], gaps))
 
 
 @compiled()
 def by_column(rows: NxP) -> P:
     """A column's scores for moving less in one step than in a few; and for keeping to one level."""
-    xp, n = namespace(rows), rows.shape[0]
-    now, later, lag = rows[: -1 - FURTHER, :], rows[1 + FURTHER :, :], max(n // 3, 1 + FURTHER)
-    near = xp.abs(later - now) - xp.abs(rows[1:-FURTHER, :] - now)
-    far = (now[: n - lag, :] - xp.mean(rows, axis=0)) * (later[: n - lag, :] - rows[lag:, :])
-    near, far = (xp.sum(x, axis=0) * inverse_lengths(xp.sum(x * x, axis=0)) for x in (near, far))
-    return xp.stack([near / _NEAR_SPREAD, far])
+    xp, n = namespace(rows), rows.shape[-2]
+    now, later = rows[..., : -1 - FURTHER, :], rows[..., 1 + FURTHER :, :]
+    near = xp.abs(later - now) - xp.abs(rows[..., 1:-FURTHER, :] - now)
+    lag, mean = max(n // 3, 1 + FURTHER), xp.mean(rows, axis=-2, keepdims=True)
+    far = (now[..., : n - lag, :] - mean) * (later[..., : n - lag, :] - rows[..., lag:, :])
+    return xp.stack([_standard_sum(near) / _NEAR_SPREAD, _standard_sum(far)])
 
 
 @compiled()
@@ -76,39 +84,39 @@ def projections(scale: P) -> PxK:
     xp = namespace(scale)
     place, turn = (
         xp.arange(1, n + 1, dtype=scale.dtype, device=device(scale))
-        for n in (scale.shape[0], _PROJECTIONS)
+        for n in (scale.shape[-1], _PROJECTIONS)
     )
-    return xp.sin(place[:, None] * xp.sqrt(turn + 0.5)) * scale[:, None]
+    return xp.sin(place[:, None] * xp.sqrt(turn + 0.5)) * scale[..., None]
 
 
 @compiled()
 def repeats(projected: NxP) -> tuple[Array, Array, One]:
     """An order of the rows that puts copies together; which may repeat the last; how many."""
     xp = namespace(projected)
-    order = xp.argsort(projected[:, 0])
-    rows = xp.take(projected, order, axis=0)
-    size = linalg.largest_magnitude(rows[1:, :])
-    same = (
-        linalg.largest_magnitude(rows[1:, :] - rows[:-1, :])
-        <= _ROUNDINGS * epsilon(rows.dtype) * size
-    )
-    return order, same, xp.sum(xp.astype(same, rows.dtype), keepdims=True)
+    order = xp.argsort(projected[..., 0], axis=-1)
+    rows = take_rows(projected, order[..., None])
+    size = xp.max(xp.abs(rows[..., 1:, :]), axis=-1)
+    gap = xp.max(xp.abs(rows[..., 1:, :] - rows[..., :-1, :]), axis=-1)
+    same = gap <= _ROUNDINGS * epsilon(rows.dtype) * size
+    return order, same, xp.sum(xp.astype(same, rows.dtype), axis=-1, keepdims=True)
 
 
 @compiled()
 def long_lags(rows: NxP) -> Array:
-    """(2, lags): for each lag up to half the rows, the normal score and the size of the excess
-    of the rows' likeness at that lag over their likeness a little further apart.
+    """(2, ..., lags): for each lag up to half the rows, the normal score and the size of the
+    excess of the rows' likeness at that lag over their likeness a little further apart.
 
     The first entry is for short runs, as in a panel sorted by unit. It sets the nearest lags
     against those from ``LAGS`` on, and has a size only if the likeness has halved by then.
     """
-    xp, n, unit = namespace(rows), rows.shape[0], directions(rows)
+    xp, n, unit = namespace(rows), rows.shape[-2], directions(rows)
     pairs = n - xp.arange(n // 2 + FURTHER + 1, dtype=rows.dtype, device=device(rows))
-    likeness = xp.sum(lagged_products(unit, n // 2 + FURTHER), axis=1) / pairs
-    squares = xp.sum(linalg.gram(unit) ** 2) - xp.sum(linalg.dot(unit, unit) ** 2)
+    likeness = xp.sum(lagged_products(unit, n // 2 + FURTHER), axis=-1) / pairs
+    squares = xp.sum(linalg.gram(unit) ** 2, axis=(-2, -1))[..., None]
+    squares = squares - row_sums(linalg.squared_lengths(unit) ** 2)
     variance = 2 * squares / (n * (n - 1)) / pairs[LAGS:-FURTHER]  # of a difference of two lags
-    excess = likeness[LAGS:-FURTHER] - likeness[LAGS + FURTHER :]
-    near, far = (xp.mean(likeness[i : i + FURTHER], keepdims=True) for i in (1, LAGS))
-    of_runs = xp.stack([linalg.ratio(near - far, xp.sqrt(variance[:1] / FURTHER)), near - 2 * far])
-    return xp.concat([of_runs, xp.stack([linalg.ratio(excess, xp.sqrt(variance)), excess])], axis=1)
+    excess = likeness[..., LAGS:-FURTHER] - likeness[..., LAGS + FURTHER :]
+    near, far = (row_sums(likeness[..., i : i + FURTHER]) / FURTHER for i in (1, LAGS))
+    of_runs = [linalg.ratio(near - far, xp.sqrt(variance[..., :1] / FURTHER)), near - 2 * far]
+    of_lags = [linalg.ratio(excess, xp.sqrt(variance)), excess]
+    return xp.concat([xp.stack(of_runs), xp.stack(of_lags)], axis=-1)

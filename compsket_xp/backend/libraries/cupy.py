@@ -1,7 +1,9 @@
 """CuPy. It works on the current device, whichever one its arguments are on."""
 
 import contextlib
+import functools
 import importlib
+import math
 from typing import Any
 
 import cupy
@@ -39,17 +41,28 @@ def to_host(x: Array) -> Host:
     return np.asarray(x.get())
 
 
-def _no_tf32(undo: contextlib.ExitStack) -> None:
+def _set_products(kind: str, undo: contextlib.ExitStack) -> None:
     routines = cupy._core._routines_linalg
     undo.callback(routines.set_compute_type, np.float32, routines.get_compute_type(np.float32))
-    routines.set_compute_type(np.float32, routines.COMPUTE_TYPE_DEFAULT)
+    routines.set_compute_type(np.float32, getattr(routines, f"COMPUTE_TYPE_{kind}"))
 
 
-_NO_TF32 = ProcessWide(_no_tf32)
+_NO_TF32 = ProcessWide(functools.partial(_set_products, "DEFAULT"))
 
 
 def exact_settings(x: Array) -> list[Any]:
     return [_NO_TF32]
+
+
+def tensor_cores(x: Array) -> Any:
+    """Cards have TF32 from compute capability 8.0 on. On older ones CuPy would warn."""
+    if int(x.device.compute_capability) < 80:
+        return contextlib.nullcontext()
+    return _NO_TF32.lifted(functools.partial(_set_products, "TF32"))
+
+
+def is_on_card(x: Array) -> bool:
+    return True
 
 
 def on_device(x: Array) -> Any:
@@ -100,6 +113,47 @@ _DOT = cupy.ReductionKernel("T x, T y", "T out", "x * y", "a + b", "out = a", "0
 _SET_AT = cupy.ElementwiseKernel(
     "I at, int64 width, T value", "raw T rows", "rows[i * width + at] = value", "set_at"
 )
+# CuPy's own selections sort every row in full, and wait for the device. Here one thread reads a
+# row, and keeps its largest entries in order by insertion.
+_LARGEST = cupy.ElementwiseKernel(
+    "raw T rows, int64 width, int64 count, T sign",
+    "raw int64 places, raw T values",
+    """
+    const long long first = i * count;
+    for (long long j = 0; j < width; j++) {
+        const T x = rows[i * width + j];
+        if (j >= count && !(sign * x > sign * values[first + count - 1])) continue;
+        long long k = first + (j < count ? j : count - 1);
+        for (; k > first && sign * x > sign * values[k - 1]; k--) {
+            values[k] = values[k - 1];
+            places[k] = places[k - 1];
+        }
+        values[k] = x;
+        places[k] = j;
+    }
+    """,
+    "largest",
+)
+
+
+def _selected(matrix: Array, count: int, sign: int) -> tuple[Array, Array]:
+    *rows, width = matrix.shape
+    places, values = (cupy.empty((*rows, count), kind) for kind in (np.int64, matrix.dtype))
+    given = cupy.ascontiguousarray(matrix), width, count, matrix.dtype.type(sign)
+    _LARGEST(*given, places, values, size=math.prod(rows))
+    return places, values
+
+
+def largest(scratch: Array, count: int) -> tuple[Array, Array]:
+    return _selected(scratch, count, 1)
+
+
+def extremes(matrix: Array, count: int) -> tuple[Array, Array]:
+    return _selected(matrix, count, -1)[1], _selected(matrix, count, 1)[1]
+
+
+def log_normal_tail(x: Array) -> Array:
+    return importlib.import_module("cupyx.scipy.special").log_ndtr(-x)
 
 
 def ratio(top: Array, bottom: Array) -> Array:

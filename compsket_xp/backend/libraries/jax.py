@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import jax.scipy.special
 import numpy as np
 
 from .. import arrays, linalg
@@ -117,6 +118,25 @@ def jit(x: Array, function: Any, static: tuple[str, ...], uses_up: tuple[str, ..
 
 def exact_settings(x: Array) -> list[Any]:
     return [jax.default_matmul_precision("highest")]
+
+
+def tensor_cores(x: Array) -> Any:
+    return jax.default_matmul_precision("tensorfloat32")
+
+
+def is_on_card(x: Array) -> bool:
+    """An array that is being traced has no device yet, and will most likely be on the default."""
+    if isinstance(x, jax.core.Tracer):
+        return bool(jax.default_backend() != "cpu")
+    return any(own.platform != "cpu" for own in x.sharding.device_set)
+
+
+def extremes(matrix: Array, count: int) -> tuple[Array, Array]:
+    return -jax.lax.top_k(-matrix, count)[0], jax.lax.top_k(matrix, count)[0]
+
+
+def log_normal_tail(x: Array) -> Array:
+    return jax.scipy.special.log_ndtr(-x)
 
 
 def strips(x: Array) -> list[slice]:

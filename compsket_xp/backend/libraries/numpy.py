@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from .. import linalg
+from .. import linalg, rowwise
 from ..arrays import Host
 from ..dispatch import standard
 
@@ -100,7 +101,7 @@ def _turned_copy(x: Host) -> Host:
 
 
 def turned(x: Host) -> Host:
-    return x.T if x.flags.f_contiguous else _turned_copy(x)
+    return np.ascontiguousarray(x.mT) if x.ndim > 2 or x.flags.f_contiguous else _turned_copy(x)
 
 
 def upper_rows_times(upper: Host, index: Host, matrix: Host, start: int) -> Host:
@@ -225,7 +226,7 @@ def clip(x: Host, bound: Host) -> Host:
 
 
 def sparse_times(mostly_zero: Host, matrix: Host) -> Host:
-    if mostly_zero.size < _CACHE // 8:
+    if mostly_zero.size < _CACHE // 8 or mostly_zero.ndim > 2:
         return mostly_zero @ matrix
     if len(at := np.flatnonzero(mostly_zero != 0)) > _SPARSE * mostly_zero.size:
         return mostly_zero @ matrix
@@ -250,3 +251,16 @@ def fft(x: Host) -> Any:
     import scipy.fft
 
     return scipy.fft
+
+
+def cache_numbers(x: Host) -> int:
+    return _CACHE // x.itemsize
+
+
+def put(scratch: Host, index: Host, values: Host | float) -> Host:
+    np.put_along_axis(scratch, rowwise.with_axes_of(index, scratch), values, axis=-1)
+    return scratch
+
+
+def log_normal_tail(x: Host) -> Host:
+    return np.asarray(special.log_ndtr(-x))

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from array_api_compat import torch as compat_torch
 from scipy import sparse
 
-from .. import linalg
+from .. import arrays, linalg
 from ..arrays import Array, Host
 from ..devices import Target, dense_floats
 from ..dispatch import standard
@@ -17,8 +18,17 @@ from ..shards import Processes, Shard
 from ..torch_exchange import exchange
 
 _CPU_STRIP = 2**17  # numbers: with their temporaries, they stay in the cache
+_CPU_CACHE = 2**18  # numbers in a strip of the robust scan, whose steps each cost more to start
 _CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share among the cores
 _SPARSE = 0.02  # the share of entries below which a sparse product beats a dense one
+
+
+def namespace(x: Array) -> Any:
+    return compat_torch
+
+
+def device(x: Array) -> Any:
+    return x.device
 
 
 def adopt(x: Array) -> Array:
@@ -83,20 +93,20 @@ def by_rows(x: Array) -> Array:
     return x.contiguous()
 
 
-def _ieee_products(undo: contextlib.ExitStack) -> None:
+def _set_products(precision: str, older_name: str, undo: contextlib.ExitStack) -> None:
     for switch in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)):
         if switch is not None and hasattr(switch, "fp32_precision"):
             # Reading gives the inherited value, so an inherited one must be restored as "none".
             seen, switch.fp32_precision = switch.fp32_precision, "none"
             own = "none" if switch.fp32_precision == seen else seen
             undo.callback(setattr, switch, "fp32_precision", own)
-            switch.fp32_precision = "ieee"
+            switch.fp32_precision = precision
     # The older switch has to agree with these; torch checks that.
     undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-    torch.set_float32_matmul_precision("highest")
+    torch.set_float32_matmul_precision(older_name)
 
 
-_IEEE = ProcessWide(_ieee_products)
+_IEEE = ProcessWide(functools.partial(_set_products, "ieee", "highest"))
 
 
 def exact_settings(x: Array) -> list[Any]:
@@ -105,13 +115,65 @@ def exact_settings(x: Array) -> list[Any]:
     return [_IEEE, torch.no_grad(), torch.autocast(x.device.type, enabled=False)]
 
 
+def full_precision(x: Array) -> Any:
+    """A compiled graph cannot change the precision of products, and keeps the program's own."""
+    if torch.compiler.is_compiling():
+        return torch.autocast(x.device.type, enabled=False)
+    return standard(arrays.full_precision)(x)
+
+
+def tensor_cores(x: Array) -> Any:
+    if x.device.type != "cuda" or torch.compiler.is_compiling():
+        return contextlib.nullcontext()
+    return _IEEE.lifted(functools.partial(_set_products, "tf32", "high"))
+
+
+def is_on_card(x: Array) -> bool:
+    return not _is_cpu(x)
+
+
+def cache_numbers(x: Array) -> int | None:
+    return _CPU_CACHE if _is_cpu(x) and not torch.compiler.is_compiling() else None
+
+
+def empty(like: Array, shape: tuple[int, ...]) -> Array:
+    """Under ``torch.vmap``, it has the batch axes of ``like``."""
+    return like.new_empty(shape)
+
+
+def row_dots(a: Array, b: Array) -> Array:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def at_least(values: Array, floor: float) -> Array:
+    return values.clamp_min(floor)
+
+
+def pick(matrix: Array, index: Array) -> Array:
+    rows = torch.broadcast_shapes(matrix.shape[:-1], index.shape[:-1])
+    return matrix.expand(*rows, -1).gather(-1, index.expand(*rows, -1))
+
+
+def put(scratch: Array, index: Array, values: Array | float) -> Array:
+    return scratch.scatter(-1, index.expand(*scratch.shape[:-1], 1), values)
+
+
+def extremes(matrix: Array, count: int) -> tuple[Array, Array]:
+    return matrix.topk(count, largest=False).values, matrix.topk(count).values
+
+
+def log_normal_tail(x: Array) -> Array:
+    """``torch.vmap`` has no rule for ``log_ndtr``."""
+    return torch.log(torch.special.erfcx(x * 0.5**0.5) / 2) - x * x / 2
+
+
 def dot(a: Array, b: Array) -> Array:
     """array-api-compat's ``vecdot`` cannot be run under ``torch.vmap``."""
     return (a[..., None, :] @ b[..., None])[..., 0, 0]
 
 
 def squared_lengths(x: Array) -> Array:
-    return torch.linalg.vector_norm(x, dim=-1).square_()
+    return torch.linalg.vector_norm(x, dim=-1) ** 2
 
 
 def columns(x: Array, index: Array) -> Array:
@@ -139,9 +201,16 @@ def _is_cpu(x: Array) -> bool:
     return bool(x.device.type == "cpu")
 
 
+def _is_traced(x: Array) -> bool:
+    """Whether its values cannot be looked at."""
+    compiling = torch.compiler.is_compiling()
+    return compiling or type(x) is not torch.Tensor or torch._C._functorch.is_batchedtensor(x)
+
+
 def sparse_times(mostly_zero: Array, matrix: Array) -> Array:
     """Counting the zeros would make a card wait."""
-    worth_counting = _is_cpu(matrix) and matrix.numel() >= _CPU_TILE
+    is_large = matrix.ndim == 2 and matrix.numel() >= _CPU_TILE
+    worth_counting = is_large and _is_cpu(matrix) and not _is_traced(mostly_zero)
     if not worth_counting or mostly_zero.count_nonzero() > _SPARSE * mostly_zero.numel():
         return mostly_zero @ matrix
     return torch.sparse.mm(mostly_zero.to_sparse(), matrix)

@@ -1,0 +1,254 @@
+"""What a scan's result works out on request: partners, edges, effects and sketches.
+
+Features are given by their positions among the columns that were scanned.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from .._fit.exact import Factorisation
+from .._fit.scan import Scan
+from .._fit.sketches import Sketches
+from .._infer import effects, partners
+from .._infer.edges import Edges
+from .._infer.effect_interval import HeldOut
+from .._infer.evidence import Evidence
+from .._infer.independent import RobustFit
+from .._infer.listed_edges import ListedEdges
+from .._input import batches
+from .._notes import Note, emit
+from .._rows import matrices, resolution, source
+from .._rows.sample import Sample
+from ..backend import arrays
+from ..backend.arrays import Array, Host
+from ..robust import edges
+
+_NO_BASELINE = (
+    "Heavy tails raise the effect even where nothing differs, and too few rows could be kept to "
+    "take that off.",
+    "Scan the rows in memory, and allow more of it or keep fewer features.",
+)
+_HIGHEST_BASELINE = 0.9  # a nearly exact fit can give any, and the effect must stay finite
+_ROWS_A_FEATURE = 8  # up to this many are copied. Of more, a result keeps only a reference
+_TILE = 2048  # features whose cross-products with as many others are formed at once
+# Options that can hold the user's tables or a live connection. They have all been read by now.
+_READ: dict[str, Any] = dict.fromkeys("client groupby strata within among device".split())
+
+
+class SketchReading:
+    """Of a scan that has made the sketches."""
+
+    def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
+        self.fit, self._evidence = sketches.fit, evidence
+        self.status, self.used = self.fit.columns.status, self.fit.columns.used
+        self._nodes = np.searchsorted(problem.columns, problem.nodes)
+        self._in_play = np.isin(problem.nodes, problem.columns)
+        self._contrasts, self._counts = problem.design.contrasts, problem.counts
+        self._of_modifier = problem.design.modifier is not None
+        is_averaged = evidence.null_maxima is None and evidence.settings.get("draws", 1) > 1
+        self._sketched = self.fit.has_sketches and not (self._of_modifier or is_averaged)
+        self._whole = isinstance(self.fit, Factorisation) and not self._of_modifier
+        needs_baseline = self._whole and not evidence.gaussian
+        self._baseline = effects.Baseline.keep(problem, sketches) if needs_baseline else None
+        has_rows = self._whole and problem.has_rows
+        self._held_out = HeldOut.of(problem, sketches.samples) if has_rows else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The rows may be in an open file, so a pickle does without them."""
+        return vars(self) | {"_held_out": None}
+
+    def _listed_edges(self) -> ListedEdges:
+        covariance = np.atleast_2d(np.cov(self._contrasts, fweights=self._counts))
+        sd = np.sqrt(np.diag(covariance))
+        given = self._evidence, self.fit, self._nodes, self._in_play
+        return ListedEdges(*given, between=covariance / np.outer(sd, sd))
+
+    def _edges(self) -> Edges:
+        if not self._sketched:
+            return self._listed_edges()
+        return Edges(self._evidence, self.fit, self._nodes, self._in_play)
+
+    def partners(self, nodes: Host, k: int) -> Any:
+        if self._sketched:
+            return partners.of_nodes(self.fit, nodes, k)
+        listed = self._listed_edges()
+        tests = (np.flatnonzero(listed.in_play & (listed.nodes == node)) for node in nodes)
+        return [listed.partners(test[0])[:k] if len(test) else [] for test in tests]
+
+    def edges(self, alpha: float, correction: str) -> dict[str, Any]:
+        if self._of_modifier:
+            return self._listed_edges().of_modifier(alpha, correction)
+        return self._edges().table(alpha, correction)
+
+    @property
+    def _has_sketch(self) -> Host:
+        """For each test."""
+        has = self._evidence.scores.tested.copy()
+        has[has] = self.used[self._nodes[has]]
+        return has
+
+    def effect(self) -> Host:
+        tested = self._has_sketch
+        effect = np.full(len(tested), np.nan)
+        if not (self._whole and isinstance(self.fit, Factorisation)):
+            effect[tested] = self._edges().explained()[tested]
+        elif tested.any():
+            effect[tested] = self._beyond_baseline(self.fit, self._nodes[tested])
+        return effect
+
+    def _beyond_baseline(self, fit: Factorisation, nodes: Host) -> Host:
+        effect = effects.of_nodes(fit, nodes)
+        if self._baseline is None:
+            return effect
+        if (baseline := self._baseline.of_nodes(fit, nodes)) is None:
+            emit([Note(*_NO_BASELINE)])
+            return effect
+        return np.asarray(1 - (1 - effect) / (1 - np.minimum(baseline, _HIGHEST_BASELINE)))
+
+    def interval(self, level: float) -> Host:
+        if self._held_out is None or not isinstance(self.fit, Factorisation):
+            raise ValueError(_NO_INTERVAL)
+        tested = self._has_sketch
+        bounds = np.full((2, len(tested)), np.nan)
+        bounds[:, tested] = self._held_out.interval(self.fit, self._nodes[tested], level)
+        return bounds
+
+    def sketch(self, node: int) -> tuple[Array, Array, Host]:
+        if not isinstance(self.fit, Factorisation):
+            raise ValueError(_NO_SKETCH)
+        if not self.used[node]:
+            raise ValueError("That node has no sketch: earlier features determine it exactly.")
+        return partners.explicit(self.fit, node)
+
+
+_NO_INTERVAL = (
+    "An interval needs the rows of two samples, each with more rows than features. It cannot be "
+    "had from Moments, along a modifier, or from a result that was pickled without its rows."
+)
+_NO_SKETCH = "A sketch needs more rows than features. Scan fewer features."
+
+
+def _copied(sample: Sample) -> Sample:
+    rows = source.collect([sample.rows])[0]
+    Z = None if sample.covariates is None else batches.own_copy(sample.covariates)
+    is_ours = rows.segments[0].copied
+    return sample.with_rows(rows if is_ours else batches.own_copy(rows.values), covariates=Z)
+
+
+def kept(problem: Scan, samples: Sequence[Sample]) -> tuple[Sequence[Sample], bool]:
+    """The samples as a result keeps them, and whether they are a copy of its own.
+
+    Of a stream it keeps the cross-products and an excerpt, so that the file can be closed.
+    """
+    if any(own.rows.is_streamed for own in samples):
+        return problem.with_products(samples), False
+    n, p = sum(problem.counts), samples[0].width
+    is_small = n <= max(_ROWS_A_FEATURE * p, matrices.CHUNK // p)
+    if is_small and problem.budget(*samples).can_spare(sum(own.rows.nbytes for own in samples)):
+        return list(map(_copied, samples)), True
+    return samples, False
+
+
+def without_inputs(problem: Scan) -> Scan:
+    options = replace(problem.options, progress=False, **_READ)
+    return replace(problem, options=options, selected=None)
+
+
+class RobustReading:
+    """Of a robust scan. It has each node's strongest pairs, and makes the rest from the samples."""
+
+    def __init__(self, problem: Scan, fitted: RobustFit, evidence: Evidence) -> None:
+        self._found, self._evidence = fitted.found, evidence
+        self.status, self.used = fitted.status, fitted.found.tested
+        self._in_play, self._nodes = problem.nodes_in_play()
+        samples, self._is_copy = fitted.samples, fitted.is_copy
+        if not fitted.is_kept:
+            samples, self._is_copy = kept(problem, samples)
+        self._problem: Scan | None = without_inputs(replace(problem, samples=samples))
+        # The user's own arrays are checked against these before they are read again.
+        is_exposed = not (self._is_copy or samples[0].rows.is_streamed)
+        self._given = problem.samples if is_exposed else ()
+        self._rows = sum(problem.counts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """In place of rows that are the user's, or in a file, a pickle holds their exact fit."""
+        if self._is_copy or self._problem is None:
+            return vars(self)
+        with arrays.full_precision(self._problem.like):
+            exact = self._exact
+        return vars(self) | ({"_problem": None, "_given": ()} if exact else {})
+
+    def _unchanged(self) -> Scan:
+        assert self._problem is not None
+        for sample, extent in zip(self._given, self._problem.extents, strict=False):
+            if not np.array_equal(sample.extent(), extent):
+                raise ValueError("The data have been changed since the scan. Scan them again.")
+        return self._problem
+
+    @cached_property
+    def _exact(self) -> SketchReading | None:
+        """None if the rows are too few for the paper's sketch."""
+        problem = self._unchanged()
+        if problem.is_wide:
+            return None
+        dtype = resolution.safe_dtype(problem.dtype, problem.like, problem.extents)
+        sketches = replace(problem, work_dtype=dtype).sketch(problem.samples)
+        return (
+            SketchReading(problem, sketches, self._evidence) if sketches.fit.has_sketches else None
+        )
+
+    def _cross_products(self, first: Host, second: Host) -> Host:
+        """(2, pairs), up to a factor for each feature."""
+        if not len(first):
+            return np.empty((2, 0))
+        if self._problem is None:
+            assert self._exact is not None
+            return self._exact.fit.cross_products(first, second)
+        problem, found = self._unchanged(), np.empty((2, len(first)))
+        wanted = np.union1d(first, second)
+        tiles = np.sort(np.searchsorted(wanted, [first, second]) // _TILE, axis=0)
+        for both in combinations_with_replacement(range(tiles.max() + 1), 2):
+            if len(at := np.flatnonzero((tiles[0] == both[0]) & (tiles[1] == both[1]))):
+                columns, places = np.unique([first[at], second[at]], return_inverse=True)
+                grams = [own.columns(columns).gram(problem.work_dtype) for own in problem.samples]
+                each = arrays.fetch(*(gram.matrix for gram in grams))
+                found[:, at] = [gram[*places.reshape(2, -1)] for gram in each]
+        return found
+
+    def partners(self, nodes: Host, k: int) -> Any:
+        if len(absent := nodes[~np.isin(nodes, self._nodes)]) and self._exact is not None:
+            others = dict(zip(absent, self._exact.partners(absent, k), strict=True))
+        else:
+            others = {}
+        scanned = zip(self._nodes, self._found.partner, self._found.score, strict=True)
+        own = {node: partner[score != 0][:k] for node, partner, score in scanned if node in nodes}
+        return [own.get(node, others.get(node, [])) for node in nodes]
+
+    def edges(self, alpha: float, correction: str) -> dict[str, Any]:
+        scans = self._evidence.scans  # that share the level
+        table = edges.table(
+            self._found, self._nodes, self._cross_products, alpha / scans, correction
+        )
+        return table | {"pvalue_adjusted": table["pvalue_adjusted"] * scans}
+
+    def effect(self) -> Host:
+        if self._exact is not None:
+            return self._exact.effect()
+        effect = np.full(len(self._in_play), np.nan)
+        effect[self._in_play] = edges.explained(self._found, self._cross_products, self._rows)
+        return effect
+
+    def interval(self, level: float) -> Host:
+        if self._exact is None:
+            raise ValueError(_NO_INTERVAL)
+        return self._exact.interval(level)
+
+    def sketch(self, node: int) -> tuple[Array, Array, Host]:
+        if self._exact is None:
+            raise ValueError(_NO_SKETCH)
+        return self._exact.sketch(node)

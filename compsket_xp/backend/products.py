@@ -1,0 +1,70 @@
+"""The large products of the robust scan, which a card makes on its tensor cores.
+
+TF32 rounds each factor to 11 significant bits, and sums in float32. The robust scan bears that,
+since any pooled fit gives a valid test. Factorisations and the exact methods never use it.
+"""
+
+import contextlib
+from functools import partial
+from typing import Any
+
+from . import linalg
+from .arrays import Array, is_narrow, namespace
+from .dispatch import primitive
+from .rowwise import cache_numbers, in_strips, pick, row_dots, strip_height, take_rows
+
+# Multiplications in one product. A smaller one takes a card no longer than its launch does.
+LARGE_PRODUCT = 2**28
+# Gathering a number takes a CPU about as long as this many multiplications in a large product.
+_GATHERING_COST = 25
+
+
+@primitive
+def tensor_cores(x: Array) -> Any:
+    """A context in which a card may round the factors of float32 products to TF32."""
+    return contextlib.nullcontext()
+
+
+def _precision(a: Array, b: Array) -> Any:
+    is_large = a.shape[-2] * a.shape[-1] * b.shape[-1] >= LARGE_PRODUCT
+    return tensor_cores(a) if is_large and is_narrow(a.dtype) else contextlib.nullcontext()
+
+
+def product(a: Array, b: Array) -> Array:
+    with _precision(a, b):
+        return a @ b
+
+
+def gram(a: Array) -> Array:
+    """`a @ a.mT`, for little more than half the arithmetic."""
+    with _precision(a, a.mT):
+        return linalg.syrk(a)
+
+
+def sparse_product(mostly_zero: Array, matrix: Array) -> Array:
+    """A CPU skips the zeros. A card would have to wait to count them."""
+    with _precision(mostly_zero, matrix):
+        return linalg.sparse_times(mostly_zero, matrix)
+
+
+def squared_products(a: Array, b: Array, index: Array) -> Array:
+    """(..., rows, k): the entries of `a**2 @ (b**2).mT` at the k places of each row of `index`."""
+    count = index.shape[-1]
+    if cache_numbers(a) is None or b.shape[-2] < _GATHERING_COST * count:
+        return pick(product(a * a, (b * b).mT), index)
+    height = strip_height(a, count * a.shape[-1])
+    return in_strips(partial(_gathered_squared_products, b), a, index, height=height)[0]
+
+
+def _gathered_squared_products(b: Array, a: Array, index: Array) -> tuple[Array]:
+    xp = namespace(a)
+    terms = take_rows(b, xp.reshape(index, (*index.shape[:-2], -1, 1)))
+    terms = xp.reshape(terms, (*index.shape, -1))
+    terms *= a[..., None, :]
+    return (row_dots(terms, terms)[..., 0],)
+
+
+@primitive
+def spd_inverse(scratch: Array) -> Array:
+    """The inverse of a positive definite matrix, or else NaN. It never waits for the device."""
+    return linalg.upper_syrk(linalg.inverse_root(scratch))

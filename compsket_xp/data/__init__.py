@@ -1,0 +1,1 @@
+"""The rows of the groups that are compared, wherever they are stored."""

@@ -1,0 +1,112 @@
+"""The rows of all groups, in memory or in storage. Every pass over them is `reduce` or `sums`.
+
+A step or a term is a pure function of one block, so statistical code never sees where the rows
+are. Arguments that are given `by_group` have a first axis with one entry for each group.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import add
+from typing import Any, NamedTuple
+
+from ..backend.arrays import Array, compiled, namespace
+from ..backend.linalg import turned
+
+Terms = tuple[Array, ...]
+Merge = Callable[[Terms, Terms], Terms]
+
+
+class Block(NamedTuple):
+    """Some rows of one group. They run along the last axis, so a feature is quick to pick."""
+
+    features: Array  # (..., p, rows)
+    design: Array  # (..., k, rows): the intercept and any covariates
+    clipped: Array = None  # (..., p, rows): the features, as the score takes them
+    residuals: Array = None  # (..., nodes, rows), once some nodes are fitted
+
+
+@compiled("center")
+def block_of(matrix: Array, covariates: Array, *, center: bool) -> Block:
+    """From (..., rows, p) features, and any (..., rows, k) covariates.
+
+    The covariates must be orthonormal over the whole group, but for columns of zeros. Without an
+    intercept, a column of zeros stands in its place.
+    """
+    xp, features = namespace(matrix), turned(matrix)
+    design = xp.full_like(features[..., :1, :], float(center))
+    if covariates is None:
+        return Block(features, design)
+    shape = (*features.shape[:-2], covariates.shape[-1], features.shape[-1])
+    covariates = xp.broadcast_to(xp.astype(covariates.mT, features.dtype), shape)
+    return Block(features, xp.concat([design, covariates], axis=-2))
+
+
+class _Call(NamedTuple):
+    function: Callable[..., Any]
+    arguments: Sequence[Array]
+    by_group: Sequence[Array]
+
+    def on(self, group: int, block: Block) -> Any:
+        own = [values[group, ...] for values in self.by_group]
+        return compiled()(self.function)(block, *self.arguments, *own)
+
+
+class HeldRows(NamedTuple):
+    """Each group is one block on the device, and each step is done at once."""
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(block.features.shape[-1] for block in self.blocks)
+
+    def map(
+        self, step: Callable[..., Block], *arguments: Array, by_group: Sequence[Array] = ()
+    ) -> "HeldRows":
+        call = _Call(step, arguments, by_group)
+        return HeldRows(tuple(call.on(group, block) for group, block in enumerate(self.blocks)))
+
+    def reduce(self, terms: Callable[..., Terms], merge: Merge, *arguments: Array) -> list[Terms]:
+        return [terms(block, *arguments) for block in self.blocks]
+
+
+@dataclass(frozen=True)
+class StoredRows:
+    """Blocks that are read again for each pass. The steps are done as they are read.
+
+    `read(function, merge)` is the storage's own reduction. For each group, it merges
+    `function(group, block)` over all blocks, wherever those are.
+    """
+
+    counts: tuple[int, ...]
+    read: Callable[[Callable[[int, Block], Terms], Merge], list[Terms]]
+    steps: tuple[_Call, ...] = ()
+
+    def map(
+        self, step: Callable[..., Block], *arguments: Array, by_group: Sequence[Array] = ()
+    ) -> "StoredRows":
+        return replace(self, steps=(*self.steps, _Call(step, arguments, by_group)))
+
+    def reduce(self, terms: Callable[..., Terms], merge: Merge, *arguments: Array) -> list[Terms]:
+        return self.read(partial(_in_turn, (*self.steps, _Call(terms, arguments, ()))), merge)
+
+
+Rows = HeldRows | StoredRows
+
+
+def _in_turn(calls: Sequence[_Call], group: int, block: Block) -> Any:
+    for call in calls:
+        block = call.on(group, block)
+    return block
+
+
+def added(first: Terms, second: Terms) -> Terms:
+    return tuple(map(add, first, second))
+
+
+def sums(rows: Rows, terms: Callable[..., Terms], *arguments: Array) -> Terms:
+    """Add up each array that `terms` returns, with the groups on a new first axis."""
+    each_group = rows.reduce(terms, added, *arguments)
+    xp = namespace(each_group[0][0])
+    return tuple(xp.stack(totals) for totals in zip(*each_group, strict=True))

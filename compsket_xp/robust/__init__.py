@@ -1,0 +1,1 @@
+"""The robust score, which is the default of every scan. Start at scan.py."""

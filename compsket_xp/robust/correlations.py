@@ -1,0 +1,72 @@
+"""The pooled correlation matrix: whole, or with more features than rows, as two thin factors."""
+
+from typing import NamedTuple
+
+from ..backend import linalg, products
+from ..backend.arrays import Array, compiled, device, namespace
+from ..backend.rowwise import diagonal, in_strips, strip_height, take_rows
+from ..data.rows import Block, HeldRows, Rows, Terms, added
+
+COPY_CORRELATION = 1 - 1e-5  # a feature this close to an earlier one adds nothing to it
+_FEWEST_THIN_ROWS = 64  # a product with fewer rows runs at the speed of memory
+
+
+class Matrix(NamedTuple):
+    """A (..., p, p) matrix. It is `left`, times `right` if there is one."""
+
+    left: Array
+    right: Array = None
+
+    def rows(self, index: Array) -> Array:
+        return self._times_right(take_rows(self.left, index))
+
+    def times(self, mostly_zero: Array) -> Array:
+        """These rows times the matrix."""
+        return self._times_right(products.sparse_product(mostly_zero, self.left))
+
+    def _times_right(self, rows: Array) -> Array:
+        return rows if self.right is None else products.product(rows, self.right)
+
+    def strip_height(self) -> int | None:
+        """How many of its rows a CPU should work on at once."""
+        height = strip_height(self.left, self.left.shape[-2])
+        return height if height is None or self.right is None else max(height, _FEWEST_THIN_ROWS)
+
+
+def pooled(rows: Rows, p: int) -> Matrix:
+    """Of standardised rows."""
+    n = sum(rows.counts)
+    if p > n and isinstance(rows, HeldRows):
+        features = [block.features for block in rows.blocks]
+        left = namespace(features[0]).concat(features, axis=-1) / n**0.5
+        return Matrix(left, left.mT)
+    gram = linalg.total(own for (own,) in rows.reduce(_gram, added))
+    # Dividing by its own diagonal takes out the bias of a card's long sums.
+    return Matrix(linalg.scale_both_sides(gram, linalg.inverse_lengths(diagonal(gram)[..., 0])))
+
+
+def _gram(block: Block) -> Terms:
+    return (products.gram(block.features),)
+
+
+@compiled()
+def is_copy(correlations: Matrix, features: Array) -> tuple[Array]:
+    """(..., features, 1): whether each repeats an earlier feature, up to its scale."""
+    xp, p = namespace(features), correlations.left.shape[-2]
+    every = xp.arange(p, dtype=features.dtype, device=device(features))
+
+    def repeats(some: Array) -> Terms:
+        is_close = xp.abs(correlations.rows(some)) > COPY_CORRELATION
+        return (xp.any(is_close & (every < some), axis=-1, keepdims=True),)
+
+    return in_strips(repeats, features, height=correlations.strip_height())
+
+
+@compiled(uses_up=("correlations",))
+def restricted(correlations: Matrix, tested: Array) -> Matrix:
+    """Cut constants and copies loose from the other features, which keeps every shape as it is."""
+    if correlations.right is not None:
+        left = correlations.left * tested
+        return Matrix(left, left.mT)
+    whole = linalg.scale_both_sides(correlations.left, tested[..., 0])
+    return Matrix(linalg.add_diagonal(whole, 1 - tested[..., 0]))
