@@ -1,34 +1,43 @@
 """The back ends under test, and the shared data.
 
 COMPSKET_XP_DEVICES adds real devices, such as "cupy:cuda torch:cuda jax:cuda". One that is named
-and missing stops the run.
+and missing stops the run. A test that needs an optional package is skipped without it.
 """
 
 import importlib
 import os
+import re
 import warnings
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
-import array_api_strict
-import jax
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import settings
 
 import compsket_xp as cs
 from compsket_xp import _notes
 from compsket_xp._cli.main import main
 from compsket_xp.backend.devices import DeviceMissing, Target
 
-matplotlib.use("Agg")
-jax.config.update("jax_num_cpu_devices", 2)
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)  # these tests mostly wait for XLA
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
-settings.load_profile("seeded")
+OPTIONAL = """anndata array_api_strict dask distributed gseapy h5py hypothesis jax jinja2 matplotlib
+mpmath networkx openpyxl playwright polars pyarrow safetensors sklearn statsmodels torch xarray
+zarr""".split()
+MISSING = [name for name in OPTIONAL if not find_spec(name)]
+os.environ["MPLBACKEND"] = "Agg"
+if "jax" not in MISSING:
+    import jax
+
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # these tests mostly wait for XLA
+if "hypothesis" not in MISSING:
+    from hypothesis import settings
+
+    quick = {"derandomize": True, "deadline": None, "max_examples": 30, "database": None}
+    settings.register_profile("seeded", **quick)
+    settings.load_profile("seeded")
 
 _notes.SURVIVABLE = ()  # so that a check that fails is seen, and not turned into a note
 
@@ -52,6 +61,23 @@ def pytest_sessionstart():
             raise pytest.UsageError(f"COMPSKET_XP_DEVICES names {name}: {error}") from None
 
 
+def _skipped_for_a_missing_package(report):
+    named = re.findall(r"No module named '(\w+)", report.longreprtext) if report.failed else []
+    if missing := sorted({*named} & {*MISSING}):
+        report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {missing[0]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _skipped_for_a_missing_package((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _skipped_for_a_missing_package((yield))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """JAX compiles anew for every shape, so only its tests against the oracles are quick ones.
@@ -73,7 +99,8 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True, scope="module")
 def _without_earlier_compilations():
     """Each of XLA's programs takes memory maps, and Linux ends a process that has 65,530."""
-    jax.clear_caches()
+    if "jax" not in MISSING:
+        jax.clear_caches()
 
 
 @dataclass
@@ -82,8 +109,9 @@ class Backend:
 
     def __call__(self, *values):
         if self.name == "strict":
-            device = array_api_strict.Device("device1")
-            found = [array_api_strict.asarray(np.asarray(x), device=device) for x in values]
+            strict = importlib.import_module("array_api_strict")
+            device = strict.Device("device1")
+            found = [strict.asarray(np.asarray(x), device=device) for x in values]
         elif self.name == "dpnp":  # it has no file here: it stands for any library of the standard
             found = [importlib.import_module("dpnp").asarray(np.array(x)) for x in values]
         else:

@@ -60,6 +60,34 @@ def ridge(C, n, j):
     return centred_on(centre)
 
 
+def best_fit(C, n, j):
+    """Node j's coefficients under the best of the three fits, by generalised cross-validation."""
+    p, rest = len(C), np.flatnonzero(np.arange(len(C)) != j)
+
+    def on(columns, penalty=0):
+        coef, among = np.zeros(p), C[np.ix_(columns, columns)] + penalty * np.eye(len(columns))
+        coef[columns] = np.linalg.solve(among, C[columns, j])
+        return coef[rest]
+
+    def variance(coef):
+        weights = np.insert(-coef, j, 1)
+        return weights @ C @ weights
+
+    def spent(L):
+        return np.trace(C @ np.linalg.inv(C + np.diag(L)))
+
+    chosen = []
+    for _ in range(min(2, p - 1)):
+        chosen.append(min({*rest} - {*chosen}, key=lambda k: variance(on([*chosen, k]))))
+    best, weak = ridge(C, n, j), 0.1 * p / n
+    error = 0.9 * variance(best) / max(1 - spent(penalties(C, n)) / n, 0.1) ** 2
+    for coef, count in (on(rest, weak), spent(np.full(p, weak))), (on(chosen), np.log(p)):
+        own = variance(coef) / (1 - count / n) ** 2
+        if own < error and count < 0.9 * n and variance(coef) > 1e-5:
+            best, error = coef, own
+    return best
+
+
 def clipped(cells):
     widest = np.max([np.mean(x * x, axis=0) for x in cells], axis=0)
     bound = 2 * np.sqrt(widest * max(1, min(map(len, cells)) / 200))
@@ -107,9 +135,18 @@ def _leverage(X, T, cuts, free):
 
 
 def scores(
-    X, R, Z, contrasts=((1, 0),), units=None, inverse=None, exact=False, kept=1, signed=False
+    X,
+    R,
+    Z,
+    contrasts=((1, 0),),
+    units=None,
+    inverse=None,
+    exact=False,
+    kept=1,
+    signed=False,
+    under_null=False,
 ):
-    """z[test, contrast, feature] of weighted rows. The fit is ``inverse``, ``exact`` or local."""
+    """z[test, contrast, feature] of weighted rows. The fit is ``inverse`` or ``exact``."""
     whole, ends = np.vstack(X), np.cumsum([0, *map(len, X)])
     cuts = list(map(slice, ends[:-1], ends[1:]))
     dof = free = np.array([len(z) - np.linalg.matrix_rank(z) - 1.0 for z in Z])
@@ -137,7 +174,8 @@ def scores(
             ratios = [np.sum(np.bincount(units, t) ** 2) / (t @ t) for t in (T * e, left * e)]
             variance *= max(ratios) / kept
         u = (w * xx) ** 2 * variance
-        nu = u.sum() ** 2 / np.sum(u**2 / dof)
+        shares = u + under_null * (w * xx * b) ** 2 / dof
+        nu = shares.sum() ** 2 / np.sum(shares**2 / dof)
         z[j, h, k] = np.sqrt((nu - 0.5) * np.log1p((w * xx @ b) ** 2 / u.sum() / nu))
         z[j, h, k] *= np.sign(w * xx @ b) if signed else 1
     return z
@@ -157,7 +195,9 @@ def scan_scores(X, Z=None, constraints=0, sd=None, **more):
     C, (n, p) = whole.T @ whole / len(whole), whole.shape
     V = np.linalg.eigh(C)[1][:, :constraints]
     C = C + V @ V.T
-    A = np.array([np.insert(-ridge(C, free, j), j, 1) for j in range(p)])
+    is_plain = len(X) == 2 and not more  # the others have the strong ridge alone
+    fit, more = best_fit if is_plain else ridge, more | {"under_null": is_plain}
+    A = np.array([np.insert(-fit(C, free, j), j, 1) for j in range(p)])
     L = np.full(p, 1e-4) if free > 2 * p else penalties(C, free)
     inverse = np.linalg.inv(C + np.diag(L)) / n if len(X) == 2 else None
     return scores(X, [x @ A.T for x in X], Z, inverse=inverse, **more)
@@ -180,6 +220,5 @@ def with_other_ends(z):
     z, holm = z[:, 0] * (1 - np.eye(p)), multipletests(raw, method="holm")[1]
     adjusted = holm.copy()
     for j, k in enumerate(z.argmax(axis=1)):
-        if z[k, j] > stats.norm.isf(1 / (8 * p)) or z[k, j] >= np.sort(z[k])[-8:][0]:
-            adjusted[k] = min(adjusted[k], max(holm[j], 2 * p * stats.norm.sf(z[k, j])))
+        adjusted[k] = min(adjusted[k], max(holm[j], 2 * p * stats.norm.sf(z[k, j])))
     return holm, np.maximum(adjusted, raw)

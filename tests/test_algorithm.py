@@ -80,7 +80,9 @@ def test_blocked_products_and_lapack(xp, monkeypatch):
     monkeypatch.setattr(numpy_backend, "BLAS_FROM", 500)
     X, nodes = oracles.samples(420, 380, 610), [0, 311, 609]
     truth = [oracles.algorithm_1(*oracles.node_sketch(*X, j)) for j in nodes]
-    close(host(cs.nodewise_scan(*xp(*X)).statistic)[nodes], [t.top for t in truth])
+    close(
+        host(cs.nodewise_scan(*xp(*X), method="analytic").statistic)[nodes], [t.top for t in truth]
+    )
     close(host(cs.nodewise_scan(*xp(*X), method="paper").sigma)[nodes], [t.sigma for t in truth])
 
 
@@ -167,7 +169,11 @@ def test_dense_scan_is_the_dense_test_of_each_node(xp):
         cs.dense_test(np.delete(X1, j, 1), np.delete(X2, j, 1), X1[:, j], X2[:, j])
         for j in range(30)
     ]
-    close(cs.nodewise_scan(*xp(X1, X2), test="dense").pvalue, [one.pvalue for one in each], 1e-8)
+    close(
+        cs.nodewise_scan(*xp(X1, X2), test="dense", method="analytic").pvalue,
+        [one.pvalue for one in each],
+        1e-8,
+    )
 
 
 @pytest.mark.parametrize("name", [oracles.TCGA, oracles.PBMC, oracles.SACHS])

@@ -56,7 +56,7 @@ def check_awkward(X, tolerance, **options):
 @pytest.mark.usefixtures("quiet")
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 def test_scan_sets_columns_aside(xp, dtype, tolerance):
-    check_awkward(xp(*(x.astype(dtype) for x in AWKWARD)), tolerance)
+    check_awkward(xp(*(x.astype(dtype) for x in AWKWARD)), tolerance, method="analytic")
 
 
 @pytest.mark.usefixtures("quiet")
@@ -64,9 +64,9 @@ def test_scan_sets_columns_aside(xp, dtype, tolerance):
     "options",
     [
         {"method": "paper"},
-        {"test": "adaptive"},
+        {"test": "adaptive", "method": "analytic"},
         {"transform": "rank"},
-        {"memory_limit": "60kB"},
+        {"memory_limit": "60kB", "method": "analytic"},
         {"method": "permutation", "rng": 0, "n_permutations": 39},
     ],
 )
@@ -76,7 +76,9 @@ def test_every_method_sets_them_aside(options):
 
 @pytest.mark.usefixtures("quiet")
 def test_moments_set_them_aside():
-    check_awkward([cs.Moments().update(x[:50]).update(x[50:]) for x in AWKWARD], 1e-9)
+    check_awkward(
+        [cs.Moments().update(x[:50]).update(x[50:]) for x in AWKWARD], 1e-9, method="analytic"
+    )
 
 
 @pytest.mark.parametrize(
@@ -102,7 +104,7 @@ def test_layer_normed_embeddings(store):
     assert found.rejected == []
     plain = [oracles.host(torch.as_tensor(x).double()) for x in X]
     truth = oracles.algorithm_1(*oracles.sketch(*oracles.log_contrast_sketch(*plain, 63)))
-    close(found.statistic[63], truth.top, 1e-2)
+    close(cs.nodewise_scan(*X, method="analytic").statistic[63], truth.top, 1e-2)
 
 
 @pytest.mark.usefixtures("quiet")
@@ -162,13 +164,19 @@ def test_covariates(xp):
     batches = [rng.integers(count, size=n) for count, n in ((3, 120), (2, 100))]
     Z = [np.column_stack([np.eye(3)[b], rng.standard_normal(len(b))]) for b in batches]
     X = [x + z @ rng.standard_normal((4, 12)) for x, z in zip((X1, X2), Z, strict=True)]
-    close(cs.nodewise_scan(*xp(*X), covariates=xp(*Z)).pvalue, oracles.scan(*X, Z=Z).pvalue)
+    close(
+        cs.nodewise_scan(*xp(*X), covariates=xp(*Z), method="analytic").pvalue,
+        oracles.scan(*X, Z=Z).pvalue,
+    )
     W, z = oracles.sketch(*DATA, Z=Z)
     close(cs.sparse_test(*xp(*DATA), covariates=Z).pvalue, oracles.algorithm_1(W, z).pvalue)
     sketch = cs.sketch(*xp(*DATA), covariates=xp(*Z))
     close(host(sketch.W).T @ host(sketch.z), W.T @ z)
     absorbed = [np.column_stack([x, 3 * z[:, 3] + 1]) for x, z in zip(X, Z, strict=True)]
-    assert cs.nodewise_scan(*xp(*absorbed), covariates=xp(*Z)).status[-1] == "constant"
+    assert (
+        cs.nodewise_scan(*xp(*absorbed), covariates=xp(*Z), method="analytic").status[-1]
+        == "constant"
+    )
 
 
 def test_the_quick_search_for_dependence_before_ranking(monkeypatch):

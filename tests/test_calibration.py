@@ -37,11 +37,11 @@ def test_size_of_scan_with_shifted_means():
 )
 def test_corrections(ours, theirs):
     X = oracles.samples(200, 200)
-    found = cs.nodewise_scan(*X, correction=ours, alpha=0.1)
+    found = cs.nodewise_scan(*X, correction=ours, alpha=0.1, method="analytic")
     reject, adjusted, *_ = multipletests(found.pvalue, 0.1, theirs)
     close(found.pvalue_adjusted, adjusted)
     assert np.array_equal(found.reject, reject)
-    close(cs.nodewise_scan(*X, correction="none").pvalue_adjusted, found.pvalue)
+    close(cs.nodewise_scan(*X, correction="none", method="analytic").pvalue_adjusted, found.pvalue)
 
 
 def test_fallback_restores_power():
@@ -74,7 +74,7 @@ def test_fallback_in_a_scan(test):
 def test_ranks_and_mann_whitney_with_ties(xp):
     X = [np.round(x) for x in oracles.samples()]
     scores = [stats.norm.ppf(stats.rankdata(x, axis=0) / (len(x) + 1)) for x in X]
-    found = cs.nodewise_scan(*xp(*X), transform="rank", mann_whitney=True)
+    found = cs.nodewise_scan(*xp(*X), transform="rank", mann_whitney=True, method="analytic")
     close(found.statistic, oracles.scan(*scores).top)
     pvalues = stats.mannwhitneyu(*X, method="asymptotic").pvalue
     close(found.to_frame()["mann_whitney_pvalue"], pvalues)

@@ -41,7 +41,7 @@ def test_against_log_contrast_regression(xp, blocks):
 
 def test_dense_test_sketch_and_partners():
     X = log_ratios()
-    result, (W, z) = cs.nodewise_scan(*X, test="dense"), literal(X, 0)
+    result, (W, z) = cs.nodewise_scan(*X, test="dense", method="analytic"), literal(X, 0)
     own = result.sketch(0)
     close(own.W.T @ own.W, W.T @ W, 1e-7)
     close(own.W.T @ own.z, W.T @ z, 1e-7)

@@ -1,5 +1,6 @@
 """Raw counts, in which differences in depth and in expression are not to be called rewiring."""
 
+import re
 import tracemalloc
 
 import dask.array as da
@@ -109,8 +110,9 @@ def test_scan(xp):
 
 def test_expression_is_no_rewiring():
     X = cells(3000, 20, depth=1, rewired=True)
-    with pytest.warns(cs.CompsketWarning, match=r"the mean of [24], [24] differs.*counts=True"):
+    with pytest.warns(cs.CompsketWarning):
         plain = cs.nodewise_scan(*X, log_normalize=True)
+    assert re.search(r"the mean of [24], [24] differs.*counts=True", plain.warnings[-1])
     scan = cs.nodewise_scan(*X, counts=True, rng=0)
     assert {2, 4} <= {*plain.rejected} and not {2, 3, 4, 5} & {*scan.rejected}
     edge = scan.edges().iloc[0]

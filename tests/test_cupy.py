@@ -17,7 +17,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.timing import beside_release
-from compsket_xp.backend import dispatch
+from compsket_xp.backend import dispatch, linalg, rowwise
 
 from .conftest import ROOT
 from .oracles import close
@@ -139,7 +139,7 @@ def test_tf32_is_turned_off_and_back_on():
 
 @pytest.mark.parametrize(
     ("options", "launches", "bytes_a_node"),
-    [({}, 1080, 1000), ({"paired": True}, 1180, 1400), ({"serial": True}, 1030, 1000)],
+    [({"paired": True}, 1180, 1400), ({"serial": True}, 1030, 1000)],
 )
 def test_what_a_robust_scan_asks_of_a_card(options, launches, bytes_a_node):
     """With pairs, the sums of each node's eight strongest links go to the host and back."""
@@ -150,6 +150,41 @@ def test_what_a_robust_scan_asks_of_a_card(options, launches, bytes_a_node):
         assert counts["launches"] <= launches and counts["syncs"] <= 20
         assert counts["bytes_to_host"] + counts["bytes_to_card"] < bytes_a_node * p
     assert found[1]["launches"] <= 1.1 * found[0]["launches"]
+
+
+def test_what_the_default_scan_asks_of_a_card():
+    """Its large products use TF32, and the program's own setting comes back."""
+    X = [cupy.asarray(x, "f4") for x in beside_release.data(800, "t5")]
+    counts = work(lambda: cs.nodewise_scan(*X))
+    assert counts["launches"] <= 750 and counts["syncs"] <= 6
+    assert counts["flops_tf32"] > 5 * counts["flops_float32"] > 0
+    assert not work(lambda: X[0].T @ X[0])["flops_tf32"]
+    assert not work(lambda: cs.nodewise_scan(*X, method="analytic"))["flops_tf32"]
+
+
+@pytest.mark.parametrize("shape", [(60, 12), (3, 60, 12), (10, 30)])
+def test_the_traceable_scan_neither_waits_nor_uploads(shape):
+    X = np.random.default_rng(0).standard_normal((2, *shape))
+    placed = list(map(cupy.asarray, X))
+    counts = work(lambda: cs.core.robust_scan(*placed))
+    assert not (counts["syncs"] or counts["bytes_to_host"] or counts["bytes_to_card"])
+
+
+def test_a_batch_takes_no_more_launches_for_more_scans():
+    X = cupy.asarray(np.random.default_rng(0).standard_normal((2, 40, 60, 12)))
+    few, many = (work(partial(cs.nodewise_scan, *X[:, :count])) for count in (4, 40))
+    assert many["launches"] <= 1.05 * few["launches"] and many["syncs"] <= few["syncs"]
+
+
+@pytest.mark.parametrize("count", [1, 16, 300])
+def test_the_selection_kernel(count):
+    x = np.random.default_rng(0).integers(50, size=(2, 7, 300)).astype("f4")
+    ordered, placed = np.sort(x), cupy.asarray(x)
+    lows, highs = rowwise.extremes(placed, count)
+    close(lows, ordered[..., :count])
+    close(highs, ordered[..., ::-1][..., :count])
+    places, values = linalg.largest(placed, count)
+    close(np.take_along_axis(x, places.get(), axis=-1), values.get())
 
 
 ROWS = np.arange(1896)

@@ -48,7 +48,7 @@ def test_any_chunks_in_one_pass(client, chunks, tmp_path):
     )
     first = da.from_array(np.arange(350) < 200, chunks=rows.chunks[:1])
     close(
-        cs.nodewise_scan(rows[first], rows[~first], client=client).statistic,
+        cs.nodewise_scan(rows[first], rows[~first], client=client, method="analytic").statistic,
         oracles.scan(X1, X2).top,
         1e-6,
     )

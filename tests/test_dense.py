@@ -50,7 +50,7 @@ def test_adaptive_and_the_default():
     close(found.log_pvalue, np.log(np.minimum(2 * least, 1)), 2e-3)
     assert found.settings["method"] == "robust"
     data = cs.simulate.network(100, 100, 20, rng=0)
-    assert cs.nodewise_scan(data.X1, data.X2, test="dense").settings["method"] == "analytic"
+    assert cs.nodewise_scan(data.X1, data.X2, test="dense").settings["method"] == "robust"
 
 
 def test_many_rows_and_many_features_are_sampled(xp, monkeypatch):

@@ -100,11 +100,11 @@ def test_hard_problems_without_float64():
         for x in (X1, X2)
     ]
     placed = [strict.asarray(x, device=device) for x in X]
-    found = cs.nodewise_scan(*placed)
+    found = cs.nodewise_scan(*placed, method="analytic")
     assert found.settings["route"] == "qr, float32"
     close(found.statistic, oracles.scan(*(x.astype(float) for x in X)).top, 1e-2)
     with pytest.raises(ValueError, match="has no float64"):
-        cs.nodewise_scan(*placed, dtype="float64")
+        cs.nodewise_scan(*placed, dtype="float64", method="analytic")
 
 
 @pytest.mark.parametrize("p", [12, 1300])
@@ -195,10 +195,10 @@ def traffic(job):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"method": "analytic"},
         {"method": "paper"},
-        {"test": "adaptive"},
-        {"transform": "rank"},
+        {"method": "analytic", "test": "adaptive"},
+        {"method": "analytic", "transform": "rank"},
         {"method": "permutation", "n_permutations": 3},
     ],
 )
@@ -254,10 +254,10 @@ def tensors(p, dtype=torch.float64):
 @pytest.mark.parametrize(
     ("options", "most"),
     [
-        ({}, 6),
+        ({}, 4),
+        ({"method": "analytic"}, 6),
         ({"method": "paper", "sigma": 1}, 8),
-        ({"test": "dense"}, 8),
-        ({"method": "robust"}, 20),
+        ({"method": "analytic", "test": "dense"}, 8),
         ({"serial": True}, 24),
         ({"method": "robust", "test": "dense"}, 32),
     ],
@@ -511,6 +511,48 @@ def test_another_allocator_of_torch_may_hold_the_whole_card(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (10, 10**10))
     on_card = SimpleNamespace(device=torch.device("cuda"))
     assert dispatch.overrides("torch").free_memory(on_card) == 10**10
+
+
+def test_torchs_memory_fraction_bounds_the_free_memory(monkeypatch):
+    told = {"mem_get_info": (700, 1000), "memory_allocated": 100, "memory_reserved": 250}
+    monkeypatch.setattr(torch.cuda, "get_allocator_backend", lambda: "native")
+    for fraction, free in ((1.0, 850), (0.4, 300)):
+        for name, value in (told | {"get_per_process_memory_fraction": fraction}).items():
+            monkeypatch.setattr(torch.cuda, name, lambda device, value=value: value)
+        on_card = SimpleNamespace(device=torch.device("cuda"))
+        assert dispatch.overrides("torch").free_memory(on_card) == free
+
+
+def test_jax_alone_means_its_default_device(monkeypatch):
+    library = dispatch.overrides("jax")
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(library, "_devices", lambda kind: jax.devices("cpu"))
+    assert str(devices.Target.open("jax", None)) == "jax:cuda:0"
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert str(devices.Target.open("jax", None)) == "jax:cpu"
+
+
+@pytest.mark.parametrize("dtype", [torch.uint16, torch.uint32, torch.uint64])
+def test_unsigned_tensors_are_converted_before_any_arithmetic(dtype):
+    class Unsigned(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if getattr(args[0], "dtype", None) == dtype:
+                used.add(func.__name__.partition(".")[0])
+            return func(*args, **(kwargs or {}))
+
+    used, X = set(), np.round(100 * np.vstack([X1, X2]) + 5000)
+    placed, labels = torch.tensor(X).to(dtype), np.arange(70) % 2
+    with Unsigned():
+        found = cs.nodewise_scan(placed, groupby=labels)
+    assert used <= {"detach", "_to_copy"}
+    close(found.statistic, cs.nodewise_scan(X, groupby=labels).statistic)
+
+
+def test_every_new_array_is_given_its_device():
+    """Or it would land on the program's default device."""
+    with torch.device("meta"):
+        found, _ = everything(lambda x: torch.tensor(x, device="cpu"))
+    assert {x.device.type for x in found} == {"cpu"}
 
 
 def test_jax_without_memory_statistics(monkeypatch):

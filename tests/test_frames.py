@@ -45,18 +45,21 @@ def cells():
 
 @pytest.mark.parametrize("kind", [pd.DataFrame, lambda frame: pl.DataFrame(frame.to_dict("list"))])
 def test_columns_are_matched_by_name(kind):
-    found = cs.nodewise_scan(kind(A), kind(B[NAMES[::-1]]))
+    found = cs.nodewise_scan(kind(A), kind(B[NAMES[::-1]]), method="analytic")
     close(found.statistic, TRUTH)
     assert found.to_frame()["node"].tolist() == NAMES
     assert found.partners(1)["g0"] == ["g1"]
     assert set(found.edges().loc[0, ["node", "partner"]]) == {"g0", "g1"}
-    close(cs.nodewise_scan(kind(A), kind(B), nodes=["g3", 1]).statistic, TRUTH[[3, 1]])
+    close(
+        cs.nodewise_scan(kind(A), kind(B), nodes=["g3", 1], method="analytic").statistic,
+        TRUTH[[3, 1]],
+    )
     single = cs.sparse_test(kind(A[NAMES[1:]]), kind(B[NAMES[:0:-1]]), kind(A)["g0"], kind(B)["g0"])
     close(single.statistic, TRUTH[0])
     assert single.partners(1) == ["g1"]
     close(
         cs.nodewise_scan(
-            kind(pd.concat([A.assign(g="a"), B.assign(g="b")])), groupby="g"
+            kind(pd.concat([A.assign(g="a"), B.assign(g="b")])), groupby="g", method="analytic"
         ).statistic,
         TRUTH,
     )
@@ -84,9 +87,7 @@ def test_response_in_another_row_order():
 
 def test_printing():
     text = repr(cs.nodewise_scan(A, B))
-    assert text.splitlines()[1].endswith(
-        "of 12 nodes rewired (sparse test, analytic, holm at 0.05)"
-    )
+    assert text.splitlines()[1].endswith("of 12 nodes rewired (sparse test, robust, holm at 0.05)")
     assert text.splitlines()[3].split()[0] == NAMES[TRUTH.argmax()]
     many = cs.dense_test(A[NAMES[2:]], B[NAMES[2:]], A[NAMES[:2]], B[NAMES[1::-1]], method="paper")
     assert many.to_frame()["response"].tolist() == ["g0", "g1"]
@@ -142,7 +143,7 @@ def test_hint_for_raw_counts():
     assert "log_normalize=True" in cs.nodewise_scan(*raw).warnings[0]
     assert "GNLY" in cs.nodewise_scan(*raw, log_normalize=True).rejected
     (warning,) = cs.nodewise_scan(*shared(oracles.PBMC)).warnings  # these are logged already
-    assert "the mean of 'GNLY', 'NKG7' differs" in warning and "log_normalize" not in warning
+    assert "the mean of 'GNLY', 'NKG7'" in warning and "log_normalize" not in warning
 
 
 def test_more_genes_than_cells():

@@ -72,7 +72,7 @@ def test_only_what_is_selected_is_sent_and_in_the_dtype_asked(kept, uploads, tmp
     close(scan.statistic, cs.nodewise_scan(cells, **SELECTED, method="robust").statistic, 1e-4)
     rows = [x for x in uploads if x.ndim == 2 and len(x) > 1 and x.dtype.kind == "f"]
     assert {(x.shape[1], x.dtype.name) for x in rows} == {(8, "float32")}
-    assert scan.settings["route"] == "cholesky, float32"
+    assert scan.settings["route"] == "ridge, float32"
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CS")
@@ -81,8 +81,8 @@ def test_sparse_tensors(layout):
     pair = [getattr(torch.tensor(x), layout)() for x in (X1, X2)]
     y = [torch.tensor(x[:, 0] ** 2) for x in (X1, X2)]
     for scan in (
-        cs.nodewise_scan(*pair),
-        cs.nodewise_scan(*(cs.Moments().update(x) for x in pair)),
+        cs.nodewise_scan(*pair, method="analytic"),
+        cs.nodewise_scan(*(cs.Moments().update(x) for x in pair), method="analytic"),
     ):
         assert isinstance(scan.statistic, torch.Tensor)
         close(scan.statistic, oracles.scan(X1, X2).top)
@@ -90,12 +90,15 @@ def test_sparse_tensors(layout):
 
 
 def test_moving_between_libraries():
-    far = cs.nodewise_scan(X1 + 1e7, X2 + 1e7, backend="torch", dtype="float32")
+    far = cs.nodewise_scan(X1 + 1e7, X2 + 1e7, backend="torch", dtype="float32", method="analytic")
     close(far.statistic, oracles.scan(X1, X2).top, 1e-4)
     moments = [cs.Moments().update(x) for x in (X1, X2)]
-    assert isinstance(cs.nodewise_scan(*moments, backend="torch").pvalue, torch.Tensor)
     assert isinstance(
-        cs.nodewise_scan(*map(torch.tensor, (X1, X2)), backend="numpy").pvalue, np.ndarray
+        cs.nodewise_scan(*moments, backend="torch", method="analytic").pvalue, torch.Tensor
+    )
+    assert isinstance(
+        cs.nodewise_scan(*map(torch.tensor, (X1, X2)), backend="numpy", method="analytic").pvalue,
+        np.ndarray,
     )
     frames = [pd.DataFrame(x) for x in (X1, X2)]
     assert isinstance(
@@ -105,7 +108,7 @@ def test_moving_between_libraries():
         torch.Tensor,
     )
     with pytest.raises(RuntimeError, match="No GPU 'cuda:99'"):
-        cs.nodewise_scan(X1, X2, backend="torch", device="cuda:99")
+        cs.nodewise_scan(X1, X2, backend="torch", device="cuda:99", method="analytic")
 
 
 @pytest.mark.usefixtures("quiet")
@@ -131,11 +134,13 @@ def test_decompositions_go_to_the_host_where_the_device_lacks_them(monkeypatch):
 def test_device_memory_is_checked_again_before_a_fallback(monkeypatch):
     X = [np.column_stack([x, x[:, 0] + 1e-3 * x[::-1, 1]]) for x in (X1, X2)]
     monkeypatch.setattr(arrays, "free_memory", lambda x: 9000)
-    assert cs.nodewise_scan(*(torch.tensor(x).float() for x in (X1, X2))).rejected
+    assert cs.nodewise_scan(
+        *(torch.tensor(x).float() for x in (X1, X2)), method="analytic"
+    ).rejected
     with pytest.raises(
         MemoryError, match="in float64, and the free memory of torch on cpu is 9 kB"
     ):
-        cs.nodewise_scan(*(torch.tensor(x).float() for x in X))
+        cs.nodewise_scan(*(torch.tensor(x).float() for x in X), method="analytic")
 
 
 @pytest.mark.parametrize(
@@ -206,7 +211,9 @@ def test_a_later_failure_does_not_lose_the_scan(step, cli, tmp_path, monkeypatch
     monkeypatch.setattr(*step, fail)
     monkeypatch.setattr("compsket_xp._notes.SURVIVABLE", (Exception,))
     np.savez("t.npz", X1=X1, X2=X2)
-    status, out, errors = cli(*"scan t.npz --out o.csv --edges e.csv --report r.html".split())
+    status, out, errors = cli(
+        *"scan t.npz --method analytic --out o.csv --edges e.csv --report r.html".split()
+    )
     assert status == 3 and "nodes rewired" in out and "CUDA out of memory" in errors
     close(pd.read_csv("o.csv")["statistic"], oracles.scan(X1, X2).top)
 

@@ -29,7 +29,7 @@ def test_import_is_light():
 def test_tensors_from_a_model(dtype):
     leaves = [torch.tensor(x.T.copy(), dtype=dtype, requires_grad=True) for x in (X1, X2)]
     with torch.autocast("cpu", dtype=torch.bfloat16):
-        found = cs.nodewise_scan(*(x.T for x in leaves))
+        found = cs.nodewise_scan(*(x.T for x in leaves), method="analytic")
         assert torch.is_autocast_enabled("cpu")
     assert (found.statistic.dtype, found.statistic.requires_grad) == (torch.float32, False)
     close(found.statistic, oracles.scan(*(x.detach().double().numpy().T for x in leaves)).top, 1e-4)

@@ -7,20 +7,22 @@ from pathlib import Path
 import pytest
 
 import compsket_xp as cs
-from compsket_xp.backend import arrays, cosine, dispatch, linalg, ranks
+from compsket_xp.backend import arrays, cosine, dispatch, linalg, products, ranks, rowwise, special
 
 PACKAGE = Path(cs.__file__).parent
-LAYERS = "_cli _io _bench plots _api _results _checks _infer _fit _models _input _rows core backend"
+LAYERS = """_cli _io _bench plots _api _results _checks _infer _fit _models _input _rows core robust
+data backend"""
 
 
 @pytest.mark.parametrize("name", dispatch.LIBRARIES)
 def test_each_override_has_a_primitive(name):
     """A misspelt one would silently never be called."""
     pytest.importorskip(name)
-    primitives, module = (
-        vars(arrays) | vars(linalg) | vars(ranks) | vars(cosine),
+    files, module = (
+        (arrays, cosine, linalg, products, ranks, rowwise, special),
         dispatch.overrides(name),
     )
+    primitives = {name: value for file in files for name, value in vars(file).items()}
     own = [f for f in vars(module).values() if inspect.isfunction(f)]
     own = [f for f in own if f.__module__ == module.__name__ and f.__name__[0] != "_"]
     assert own

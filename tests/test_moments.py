@@ -27,7 +27,10 @@ X1, X2 = oracles.samples()
 @pytest.mark.parametrize("options", [{}, {"method": "paper"}, {"test": "adaptive", "top": 8}])
 def test_scan_with_large_means(xp, options):
     summaries = [cs.Moments().update(iter(xp(*np.split(x + 1e6, len(x) // 10)))) for x in (X1, X2)]
-    found, truth = cs.nodewise_scan(*summaries, **options), cs.nodewise_scan(X1, X2, **options)
+    found, truth = (
+        cs.nodewise_scan(*summaries, **options),
+        cs.nodewise_scan(X1, X2, **{"method": "analytic"} | options),
+    )
     close(found.statistic, truth.statistic, 1e-6)
     close(found.sigma, truth.sigma, 1e-6)
     assert found.partners(3) == truth.partners(3)
@@ -68,7 +71,10 @@ def test_sources(tmp_path, monkeypatch):
         ]
         for source in sources:
             close(cs.Moments().update(source).cross_products, np.cov(X1.T) * 39)
-    close(cs.nodewise_scan(zarr.array(X1), zarr.array(X2)).statistic, oracles.scan(X1, X2).top)
+    close(
+        cs.nodewise_scan(zarr.array(X1), zarr.array(X2), method="analytic").statistic,
+        oracles.scan(X1, X2).top,
+    )
 
 
 def test_reused_buffer_and_float32():
@@ -170,7 +176,8 @@ def test_newer_version_and_pickle(tmp_path):
     [
         {},
         {"method": "paper"},
-        {"test": "adaptive"},
+        {"method": "analytic"},
+        {"test": "adaptive", "method": "analytic"},
         {"method": "permutation", "n_permutations": 19, "rng": 0},
     ],
 )

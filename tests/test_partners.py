@@ -38,14 +38,14 @@ def test_scan_partners_with_drops(xp, method):
 @pytest.mark.parametrize("seed", range(1, 8))
 def test_whole_paths(seed):
     X = collinear(seed)
-    assert cs.nodewise_scan(*X).partners(99, nodes=range(16)) == {
+    assert cs.nodewise_scan(*X, method="analytic").partners(99, nodes=range(16)) == {
         j: expected(X, j)[0] for j in range(16)
     }
 
 
 def test_path_that_runs_out_of_rows():
     X = oracles.samples(12, 12, 18)
-    for j, found in cs.nodewise_scan(*X).partners(17, nodes=range(18)).items():
+    for j, found in cs.nodewise_scan(*X, method="analytic").partners(17, nodes=range(18)).items():
         assert found == expected(X, j)[0]
 
 
@@ -88,7 +88,7 @@ def test_edges_are_the_planted_ones(xp, sizes):
 
 def test_edge_figures():
     X = oracles.samples(120, 80)
-    edge = cs.nodewise_scan(*X).edges().to_dict("records")[0]
+    edge = cs.nodewise_scan(*X, method="analytic").edges().to_dict("records")[0]
     W, z = oracles.node_sketch(*X, edge["node"])
     w = W[:, edge["partner"] - (edge["partner"] > edge["node"])]
     theta = w @ z / (w @ w)

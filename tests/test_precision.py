@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("quiet")
 
 
 def every_t(scan):
-    factor, m = scan._fit.factor, scan._evidence.scores.m
+    factor, m = scan._reading.fit.factor, scan._evidence.scores.m
     with full_precision(factor.h):
         rows = host(of_nodes(factor, indices(np.arange(factor.h.shape[0]), factor.h)).Wz)
     return rows * np.sqrt((m - 1) / host(factor.h))
@@ -27,9 +27,16 @@ def every_t(scan):
 @pytest.mark.parametrize("name", oracles.DATASETS)
 def test_float32_on_real_data(xp, name, center):
     X = [frame.to_numpy() for frame in shared(name)]
-    single = cs.nodewise_scan(*xp(*(x.astype(np.float32) for x in X)), center=center)
+    single = cs.nodewise_scan(
+        *xp(*(x.astype(np.float32) for x in X)), center=center, method="analytic"
+    )
     assert dtype_name(single.statistic.dtype) == "float32"
-    assert np.abs(every_t(single) - every_t(cs.nodewise_scan(*X, center=center))).max() < 1e-2
+    assert (
+        np.abs(
+            every_t(single) - every_t(cs.nodewise_scan(*X, center=center, method="analytic"))
+        ).max()
+        < 1e-2
+    )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-3)])
@@ -52,20 +59,28 @@ def test_float32_values_whose_squares_do_not_fit(unit):
 
 def test_large_means(xp):
     X = oracles.samples()
-    close(cs.nodewise_scan(*xp(*(x + 1e6 for x in X))).statistic, oracles.scan(*X).top, 1e-8)
     close(
-        cs.nodewise_scan(*xp(*(x + 1e6 for x in X)), dtype="float32").statistic,
+        cs.nodewise_scan(*xp(*(x + 1e6 for x in X)), method="analytic").statistic,
+        oracles.scan(*X).top,
+        1e-8,
+    )
+    close(
+        cs.nodewise_scan(*xp(*(x + 1e6 for x in X)), dtype="float32", method="analytic").statistic,
         oracles.scan(*X).top,
         1e-4,
     )
     coarse = [(x + 1e6).astype(np.float32) for x in X]
     truth = oracles.scan(*(x.astype(float) - 1e6 for x in coarse)).top
-    close(cs.nodewise_scan(*xp(*coarse)).statistic, truth, 1e-3)
+    close(cs.nodewise_scan(*xp(*coarse), method="analytic").statistic, truth, 1e-3)
 
 
 def test_large_means_without_centring():
     X = [x + 1e6 for x in oracles.samples()]
-    close(cs.nodewise_scan(*X, center=False).statistic, oracles.scan(*X, center=False).top, 1e-6)
+    close(
+        cs.nodewise_scan(*X, center=False, method="analytic").statistic,
+        oracles.scan(*X, center=False).top,
+        1e-6,
+    )
 
 
 def ill_conditioned(condition, p=12):
@@ -76,7 +91,7 @@ def ill_conditioned(condition, p=12):
 
 def test_condition_number_1e7(xp):
     X1, X2 = ill_conditioned(1e7)
-    found = cs.nodewise_scan(*xp(X1, X2))
+    found = cs.nodewise_scan(*xp(X1, X2), method="analytic")
     assert found.settings["route"] == "qr, float64"
     assert set(found.status) == {"ok"}
     close(found.statistic, oracles.scan(X1, X2).top, 1e-6)
@@ -91,7 +106,7 @@ def test_condition_number_1e7(xp):
 @pytest.mark.parametrize("condition", [1e1, 1e2, 1e3, 1e4])
 def test_float32_goes_to_float64_when_it_must(xp, condition):
     X = [x.astype(np.float32) for x in ill_conditioned(condition)]
-    found = cs.nodewise_scan(*xp(*X))
+    found = cs.nodewise_scan(*xp(*X), method="analytic")
     assert dtype_name(found.statistic.dtype) == "float32"
     close(found.statistic, oracles.scan(*(x.astype(float) for x in X)).top, 3e-3)
     assert condition > 10 or found.settings["route"] == "cholesky, float32"
@@ -145,6 +160,6 @@ def test_float32_products_within_a_large_dense_scan(xp, monkeypatch):
     truth = cs.nodewise_scan(*X, test="dense", method="analytic")
     monkeypatch.setattr(exact, "LARGE", 0)
     found = cs.nodewise_scan(*X, test="dense", method="analytic")
-    assert found._fit.allows_float32
+    assert found._reading.fit.allows_float32
     close(found.statistic, truth.statistic, 1e-12)
     close(found.log_pvalue, truth.log_pvalue, 1e-6)

@@ -33,7 +33,9 @@ def scan(cli, tmp_path, monkeypatch):
     stream_by(monkeypatch, 16)
 
     def run(*words, names=NAMES, truth=TRUTH):
-        status, _, errors = cli("scan", *words, "--out", "out.csv", "--no-check")
+        status, _, errors = cli(
+            "scan", *words, "--method", "analytic", "--out", "out.csv", "--no-check"
+        )
         assert status == 0, errors
         found = pd.read_csv("out.csv", dtype={"node": str})
         assert found["node"].tolist() == names

@@ -129,10 +129,10 @@ def read(path):
 )
 def test_files_are_still_written_so(release, name, line):
     """Where the release's scan chose the exact t, that method is named."""
-    exact = line.startswith("scan") and not {"--method", "--by", "--within"} & {*line.split()}
+    exact = line.startswith("scan") and not {"--method", "--by"} & {*line.split()}
     calls.run_command(f"{line} {name}" + (" --method analytic" if exact else ""))
     new, old = read(Path(name)), read(record.RELEASES[release] / name)
-    if not exact and not line.startswith(("test", "bench")):
+    if "--within" in line or not (exact or line.startswith(("test", "bench"))):
         keeps_hits_and_columns(new, old, name)
     elif name == "bench.json":  # its values are those of a machine
         del old["software"]

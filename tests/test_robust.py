@@ -1,4 +1,4 @@
-"""Robust p-values, and the default's choice between them and the exact t."""
+"""Robust p-values, and a single test's choice between them and the exact t."""
 
 import warnings
 
@@ -13,7 +13,7 @@ from scipy import sparse, stats
 import compsket_xp as cs
 from bench.fixtures import nulls
 from bench.rates import grid
-from compsket_xp._fit import weighted
+from compsket_xp._infer import independent
 
 from . import oracles, score_oracle
 from .conftest import shared, shared_file, stream_by
@@ -89,7 +89,6 @@ def test_the_default_takes_more_features_than_rows():
     data = cs.simulate.network(150, 130, 400, n_edges=2, change=0.9, rng=0)
     result = cs.nodewise_scan(data.X1, data.X2)
     assert result.rejected == data.rewired and len(result.edges()) == 2
-    assert "because there are more features than rows" in repr(result)
 
 
 def test_covariates_ranks_and_nodes():
@@ -130,10 +129,11 @@ def test_wherever_the_rows_are(kept, method, tmp_path, monkeypatch):
 def test_large_problems_use_float32_terms(monkeypatch):
     X = skewed(400, 300, 500)
     exact = cs.nodewise_scan(*X, **ROBUST)
-    monkeypatch.setattr(weighted, "LARGE", 0)
+    monkeypatch.setattr(independent, "LARGE", 0)
     narrow = cs.nodewise_scan(*X, **ROBUST)
     close(narrow.log_pvalue, exact.log_pvalue, 1e-3)
-    assert not np.array_equal(narrow.statistic, exact.statistic)
+    assert narrow.settings["route"] == "ridge, float32"
+    close(cs.nodewise_scan(*X, dtype="float64").log_pvalue, exact.log_pvalue)
 
 
 def test_columns_set_aside_and_the_edges_of_the_rest():
@@ -141,7 +141,9 @@ def test_columns_set_aside_and_the_edges_of_the_rest():
     X = [np.column_stack([np.ones(len(x)), x, x[:, 3]]) for x in (data.X1, data.X2)]
     with pytest.warns(cs.CompsketWarning, match="set aside"):
         result = cs.nodewise_scan(*X, **ROBUST)
-    close(result.pvalue[1:-1], cs.nodewise_scan(data.X1, data.X2, **ROBUST).pvalue, 1e-6)
+    assert result.status.tolist() == ["constant", *["ok"] * 30, "dependent"]
+    # A copy counts twice in the length of a row, and so moves the weights a little.
+    close(result.statistic[1:-1], cs.nodewise_scan(data.X1, data.X2).statistic, 0.05)
     edges = result.edges()
     pairs = sorted(tuple(sorted(pair)) for pair in (edges[["node", "partner"]] - 1).to_numpy())
     assert pairs == data.edges
@@ -170,16 +172,9 @@ def test_default_holds_its_level(null):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(150, 150, 40), (180, 120, 60), (30, 30, 45)])
-def test_default_keeps_the_exact_t_on_gaussian_data(shape):
-    methods = []
-    for seed in range(200):
-        data = cs.simulate.network(*shape, n_edges=seed % 4, rng=seed)
-        pair = cs.simulate.regressions(*shape, rho=seed % 3, rng=seed).data
-        methods += [
-            r.settings["method"]
-            for r in (cs.nodewise_scan(data.X1, data.X2), cs.sparse_test(*pair))
-        ]
-    assert methods.count("analytic") >= 0.98 * len(methods)
+def test_a_single_test_keeps_the_exact_t_on_gaussian_data(shape):
+    pairs = (cs.simulate.regressions(*shape, rho=seed % 3, rng=seed).data for seed in range(200))
+    assert sum(cs.sparse_test(*pair).settings["method"] == "analytic" for pair in pairs) >= 196
 
 
 @pytest.mark.usefixtures("quiet")

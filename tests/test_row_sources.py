@@ -34,7 +34,10 @@ OPTIONS = {
     "default": {},
     "analytic, covariates": {"method": "analytic", "covariates": Z},
     "no intercept": {"method": "analytic", "covariates": Z, "center": False},
-    "a covariate is nearly a feature": {"covariates": ROWS[:, 3] + 1e-6 * AGE},
+    "a covariate is nearly a feature": {
+        "covariates": ROWS[:, 3] + 1e-6 * AGE,
+        "method": "analytic",
+    },
     "robust, covariates": {"method": "robust", "covariates": Z},
     "z-scores": {"transform": "zscore", "covariates": Z},
     "z-scores, no intercept": {"transform": "zscore", "center": False},
@@ -170,7 +173,7 @@ def test_a_later_batch_may_have_more_digits(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "most"),
     [
-        ({}, 4),
+        ({}, 8),
         ({"method": "analytic"}, 1),
         ({"method": "analytic", "log_normalize": True, "covariates": "z"}, 1),
         ({"method": "analytic", "transform": "zscore", "covariates": "z", "nodes": [70]}, 1),

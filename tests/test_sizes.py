@@ -108,9 +108,11 @@ def test_where_there_is_no_interval():
         cs.nodewise_scan(*X).effect_interval()
     scan = cs.nodewise_scan(*X, top=21)
     assert np.isfinite(scan.effect_interval()).all()
+    close(pickle.loads(pickle.dumps(scan)).effect_interval(), scan.effect_interval())
+    scan = cs.nodewise_scan(*X, top=21, method="analytic")
     with pytest.raises(ValueError, match="pickled"):
         pickle.loads(pickle.dumps(scan)).effect_interval()
-    scan = cs.nodewise_scan(*(X := correlated(100, 100, 5)))
+    scan = cs.nodewise_scan(*(X := correlated(100, 100, 5)), method="analytic")
     X[0][:50] = 0
     with pytest.raises(ValueError, match="have been changed"):
         scan.effect_interval()

@@ -5,11 +5,13 @@ permissions:
 jobs:
   gpu:
     runs-on: [self-hosted, linux, gpu]
-    timeout-minutes: 120
+    timeout-minutes: 40
     steps:
       - uses: actions/checkout@v4
-      - run: ci/gpu
+      - run: python3 -m venv .venv-gpu && .venv-gpu/bin/pip install ".[torch-cuda,jax-cuda,cupy-cuda]"
+      - run: PYTHON=.venv-gpu/bin/python ci/gpu
       - uses: actions/upload-artifact@v4
+        if: always()
         with:
-          name: gpu-benchmark
-          path: bench/results/gpu.*
+          name: gpu-check
+          path: bench/results/gpu

@@ -15,6 +15,7 @@ from .._fit.scan import Scan
 from .._infer import independent
 from .._infer.independent import RobustFit
 from .._input import checks, gross_values
+from .._input.batches import TOKENS
 from .._input.reading import Input
 from .._notes import Note
 from .._results import readings
@@ -51,7 +52,8 @@ def shape_of(data: Input) -> Shape:
         shape = np.broadcast_shapes(*own)
     except ValueError:
         shapes = " and ".join(map("{} {}".format, data.called, own))
-        raise ValueError(f"The batch shapes disagree: {shapes}. They must broadcast.") from None
+        statement = "The batch shapes disagree: {shapes}. They must broadcast."
+        raise ValueError(Note(statement, TOKENS, shapes=shapes)) from None
     if 0 in shape:
         raise ValueError(f"The batch shape {shape} is empty, so there is nothing to scan.")
     return shape
@@ -62,7 +64,10 @@ def _naming(scan: Any, shape: Shape) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise type(error)(f"In scan {label_of(scan, shape)} of the batch: {error}") from None
+        statement, advice = "In scan {scan} of the batch: {error}", TOKENS * (len(shape) == 1)
+        raise type(error)(
+            Note(statement, advice, scan=label_of(scan, shape), error=error)
+        ) from None
 
 
 def _flat(sample: Sample, shape: Shape) -> Sample:
@@ -94,6 +99,10 @@ def _part(samples: Sequence[Sample], scans: int | slice) -> list[Sample]:
         return list(map(of, samples))
 
 
+def _alone(data: Input, scan: Any) -> Scan:
+    return route.screened(replace(data, samples=_part(data.samples, int(scan))))
+
+
 def scan(data: Input, shape: Shape) -> ScanBatch:
     for name, reason in _NOT_IN_A_BATCH.items():
         if getattr(data.options, name) is not None:
@@ -104,11 +113,8 @@ def scan(data: Input, shape: Shape) -> ScanBatch:
         extents = [checks.finite(sample.extent(), label, data.names) for sample, label in each]
     data = replace(data, samples=[_flat(sample, shape) for sample in data.samples])
 
-    def alone(scan: int) -> Scan:
-        return route.screened(replace(data, samples=_part(data.samples, scan)))
-
     with _naming(0, shape):
-        first = alone(0)
+        first = _alone(data, 0)
     options = data.options
     needs_own_checks = first.reads is not None or options.log_normalize or options.mann_whitney
     if options.is_plain_robust_scan and not needs_own_checks:
@@ -117,7 +123,7 @@ def scan(data: Input, shape: Shape) -> ScanBatch:
     results = []
     for scan in range(math.prod(shape)):
         with _naming(scan, shape):
-            results.append(ScanResult(*route.decide(alone(scan) if scan else first)))
+            results.append(ScanResult(*route.decide(_alone(data, scan) if scan else first)))
     return ScanBatch.of_results(results, shape)
 
 
@@ -162,13 +168,13 @@ def _together(data: Input, first: Scan, extents: list[Extent], shape: Shape) -> 
     for cut in linalg.pieces(math.prod(shape), independent.scans_at_once(whole, first.like)):
         problem = _some(whole, cut)
         with arrays.full_precision(problem.like):
-            seen.append(_independent_rows(whole, problem, cut.start, shape))
+            seen.append(_independent_rows(data, problem, cut.start, shape))
             fitted = independent.fit(problem, problem.prepared(problem.samples))
         found.append(fitted.found)
     fitted = replace(fitted, found=NodePairs(*map(np.concatenate, zip(*found, strict=True))))
     for scan in np.flatnonzero(fitted.has_failed | (fitted.found.tested.sum(axis=-1) < 2)):
         with _naming(scan, shape):  # alone, it says what is wrong
-            route.decide(route.screened(replace(data, samples=_part(data.samples, int(scan)))))
+            route.decide(_alone(data, scan))
 
     settings = {"method": "robust", "units": "rows"}
     if first.options.method == "auto":
@@ -183,15 +189,15 @@ def _together(data: Input, first: Scan, extents: list[Extent], shape: Shape) -> 
     return ScanBatch(scans, shape, evidence, STATUS[fitted.status[:, first.nodes]], notes)
 
 
-def _independent_rows(whole: Scan, some: Scan, start: int, shape: Shape) -> dependence.Seen:
+def _independent_rows(data: Input, some: Scan, start: int, shape: Shape) -> dependence.Seen:
     """Refuse a scan that needs a remedy of its own. The chance of a false alarm is shared."""
     scans = math.prod(shape)
     seen, suspects = dependence.examine_batch(some, scans)
     for scan in start + np.flatnonzero(suspects):
-        alone = _some(whole, int(scan))
-        own = dependence.examine(alone, alone.prepared(alone.samples), scans=scans)
-        if own.serial or own.copies is not None:
-            with _naming(scan, shape):
+        with _naming(scan, shape):
+            alone = _alone(data, scan)
+            own = dependence.examine(alone, alone.samples, scans=scans)
+            if own.serial or own.copies is not None:
                 raise ValueError(Note(*(_SERIES if own.copies is None else _COPIES)))
     return seen
 

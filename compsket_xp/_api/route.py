@@ -236,13 +236,17 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches | RobustFit, E
         method, reason = _method(rows)
         problem = replace(problem, options=replace(problem.options, method=method))
     fitted: Sketches | RobustFit
-    if isinstance(problem, Scan) and independent.applies(problem):
-        fitted = independent.fit(problem, samples)
-        evidence = independent.infer(problem, fitted)
-    else:
+    if not (isinstance(problem, Scan) and independent.applies(problem)):
         fitted, evidence = _by_sketches(problem, samples, sketches)
-        if fitted.fit.columns.blurred and (method_of(problem) != "robust" or asked.test == "dense"):
-            notes.append(Note(*_BLURRED))
+        sees_relations = problem.options.inference == "robust" and asked.test != "dense"
+        is_blurred = fitted.fit.columns.blurred and not sees_relations
+    elif asked.test == "sparse":
+        fitted = independent.fit(problem, samples)
+        evidence, is_blurred = independent.infer(problem, fitted), False
+    else:
+        fitted, evidence, is_blurred = independent.with_dense_test(problem, samples)
+    if is_blurred:
+        notes.append(Note(*_BLURRED))
     inference = problem.options.inference
     plain = chosen and inference == "analytic" and problem.has_rows and problem.sigma is None
     if examine and evidence.unchecked and not plain:
@@ -260,17 +264,12 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches | RobustFit, E
         notes += rare.warning(problem) if rare.has_many_covariates(problem) else []
     if seen.drift and not seen.serial and evidence.reject.any():
         notes.append(Note(*DRIFT, false_hits=True))
-    settings: dict[str, Any] = {"method": method_of(problem)}
+    settings: dict[str, Any] = {"method": "permutation" if inference == "subjects" else inference}
     settings |= {"draws": 1} if problem.draws else {}
     settings |= units(problem) | evidence.settings | ({"method_reason": reason} if reason else {})
     notes, remarks = evidence.notes + notes, evidence.remarks + remarks
     evidence = replace(evidence, settings=settings, notes=notes, remarks=remarks, gaussian=plain)
     return problem, fitted, evidence
-
-
-def method_of(problem: Problem) -> str:
-    inference = problem.options.inference
-    return "permutation" if inference == "subjects" else inference
 
 
 def _by_sketches(

@@ -68,7 +68,8 @@ def _evidence(
     *sorting, count = _order.repeats(xp.concat(projected, axis=-2))
     found = [count]
     for x in ordered:
-        found += [xp.concat([_order.by_column(x[..., c]) for c in linalg.strips(x.mT)], axis=-1)]
+        cuts = linalg.strips(x.mT) if x.ndim == 2 else [slice(None)]
+        found += [xp.concat([_order.by_column(x[..., cut]) for cut in cuts], axis=-1)]
         found += [_order.by_lag(_directions(x))]
     found += [_order.across(*map(_directions, pair))] if pair else []
     return sorting, [xp.astype(x, like.dtype) for x in found]
@@ -236,6 +237,10 @@ class Examiner:
         return seen, seen.serial | may_repeat | (self.options.serial is None and self._long_lags())
 
     def seen(self) -> Seen:
+        found = self._seen()
+        return Seen(bool(found.serial), bool(found.drift), bool(found.paired), found.copies)
+
+    def _seen(self) -> Seen:
         """Where rows repeat, the order is that of the distinct ones."""
         options, counts = self.options, [sample.count for sample in self.samples]
         seen, sorting, may_repeat = self._signs(self._is_pairable)

@@ -36,6 +36,7 @@ _GRAM_RESOLUTION = {"float32": 16, "float64": 32}
 LEAST_DOF = 1e-3  # rounding can take all that the fit leaves of a very small sample
 _INVERTIBLE = 1e-4  # a Cholesky factor with less error still shows the least eigenvalues
 _DUMMY_RANGE = 100  # dummies load on their constraint as the roots of their counts
+_RANK_ROUNDINGS = 8  # of H's largest diagonal entry: a smaller pivot is zero
 _RIDGE_FACTORS = (1, 4, 16)  # tried in turn, until the ridged matrix is positive definite
 
 
@@ -57,10 +58,16 @@ class Factorisation(Fit):
 
     @cached_property
     def root_of_H(self) -> Array:
-        """Rows whose Gram matrix is H, from the shortest to the longest."""
-        xp = arrays.namespace(self.H)
-        values, vectors = linalg.decompose(self.H, "eigh")
-        return (vectors * xp.sqrt(xp.maximum(values, xp.zeros_like(values)))).mT
+        """Rows whose Gram matrix is H, from the longest down; one for each unit of its rank.
+
+        It is a pivoted Cholesky factor from the host, since a card's eigensolver fails at large p.
+        """
+        from scipy.linalg.lapack import dpstrf
+
+        (H,) = arrays.fetch(self.H)
+        least = _RANK_ROUNDINGS * arrays.epsilon(self.dtype) * H.diagonal().max()
+        factor, pivots, rank, _ = dpstrf(H.T, tol=least, overwrite_a=True)
+        return arrays.to_device(np.triu(factor[:rank])[:, np.argsort(pivots)], self.H)
 
     @property
     def allows_float32(self) -> bool:

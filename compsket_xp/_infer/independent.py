@@ -13,26 +13,28 @@ from .._fit.columns import CONSTANT, DEPENDENT, OK, ONE_SIDED
 from .._fit.exact import LARGE
 from .._fit.fit import Route
 from .._fit.scan import Scan
-from .._fit.sketches import Scores
+from .._fit.sketches import FullSketches, Scores
 from .._input.checks import TooFewRows
 from .._memory import SMALLEST_BLOCK
 from .._notes import Note
 from .._rows import matrices, source
 from .._rows.sample import Sample, loaded
 from .._rows.source import Source
-from ..backend import arrays
+from ..backend import arrays, rowwise
 from ..backend.arrays import Array, DType, Host
 from ..data.rows import Block, HeldRows, Merge, Rows, StoredRows, Terms, block_of
 from ..robust import nodes as robust_nodes
 from ..robust import scan
 from ..robust.nodes import NodePairs
 from ..robust.traceable import FEWEST_ROWS
+from . import analytic, dense
 from .evidence import Evidence
 
 # What is alive at once, as measured on NumPy and on CuPy.
 _MATRICES = 5  # p x p: the correlations, two smoothers, and two on the way to one of those
 _THIN_MATRICES = 8  # n x p, in their place, with more features than rows
 _ROW_COPIES = 3  # of rows that are held: the weighted, the clipped, and one on the way
+_STRIP_COPIES = 2
 _BLOCK_COPIES = 6  # of a block of rows that is read from storage
 _OF_NODE_ON_HOST, _OF_NODE_ON_CARD = 7, 16  # rows of p numbers, for each node of a block
 _RESIDUAL_COPIES = 3
@@ -53,6 +55,7 @@ class RobustFit:
     # For one scan of a batch: the batch has kept its samples, and has or has not copied them.
     is_kept: bool = False
     is_copy: bool = False
+    exact_status: Host | int = OK  # of each column in the exact fit, if the dense test made one
 
     @property
     def has_failed(self) -> Host:
@@ -62,7 +65,7 @@ class RobustFit:
     def status(self) -> Host:
         groups = self.found.varying_groups
         kinds = [self.found.tested, groups == 0, groups < len(self.samples)]
-        return np.select(kinds, [OK, CONSTANT, ONE_SIDED], DEPENDENT)
+        return np.select(kinds, [self.exact_status, CONSTANT, ONE_SIDED], DEPENDENT)
 
     @property
     def route(self) -> Route:
@@ -79,12 +82,7 @@ class RobustFit:
 def applies(problem: Scan) -> bool:
     options, design = problem.options, problem.design
     is_plain = not options.serial and design.clusters is None and design.modifier is None
-    return (
-        options.inference == "robust"
-        and options.test == "sparse"
-        and is_plain
-        and not problem.draws
-    )
+    return options.inference == "robust" and is_plain and not problem.draws
 
 
 def work_dtype(problem: Scan) -> DType:
@@ -127,7 +125,10 @@ def _blocks(problem: Scan, samples: Sequence[Sample], dtype: DType) -> _Blocks:
     is_fused = arrays.is_on_card(like) or arrays.compiles(like)
     of_pairs = _OF_NODE_ON_CARD if is_fused else _OF_NODE_ON_HOST
     of_node, usual = of_pairs + _RESIDUAL_COPIES * n / p, scan.usual_block_height(like, scans, n, p)
-    held = 0 if is_wide else (_ROW_COPIES + (dtype != problem.dtype)) * n
+    # The rows are copied most often before the matrices are there, and in strips.
+    strips = _STRIP_COPIES * min((rowwise.strip_numbers(like) or n * p) / p, max(problem.counts))
+    at_first = (_ROW_COPIES + (dtype != problem.dtype)) * n + strips - (_MATRICES - 1) * p
+    held = 0 if is_wide else max(at_first, (_ROW_COPIES - 1) * n)
     spare = budget.spare_rows(dtype, scans * (held + of_node * min(usual, p))) / scans
     in_storage = any(own.rows.is_streamed or own.rows.is_spooled for own in samples)
     if is_wide or (not in_storage and spare > held + of_node * min(p, scan.FEWEST_NODES)):
@@ -235,3 +236,19 @@ def infer(problem: Scan, fitted: RobustFit) -> Evidence:
         overall_pvalue=corrections.smallest(np.exp(log_p)),
         unchecked=False,
     )
+
+
+def with_dense_test(problem: Scan, samples: Sequence[Sample]) -> tuple[RobustFit, Evidence, bool]:
+    """The dense test rests on the exact fit, and the last result says if that blurs a relation."""
+    sketches, options = problem.sketch(samples), problem.options
+    assert isinstance(sketches, FullSketches)
+    scores, columns, notes = sketches.sizes(), sketches.fit.columns, sketches.fit.notes()
+    statistic, log_p, doubt = dense.scores(sketches, scores, options.center)
+    del sketches
+    fitted = replace(fit(problem, samples), exact_status=columns.status)
+    if options.test == "adaptive":
+        statistic, log_p = analytic.adaptive(np.asarray(infer(problem, fitted).log_pvalue), log_p)
+    evidence = analytic.from_log_pvalues(problem, scores, statistic, log_p)
+    notes += [doubt] if doubt and evidence.reject.any() else []
+    is_blurred = columns.blurred and options.test == "dense"
+    return fitted, replace(evidence, unchecked=False, notes=notes), is_blurred

@@ -89,7 +89,8 @@ def explicit(factorisation: Factorisation, node: int) -> tuple[Array, Array, Hos
     """A node's W and z in the data's units, and which columns W has."""
     columns, like = factorisation.columns, factorisation.factor.h
     xp, width, m = arrays.namespace(like), len(columns.used), int(columns.m[0]) + 1
-    shared = factorisation.root_of_H[max(width - (m - 1), 0) :, :]
+    shared = factorisation.root_of_H
+    shared = shared[: min(m - 1, shared.shape[0]), :]
     blank = xp.zeros((m - 1 - shared.shape[0], width), dtype=like.dtype, device=arrays.device(like))
     own = factorisation.block(arrays.indices([node], like))
     if own.contrasts is not None:

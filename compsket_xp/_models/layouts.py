@@ -153,7 +153,7 @@ def without_padding(x: Array) -> tuple[Array, Array] | None:
 
     if hasattr(x, "batch_sizes"):
         x, lengths = torch.nn.utils.rnn.pad_packed_sequence(x, batch_first=True)
-        return x, (torch.arange(x.shape[1]) < lengths[:, None]).to(x.device)
+        return x, (torch.arange(x.shape[1], device=lengths.device) < lengths[:, None]).to(x.device)
     if x.is_nested:  # TransformerEncoder's fast path has taken the padding out
         return x.to_padded_tensor(0), ~x.to_padded_tensor(math.nan)[..., 0].isnan()
     return None

@@ -177,8 +177,10 @@ class RobustReading:
 
     def __getstate__(self) -> dict[str, Any]:
         """In place of rows that are the user's, or in a file, a pickle holds their exact fit."""
-        if self._is_copy or self._problem is None:
+        if self._problem is None:
             return vars(self)
+        if self._is_copy:
+            return {name: value for name, value in vars(self).items() if name != "_exact"}
         with arrays.full_precision(self._problem.like):
             exact = self._exact
         return vars(self) | ({"_problem": None, "_given": ()} if exact else {})

@@ -132,9 +132,10 @@ def to_host(x: Array) -> Host:
 
 @primitive
 def fetch(*arrays: Array) -> list[Host]:
-    """Copy arrays of one floating dtype to the host as float64, with a single wait."""
+    """Copy arrays to the host as float64, with a single wait. The first's dtype must hold all."""
     xp = namespace(arrays[0])
-    flat = to_host(xp.concat([xp.reshape(x, (-1,)) for x in arrays])).astype(np.float64)
+    each = [xp.reshape(xp.astype(x, arrays[0].dtype, copy=False), (-1,)) for x in arrays]
+    flat = to_host(xp.concat(each)).astype(np.float64)
     pieces = np.split(flat, np.cumsum([np.prod(x.shape, dtype=int) for x in arrays[:-1]]))
     return [piece.reshape(x.shape) for piece, x in zip(pieces, arrays, strict=True)]
 

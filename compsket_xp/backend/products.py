@@ -9,14 +9,15 @@ from functools import partial
 from typing import Any
 
 from . import linalg
-from .arrays import Array, is_narrow, namespace
+from .arrays import Array, is_narrow, is_on_card, namespace
 from .dispatch import primitive
-from .rowwise import cache_numbers, in_strips, pick, row_dots, strip_height, take_rows
+from .rowwise import in_strips, pick, row_dots, strip_height, take_rows
 
 # Multiplications in one product. A smaller one takes a card no longer than its launch does.
 LARGE_PRODUCT = 2**28
-# Gathering a number takes a CPU about as long as this many multiplications in a large product.
-_GATHERING_COST = 25
+# Gathering a number takes about as long as so many multiplications in a large product. For a card,
+# that is an estimate from the bandwidth and the TF32 speed of an H100.
+_GATHERING_ON_HOST, _GATHERING_ON_CARD = 25, 600
 
 
 @primitive
@@ -49,10 +50,10 @@ def sparse_product(mostly_zero: Array, matrix: Array) -> Array:
 
 def squared_products(a: Array, b: Array, index: Array) -> Array:
     """(..., rows, k): the entries of `a**2 @ (b**2).mT` at the k places of each row of `index`."""
-    count = index.shape[-1]
-    if cache_numbers(a) is None or b.shape[-2] < _GATHERING_COST * count:
-        return pick(product(a * a, (b * b).mT), index)
+    count, cost = index.shape[-1], _GATHERING_ON_CARD if is_on_card(a) else _GATHERING_ON_HOST
     height = strip_height(a, count * a.shape[-1])
+    if height is None or b.shape[-2] < cost * count:
+        return pick(product(a * a, (b * b).mT), index)
     return in_strips(partial(_gathered_squared_products, b), a, index, height=height)[0]
 
 

@@ -8,7 +8,10 @@ from . import linalg
 from .arrays import Array, device, namespace
 from .dispatch import primitive
 
+STRIP_ON_CARD = 2**25  # numbers: far more than a launch needs, and little beside a card's memory
 
+
+@primitive
 def row_sums(matrix: Array) -> Array:
     return namespace(matrix).sum(matrix, axis=-1, keepdims=True)
 
@@ -27,14 +30,11 @@ def at_least(values: Array, floor: float) -> Array:
     return namespace(values).maximum(values, floor)
 
 
-def with_axes_of(index: Array, matrix: Array) -> Array:
-    return index[(None,) * (matrix.ndim - index.ndim) + (...,)]
-
-
 @primitive
 def pick(matrix: Array, index: Array) -> Array:
     """The entries of each row at that row of `index`. The other axes broadcast."""
-    return namespace(matrix).take_along_axis(matrix, with_axes_of(index, matrix), axis=-1)
+    index = index[(None,) * (matrix.ndim - index.ndim) + (...,)]
+    return namespace(matrix).take_along_axis(matrix, index, axis=-1)
 
 
 @primitive
@@ -64,11 +64,8 @@ def extremes(matrix: Array, count: int) -> tuple[Array, Array]:
 
 
 @primitive
-def cache_numbers(x: Array) -> int | None:
-    """How many numbers an array may have for a chain of steps on it to stay in a CPU's cache.
-
-    None on a card, where each step is a launch, and under a compiler, which fuses the steps.
-    """
+def strip_numbers(x: Array) -> int | None:
+    """The numbers in a strip. None for a compiler, which fuses the steps by itself."""
     return None
 
 
@@ -78,16 +75,16 @@ def empty(like: Array, shape: tuple[int, ...]) -> Array:
 
 
 def strip_height(like: Array, width: int) -> int | None:
-    """The rows of this width that stay in the cache, for all matrices of a batch together."""
-    numbers = cache_numbers(like)
+    """The rows of this width in a strip, for all matrices of a batch together."""
+    numbers = strip_numbers(like)
     return None if numbers is None else max(numbers // (prod(like.shape[:-2]) * width), 1)
 
 
 def in_strips(function: Callable[..., Any], *matrices: Array, height: int | None = None) -> Any:
     """`function(*matrices)`, for one that treats each row by itself and gives a tuple of matrices.
 
-    On a CPU it is done a strip of rows at a time. A chain of elementwise steps is then several
-    times as fast, and its temporaries take no memory to speak of.
+    It is done a strip of rows at a time, so that the temporaries of a chain of elementwise steps
+    stay small. On a CPU they stay in the cache, which makes the steps several times as fast.
     """
     count = matrices[0].shape[-2]
     height = height or strip_height(matrices[0], matrices[0].shape[-1]) or count

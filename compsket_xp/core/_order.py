@@ -23,8 +23,13 @@ def _unit_columns(rows: NxP) -> NxP:
     return rows * inverse_lengths(linalg.squared_lengths(rows.mT))[..., None, :]
 
 
+def _means(rows: NxP) -> P:
+    """As a product, which for short rows is several times as fast as a sum."""
+    return (namespace(rows).full_like(rows[..., :1].mT, 1 / rows.shape[-2]) @ rows)[..., 0, :]
+
+
 def _centred(rows: NxP) -> NxP:
-    return rows - namespace(rows).mean(rows, axis=-2, keepdims=True)
+    return rows - _means(rows)[..., None, :]
 
 
 def directions(rows: NxP) -> NxP:
@@ -41,13 +46,13 @@ def sizes(rows: NxP) -> NxP:
 
 def _standard_sum(terms: Array) -> Array:
     """For each column, a normal score if its terms are symmetric about 0."""
-    return namespace(terms).sum(terms, axis=-2) * inverse_lengths(linalg.squared_lengths(terms.mT))
+    return terms.shape[-2] * _means(terms) * inverse_lengths(linalg.squared_lengths(terms.mT))
 
 
 def _votes(gaps: Array) -> Array:
     """For each column: a sign test's normal score, and the mean."""
     xp = namespace(gaps)
-    return xp.stack([_standard_sum(xp.sign(gaps)), xp.mean(gaps, axis=-2)])
+    return xp.stack([_standard_sum(xp.sign(gaps)), _means(gaps)])
 
 
 @compiled()
@@ -73,7 +78,7 @@ def by_column(rows: NxP) -> P:
     xp, n = namespace(rows), rows.shape[-2]
     now, later = rows[..., : -1 - FURTHER, :], rows[..., 1 + FURTHER :, :]
     near = xp.abs(later - now) - xp.abs(rows[..., 1:-FURTHER, :] - now)
-    lag, mean = max(n // 3, 1 + FURTHER), xp.mean(rows, axis=-2, keepdims=True)
+    lag, mean = max(n // 3, 1 + FURTHER), _means(rows)[..., None, :]
     far = (now[..., : n - lag, :] - mean) * (later[..., : n - lag, :] - rows[..., lag:, :])
     return xp.stack([_standard_sum(near) / _NEAR_SPREAD, _standard_sum(far)])
 
@@ -95,9 +100,9 @@ def repeats(projected: NxP) -> tuple[Array, Array, One]:
     xp = namespace(projected)
     order = xp.argsort(projected[..., 0], axis=-1)
     rows = take_rows(projected, order[..., None])
-    size = xp.max(xp.abs(rows[..., 1:, :]), axis=-1)
-    gap = xp.max(xp.abs(rows[..., 1:, :] - rows[..., :-1, :]), axis=-1)
-    same = gap <= _ROUNDINGS * epsilon(rows.dtype) * size
+    size = linalg.squared_lengths(rows[..., 1:, :])
+    gap = linalg.squared_lengths(rows[..., 1:, :] - rows[..., :-1, :])
+    same = gap <= (_ROUNDINGS * epsilon(rows.dtype)) ** 2 * size
     return order, same, xp.sum(xp.astype(same, rows.dtype), axis=-1, keepdims=True)
 
 

@@ -10,7 +10,7 @@ from functools import partial
 from operator import add
 from typing import Any, NamedTuple
 
-from ..backend.arrays import Array, compiled, namespace
+from ..backend.arrays import Array, compiled, jit, namespace
 from ..backend.linalg import turned
 
 Terms = tuple[Array, ...]
@@ -49,7 +49,7 @@ class _Call(NamedTuple):
 
     def on(self, group: int, block: Block) -> Any:
         own = [values[group, ...] for values in self.by_group]
-        return compiled()(self.function)(block, *self.arguments, *own)
+        return jit(block.features, self.function, (), ())(block, *self.arguments, *own)
 
 
 class HeldRows(NamedTuple):

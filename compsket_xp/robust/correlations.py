@@ -1,11 +1,12 @@
 """The pooled correlation matrix: whole, or with more features than rows, as two thin factors."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..backend import linalg, products
 from ..backend.arrays import Array, compiled, device, namespace
 from ..backend.rowwise import diagonal, in_strips, strip_height, take_rows
-from ..data.rows import Block, HeldRows, Rows, Terms, added
+from ..data.rows import HeldRows, Terms
 
 COPY_CORRELATION = 1 - 1e-5  # a feature this close to an earlier one adds nothing to it
 _FEWEST_THIN_ROWS = 64  # a product with fewer rows runs at the speed of memory
@@ -33,20 +34,17 @@ class Matrix(NamedTuple):
         return height if height is None or self.right is None else max(height, _FEWEST_THIN_ROWS)
 
 
-def pooled(rows: Rows, p: int) -> Matrix:
-    """Of standardised rows."""
-    n = sum(rows.counts)
-    if p > n and isinstance(rows, HeldRows):
-        features = [block.features for block in rows.blocks]
-        left = namespace(features[0]).concat(features, axis=-1) / n**0.5
-        return Matrix(left, left.mT)
-    gram = linalg.total(own for (own,) in rows.reduce(_gram, added))
-    # Dividing by its own diagonal takes out the bias of a card's long sums.
+def whole(grams: Sequence[Array]) -> Matrix:
+    """From the groups' Gram matrices. Their diagonal takes out the bias of a card's long sums."""
+    gram = linalg.total(grams)
     return Matrix(linalg.scale_both_sides(gram, linalg.inverse_lengths(diagonal(gram)[..., 0])))
 
 
-def _gram(block: Block) -> Terms:
-    return (products.gram(block.features),)
+def thin(rows: HeldRows) -> Matrix:
+    """From standardised rows."""
+    features = [block.features for block in rows.blocks]
+    left = namespace(features[0]).concat(features, axis=-1) / sum(rows.counts) ** 0.5
+    return Matrix(left, left.mT)
 
 
 @compiled()
@@ -62,11 +60,16 @@ def is_copy(correlations: Matrix, features: Array) -> tuple[Array]:
     return in_strips(repeats, features, height=correlations.strip_height())
 
 
-@compiled(uses_up=("correlations",))
-def restricted(correlations: Matrix, tested: Array) -> Matrix:
-    """Cut constants and copies loose from the other features, which keeps every shape as it is."""
+@compiled()
+def restricted(correlations: Matrix, varies: Array, copies: Array) -> tuple[Matrix, Array]:
+    """Cut constants and copies loose from the other features, which keeps every shape as it is.
+
+    The second result is 1 for those others.
+    """
+    xp = namespace(copies)
+    tested = xp.astype(xp.all(varies, axis=0) & ~copies, correlations.left.dtype)
     if correlations.right is not None:
         left = correlations.left * tested
-        return Matrix(left, left.mT)
-    whole = linalg.scale_both_sides(correlations.left, tested[..., 0])
-    return Matrix(linalg.add_diagonal(whole, 1 - tested[..., 0]))
+        return Matrix(left, left.mT), tested
+    matrix = linalg.scale_both_sides(correlations.left, tested[..., 0])
+    return Matrix(linalg.add_diagonal(matrix, 1 - tested[..., 0])), tested

@@ -18,7 +18,7 @@ MARGIN = 0.9  # another fit replaces the strong ridge only if its error is below
 LEAST_FREE_SHARE = 0.1  # of the rows. A fit that leaves fewer has no error to compare
 EXACT_FIT = 1e-5  # a residual variance below this is rounding, which differs between the groups
 LEAST_PARTIAL_VARIANCE = 1e-6  # of a feature given the first neighbour: less is rounding
-TINY = 1e-12
+TINY = 1e-30  # makes the step 0 where nothing is freed
 
 
 class Fit(NamedTuple):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import corrections
-from ..backend.arrays import Host, fetch, indices, namespace
+from ..backend.arrays import Host, fetch, indices
+from ..backend.rowwise import pick, take_rows
 from . import pvalues
 from .constraints import EXACT_VARIANCE, LOOSE_VARIANCE
 from .scan import PairScores, Pooled, pair_scores
@@ -42,16 +43,16 @@ def strongest_pairs(
 
     With `is_constrained`, it is known to be a constraint.
     """
-    xp, placed = namespace(pooled.tested), indices(nodes, pooled.tested)
+    placed = indices(nodes[:, None], pooled.tested)
 
     def fetched(constraint_variance: float) -> tuple[PairScores, list[Host]]:
         pairs, counts = pair_scores(pooled, placed, constraint_variance, block_height)
-        more = counts, pooled.tested, pooled.varies, pooled.scale, pooled.weighted_scale
-        found = fetch(*(xp.astype(x, pooled.scale.dtype, copy=False) for x in (*pairs, *more)))
-        return PairScores(*found[: len(pairs)]), [x[..., 0] for x in found[len(pairs) :]]
+        of_features = pooled.scale, pooled.weighted_scale, pooled.tested, pooled.varies, counts
+        found = fetch(*of_features, *pairs)
+        return PairScores(*found[-len(pairs) :]), [x[..., 0] for x in found[: len(of_features)]]
 
     pairs, of_features = fetched(LOOSE_VARIANCE if is_constrained else EXACT_VARIANCE)
-    counts, tested, varies, scale, weighted_scale = of_features
+    scale, weighted_scale, tested, varies, counts = of_features
     exact, usual, loose = np.split(counts, 3, axis=-1)
     in_doubt = (exact != loose) & (not is_constrained)
     sigma = np.sqrt(pairs.residual_variance[..., 0]) / scale[..., nodes]
@@ -64,14 +65,13 @@ def strongest_pairs(
 
     partner, score, cosine, difference = _in_order(pairs)
     unit = scale * weighted_scale
-    of_partner = np.take_along_axis(unit[..., None, :], partner, axis=-1)
     fits, others = 1 + in_doubt, tested.sum(axis=-1, keepdims=True) - 1
     is_made = (tested[..., nodes] > 0) & (others > 0)
     return NodePairs(
         partner=partner,
         score=score,
         cosine=cosine,
-        difference=difference * of_partner / unit[..., nodes, None],
+        difference=difference * pick(unit[..., None, :], partner) / unit[..., nodes, None],
         sigma=np.where(is_made, sigma, np.nan),
         tests=np.where(is_made, fits * others, np.nan),
         tested=tested > 0,
@@ -86,7 +86,7 @@ def _in_order(pairs: PairScores) -> list[Host]:
 
     def sorted_by(keys: Host, arrays: list[Host]) -> list[Host]:
         order = np.argsort(keys, axis=-1, kind="stable")
-        return [np.take_along_axis(x, order, axis=-1) for x in arrays]
+        return [pick(x, order) for x in arrays]
 
     found = [pairs.partner.astype(int), pairs.score, pairs.cosine, pairs.difference]
     found = sorted_by(-np.abs(pairs.score), found)
@@ -115,9 +115,8 @@ def _with_other_ends(found: NodePairs, nodes: Host, adjusted: Host) -> Host:
     place = np.full(found.tested.shape[-1], -1)  # of each feature among the nodes
     place[nodes] = np.arange(len(nodes))
     other_end, is_made = place[found.partner[..., 0]], ~np.isnan(adjusted)
-    partners, scores = (
-        np.take_along_axis(x, other_end[..., None], axis=-2) for x in (found.partner, found.score)
-    )
+    there = np.maximum(other_end, 0)[..., None]
+    partners, scores = take_rows(found.partner, there), take_rows(found.score, there)
     seen_from_there = np.max(np.abs(scores) * (partners == nodes[:, None]), axis=-1)
     family = is_made.sum(axis=-1, keepdims=True) * found.fits
     second = np.maximum(np.exp(pvalues.log_two_sided(seen_from_there)) * family, adjusted)

@@ -11,15 +11,15 @@ from typing import NamedTuple
 from ..backend import linalg, products
 from ..backend.arrays import Array, DType, compiled, device, is_on_card, namespace
 from ..backend.rowwise import in_strips, pick, put, take_rows
-from ..data.rows import Block, Rows, Terms, sums
+from ..data.rows import Block, HeldRows, Rows, Terms, added, sums
 from . import correlations, fences, fits, score, weighting
 from .correlations import Matrix
 from .ridges import ROWS_FOR_CONSTRAINTS, Ridges, ridges
 from .score import Moments, Sizes
 
-# A node's pairs of the largest plain t are scored: at least the first number of them, and more if
-# that makes under the second in all. So a scan of up to 128 features scores every pair.
-FEWEST_PAIRS, PAIRS_IN_ALL = 16, 2**14
+# A node's pairs of the largest plain t are scored. On real rows the first 16 always held its
+# strongest. A scan of few nodes scores more, since it cannot see a hub's edges from their far ends.
+FEWEST_PAIRS, PAIRS_IN_ALL = 16, 2**10
 # The numbers in a block of nodes. A card needs few, large launches. A CPU gains nothing by them.
 _BLOCK_ON_CARD, _BLOCK_ON_HOST = 2**26, 2**22
 FEWEST_NODES = 256  # in a block, so that its products run at full speed
@@ -29,7 +29,9 @@ class Pooled(NamedTuple):
     """The weighted rows, and all that is known of them before any node is fitted."""
 
     rows: Rows
+    features: Array  # (p, 1): their positions
     sizes: Sizes
+    n: Array  # (..., 1, 1): the rows, less those that covariates took
     x: Moments  # each is (groups, ..., 1, p)
     bound: Array  # (..., p, 1): at which the features are clipped
     varies: Array  # (groups, ..., p, 1)
@@ -55,31 +57,27 @@ def pool(
     """`spent` are the degrees of freedom that each group's rows have lost to earlier fits."""
     pooled = _weighted(rows, spent, center=center, dtype=dtype)
     del rows
-    xp, p = namespace(pooled.bound), pooled.bound.shape[-2]
-    features = xp.arange(p, device=device(pooled.bound))[:, None]
     is_copy = partial(correlations.is_copy, pooled.correlations)
-    (copies,) = _in_blocks(is_copy, features, block_height)
-    tested = xp.astype(xp.all(pooled.varies, axis=0) & ~copies, dtype)
-    restricted = correlations.restricted(pooled.correlations, tested)
+    (copies,) = _in_blocks(is_copy, pooled.features, block_height)
+    restricted, tested = correlations.restricted(pooled.correlations, pooled.varies, copies)
     return pooled._replace(correlations=restricted, tested=tested)
 
 
 def pair_scores(
     pooled: Pooled, nodes: Array, constraint_variance: float, block_height: int
 ) -> tuple[PairScores, Array]:
-    """For a vector of nodes. The second result is `Ridges.constraint_counts`."""
-    xp, p = namespace(nodes), pooled.bound.shape[-2]
-    n = xp.sum(pooled.sizes.dof + 2, axis=0)  # the rows, less those that covariates took
+    """For a column of nodes. The second result is `Ridges.constraint_counts`."""
+    p = pooled.features.shape[0]
     fitted = ridges(
         pooled.correlations,
         pooled.tested,
-        n,
+        pooled.n,
         constraint_variance=constraint_variance,
         may_be_constrained=sum(pooled.rows.counts) > ROWS_FOR_CONSTRAINTS * p,
     )
     count = min(p, max(FEWEST_PAIRS, PAIRS_IN_ALL // nodes.shape[0]))
-    of_block = partial(_score_nodes, pooled, fitted, n, count=count)
-    found = _in_blocks(of_block, nodes[:, None], block_height)
+    of_block = partial(_score_nodes, pooled, fitted, count=count)
+    found = _in_blocks(of_block, nodes, block_height)
     return PairScores(*found), fitted.constraint_counts
 
 
@@ -108,20 +106,34 @@ def _weighted(rows: Rows, spent: tuple[float, ...], *, center: bool, dtype: DTyp
         for numbers in (rows.counts, spent)
     )
     sizes = Sizes(count, count - lost - plain.rank - 1, float(center))
-    both = correlations.pooled(rows, scale.shape[-2])
 
     bound = score.clip_bound(weighted.squares * weighted.scale**2, sizes, min(rows.counts))
     rows = rows.map(_with_clipped_features, bound)
-    (powers,) = sums(rows, _feature_powers)
+    if scale.shape[-2] > sum(rows.counts) and isinstance(rows, HeldRows):
+        both, (powers,) = correlations.thin(rows), sums(rows, _feature_powers)
+    else:
+        grams, each = zip(*rows.reduce(_gram_and_powers, added), strict=True)
+        both, powers = correlations.whole(grams), xp.stack(each)
     x = Moments(*(moment.mT for moment in score.moments(powers, sizes)))
-    return Pooled(rows, sizes, x, bound, plain.varies, scale * plain.scale, weighted.scale, both)
+    return Pooled(
+        rows=rows,
+        features=xp.arange(scale.shape[-2], device=device(scale))[:, None],
+        sizes=sizes,
+        n=xp.sum(sizes.dof + 2, axis=0),
+        x=x,
+        bound=bound,
+        varies=plain.varies,
+        scale=scale * plain.scale,
+        weighted_scale=weighted.scale,
+        correlations=both,
+    )
 
 
 @compiled("count")
-def _score_nodes(pooled: Pooled, fitted: Ridges, n: Array, nodes: Array, *, count: int) -> Terms:
+def _score_nodes(pooled: Pooled, fitted: Ridges, nodes: Array, *, count: int) -> Terms:
     xp, sizes = namespace(nodes), pooled.sizes
     p = xp.sum(pooled.tested, axis=-2, keepdims=True)
-    weights, free_share = fits.residual_weights(nodes, fitted, n, p)
+    weights, free_share = fits.residual_weights(nodes, fitted, pooled.n, p)
     rows = pooled.rows.map(_with_residuals, weights)
     del weights
 
@@ -164,6 +176,10 @@ def _with_clipped_features(block: Block, bound: Array) -> Block:
 
 def _feature_powers(block: Block) -> Terms:
     return score.power_sums(block.clipped)
+
+
+def _gram_and_powers(block: Block) -> Terms:
+    return products.gram(block.features), *_feature_powers(block)
 
 
 def _with_residuals(block: Block, weights: Array) -> Block:

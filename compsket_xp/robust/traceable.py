@@ -3,7 +3,7 @@
 from math import prod
 from typing import NamedTuple
 
-from ..backend.arrays import Array, adopt, compiled, device, dtype_name, full_precision, namespace
+from ..backend.arrays import Array, adopt, compiled, dtype_name, full_precision, namespace
 from ..backend.rowwise import pick
 from ..data.rows import HeldRows, block_of
 from . import pvalues, scan
@@ -72,8 +72,7 @@ def _scores(X1: Array, X2: Array, *, center: bool, constraint_variance: float) -
 
     height = scan.usual_block_height(X1, prod(batch), sum(rows.counts), X1.shape[-1])
     pooled = scan.pool(rows, center=center, dtype=dtype, block_height=height)
-    nodes = xp.arange(X1.shape[-1], device=device(X1))
-    pairs, _ = scan.pair_scores(pooled, nodes, constraint_variance, height)
+    pairs, _ = scan.pair_scores(pooled, pooled.features, constraint_variance, height)
 
     sizes = xp.abs(pairs.score)
     others = xp.sum(pooled.tested, axis=-2) - 1

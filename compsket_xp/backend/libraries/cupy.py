@@ -11,7 +11,7 @@ import cupyx
 import numpy as np
 from scipy import sparse
 
-from .. import arrays, linalg
+from .. import arrays, linalg, rowwise
 from ..arrays import Array, Host
 from ..devices import Target, dense_floats
 from ..dispatch import standard
@@ -63,6 +63,10 @@ def tensor_cores(x: Array) -> Any:
 
 def is_on_card(x: Array) -> bool:
     return True
+
+
+def strip_numbers(x: Array) -> int:
+    return rowwise.STRIP_ON_CARD
 
 
 def on_device(x: Array) -> Any:

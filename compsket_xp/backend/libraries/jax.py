@@ -222,6 +222,11 @@ def _devices(kind: str) -> list[Any]:
 
 class Device(Target):
     @staticmethod
+    def usual_kind() -> str:
+        chosen = jax.config.jax_default_device or jax.default_backend()
+        return "cpu" if getattr(chosen, "platform", chosen) in ("cpu", "tpu") else "cuda"
+
+    @staticmethod
     def count(kind: str) -> int:
         return len(_devices(kind))
 

@@ -4,13 +4,14 @@ Those see a C-ordered matrix as its transpose, so an upper triangle here is a lo
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .. import linalg, rowwise
+from .. import linalg, products
 from ..arrays import Host
 from ..dispatch import standard
 
@@ -75,7 +76,8 @@ def _routine(name: str, like: Host) -> Any:
 def _routine_for(name: str, dtype: Any) -> Any:
     from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-    return (get_lapack_funcs if name in ("potrf", "trtri") else get_blas_funcs)(name, dtype=dtype)
+    is_lapack = name in ("potrf", "potri", "trtri")
+    return (get_lapack_funcs if is_lapack else get_blas_funcs)(name, dtype=dtype)
 
 
 def _tiles(size: int) -> list[slice]:
@@ -120,9 +122,9 @@ def set_at(scratch: Host, index: Host, value: float) -> Host:
 def largest(scratch: Host, count: int) -> tuple[Host, Host]:
     if count > _FEW:
         at = np.argpartition(scratch, -count, axis=-1)[..., -count:]
-        values = np.take_along_axis(scratch, at, axis=-1)
+        values = pick(scratch, at)
         order = np.argsort(-values, axis=-1)
-        return np.take_along_axis(at, order, axis=-1), np.take_along_axis(values, order, axis=-1)
+        return pick(at, order), pick(values, order)
     at = np.empty((*scratch.shape[:-1], count), np.intp)
     values = np.empty(at.shape, scratch.dtype)
     for i in range(count):
@@ -166,10 +168,15 @@ def gram_of_chunks(row: Host, chunks: Iterator[Host]) -> Host:
     for i, x in enumerate(chunks):
         turned, add = x.flags.f_contiguous, _routine("syrk", x)
         out = add(1.0, x if turned else x.T, min(i, 1), out.T, turned, overwrite_c=True).T
-    for tile in _tiles(len(out)):
-        out[: tile.start, tile] = out[tile, : tile.start].T
-        out[tile, tile] = np.tril(out[tile, tile]) + np.tril(out[tile, tile], -1).T
-    return out
+    return _mirrored(out)
+
+
+def _mirrored(scratch: Host) -> Host:
+    """With its lower triangle copied to the upper."""
+    for tile in _tiles(len(scratch)):
+        scratch[: tile.start, tile] = scratch[tile, : tile.start].T
+        scratch[tile, tile] = np.tril(scratch[tile, tile]) + np.tril(scratch[tile, tile], -1).T
+    return scratch
 
 
 def add_diagonal(scratch: Host, values: Host) -> Host:
@@ -178,7 +185,17 @@ def add_diagonal(scratch: Host, values: Host) -> Host:
 
 
 def small_triangle(x: Host) -> int:
-    return 64  # NumPy has only a general inverse, which wastes most of its work on a triangle
+    """NumPy has only a general inverse, which wastes most of its work on a triangle."""
+    return 64 if x.ndim == 2 else 8
+
+
+def spd_inverse(scratch: Host) -> Host:
+    if not has_triangular_product(scratch):
+        return standard(products.spd_inverse)(scratch)
+    factor, info = _routine("potrf", scratch)(scratch.T, lower=True, overwrite_a=True, clean=False)
+    if not info:
+        factor, info = _routine("potri", scratch)(factor, lower=True, overwrite_c=True)
+    return np.full_like(scratch, np.nan) if info else _mirrored(factor).T
 
 
 def inverse_root(scratch: Host) -> Host:
@@ -253,13 +270,45 @@ def fft(x: Host) -> Any:
     return scipy.fft
 
 
-def cache_numbers(x: Host) -> int:
+def strip_numbers(x: Host) -> int:
     return _CACHE // x.itemsize
 
 
+def _flat_places(matrix: Host, index: Host) -> tuple[Host, Host]:
+    """The matrix with the axes of ``index`` as one, and the places in that."""
+    lead, rows = matrix.shape[: -index.ndim], matrix.shape[-index.ndim : -1]
+    starts = np.arange(0, math.prod(rows) * matrix.shape[-1], matrix.shape[-1])
+    return matrix.reshape(*lead, -1), index + starts.reshape(*rows, 1)
+
+
+def pick(matrix: Host, index: Host) -> Host:
+    """``take_along_axis`` is several times as slow."""
+    flat, places = _flat_places(matrix, index)
+    return np.asarray(flat.take(places, axis=-1))
+
+
 def put(scratch: Host, index: Host, values: Host | float) -> Host:
-    np.put_along_axis(scratch, rowwise.with_axes_of(index, scratch), values, axis=-1)
-    return scratch
+    flat, places = _flat_places(scratch, index)
+    flat[..., places] = values
+    return flat.reshape(scratch.shape)
+
+
+def row_sums(matrix: Host) -> Host:
+    """``sum`` does not use the vector registers."""
+    return row_dots(matrix, np.ones(matrix.shape[-1], matrix.dtype))
+
+
+def row_dots(a: Host, b: Host) -> Host:
+    return np.asarray(np.vecdot(a, b))[..., None]
+
+
+def squared_lengths(x: Host) -> Host:
+    """``vecdot`` is slow on rows that do not lie together in memory."""
+    return np.vecdot(x, x) if x.strides[-1] == x.itemsize else np.einsum("...i,...i->...", x, x)
+
+
+def at_least(values: Host, floor: float) -> Host:
+    return np.maximum(values, floor)
 
 
 def log_normal_tail(x: Host) -> Host:

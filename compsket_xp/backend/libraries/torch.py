@@ -9,7 +9,7 @@ import torch
 from array_api_compat import torch as compat_torch
 from scipy import sparse
 
-from .. import arrays, linalg
+from .. import arrays, linalg, rowwise
 from ..arrays import Array, Host
 from ..devices import Target, dense_floats
 from ..dispatch import standard
@@ -20,6 +20,7 @@ from ..torch_exchange import exchange
 _CPU_STRIP = 2**17  # numbers: with their temporaries, they stay in the cache
 _CPU_CACHE = 2**18  # numbers in a strip of the robust scan, whose steps each cost more to start
 _CPU_TILE = 2**19  # numbers: they stay in the cache, and are enough to share among the cores
+_SIGNED = {torch.uint16: torch.int32, torch.uint32: torch.int64, torch.uint64: torch.float64}
 _SPARSE = 0.02  # the share of entries below which a sparse product beats a dense one
 
 
@@ -32,7 +33,9 @@ def device(x: Array) -> Any:
 
 
 def adopt(x: Array) -> Array:
-    return (x.full_tensor() if hasattr(x, "device_mesh") else x).detach()
+    """CUDA has no arithmetic on the wider unsigned integers, so those become signed or floating."""
+    x = (x.full_tensor() if hasattr(x, "device_mesh") else x).detach()
+    return x.to(_SIGNED.get(x.dtype, x.dtype))
 
 
 def processes(x: Any) -> Processes | None:
@@ -69,12 +72,20 @@ def _has_own_allocator() -> bool:
     return torch.cuda.get_allocator_backend() in ("native", "cudaMallocAsync")
 
 
+def _free_on_card(card: Any) -> float:
+    free, total = torch.cuda.mem_get_info(card)
+    if not _has_own_allocator():
+        return float(total)
+    held = torch.cuda.memory_allocated(card)
+    kept = torch.cuda.memory_reserved(card) - held  # what torch has freed, for its own use
+    # Older versions can set the fraction, but cannot say what it is.
+    fraction = getattr(torch.cuda, "get_per_process_memory_fraction", lambda _: 1)(card)
+    return float(min(free + kept, fraction * total - held))
+
+
 def free_memory(x: Array) -> float | None:
-    if x.device.type == "cuda" and not _has_own_allocator():
-        return float(torch.cuda.mem_get_info(x.device)[1])
-    if x.device.type == "cuda":  # torch keeps what it has freed, for its own use
-        kept = torch.cuda.memory_reserved(x.device) - torch.cuda.memory_allocated(x.device)
-        return float(torch.cuda.mem_get_info(x.device)[0] + kept)
+    if x.device.type == "cuda":
+        return _free_on_card(x.device)
     if x.device.type == "mps":
         return float(torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
     return None if x.device.type == "cpu" else float("inf")
@@ -132,8 +143,10 @@ def is_on_card(x: Array) -> bool:
     return not _is_cpu(x)
 
 
-def cache_numbers(x: Array) -> int | None:
-    return _CPU_CACHE if _is_cpu(x) and not torch.compiler.is_compiling() else None
+def strip_numbers(x: Array) -> int | None:
+    if torch.compiler.is_compiling():
+        return None
+    return _CPU_CACHE if _is_cpu(x) else rowwise.STRIP_ON_CARD
 
 
 def empty(like: Array, shape: tuple[int, ...]) -> Array:

@@ -1,0 +1,1 @@
+"""The check that ci/gpu runs."""
