@@ -13,11 +13,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import compsket_xp as cs
 from bench.timing import beside_release
-from compsket_xp.backend import dispatch, linalg, rowwise
+from compsket_xp.backend import dispatch, linalg, rowwise, special
 
 from .conftest import ROOT
 from .oracles import close
@@ -156,7 +156,7 @@ def test_what_the_default_scan_asks_of_a_card():
     """Its large products use TF32, and the program's own setting comes back."""
     X = [cupy.asarray(x, "f4") for x in beside_release.data(800, "t5")]
     counts = work(lambda: cs.nodewise_scan(*X))
-    assert counts["launches"] <= 750 and counts["syncs"] <= 6
+    assert counts["launches"] <= 900 and counts["syncs"] <= 6
     assert counts["flops_tf32"] > 5 * counts["flops_float32"] > 0
     assert not work(lambda: X[0].T @ X[0])["flops_tf32"]
     assert not work(lambda: cs.nodewise_scan(*X, method="analytic"))["flops_tf32"]
@@ -185,6 +185,22 @@ def test_the_selection_kernel(count):
     close(highs, ordered[..., ::-1][..., :count])
     places, values = linalg.largest(placed, count)
     close(np.take_along_axis(x, places.get(), axis=-1), values.get())
+
+
+def test_a_failed_factorisation_is_nan():
+    matrices = np.array([np.eye(3) + 0.5, np.ones((3, 3)) - np.diag([0, 0, 1e-3]), -np.eye(3)])
+    for found in (
+        linalg.cholesky(cupy.asarray(matrices)),
+        map(linalg.cholesky, cupy.asarray(matrices)),
+    ):
+        good, *bad = (x.get() for x in found)
+        close(good, np.linalg.cholesky(matrices[0]))
+        assert np.isnan(bad).all()
+
+
+def test_the_normal_tail():
+    z = np.array([0, 1, 8, 29.9, 30.1, 500])
+    close(special.log_normal_tail(cupy.asarray(z)), stats.norm.logsf(z))
 
 
 ROWS = np.arange(1896)

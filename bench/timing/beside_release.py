@@ -15,6 +15,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -22,23 +23,24 @@ import numpy as np
 from scipy import sparse
 
 ROOT = Path(__file__).resolve().parents[2]
-_SHUFFLES, _SMALL, _SMALL_REPEATS = 6, 100, 200
+_SHUFFLES, _SMALL, _SMALL_REPEATS = 6, 100, 100
+FLOAT32 = {"dtype": "float32"}
 CASES: dict[str, dict[str, Any]] = {
     "default": {},
-    "default, torch float32": {"torch": "float32"},
-    "the same, with bfloat16 if the CPU has it": {"torch": "bfloat16"},
+    "default, float32": FLOAT32,
+    "default, torch float32": FLOAT32 | {"library": "torch"},
+    f"p = {_SMALL}, float32": FLOAT32 | {"p": _SMALL, "repeats": _SMALL_REPEATS},
+    "1,000 scans of 200 + 200 rows and 50 features": FLOAT32 | {"shape": (1000, 200, 50)},
+    "300 rows of 5,000 features": FLOAT32 | {"shape": (150, 5000)},
+    "JAX's first call, p = 400": FLOAT32 | {"p": 400, "library": "jax"},
     "a series": {"serial": True},
     "clusters of three rows": {"cluster_rows": 3},
-    "nearly all nodes differ": {"kind": "rewired"},
-    "nearly all differ, with edges()": {"kind": "rewired", "edges": True},
-    "counts, dense": {"kind": "counts"},
+    "nearly all nodes differ, with edges()": {"kind": "rewired", "edges": True},
     "counts, CSR": {"kind": "csr"},
-    "Gaussian, analytic": {"kind": "Gaussian"},
-    "Gaussian, dense test": {"kind": "Gaussian", "test": "dense"},
-    "Gaussian, ranks": {"kind": "Gaussian", "transform": "rank"},
+    "Gaussian, analytic": {"kind": "Gaussian", "method": "analytic"},
+    "Gaussian, dense test": {"kind": "Gaussian", "method": "analytic", "test": "dense"},
+    "ranks": {"transform": "rank"},
     "one more shuffle": {"method": "permutation", "rng": 0},
-    "the same at half the size": {"method": "permutation", "rng": 0, "half": True},
-    f"Gaussian, p = {_SMALL}, in milliseconds": {"kind": "Gaussian", "small": True},
 }
 _PAIRS, _CHANGE = 3, 0.25  # partners that each node gains, so six pairs; and by how much
 
@@ -66,31 +68,44 @@ def data(p: int, kind: str) -> list[Any]:
     return X
 
 
-def _measure(p: int, kind: str = "t5", **options: Any) -> float:
-    """In g, between two products on the same back end."""
-    from compsket_xp import nodewise_scan
+def _scan(X: list[Any], options: dict[str, Any]) -> Any:
+    """A release that takes no batch is given its scans in turn."""
+    import compsket_xp as cs
 
-    torch, small, half, edges = (options.pop(k, False) for k in ("torch", "small", "half", "edges"))
-    X = data(p := _SMALL if small else p // 2 if half else p, kind)
-    if small:
-        return 1e3 * np.median([_seconds(lambda: nodewise_scan(*X)) for _ in range(_SMALL_REPEATS)])
-    square = np.random.default_rng(0).random((p, p))
-    if rows := options.pop("cluster_rows", None):
-        options["clusters"] = np.arange(sum(map(len, X))) // rows
-    if torch:
-        __import__("torch").backends.mkldnn.enabled = torch == "bfloat16"
-        *X, square = (__import__("torch").from_numpy(x).float() for x in (*X, square))
+    if X[0].ndim > 2 and not hasattr(cs.core, "robust_scan"):
+        return [cs.nodewise_scan(*pair, **options) for pair in zip(*X, strict=True)]
+    return cs.nodewise_scan(*X, **options)
+
+
+def _measure(
+    p: int,
+    kind: str = "t5",
+    shape: tuple[int, ...] = (),
+    dtype: str = "float64",
+    library: str = "numpy",
+    repeats: int = 1,
+    cluster_rows: int = 0,
+    edges: bool = False,
+    **options: Any,
+) -> float:
+    """In seconds."""
+    X = np.random.default_rng(0).standard_t(5, (2, *shape)) if shape else data(p, kind)
+    X = [x.astype(dtype) for x in X]
+    if cluster_rows:
+        options["clusters"] = np.arange(sum(map(len, X))) // cluster_rows
+    if library == "torch":
+        X = list(map(import_module("torch").from_numpy, X))
+    if library == "jax":
+        X = import_module("jax").device_put(X)
+        import_module("jax").clear_caches()
 
     def scan(**more: Any) -> float:
-        job = partial(nodewise_scan, *X, **options, **more)
+        job = partial(_scan, X, options | more)
         return _seconds(lambda: job().edges() if edges else job())
 
-    before = _seconds(lambda: square @ square)
     if "rng" in options:
-        seconds = (scan(n_permutations=1 + _SHUFFLES) - scan(n_permutations=1)) / _SHUFFLES
-    else:
-        seconds = scan()
-    return 2 * seconds / (before + _seconds(lambda: square @ square))
+        return (scan(n_permutations=1 + _SHUFFLES) - scan(n_permutations=1)) / _SHUFFLES
+    return float(np.median([scan() for _ in range(repeats)]))
 
 
 def _work() -> None:
@@ -106,21 +121,22 @@ def _table(
         print(json.dumps(options), file=worker.stdin, flush=True)
         return float(worker.stdout.readline())
 
-    yield ["scan", "release", "now"]
+    yield ["scan", "release, seconds", "now", "share"]
     for name, options in CASES.items():
         if not any(word in name for word in only):
             continue
         for worker in workers:  # imports
-            ask(worker, p=_SMALL, **options)
-        times = [[ask(worker, p=p, **options) for worker in workers] for _ in range(rounds)]
-        yield [name, *(f"{x:.2f}" for x in np.median(times, axis=0))]
+            ask(worker, **options | {"p": _SMALL, "shape": (), "repeats": 1})
+        times = [[ask(worker, **{"p": p} | options) for worker in workers] for _ in range(rounds)]
+        share = np.median([now / release for release, now in times])
+        yield [name, *(f"{x:.3g}" for x in np.median(times, axis=0)), f"{share:.2f}"]
 
 
 def main() -> None:
     from bench import markdown
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--release", default="5920ba3")
+    parser.add_argument("--release", default="6124bab")
     parser.add_argument("--p", type=int, default=4123)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", default=[""], help="the cases that name any of these")

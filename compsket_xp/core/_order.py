@@ -24,8 +24,7 @@ def _unit_columns(rows: NxP) -> NxP:
 
 
 def _means(rows: NxP) -> P:
-    """As a product, which for short rows is several times as fast as a sum."""
-    return (namespace(rows).full_like(rows[..., :1].mT, 1 / rows.shape[-2]) @ rows)[..., 0, :]
+    return row_sums(rows.mT)[..., 0] / rows.shape[-2]
 
 
 def _centred(rows: NxP) -> NxP:
@@ -46,13 +45,14 @@ def sizes(rows: NxP) -> NxP:
 
 def _standard_sum(terms: Array) -> Array:
     """For each column, a normal score if its terms are symmetric about 0."""
-    return terms.shape[-2] * _means(terms) * inverse_lengths(linalg.squared_lengths(terms.mT))
+    return row_sums(terms.mT)[..., 0] * inverse_lengths(linalg.squared_lengths(terms.mT))
 
 
 def _votes(gaps: Array) -> Array:
     """For each column: a sign test's normal score, and the mean."""
     xp = namespace(gaps)
-    return xp.stack([_standard_sum(xp.sign(gaps)), _means(gaps)])
+    signs = linalg.ratio(gaps, xp.abs(gaps))  # CuPy's sign would wait for the device
+    return xp.stack([_standard_sum(signs), _means(gaps)])
 
 
 @compiled()

@@ -114,8 +114,24 @@ _INVERSE_LENGTHS = cupy.ElementwiseKernel(
 )
 _CLIP = cupy.ElementwiseKernel("T x, T b", "T out", "out = x > b ? b : x < -b ? -b : x", "clip")
 _DOT = cupy.ReductionKernel("T x, T y", "T out", "x * y", "a + b", "out = a", "0", "dot")
-_SET_AT = cupy.ElementwiseKernel(
-    "I at, int64 width, T value", "raw T rows", "rows[i * width + at] = value", "set_at"
+# 1 if every pivot of a Cholesky factor is positive, and every row has about its due length.
+_ONE_OR_NAN = cupy.ReductionKernel(
+    "T pivot, T length, T due",
+    "T out",
+    "T(!(pivot > 0 && fabs(length - due) <= T(0.01) * due))",
+    "a + b",
+    "out = a > 0 ? sqrt(-a) : T(1)",
+    "0",
+    "one_or_nan",
+)
+_PICK = cupy.ElementwiseKernel(
+    "I at, raw T rows, int64 width, int64 count",
+    "T out",
+    "out = rows[i / count * width + at]",
+    "pick",
+)
+_PUT = cupy.ElementwiseKernel(
+    "I at, int64 width, T value", "raw T rows", "rows[i * width + at] = value", "put"
 )
 # CuPy's own selections sort every row in full, and wait for the device. Here one thread reads a
 # row, and keeps its largest entries in order by insertion.
@@ -156,8 +172,21 @@ def extremes(matrix: Array, count: int) -> tuple[Array, Array]:
     return _selected(matrix, count, -1)[1], _selected(matrix, count, 1)[1]
 
 
+# The series takes over where erfc would underflow, and is then right to 1e-10.
+_LOG_NORMAL_TAIL = cupy.ElementwiseKernel(
+    "T z",
+    "T out",
+    """
+    const double x = z, u = 1 / (x * x);
+    out = x < 30 ? log(erfc(x * 0.7071067811865476) / 2)
+        : log((1 - u * (1 - u * (3 - 15 * u))) / (x * 2.5066282746310002)) - x * x / 2;
+    """,
+    "log_normal_tail",
+)
+
+
 def log_normal_tail(x: Array) -> Array:
-    return importlib.import_module("cupyx.scipy.special").log_ndtr(-x)
+    return _LOG_NORMAL_TAIL(x)
 
 
 def ratio(top: Array, bottom: Array) -> Array:
@@ -176,9 +205,20 @@ def clip_in_place(scratch: Array, bound: Array) -> Array:
     return _CLIP(scratch, bound.astype(scratch.dtype, copy=False), scratch)
 
 
+def pick(matrix: Array, index: Array) -> Array:
+    rows = np.broadcast_shapes(matrix.shape[:-1], index.shape[:-1])
+    index, matrix = (cupy.broadcast_to(x, (*rows, x.shape[-1])) for x in (index, matrix))
+    return _PICK(index, matrix, matrix.shape[-1], index.shape[-1])
+
+
+def put(scratch: Array, index: Array, values: Array | float) -> Array:
+    index = cupy.broadcast_to(index, (*scratch.shape[:-1], 1))
+    values = scratch.dtype.type(values) if np.isscalar(values) else values
+    return _PUT(index, scratch.shape[-1], values, scratch)
+
+
 def set_at(scratch: Array, index: Array, value: float) -> Array:
-    index = cupy.broadcast_to(index, scratch.shape[:-1])
-    return _SET_AT(index, scratch.shape[-1], scratch.dtype.type(value), scratch)
+    return put(scratch, index[:, None], value)
 
 
 def add_diagonal(scratch: Array, values: Array) -> Array:
@@ -201,8 +241,12 @@ def difference_as(a: Array, b: Array, dtype: Any) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    with cupyx.errstate(linalg="raise"):  # or else a failure returns rubbish
-        return standard(linalg.cholesky)(matrix)
+    """A failure returns rubbish, and asking for it would wait. So the factor itself is checked."""
+    with cupyx.errstate(linalg="ignore"):
+        factor = cupy.linalg.cholesky(matrix)
+    pivots, given = (x.diagonal(axis1=-2, axis2=-1) for x in (factor, matrix))
+    factor *= _ONE_OR_NAN(pivots, dot(factor, factor), given, axis=-1)[..., None, None]
+    return factor
 
 
 def invert_small_upper(upper: Array) -> Array:

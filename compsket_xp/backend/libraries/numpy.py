@@ -295,7 +295,7 @@ def put(scratch: Host, index: Host, values: Host | float) -> Host:
 
 def row_sums(matrix: Host) -> Host:
     """``sum`` does not use the vector registers."""
-    return row_dots(matrix, np.ones(matrix.shape[-1], matrix.dtype))
+    return np.asarray(matrix @ np.ones(matrix.shape[-1], matrix.dtype))[..., None]
 
 
 def row_dots(a: Host, b: Host) -> Host:
