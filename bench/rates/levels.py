@@ -10,6 +10,7 @@ from bench.fixtures import embeddings, nulls
 from bench.fixtures.nulls import Pair
 
 Table = Iterator[list[str]]
+FEWEST_ROWS = 4  # of a sample: the default scan refuses fewer
 GAUSSIAN = [(200, 200, 100), (340, 60, 100), (100, 100, 150), (2000, 500, 20)]
 
 
@@ -38,9 +39,10 @@ def level(args: argparse.Namespace) -> Table:
     for name, null, draw in draws + [("simulated", *null) for null in nulls.UNEQUAL.items()]:
         rng, runs = np.random.default_rng(0), []
         for X in (draw(rng) for _ in range(args.scans)):
-            both = (cs.nodewise_scan(*X, method=method) for method in ("analytic", "auto"))
-            runs.append([scan.reject.any() for scan in both])
-        yield [name, null, *means(runs)]
+            if min(map(len, X)) >= FEWEST_ROWS:
+                both = (cs.nodewise_scan(*X, method=method) for method in ("analytic", "auto"))
+                runs.append([scan.reject.any() for scan in both])
+        yield [name, null, *(means(runs) if runs else ["", "refused"])]
 
 
 def planted(args: argparse.Namespace) -> Table:
