@@ -4,9 +4,11 @@ import sys
 
 import griffe
 
-RELEASES = "af51d39", "28d2db2", "5920ba3"
-# Results are returned, never built by users: their constructors take private types.
-PRIVATE = ("Result.__init__",)
+RELEASES = "af51d39", "28d2db2", "5920ba3", "6124bab"
+# They gave wrong answers. The changelog has the upgrade steps.
+REMOVED = "neighbors", "match_depth"
+# Results are returned, never built by users: their constructors and pickles hold private types.
+PRIVATE = "Result.__init__", "Result.__getstate__"
 # tests/test_release.py holds what a value does, which matters more than how it is spelt.
 VALUES = (
     griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE,
@@ -17,6 +19,8 @@ VALUES = (
 def is_break(change: griffe.Breakage) -> bool:
     """What ``**options`` took is now in the signatures. tests/test_release.py passes it all."""
     spelt_out = getattr(change.old_value, "kind", None) is griffe.ParameterKind.var_keyword
+    if getattr(change.old_value, "name", None) in REMOVED:
+        return False
     return not (change.kind in VALUES or change.obj.path.endswith(PRIVATE) or spelt_out)
 
 

@@ -34,7 +34,7 @@ def _network(p: int) -> Sequence[Host]:
 
 
 def _heavy(p: int) -> Sequence[Host]:
-    """The same with t5 rows, which take the default down the path that real data take."""
+    """The same with t5 rows, whose tails are as heavy as those of real data."""
     rng = np.random.default_rng(0)
     return [X * np.sqrt(5 / rng.chisquare(5, (len(X), 1))) for X in _network(p)]
 
@@ -144,9 +144,8 @@ def _exact_products(X: Array) -> list[tuple[DType, float]]:
 
 
 def _robust_products(X: Array) -> list[tuple[DType, float]]:
-    """The exact fit; the ridge's Gram matrix and two inverses; the residuals; and their sums."""
-    fits = _ROWS / 2 + 5 / 6 + _ROWS / 2 + 5 / 6 + _ROWS
-    return [(X.dtype, fits + 2 * _ROWS)]
+    """The Gram matrices, two inverses, the residuals, and their products with the features."""
+    return [(X.dtype, _ROWS / 2 + 1 + 2 * _ROWS)]
 
 
 @dataclass(frozen=True)
@@ -165,12 +164,12 @@ CASES = {
         "The default scan on heavy tails", _heavy, _scan(), int, arithmetic=_robust_products
     ),
     "scan": Case(
-        "The default scan on Gaussian data", _network, _scan(), int, arithmetic=_exact_products
+        "The default scan on Gaussian data", _network, _scan(), int, arithmetic=_robust_products
     ),
-    "robust-scan": Case(
-        "The robust scan", _network, _scan(method="robust"), int, arithmetic=_robust_products
+    "analytic-scan": Case(
+        "The analytic scan", _network, _scan(method="analytic"), int, arithmetic=_exact_products
     ),
-    "dense-scan": Case("The dense scan", _network, _scan(test="dense"), int),
+    "dense-scan": Case("The dense scan", _network, _scan(test="dense", method="analytic"), int),
     "robust-dense": Case("The robust dense scan", _heavy, _scan(test="dense"), int),
     "serial": Case("The scan of two series", _heavy, _scan(serial=True), int),
     "clusters": Case("The scan of clusters", _heavy, _clusters, int, least=40),

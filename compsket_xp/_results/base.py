@@ -89,6 +89,14 @@ def drawn(settings: Mapping[str, Any]) -> list[str]:
 class Result(Printed):
     """Arrays are in the caller's library and on its device; those that do not apply are None."""
 
+    statistic: Array
+    pvalue: Array
+    log_pvalue: Array
+    sigma: Array
+    threshold: Array
+    reject: Array
+    fallback: Array
+
     def __init__(
         self, problem: Problem, route: Route, evidence: Evidence, shape: tuple[int, ...]
     ) -> None:
@@ -119,14 +127,8 @@ class Result(Printed):
         numbers = self._fields_on_device(
             evidence, "statistic pvalue log_pvalue sigma threshold pvalue_adjusted"
         )
-        self.statistic: Array = numbers[0]
-        self.pvalue: Array = numbers[1]
-        self.log_pvalue: Array = numbers[2]
-        self.sigma: Array = numbers[3]
-        self.threshold: Array = numbers[4]
+        self.statistic, self.pvalue, self.log_pvalue, self.sigma, self.threshold = numbers[:5]
         self._adjusted: Array = numbers[5]
-        self.reject: Array
-        self.fallback: Array
         self.reject, self.fallback = self._fields_on_device(evidence, "reject fallback")
 
     def _on_device(self, *values: Host) -> list[Array]:

@@ -32,9 +32,9 @@ FIRST_PENALTY = 0.1
 # steps. A fourth changes no rate that was measured.
 LARGE_COEFFICIENT, FREEING_STEPS = 4, 3
 
-# The choice between that score and the exact t.
+# A single test's choice between that score and the exact t, and the warnings about the exact t.
 # "wider small sample": below this share of the other's rows, a sample can hide noise that is wide
-# enough to give false hits. A scan then takes the score, and a single test does so at this level.
+# enough to give false hits. Such noise is then looked for at this level.
 UNBALANCED, HIDDEN_LEVEL = 0.6, 0.1
 HARMFUL_FACTOR = 1.15  # "unequal variances": a factor of t^2 that doubles the level of a small scan
 SLIGHT_FACTOR = 1.03  # the same, where a single test chooses: a true difference alone gives less
