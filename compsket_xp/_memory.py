@@ -92,8 +92,10 @@ class Budget:
         advice = "Allow more memory, or use fewer features.", "{top=} keeps those that vary most."
         raise MemoryError(Note(statement, *advice, need=show(need), bound=bound, **values))
 
-    def require(self, dtype: DType) -> None:
+    def require(self, dtype: DType, purpose: str | None = None) -> None:
+        """``purpose`` says what holds all rows, if they are counted in."""
         statement = "{width} features need about {need} in {name}, and {bound}."
+        statement = f"{purpose} holds all rows in memory. {statement}" if purpose else statement
         self._require(self.least(dtype), statement, width=self.width, name=arrays.dtype_name(dtype))
 
     def require_more(self, matrices: float, dtype: DType) -> None:
@@ -134,7 +136,7 @@ class Budget:
         need = self.least(dtype) * _ONE_BLOCK_FACTOR
         return self.limit is None and need <= self._room(need)
 
-    def with_rows(self, count: int) -> Budget:
+    def with_rows(self, count: float) -> Budget:
         """With room for this many rows too."""
         return replace(self, matrices=self.matrices + count / self.width)
 

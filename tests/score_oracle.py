@@ -20,13 +20,9 @@ def _unit(cells):
     return [x / np.sqrt(np.mean(np.vstack(cells) ** 2, axis=0)) for x in cells]
 
 
-def weighted(X, Z, also=None, sd=None):
-    """The weighted features with unit columns; and ``also`` under the same weights.
-
-    The rows' lengths are in units of the columns' own standard deviations, or else of ``sd``.
-    """
-    X = list(map(_less_fit, X, Z))
-    X = _unit(X) if sd is None else [x / sd for x in X]
+def weighted(X, Z, also=None):
+    """The weighted features with unit columns; and ``also`` under the same weights."""
+    X = _unit(list(map(_less_fit, X, Z)))
     w = [1 / np.sqrt(np.sum(x * x, axis=1, keepdims=True) + 4) for x in X]
     return [
         _unit([_less_fit(a * x, a * z) for a, x, z in zip(w, own, Z, strict=True)])
@@ -117,12 +113,12 @@ def _acf(x):
     return np.correlate(x, x, "full")[len(x) :] / (x @ x)
 
 
-def _lags(X, R):
-    """Each lag's weight in Bartlett's factor, and whether it clearly matters."""
+def _lags(X, r):
+    """Each lag's weight in Bartlett's factor for one residual, and whether it clearly matters."""
     n, pairs = len(X), 1 - np.arange(1, len(X)) / len(X)
-    squares = [np.mean([_acf(column) ** 2 for column in A.T], axis=0) for A in (X, R)]
-    size = n / pairs * np.sqrt(squares[0] * squares[1])
-    return np.maximum(1 - 1 / size, 0) / pairs, (size > 2) & (pairs > 7 / 8)
+    of_features = np.sqrt(n / pairs * np.mean([_acf(column) ** 2 for column in X.T], axis=0))
+    size = of_features * np.sqrt(n / pairs) * np.abs(_acf(r))
+    return (1 - 1 / np.maximum(size, 1)) / pairs, (of_features > 2) & (pairs > 7 / 8)
 
 
 def _leverage(X, T, cuts, free):
@@ -135,18 +131,12 @@ def _leverage(X, T, cuts, free):
 
 
 def scores(
-    X,
-    R,
-    Z,
-    contrasts=((1, 0),),
-    units=None,
-    inverse=None,
-    exact=False,
-    kept=1,
-    signed=False,
-    under_null=False,
+    X, R, Z, contrasts=((1, 0),), units=None, inverse=None, exact=False, kept=1, signed=False
 ):
-    """z[test, contrast, feature] of weighted rows. The fit is ``inverse`` or ``exact``."""
+    """z[test, contrast, feature] of weighted rows. The fit is ``inverse`` or ``exact``.
+
+    Unless they are ``signed``, a pair has a score only in the contrast of its largest plain t.
+    """
     whole, ends = np.vstack(X), np.cumsum([0, *map(len, X)])
     cuts = list(map(slice, ends[:-1], ends[1:]))
     dof = free = np.array([len(z) - np.linalg.matrix_rank(z) - 1.0 for z in Z])
@@ -154,8 +144,8 @@ def scores(
         inverse = np.linalg.pinv(whole.T @ whole)
         dof = free + 1 - [np.trace(x @ inverse @ x.T) for x in X]
     X, R, series = clipped(X), clipped(R), isinstance(units, str)
-    lags = list(map(_lags, X, R)) if series else None
     z = np.zeros((R[0].shape[1], len(contrasts), whole.shape[1]))
+    plain = np.zeros_like(z)  # t with least squares' variance under the null hypothesis
     for j, h, k in np.ndindex(z.shape):
         x, r = [own[:, k] for own in X], [own[:, j] for own in R]
         b, variance, xx = slopes(x, r, free)
@@ -163,22 +153,22 @@ def scores(
         T = np.concatenate([a * (own - own.mean()) for a, own in zip(w, x, strict=True)])
         e = [own - np.average(b, weights=xx) * a for own, a in zip(r, x, strict=True)]
         e = np.concatenate([own - own.mean() for own in e])
-        if exact:
-            variance *= _leverage(whole, T, cuts, free)
+        factor = _leverage(whole, T, cuts, free) if exact else np.ones(len(X))
         if series:
-            for i, (weights, clear) in enumerate(lags):
+            for i, (weights, clear) in enumerate(map(_lags, X, r)):
                 sums = weights @ (_acf(x[i]) * _acf(r[i])), clear @ _acf((T * e)[cuts[i]])
-                variance[i] *= 1 + 2 * max(0, *sums)
+                factor[i] *= 1 + 2 * max(0, *sums)
         elif units is not None:
             left = T if inverse is None else T - whole @ inverse @ (whole.T @ T)
             ratios = [np.sum(np.bincount(units, t) ** 2) / (t @ t) for t in (T * e, left * e)]
-            variance *= max(ratios) / kept
-        u = (w * xx) ** 2 * variance
-        shares = u + under_null * (w * xx * b) ** 2 / dof
+            factor *= max(ratios) / kept
+        u = (w * xx) ** 2 * variance * factor
+        shares = u + (w * xx * b) ** 2 / free * factor
         nu = shares.sum() ** 2 / np.sum(shares**2 / dof)
         z[j, h, k] = np.sqrt((nu - 0.5) * np.log1p((w * xx @ b) ** 2 / u.sum() / nu))
         z[j, h, k] *= np.sign(w * xx @ b) if signed else 1
-    return z
+        plain[j, h, k] = (w * xx @ b) ** 2 / (w**2 * xx @ ([len(a) * a.var() for a in r] / free))
+    return z if signed else z * (plain == plain.max(axis=1, keepdims=True))
 
 
 def _summary(z, scan):
@@ -188,17 +178,15 @@ def _summary(z, scan):
     return np.array([top, -np.expm1(count * np.log1p(-2 * stats.norm.sf(top)))])
 
 
-def scan_scores(X, Z=None, constraints=0, sd=None, **more):
+def scan_scores(X, Z=None, constraints=0, **more):
     Z = _designs(X, Z)
-    (X,), free = weighted(X, Z, sd=sd), sum(len(z) - np.linalg.matrix_rank(z) + 1 for z in Z)
+    (X,), free = weighted(X, Z), sum(len(z) - np.linalg.matrix_rank(z) + 1 for z in Z)
     whole = np.vstack(X)
     C, (n, p) = whole.T @ whole / len(whole), whole.shape
     V = np.linalg.eigh(C)[1][:, :constraints]
     C = C + V @ V.T
-    is_plain = len(X) == 2 and not more  # the others have the strong ridge alone
-    fit, more = best_fit if is_plain else ridge, more | {"under_null": is_plain}
-    A = np.array([np.insert(-fit(C, free, j), j, 1) for j in range(p)])
-    L = np.full(p, 1e-4) if free > 2 * p else penalties(C, free)
+    A = np.array([np.insert(-best_fit(C, free, j), j, 1) for j in range(p)])
+    L = np.full(p, 0.1 * p / free) if n > 2 * p else penalties(C, free)
     inverse = np.linalg.inv(C + np.diag(L)) / n if len(X) == 2 else None
     return scores(X, [x @ A.T for x in X], Z, inverse=inverse, **more)
 

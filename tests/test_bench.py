@@ -24,7 +24,7 @@ def test_every_case(cli, tmp_path):
     words = "--sizes 40 --on torch --cases all --dtypes float64 float32 --json b.json --plot b.png"
     assert cli(*QUICK, *words.split())[0] == 0
     found = json.loads((tmp_path / "b.json").read_text())
-    assert len(found["rows"]) == 22 * 2 * 2
+    assert len(found["rows"]) == 21 * 2 * 2
     assert all(row["error"] < (1e-9 if row["dtype"] == "float64" else 0.1) for row in found["rows"])
     assert "torch" in found["versions"] and found["hardware"]["threads"]["torch:cpu"] >= 1
     assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")

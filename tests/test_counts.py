@@ -97,8 +97,7 @@ def test_equal_samples_are_only_transformed():
 def test_scan(xp):
     X = cells(60, 6, rewired=True)
     draws = [[own.rows.dense() for own in draw.samples] for draw in thinned.each(problem(X))]
-    sd = np.vstack([x - x.mean(axis=0) for x in draws[0]]).std(axis=0)  # it weights every draw
-    Z = np.array([score_oracle.scan_scores(own, sd=sd, signed=True)[:, 0] for own in draws])
+    Z = np.array([score_oracle.scan_scores(own, signed=True)[:, 0] for own in draws])
     others = ~np.eye(6, dtype=bool)
     left = 1 - Z.var(axis=0)
     left = np.outer(*(left.mean(axis, where=others) for axis in (1, 0))) / left[others].mean()

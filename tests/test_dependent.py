@@ -12,7 +12,7 @@ from scipy import linalg, signal, sparse, stats
 import compsket_xp as cs
 from bench.fixtures import nulls
 from bench.rates import dependent
-from compsket_xp._infer import design_factors
+from compsket_xp._infer import blocks
 
 from . import oracles, score_oracle
 from .conftest import shared_file
@@ -59,7 +59,7 @@ def test_covariates():
 
 
 def test_a_long_series_is_taken_in_windows(monkeypatch):
-    monkeypatch.setattr(design_factors, "_LONGEST_HELD", 0)
+    monkeypatch.setattr(blocks, "_LONGEST_HELD", 0)
     rows, rewired = chain(4000, edges=1)
     rows = [da.from_array(nulls.autoregressive(x, 0.8), chunks=(1000, 20)) for x in rows]
     assert cs.nodewise_scan(*rows, serial=True).rejected == rewired

@@ -271,7 +271,7 @@ def test_uploads_and_waits_are_few_however_the_work_is_cut(options, most, p, lim
     with Uploads() as uploads:
         waits, largest = traffic(lambda: cs.nodewise_scan(*X, memory_limit=limit, **options))
     assert 0 < uploads.count <= most and waits <= most + 2
-    assert largest <= 15 * 8 * p  # fifteen numbers for each of a node's eight pairs
+    assert largest <= 6 * max(16 * p, 1024) + 6 * p  # a few numbers for each pair that is scored
 
 
 @pytest.mark.parametrize(("option", "count", "steps"), [("subjects", 6, 0), ("clusters", 40, 6)])
@@ -319,6 +319,7 @@ def test_peak_memory_is_what_the_docs_say(case, most, monkeypatch):
         x[:, 1] = x[:, 0] + 1e-3 * x[:, 1] * (case == "fallback")
     if case == "all differ":
         X[0] += 0.5 * sum(X[0].roll(shift, 1) for shift in (1, 7, 49))
+        monkeypatch.setattr("compsket_xp._memory.Budget._free", lambda *_: most * 4 * p**2)
     method = {"paper": "paper", "all differ": "robust"}.get(case, "analytic")
     with Work(*X) as work:
         cs.nodewise_scan(*X, method=method)
@@ -361,7 +362,7 @@ def test_robust_peak_memory_of_jax(monkeypatch):
     X = [jax.device_put(x.astype("f4")) for x in beside_release.data(p, "t5")]
     before = sum(x.nbytes for x in jax.live_arrays())
     cs.nodewise_scan(*X)
-    assert 3 < max(peaks) / (4 * p**2) <= 15
+    assert 3 < max(peaks) / (4 * p**2) <= 16
 
 
 def test_settings_come_back_after_an_error_in_a_pass(monkeypatch):

@@ -38,10 +38,11 @@ def test_tensors_from_a_model(dtype):
 def test_inference_mode_and_jax_bfloat16():
     with torch.inference_mode():
         made = [torch.tensor(x) for x in (X1, X2)]
-    close(cs.nodewise_scan(*made).statistic, oracles.scan(X1, X2).top)
+    close(cs.nodewise_scan(*made, method="analytic").statistic, oracles.scan(X1, X2).top)
+    close(cs.nodewise_scan(*made).statistic, cs.nodewise_scan(X1, X2).statistic)
     half = [jnp.asarray(x, jnp.bfloat16) for x in (X1, X2)]
     close(
-        cs.nodewise_scan(*half).statistic,
+        cs.nodewise_scan(*half, method="analytic").statistic,
         oracles.scan(*(np.asarray(x, float) for x in half)).top,
         1e-4,
     )

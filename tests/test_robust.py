@@ -13,7 +13,7 @@ from scipy import sparse, stats
 import compsket_xp as cs
 from bench.fixtures import nulls
 from bench.rates import grid
-from compsket_xp._infer import independent
+from compsket_xp._infer import robust
 
 from . import oracles, score_oracle
 from .conftest import shared, shared_file, stream_by
@@ -129,7 +129,7 @@ def test_wherever_the_rows_are(kept, method, tmp_path, monkeypatch):
 def test_large_problems_use_float32_terms(monkeypatch):
     X = skewed(400, 300, 500)
     exact = cs.nodewise_scan(*X, **ROBUST)
-    monkeypatch.setattr(independent, "LARGE", 0)
+    monkeypatch.setattr(robust, "LARGE", 0)
     narrow = cs.nodewise_scan(*X, **ROBUST)
     close(narrow.log_pvalue, exact.log_pvalue, 1e-3)
     assert narrow.settings["route"] == "ridge, float32"

@@ -12,8 +12,8 @@ from .._checks import dependence, rare
 from .._fit.columns import OK, STATUS, set_aside_note
 from .._fit.problem import dtypes
 from .._fit.scan import Scan
-from .._infer import independent
-from .._infer.independent import RobustFit
+from .._infer import blocks, robust
+from .._infer.robust import RobustFit
 from .._input import checks, gross_values
 from .._input.batches import TOKENS
 from .._input.reading import Input
@@ -141,7 +141,7 @@ class _Scans:
         problem, found = _some(self.whole, scan), NodePairs(*(x[scan] for x in self.found))
         fitted = RobustFit(problem.samples, found, self.dtype, is_kept=True, is_copy=self.is_copy)
         with arrays.full_precision(problem.like):
-            evidence = independent.infer(problem, fitted)
+            evidence = robust.infer(problem, fitted)
         return ScanResult(problem, fitted, replace(evidence, settings=self.settings))
 
 
@@ -165,11 +165,11 @@ def _together(data: Input, first: Scan, extents: list[Extent], shape: Shape) -> 
     )
 
     found, seen = list[NodePairs](), list[dependence.Seen]()
-    for cut in linalg.pieces(math.prod(shape), independent.scans_at_once(whole, first.like)):
+    for cut in linalg.pieces(math.prod(shape), blocks.scans_at_once(whole, first.like)):
         problem = _some(whole, cut)
         with arrays.full_precision(problem.like):
             seen.append(_independent_rows(data, problem, cut.start, shape))
-            fitted = independent.fit(problem, problem.prepared(problem.samples))
+            fitted = robust.fit(problem, problem.prepared(problem.samples))
         found.append(fitted.found)
     fitted = replace(fitted, found=NodePairs(*map(np.concatenate, zip(*found, strict=True))))
     for scan in np.flatnonzero(fitted.has_failed | (fitted.found.tested.sum(axis=-1) < 2)):
@@ -180,7 +180,7 @@ def _together(data: Input, first: Scan, extents: list[Extent], shape: Shape) -> 
     if first.options.method == "auto":
         settings["method_reason"] = route.DEFAULT_REASON
     with arrays.full_precision(data.like):
-        evidence = independent.infer(whole, fitted)
+        evidence = robust.infer(whole, fitted)
         notes = data.notes + set_aside_note(fitted.status, data.names)
         notes += _doubts(whole, seen, evidence.reject.any(axis=-1))
         samples, is_copy = readings.kept(whole, whole.samples)

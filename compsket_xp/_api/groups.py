@@ -10,7 +10,7 @@ from .. import corrections
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
-from .._infer.independent import RobustFit
+from .._infer.robust import RobustFit
 from .._input import reading
 from .._input.checks import TooFewRows
 from .._input.groups import ALL, REST

@@ -14,9 +14,9 @@ from .._fit.problem import Problem
 from .._fit.regression import Regression, ResponseSketches
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
-from .._infer import analytic, independent, paper, permutation, robust, subjects
+from .._infer import analytic, paper, permutation, robust, subjects
 from .._infer.evidence import Evidence
-from .._infer.independent import RobustFit
+from .._infer.robust import RobustFit
 from .._input import reading
 from .._notes import Note, optional
 from .._options import Options
@@ -198,7 +198,7 @@ def _method(rows: _Rows) -> tuple[str, str]:
 _METHODS: dict[str, Any] = {
     "analytic": analytic.infer,
     "paper": paper.infer,
-    "robust": robust.infer,
+    "robust": robust.of_responses,
     "subjects": subjects.infer,
 }
 
@@ -236,15 +236,15 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches | RobustFit, E
         method, reason = _method(rows)
         problem = replace(problem, options=replace(problem.options, method=method))
     fitted: Sketches | RobustFit
-    if not (isinstance(problem, Scan) and independent.applies(problem)):
+    if not (isinstance(problem, Scan) and problem.options.inference == "robust"):
         fitted, evidence = _by_sketches(problem, samples, sketches)
         sees_relations = problem.options.inference == "robust" and asked.test != "dense"
         is_blurred = fitted.fit.columns.blurred and not sees_relations
     elif asked.test == "sparse":
-        fitted = independent.fit(problem, samples)
-        evidence, is_blurred = independent.infer(problem, fitted), False
+        fitted = robust.fit(problem, samples)
+        evidence, is_blurred = robust.infer(problem, fitted), False
     else:
-        fitted, evidence, is_blurred = independent.with_dense_test(problem, samples)
+        fitted, evidence, is_blurred = robust.with_dense_test(problem, samples)
     if is_blurred:
         notes.append(Note(*_BLURRED))
     inference = problem.options.inference
@@ -290,8 +290,8 @@ def _of_own_scales(
     problem: Problem, samples: Sequence[Sample], fitted: Sketches | RobustFit, evidence: Evidence
 ) -> list[str]:
     """This check needs the exact fit, which a robust scan makes only here."""
-    if isinstance(problem, Scan) and problem.is_wide:
-        return []
-    sketches = problem.sketch(samples) if isinstance(fitted, RobustFit) else fitted
-    has_sketches = sketches.fit.has_sketches
-    return own_scales.warning(sketches, evidence, problem.options.alpha) if has_sketches else []
+    if not isinstance(fitted, RobustFit):
+        return own_scales.warning(fitted, evidence, problem.options.alpha)
+    assert isinstance(problem, Scan)
+    sketches = problem.sketch_if_rows_allow(samples)
+    return own_scales.warning(sketches, evidence, problem.options.alpha) if sketches else []

@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from .._api import changes, correlations, network, route, scan, single, sources
-from .._fit.sketches import FullSketches
 from .._infer import permutation
 from .._infer.westfall_young import Tally
 from .._options import Options
@@ -125,7 +124,7 @@ def _counts(p: int) -> list[Host]:
 def _shuffle(X1: Array, X2: Array) -> Job:
     problem = route.scan(X1, X2, Options(method="permutation"))
     with full_precision(X1):
-        scores = cast(FullSketches, problem.sketch()).scores()
+        scores = problem.sketch().scores()
         rows = permutation.Exchangeable(problem, resistant=False)
     units, numbers = permutation.resampler(problem, 0, 1), itertools.count()
     tally = Tally(scores.largest, "holm", scores.eps)

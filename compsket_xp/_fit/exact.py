@@ -5,10 +5,10 @@ that earlier ones explain, or within the constraints that the rows obey; QR. Eac
 costs a fixed number of waits for the device.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from ..core import _apart, _factor, _sketches
 from ..core._factor import ROUNDING_MARGIN, Factor
 from . import constraints
 from .columns import DEPENDENT, OK, Columns, describe
-from .fit import Fit
 
 # The error in t that a Cholesky route may be estimated to make: in float32 it moves a p-value
 # near 1e-6 by under 2%, and in float64 it keeps the six digits that results are compared to.
@@ -38,6 +37,18 @@ _INVERTIBLE = 1e-4  # a Cholesky factor with less error still shows the least ei
 _DUMMY_RANGE = 100  # dummies load on their constraint as the roots of their counts
 _RANK_ROUNDINGS = 8  # of H's largest diagonal entry: a smaller pivot is zero
 _RIDGE_FACTORS = (1, 4, 16)  # tried in turn, until the ridged matrix is positive definite
+_BLOCK = 2**24  # numbers in a block of sketches (128 MB), unless a memory limit says fewer
+
+
+class Route(NamedTuple):
+    """What a result says of how it was worked out."""
+
+    like: Array  # on the device
+    is_widened: bool  # whether an exact fit was made in float64
+    name: str
+    constraints: int
+    features: int
+    notes: list[str]
 
 
 def _base_first(pair: Iterable[Any], sign: float) -> list[Any]:
@@ -46,10 +57,21 @@ def _base_first(pair: Iterable[Any], sign: float) -> list[Any]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Factorisation(Fit):
+class Factorisation:
+    """The pooled fit that sketches are read from."""
+
     factor: Factor
+    columns: Columns
+    budget: Budget
+    route: str
+    residual_dof: tuple[Host, ...]  # each sample's free rows, less its part of the leverage
+    constraints: Host | None = None  # that the fit keeps to, on the host
     error_in_t: float  # estimated
     condition: float  # an estimate of the Gram matrix's condition number
+
+    @property
+    def dtype(self) -> DType:
+        return self.factor.h.dtype
 
     @cached_property
     def H(self) -> Array:
@@ -85,7 +107,19 @@ class Factorisation(Fit):
     def block(self, nodes: Array) -> _sketches.Block:
         return _sketches.of_nodes(self.factor, nodes, self.H_for(0))
 
+    def node_blocks(self, nodes: Host, copies: int = 1) -> Iterator[tuple[slice, _sketches.Block]]:
+        """The nodes' sketches, in blocks of which this many ``copies`` fit in memory."""
+        most = min(self.budget.block(self.dtype) or _BLOCK, _BLOCK // self.budget.width)
+        size = max(most // copies, 1)
+        index = arrays.indices(nodes, self.factor.h)
+        for cut in linalg.pieces(len(nodes), size):
+            yield cut, self.block(index[cut])
+
+    def blocks(self, nodes: Host, copies: int = 1) -> Iterator[_sketches.Block]:
+        return (block for _, block in self.node_blocks(nodes, copies))
+
     def cross_products(self, first: Host, second: Host) -> Host:
+        """(2, pairs): each sample's cross-products of these pairs of scaled columns."""
         index = (arrays.indices(x, self.factor.h) for x in (first, second))
         products = arrays.fetch(_apart.cross_products(self.factor, *index))[0]
         return np.stack(_base_first(products, self.factor.sign))

@@ -21,7 +21,7 @@ from .columns import describe
 from .exact import HARMFUL, TOLERANCE, Factorisation, Factoriser
 from .problem import Problem, dtypes, sigma_for
 from .rows import HeldRows, Scaling, SourceRows, rows_of
-from .sketches import FullSketches, PooledFit
+from .sketches import PooledFit, Sketches
 
 _QR_REFINEMENTS = 3  # each wins back about as many digits as the condition number costs
 # Roundings that reach t from the fit's cancellation, and from that in 1 - cosine^2.
@@ -117,7 +117,7 @@ class Regression(Problem):
 
 
 @dataclass(frozen=True)
-class ResponseSketches(FullSketches):
+class ResponseSketches(Sketches):
     block: Block
     pooled_residuals: list[Array]  # (..., n, q), for each sample
     squares: list[Array]  # their sums of squares

@@ -15,9 +15,7 @@ from .._rows.source import Source
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Bound, DType, Host
 from ..core._constraints import contrast_weights, project_rows
-from ..core._score import clipped, clipped_in_place
 from .exact import LARGE, TOLERANCE, Factorisation
-from .fit import Fit
 
 Tests = Array | slice | None  # some of them, or all
 
@@ -85,7 +83,7 @@ def _residuals(X: Array, weights: Array, tests: Tests) -> Array:
 class Rows(ABC):
     """X and R in *parts*, such as the two samples. Lists have one entry for each part."""
 
-    fit: Fit
+    fit: Factorisation
     counts: Sequence[int]
     like: Array  # has the dtype and the batch axes of R
     tests: int
@@ -99,11 +97,6 @@ class Rows(ABC):
             return self.tests
         tight = linalg.panels(self.tests, _BLOCKS_WHEN_TIGHT)[0].stop
         return self.fit.budget.block(self.fit.dtype) or tight
-
-    @property
-    def pair_block(self) -> int:
-        """How many pairs of a test and a feature a pass should serve."""
-        return self.fit.budget.width if self._roomy else min(self.block, self.fit.budget.width)
 
     @property
     def _roomy(self) -> bool:
@@ -184,11 +177,6 @@ class HeldRows(Rows):
         whole = len(self.held) <= _MOST_UNROLLED and not isinstance(tests, slice)
         return (_compiled_totals if whole else _held_totals)(self.held, function, tests)
 
-    def clipped(self, x: Array, r: Array) -> "HeldRows":
-        """The rows with each column of X and of R clipped at these bounds. It uses these up."""
-        clip = clipped_in_place
-        return self.holding([[(clip(X, x), clip(R, r)) for X, R in own] for own in self.held])
-
     def in_parts(self, sizes: Sequence[Host]) -> Rows:
         """The same rows, with each part cut into runs of these sizes."""
         each = zip(self.whole(), sizes, strict=True)
@@ -197,18 +185,10 @@ class HeldRows(Rows):
 
 
 def _with_residuals(
-    scaling: Scaling,
-    given: Sequence[Array] | None,
-    bounds: tuple[Array, Array] | None,
-    tests: Tests,
-    part: int,
-    cut: slice,
-    X: Array,
+    scaling: Scaling, given: Sequence[Array] | None, tests: Tests, part: int, cut: slice, X: Array
 ) -> tuple[Array, Array]:
     R = scaling.residuals(X, tests) if given is None else of_tests(given[part][..., cut, :], tests)
-    if bounds is None:
-        return X, R
-    return clipped(X, bounds[0]), clipped(R, of_tests(bounds[1][..., None, :], tests)[..., 0, :])
+    return X, R
 
 
 def _on_block(function: Bound, residuals: Any, part: int, cut: slice, X: Array) -> Any:
@@ -222,14 +202,9 @@ class SourceRows(Rows):
     sources: Sequence[Source]  # of X
     scaling: Scaling
     given: Sequence[Array] | None  # R, if it is at hand
-    bounds: tuple[Array, Array] | None = None  # at which X and R are clipped
 
     def _residuals(self, tests: Tests) -> Any:
-        return partial(_with_residuals, self.scaling, self.given, self.bounds, tests)
-
-    def clipped(self, x: Array, r: Array) -> "SourceRows":
-        """The rows with each column of X and of R clipped at these bounds."""
-        return replace(self, bounds=(x, r))
+        return partial(_with_residuals, self.scaling, self.given, tests)
 
     def chunks(self, part: int, tests: Tests) -> Iterator[tuple[Array, Array]]:
         return (self._residuals(tests)(part, *piece) for piece in self.sources[part].pieces())
@@ -267,7 +242,7 @@ def _whole(
 
 def rows_of(
     samples: Sequence[Sample],
-    fit: Fit,
+    fit: Factorisation,
     scaling: Scaling,
     nodes: Host | None,
     given: Sequence[Array] | None = None,

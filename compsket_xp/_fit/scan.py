@@ -20,12 +20,12 @@ from ..core import _sketches
 from ..core._constraints import project_rows
 from ..core._factor import Factor
 from ..core._sketches import Block
-from . import cells, wide
+from . import cells
 from .columns import OK, SCARCE, flat_status, set_aside_note
 from .exact import LARGE, Factorisation, Factoriser
 from .problem import Problem, dtypes, sigma_for
 from .rows import HeldRows, Scaling, SourceRows, rows_of, terms_dtype
-from .sketches import FullSketches, PooledFit, Scores, Sketches
+from .sketches import PooledFit, Scores, Sketches
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,20 +168,15 @@ class Scan(Problem):
 
     def sketch(self, samples: Sequence[Sample] | None = None) -> Sketches:
         samples = self.prepared(self.samples) if samples is None else samples
-        (fitted, free), found = self._to_fit(samples), None
-        if not (self.may_be_wide and self.is_wide):
-            try:
-                rough = self.options.inference == "robust" and self.options.test == "sparse"
-                found = self._exact_sketch(fitted, rough)
-            except TooFewRows:  # covariates took the rows that were to spare
-                if not self.may_be_wide:
-                    raise
-        if found is None:
-            budget = self.budget(*samples)
-            return _of_cells(
-                wide.sketch(fitted, self.work_dtype, budget, *self.nodes_in_play()), samples, free
-            )
-        return _of_cells(found, samples, free)
+        fitted, free = self._to_fit(samples)
+        rough = self.options.inference == "robust" and self.options.test == "sparse"
+        return _of_cells(self._exact_sketch(fitted, rough), samples, free)
+
+    def sketch_if_rows_allow(self, samples: Sequence[Sample]) -> Sketches | None:
+        try:
+            return None if self.is_wide else self.sketch(samples)
+        except TooFewRows:  # covariates took the rows that were to spare
+            return None
 
     def as_tested(self, sketches: Sketches) -> Self:
         return super().as_tested(sketches).keep(np.flatnonzero(sketches.fit.columns.used))
@@ -207,7 +202,7 @@ def _residual_weights(factor: Factor, nodes: Array, *, dtype: DType, every: bool
 
 
 @dataclass(frozen=True)
-class NodeSketches(FullSketches):
+class NodeSketches(Sketches):
     in_play: Host  # for each test
     nodes: Host  # the columns of those that are
 

@@ -15,8 +15,7 @@ from ..backend import arrays
 from ..backend.arrays import Array, Host
 from ..core import _sketches, _statistics
 from ..core._sketches import Block, Traces
-from .exact import Factorisation
-from .fit import Fit, Route
+from .exact import Factorisation, Route
 from .rows import HeldRows, SourceRows
 
 
@@ -88,9 +87,10 @@ class PooledFit(NamedTuple):
 class Sketches(ABC):
     """The sketches of all of a problem's tests."""
 
-    fit: Fit
+    fit: Factorisation
     samples: Sequence[Sample]  # the features of each, as they were fitted
     nodewise: bool
+    sigma: Host | None  # one for each test, if it is known
 
     @property
     def route(self) -> Route:
@@ -104,32 +104,20 @@ class Sketches(ABC):
         """From one entry a test in play to one a test asked for; NaN where none is made."""
 
     def rows(self) -> HeldRows | SourceRows:
-        """All rows, with the residuals of the tests in play, if the fit ``has_sketches``."""
+        """All rows, with the residuals of the tests in play."""
         raise NotImplementedError
 
     def tested_columns(self) -> Host:
         """In a scan: the column of each test in play."""
         raise NotImplementedError
 
-    @abstractmethod
-    def sizes(self) -> Scores:
-        """The scores, for a method that has no use for their f^2."""
-
     def pooled_fit(self, tests: Host) -> PooledFit:
-        """The pooled fit of at least these ``tests``, if the fit ``has_sketches``."""
+        """The pooled fit of at least these ``tests``."""
         raise NotImplementedError
 
     def noise(self) -> list[Array]:
         """Each sample's pooled residuals, (..., n, tests)."""
         return [R for _, R in self.rows().whole()]
-
-
-@dataclass(frozen=True)
-class FullSketches(Sketches):
-    """The paper's: each test is fitted on all features."""
-
-    fit: Factorisation
-    sigma: Host | None  # one for each test, if it is known
 
     @abstractmethod
     def blocks(self) -> Iterator[tuple[Block, Array | None]]:
@@ -157,6 +145,7 @@ class FullSketches(Sketches):
         return self.scores_with(None)[0]
 
     def sizes(self) -> Scores:
+        """The scores, for a method that has no use for their f^2."""
         return self.scores()
 
     @cached_property

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import corrections
 from .._fit.problem import Problem
-from .._fit.sketches import FullSketches, Scores
+from .._fit.sketches import Scores, Sketches
 from ..backend.arrays import Array, Host
 from ..core._sketches import Block
 from ..core._statistics import chi_squared_statistic
@@ -34,9 +34,7 @@ def with_sigma(scores: Scores, test: str) -> tuple[Host, Host]:
     return _dense_or_adaptive(scores, test, dense, tails.log_gamma_sf(scores.m / 2, dense / 2))
 
 
-def evaluate(
-    sketches: FullSketches, test: str, shuffled: bool = False
-) -> tuple[Scores, Host, Host]:
+def evaluate(sketches: Sketches, test: str, shuffled: bool = False) -> tuple[Scores, Host, Host]:
     """The scores, the test's statistic and its log p-value.
 
     |z| is the length of the pooled fit's residuals, and so hardly depends on the labels. If they
@@ -72,5 +70,5 @@ def from_log_pvalues(problem: Problem, scores: Scores, statistic: Host, log_p: H
     )
 
 
-def infer(problem: Problem, sketches: FullSketches) -> Evidence:
+def infer(problem: Problem, sketches: Sketches) -> Evidence:
     return from_log_pvalues(problem, *evaluate(sketches, problem.options.test))

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._fit.fit import Fit
+from .._fit.exact import Factorisation
 from ..backend import arrays, linalg
 from ..backend.arrays import Host
 from ..core import _sketches
@@ -49,7 +49,9 @@ def _kept(gram: Host, b: Host, score: Host, critical: float) -> list[int]:
     return kept
 
 
-def table(evidence: Evidence, fit: Fit, blocks: Iterable[Block], alpha: float) -> dict[str, Host]:
+def table(
+    evidence: Evidence, fit: Factorisation, blocks: Iterable[Block], alpha: float
+) -> dict[str, Host]:
     """For one design. All its responses' features are one family, at this family-wise level."""
     critical, start, found = (
         float(edges.critical_score(evidence, alpha).max()),

@@ -20,7 +20,8 @@ from .._rows.matrices import CHUNK
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..core import _correlations, _dense, _network
-from . import averaged, held, resampling, tails, u_statistic
+from ..robust.draws import LEAST_LEFT
+from . import held, resampling, tails, u_statistic
 from .resampling import Resampler, Statistic
 from .westfall_young import Tally
 
@@ -105,7 +106,7 @@ def _of_rows(scored: Scored, nodes: Host) -> tuple[Host, Host]:
     further = map(Scored.of, islice(thinned.each(problem), 1, None))
     ratios = np.array([first, *(_ratios(own, nodes)[0] for own in further)])
     scores = (ratios - 1) * spectrum[0] / np.sqrt(2 * spectrum[1])
-    left = max(1 - np.quantile(scores.var(axis=0), _STEADY_SHARE), averaged.LEAST_LEFT)
+    left = max(1 - np.quantile(scores.var(axis=0), _STEADY_SHARE), LEAST_LEFT)
     ratio, score = ratios.mean(axis=0), scores.mean(axis=0) / np.sqrt(left)
     shape = tails.lumped_spectrum(spectrum, min(sum(problem.counts), len(problem.columns)))
     cuts = linalg.pieces(len(score), _BLOCK // _dense.LEADING // 8)  # they stay in the cache

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._fit.exact import Factorisation
 from .._fit.rows import Rows, plus
-from .._fit.sketches import FullSketches, Scores
+from .._fit.sketches import Scores, Sketches
 from .._notes import Note
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Bound, Host
@@ -226,12 +226,11 @@ def _energy(rows: Rows) -> tuple[Host, Host, float]:
     )
 
 
-def scores(sketches: FullSketches, sizes: Scores, center: bool) -> tuple[Host, Host, str | None]:
+def scores(sketches: Sketches, sizes: Scores, center: bool) -> tuple[Host, Host, str | None]:
     """Each test's standard score and its log p-value; and a warning, should any be rejected."""
     rows, free = sketches.rows(), [np.min(own) for own in sketches.fit.columns.free]
     kept = np.divide(free, np.subtract(rows.counts, center)).min()
     held = rows.in_memory(_HELD_COPIES, "The robust dense test") if rows.is_streamed else rows
-    assert isinstance(held.fit, Factorisation)
     rows.fit.budget.with_rows(_MATRICES * rows.fit.budget.width).require(rows.like.dtype)
     rows.fit.budget.require_more(_MATRICES_AT_ONCE, rows.like.dtype)
     dense = _Dense(held, held.fit)

@@ -9,14 +9,13 @@ import numpy as np
 from scipy import special
 
 from .. import corrections
-from .._fit.fit import Fit
+from .._fit.exact import Factorisation
 from ..backend.arrays import Host
 from . import partners, tails
 from .evidence import Evidence, ListedPairs
 from .partners import Pairs
 
 _SCREEN = 0.9995  # pairs are screened on the device a little below the bar, in case of rounding
-_STANDS_OUT = 0.05  # the chance that any pair of an unchanged node counts towards its effect
 _TIE = 100  # roundings within which a shuffle counts as reaching a score
 
 
@@ -43,7 +42,9 @@ def adjusted_pvalues(evidence: Evidence, score: Host) -> Host:
     return (1 + reached) / (1 + len(maxima))
 
 
-def _by_t(evidence: Evidence, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
+def _by_t(
+    evidence: Evidence, fit: Factorisation, nodes: Host, critical: Host
+) -> tuple[Pairs, Host]:
     """The direct pairs and their scores, when any pair's score can be read from the sketch."""
     bar = evidence.scores.f2_at(critical)
     hits = np.flatnonzero(evidence.scores.f2 > bar)
@@ -52,7 +53,9 @@ def _by_t(evidence: Evidence, fit: Fit, nodes: Host, critical: Host) -> tuple[Pa
     return pairs, evidence.scores.of_pairs(pairs.test, pairs.b**2 / pairs.h).largest
 
 
-def _by_list(listed: ListedPairs, fit: Fit, nodes: Host, critical: Host) -> tuple[Pairs, Host]:
+def _by_list(
+    listed: ListedPairs, fit: Factorisation, nodes: Host, critical: Host
+) -> tuple[Pairs, Host]:
     """The same for listed scores. Given stronger pairs, a score shrinks as the pair's t does."""
     test, feature, score = (x[listed.score > critical] for x in listed[:3])
     order = np.lexsort([feature, test])
@@ -71,7 +74,7 @@ class Edges:
     """``nodes`` has the column of each test, and ``in_play`` which of the tests have one."""
 
     evidence: Evidence
-    fit: Fit
+    fit: Factorisation
     nodes: Host
     in_play: Host
 
@@ -145,10 +148,3 @@ class Edges:
         columns.update(statistic=np.sign(b) * score, pvalue_adjusted=adjusted)
         first, second = self._correlations(self.nodes[test], partner)
         return columns | {"correlation_1": first, "correlation_2": second}
-
-    def explained(self) -> Host:
-        """For each test, the share of |z|^2 along the pairs that stand out among its features."""
-        scores = self.evidence.scores
-        pairs = self._direct(-special.ndtri(_STANDS_OUT / np.nanmax(scores.p, initial=1) / 2))[0]
-        shares = pairs.b**2 / (pairs.h + pairs.b**2) - 1 / (scores.m + 0 * scores.p)[pairs.test]
-        return np.minimum(np.bincount(pairs.test, shares, len(self.nodes)), 1)

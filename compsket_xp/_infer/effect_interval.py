@@ -19,7 +19,7 @@ from .._rows import matrices
 from .._rows.sample import Sample
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
-from . import unit_sums
+from ..robust import clusters
 
 _FOLDS = 10
 _FEWEST_UNITS = 5  # of a sample: with fewer, their scatter says nothing
@@ -136,9 +136,10 @@ class HeldOut:
         parts = [
             terms[cut, :] - xp.mean(terms[cut, :], axis=0) for cut in linalg.runs(map(len, folds))
         ]
-        places, shapes = unit_sums.layout(self.units)
+        tables = clusters.tables_of(self.units)
+        places = np.concatenate(tables, axis=None)
         in_tables = matrices.take(xp.concat([*parts, 0 * terms[:1, :]]), places, -2)
-        ratio, variance = arrays.fetch(ratio, unit_sums.squares(in_tables, shapes))
+        ratio, variance = arrays.fetch(ratio, clusters.squared_sums(in_tables.mT, tables)[:, 0])
         count = len(np.unique(self.units))
         half = special.stdtrit(count - 2, (1 + level) / 2) * np.sqrt(variance * count / (count - 2))
         return 1 - ratio - half, np.minimum(1 - ratio + half, 1)

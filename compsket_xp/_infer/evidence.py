@@ -1,6 +1,5 @@
 """What a method returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from .._fit.sketches import Scores
 from ..backend.arrays import Host
+from ..robust.nodes import NodePairs
 
 PAIRS_A_NODE = 8  # that are listed however weak they are, where the sketch does not give the scores
 
@@ -19,18 +19,6 @@ class ListedPairs(NamedTuple):
     feature: Host
     score: Host  # on the scale of the null maxima, if there are any; else a normal score
     precision: Host | None = None  # the difference over its standard error; by default the score
-    comparison: Host | None = None  # along a modifier: the group that is set against the others
-    cosine: Host | None = None  # of the residual with the pair's weighted column
-    difference: Host | None = None  # of the slopes, for columns of unit length
-
-    @classmethod
-    def joined(cls, parts: Sequence["ListedPairs"]) -> "ListedPairs":
-        each: Any = (None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True))
-        return cls(*each)
-
-    def at(self, index: Host) -> "ListedPairs":
-        each: Any = (None if x is None else x[index] for x in self)
-        return ListedPairs(*each)
 
     def places(self, test: Host, feature: Host) -> Host:
         """Where these pairs are in the list."""
@@ -52,6 +40,7 @@ class Evidence:
     pvalue_adjusted: Host | None = None
     threshold: Host | None = None
     fallback: Host | None = None
+    of_modifier: NodePairs | None = None  # the pairs of a modifier's relabelled subjects
     null_maxima: Host | None = None  # each shuffle's largest score of any pair, sorted
     pairs: ListedPairs | None = None
     scans: int = 1  # that share the level by Bonferroni's correction, for the edges too

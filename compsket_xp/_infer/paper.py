@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._fit.problem import Problem
-from .._fit.sketches import FullSketches
+from .._fit.sketches import Sketches
 from .._notes import Note
 from ..backend import arrays
 from ..backend.arrays import Array
@@ -15,7 +15,7 @@ from .evidence import Evidence
 _THRESHOLDS = {"sparse": ("omega", "tau"), "dense": ("eta",), "adaptive": ("omega", "tau", "eta")}
 
 
-def infer(problem: Problem, sketches: FullSketches) -> Evidence:
+def infer(problem: Problem, sketches: Sketches) -> Evidence:
     options, factor = problem.options, sketches.fit.factor
     omega = None if options.omega is None else arrays.to_device(options.omega, factor.h)
     rows = arrays.to_device(sketches.m, factor.h)

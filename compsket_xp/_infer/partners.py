@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fit.exact import Factorisation
-from .._fit.fit import Fit
 from ..backend import arrays
 from ..backend.arrays import Array, Host
 from ..core import _edges, _lasso
@@ -41,7 +40,7 @@ def entry_order(
     raise ArithmeticError("A Lasso path cycles among tied features. Ask for fewer partners.")
 
 
-def of_nodes(fit: Fit, nodes: Host, k: int) -> Host:
+def of_nodes(fit: Factorisation, nodes: Host, k: int) -> Host:
     k = min(k, fit.budget.width - 1)
     H = fit.H_for((k + _SPARE_STEPS) * len(nodes))
     return entry_order(fit.factor, H, k, lambda: fit.blocks(nodes, 2 * k))
@@ -54,7 +53,7 @@ class Pairs(NamedTuple):
     h: Host  # and of H's diagonal
 
 
-def direct_pairs(fit: Fit, nodes: Host, least_f2: Host) -> Pairs:
+def direct_pairs(fit: Factorisation, nodes: Host, least_f2: Host) -> Pairs:
     """The pairs that pass their node's ``least_f2``, alone and given stronger pairs."""
     factor, H = fit.factor, fit.H_for(_edges.STEPS * len(nodes))
     xp = arrays.namespace(factor.h)
@@ -70,7 +69,7 @@ def direct_pairs(fit: Fit, nodes: Host, least_f2: Host) -> Pairs:
     return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def direct_among(fit: Fit, nodes: Host, features: Host, shares: Host) -> Pairs:
+def direct_among(fit: Factorisation, nodes: Host, features: Host, shares: Host) -> Pairs:
     """The pairs, of (nodes, k) ``features``, that keep their share of f^2 given stronger ones."""
     if not len(nodes):
         return Pairs(*np.empty((2, 0), int), *np.empty((2, 0)))

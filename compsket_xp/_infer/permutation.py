@@ -10,7 +10,7 @@ import numpy as np
 
 from .._fit.problem import Problem
 from .._fit.scan import Scan
-from .._fit.sketches import FullSketches, Scores, Sketches
+from .._fit.sketches import Scores, Sketches
 from .._input.checks import TooFewRows
 from .._rows import matrices
 from .._rows.sample import Sample, loaded_if_small, pooled
@@ -77,7 +77,6 @@ class Exchangeable:
 
 def _evaluate(problem: Problem, sketches: Sketches) -> tuple[Scores, Host, Host]:
     """The scores; the statistic; and what shuffles are compared on, which is alike across nodes."""
-    assert isinstance(sketches, FullSketches)
     test = problem.options.test
     scores, statistic, log_p = analytic.evaluate(sketches, test, shuffled=True)
     return scores, statistic, -log_p if test == "dense" else statistic

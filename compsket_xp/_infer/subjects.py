@@ -14,6 +14,7 @@ from .._input.vectors import SMALL_UNITS
 from .._notes import Note, of_false_hits
 from ..backend import arrays
 from ..backend.arrays import Host
+from ..robust.nodes import NodePairs
 from . import resampling
 from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
 from .relabelled import RelabelledScores, Strongest
@@ -73,13 +74,27 @@ def _of_weak_hits(evidence: Evidence, largest: Host, inflation: Host, alpha: flo
     ]
 
 
-def _listed(strongest: Strongest, problem: Problem) -> ListedPairs:
+def _listed(strongest: Strongest) -> ListedPairs:
     test, place = np.nonzero(strongest.score)
-    feature, comparison, score, precision = (x[test, place] for x in strongest[:4])
-    if problem.design.modifier is None:
-        return ListedPairs(test, feature, np.abs(score), precision)
-    cosine = score / np.sqrt(sum(problem.counts))  # the weights' squares sum to n^2
-    return ListedPairs(test, feature, np.abs(score), None, comparison, cosine)
+    feature, _, score, precision = (x[test, place] for x in strongest[:4])
+    return ListedPairs(test, feature, np.abs(score), precision)
+
+
+def _of_modifier(strongest: Strongest, sketches: Sketches, rows: int) -> NodePairs:
+    order = np.argsort(-np.abs(strongest.score), axis=-1, kind="stable")
+    feature, comparison, score = (np.take_along_axis(x, order, axis=-1) for x in strongest[:3])
+    used = sketches.fit.columns.used
+    is_tested = used[sketches.tested_columns()]
+    score = np.nan_to_num(score) * is_tested[:, None]
+    known = {
+        "partner": feature.astype(int),
+        "comparison": comparison.astype(int),
+        "score": score,
+        "cosine": score / np.sqrt(rows),  # the weights' squares sum to the square of the rows
+        "tests": np.where(is_tested, used.sum() - 1, np.nan),
+        "tested": used,
+    }
+    return NodePairs(**dict.fromkeys(NodePairs._fields, np.empty(0)) | known)
 
 
 def infer(problem: Problem, sketches: Sketches) -> Evidence:
@@ -145,6 +160,10 @@ def _relabelled(problem: Problem, sketches: Sketches) -> Evidence:
         "rng": options.rng,
         "method_reason": f"whole subjects were relabelled, {ways}",
     }
-    pairs = _listed(strongest, problem) if strongest.score.ndim == 2 else None
-    evidence = replace(evidence, pairs=pairs, is_drawn=not units.exhaustive, notes=notes)
+    if problem.design.modifier is not None:
+        pairs = _of_modifier(strongest, sketches, sum(problem.counts))
+        evidence = replace(evidence, of_modifier=pairs)
+    elif strongest.score.ndim == 2:
+        evidence = replace(evidence, pairs=_listed(strongest))
+    evidence = replace(evidence, is_drawn=not units.exhaustive, notes=notes)
     return replace(evidence, settings=evidence.settings | settings, least_pvalue=1 / units.distinct)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._fit import constraints
-from .._fit.fit import Route
+from .._fit.exact import Route
 from .._fit.problem import Problem
 from .._infer.evidence import Evidence
 from .._notes import Note, spelt

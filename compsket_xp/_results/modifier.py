@@ -8,7 +8,7 @@ import numpy as np
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._infer.evidence import Evidence
-from .._infer.independent import RobustFit
+from .._infer.robust import RobustFit
 from .._notes import Note
 from .scan import ScanResult
 

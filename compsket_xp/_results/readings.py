@@ -15,11 +15,10 @@ from .._fit.exact import Factorisation
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._infer import effects, partners
-from .._infer.edges import Edges
+from .._infer.edges import Edges, adjusted_pvalues, critical_score
 from .._infer.effect_interval import HeldOut
 from .._infer.evidence import Evidence
-from .._infer.independent import RobustFit
-from .._infer.listed_edges import ListedEdges
+from .._infer.robust import RobustFit
 from .._input import batches
 from .._notes import Note, emit
 from .._rows import matrices, resolution, source
@@ -27,6 +26,7 @@ from .._rows.sample import Sample
 from ..backend import arrays
 from ..backend.arrays import Array, Host
 from ..robust import edges
+from ..robust.nodes import NodePairs
 
 _NO_BASELINE = (
     "Heavy tails raise the effect even where nothing differs, and too few rows could be kept to "
@@ -40,50 +40,37 @@ _TILE = 2048  # features whose cross-products with as many others are formed at 
 _READ: dict[str, Any] = dict.fromkeys("client groupby strata within among device".split())
 
 
+def _links(contrasts: Host, counts: Sequence[int], products: edges.CrossProducts) -> edges.Links:
+    covariance = np.atleast_2d(np.cov(contrasts, fweights=counts))
+    sd = np.sqrt(np.diag(covariance))
+    return edges.Links(products, covariance / np.outer(sd, sd))
+
+
+def _strongest(found: NodePairs, scanned: Host, nodes: Host, k: int) -> dict[int, Host]:
+    each = zip(scanned, found.partner, found.score, strict=True)
+    return {node: partner[score != 0][:k] for node, partner, score in each if node in nodes}
+
+
 class SketchReading:
-    """Of a scan that has made the sketches."""
+    """Of a scan of two samples that has made the sketches."""
 
     def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
         self.fit, self._evidence = sketches.fit, evidence
         self.status, self.used = self.fit.columns.status, self.fit.columns.used
         self._nodes = np.searchsorted(problem.columns, problem.nodes)
         self._in_play = np.isin(problem.nodes, problem.columns)
-        self._contrasts, self._counts = problem.design.contrasts, problem.counts
-        self._of_modifier = problem.design.modifier is not None
-        is_averaged = evidence.null_maxima is None and evidence.settings.get("draws", 1) > 1
-        self._sketched = self.fit.has_sketches and not (self._of_modifier or is_averaged)
-        self._whole = isinstance(self.fit, Factorisation) and not self._of_modifier
-        needs_baseline = self._whole and not evidence.gaussian
-        self._baseline = effects.Baseline.keep(problem, sketches) if needs_baseline else None
-        has_rows = self._whole and problem.has_rows
-        self._held_out = HeldOut.of(problem, sketches.samples) if has_rows else None
+        self._baseline = None if evidence.gaussian else effects.Baseline.keep(problem, sketches)
+        self._held_out = HeldOut.of(problem, sketches.samples) if problem.has_rows else None
 
     def __getstate__(self) -> dict[str, Any]:
         """The rows may be in an open file, so a pickle does without them."""
         return vars(self) | {"_held_out": None}
 
-    def _listed_edges(self) -> ListedEdges:
-        covariance = np.atleast_2d(np.cov(self._contrasts, fweights=self._counts))
-        sd = np.sqrt(np.diag(covariance))
-        given = self._evidence, self.fit, self._nodes, self._in_play
-        return ListedEdges(*given, between=covariance / np.outer(sd, sd))
-
-    def _edges(self) -> Edges:
-        if not self._sketched:
-            return self._listed_edges()
-        return Edges(self._evidence, self.fit, self._nodes, self._in_play)
-
     def partners(self, nodes: Host, k: int) -> Any:
-        if self._sketched:
-            return partners.of_nodes(self.fit, nodes, k)
-        listed = self._listed_edges()
-        tests = (np.flatnonzero(listed.in_play & (listed.nodes == node)) for node in nodes)
-        return [listed.partners(test[0])[:k] if len(test) else [] for test in tests]
+        return partners.of_nodes(self.fit, nodes, k)
 
     def edges(self, alpha: float, correction: str) -> dict[str, Any]:
-        if self._of_modifier:
-            return self._listed_edges().of_modifier(alpha, correction)
-        return self._edges().table(alpha, correction)
+        return Edges(self._evidence, self.fit, self._nodes, self._in_play).table(alpha, correction)
 
     @property
     def _has_sketch(self) -> Host:
@@ -95,9 +82,7 @@ class SketchReading:
     def effect(self) -> Host:
         tested = self._has_sketch
         effect = np.full(len(tested), np.nan)
-        if not (self._whole and isinstance(self.fit, Factorisation)):
-            effect[tested] = self._edges().explained()[tested]
-        elif tested.any():
+        if tested.any():
             effect[tested] = self._beyond_baseline(self.fit, self._nodes[tested])
         return effect
 
@@ -111,7 +96,7 @@ class SketchReading:
         return np.asarray(1 - (1 - effect) / (1 - np.minimum(baseline, _HIGHEST_BASELINE)))
 
     def interval(self, level: float) -> Host:
-        if self._held_out is None or not isinstance(self.fit, Factorisation):
+        if self._held_out is None:
             raise ValueError(_NO_INTERVAL)
         tested = self._has_sketch
         bounds = np.full((2, len(tested)), np.nan)
@@ -119,11 +104,43 @@ class SketchReading:
         return bounds
 
     def sketch(self, node: int) -> tuple[Array, Array, Host]:
-        if not isinstance(self.fit, Factorisation):
-            raise ValueError(_NO_SKETCH)
         if not self.used[node]:
             raise ValueError("That node has no sketch: earlier features determine it exactly.")
         return partners.explicit(self.fit, node)
+
+
+class RelabelledReading:
+    """Of a modifier whose subjects were relabelled. It has each node's strongest pairs."""
+
+    def __init__(self, problem: Scan, sketches: Sketches, evidence: Evidence) -> None:
+        assert evidence.of_modifier is not None
+        self._found, self._evidence = evidence.of_modifier, evidence
+        self.status, self.used = sketches.fit.columns.status, sketches.fit.columns.used
+        self._in_play, self._nodes = problem.nodes_in_play()
+        self._links = _links(problem.design.contrasts, problem.counts, sketches.fit.cross_products)
+
+    def partners(self, nodes: Host, k: int) -> Any:
+        own = _strongest(self._found, self._nodes, nodes, k)
+        return [own.get(node, []) for node in nodes]
+
+    def edges(self, alpha: float, correction: str) -> dict[str, Any]:
+        bar = float(critical_score(self._evidence, alpha))
+        node, pair = edges.above(self._found, self._nodes, self._links, bar)
+        adjusted = adjusted_pvalues(self._evidence, np.abs(self._found.score[node, pair]))
+        listed = edges.Listed(*(x[adjusted <= alpha] for x in (node, pair, adjusted)))
+        return edges.modifier_table(self._found, self._nodes, listed)
+
+    def effect(self) -> Host:
+        effect = np.full(len(self._in_play), np.nan)
+        rows = int(self._evidence.scores.m.item())
+        effect[self._in_play] = edges.explained(self._found, self._links, rows)
+        return effect
+
+    def interval(self, level: float) -> Host:
+        raise ValueError(_NO_INTERVAL)
+
+    def sketch(self, node: int) -> tuple[Array, Array, Host]:
+        raise ValueError(_NO_SKETCH)
 
 
 _NO_INTERVAL = (
@@ -173,7 +190,7 @@ class RobustReading:
         # The user's own arrays are checked against these before they are read again.
         is_exposed = not (self._is_copy or samples[0].rows.is_streamed)
         self._given = problem.samples if is_exposed else ()
-        self._rows = sum(problem.counts)
+        self._counts, self._design = problem.counts, problem.design
 
     def __getstate__(self) -> dict[str, Any]:
         """In place of rows that are the user's, or in a file, a pickle holds their exact fit."""
@@ -194,24 +211,26 @@ class RobustReading:
 
     @cached_property
     def _exact(self) -> SketchReading | None:
-        """None if the rows are too few for the paper's sketch."""
+        """None if the rows are too few for the paper's sketch, or are not of two samples."""
         problem = self._unchanged()
-        if problem.is_wide:
+        if problem.design.modifier is not None:
             return None
         dtype = resolution.safe_dtype(problem.dtype, problem.like, problem.extents)
-        sketches = replace(problem, work_dtype=dtype).sketch(problem.samples)
-        return (
-            SketchReading(problem, sketches, self._evidence) if sketches.fit.has_sketches else None
-        )
+        sketches = replace(problem, work_dtype=dtype).sketch_if_rows_allow(problem.samples)
+        return SketchReading(problem, sketches, self._evidence) if sketches else None
+
+    @property
+    def _links(self) -> edges.Links:
+        return _links(self._design.contrasts, self._counts, self._cross_products)
 
     def _cross_products(self, first: Host, second: Host) -> Host:
-        """(2, pairs), up to a factor for each feature."""
+        """(samples, pairs), up to a factor for each feature."""
         if not len(first):
-            return np.empty((2, 0))
+            return np.empty((len(self._counts), 0))
         if self._problem is None:
             assert self._exact is not None
             return self._exact.fit.cross_products(first, second)
-        problem, found = self._unchanged(), np.empty((2, len(first)))
+        problem, found = self._unchanged(), np.empty((len(self._counts), len(first)))
         wanted = np.union1d(first, second)
         tiles = np.sort(np.searchsorted(wanted, [first, second]) // _TILE, axis=0)
         for both in combinations_with_replacement(range(tiles.max() + 1), 2):
@@ -227,22 +246,23 @@ class RobustReading:
             others = dict(zip(absent, self._exact.partners(absent, k), strict=True))
         else:
             others = {}
-        scanned = zip(self._nodes, self._found.partner, self._found.score, strict=True)
-        own = {node: partner[score != 0][:k] for node, partner, score in scanned if node in nodes}
+        own = _strongest(self._found, self._nodes, nodes, k)
         return [own.get(node, others.get(node, [])) for node in nodes]
 
     def edges(self, alpha: float, correction: str) -> dict[str, Any]:
         scans = self._evidence.scans  # that share the level
-        table = edges.table(
-            self._found, self._nodes, self._cross_products, alpha / scans, correction
-        )
-        return table | {"pvalue_adjusted": table["pvalue_adjusted"] * scans}
+        found, nodes = self._found, self._nodes
+        listed = edges.listed(found, nodes, self._links, alpha / scans, correction)
+        listed = listed._replace(pvalue_adjusted=listed.pvalue_adjusted * scans)
+        if self._design.modifier is not None:
+            return edges.modifier_table(found, nodes, listed)
+        return edges.table(found, nodes, self._links, listed)
 
     def effect(self) -> Host:
         if self._exact is not None:
             return self._exact.effect()
         effect = np.full(len(self._in_play), np.nan)
-        effect[self._in_play] = edges.explained(self._found, self._cross_products, self._rows)
+        effect[self._in_play] = edges.explained(self._found, self._links, sum(self._counts))
         return effect
 
     def interval(self, level: float) -> Host:

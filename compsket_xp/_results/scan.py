@@ -13,7 +13,7 @@ from .._fit.scan import Scan
 from .._fit.sketches import Sketches
 from .._infer import shifts
 from .._infer.evidence import Evidence
-from .._infer.independent import RobustFit
+from .._infer.robust import RobustFit
 from .._input import tables
 from .._notes import Note, emit, optional
 from .._validate import flag, listing, probability, whole
@@ -21,7 +21,7 @@ from ..backend import arrays
 from ..backend.arrays import Array, Host, full_precision
 from . import advice, expression, graph
 from .base import FALLBACK, Result, Shown, drawn, show_p
-from .readings import RobustReading, SketchReading
+from .readings import RelabelledReading, RobustReading, SketchReading
 from .sketch import Sketch
 
 _ONLY_FAMILY_WISE = (
@@ -73,10 +73,12 @@ class ScanResult(Result):
 
     def __init__(self, problem: Scan, fitted: Sketches | RobustFit, evidence: Evidence) -> None:
         self._used, self._nodes, options = problem.columns, problem.nodes, problem.options
-        self._reading: RobustReading | SketchReading
+        self._reading: RobustReading | RelabelledReading | SketchReading
         with full_precision(problem.like):
             if isinstance(fitted, RobustFit):
                 self._reading = RobustReading(problem, fitted, evidence)
+            elif evidence.of_modifier is not None:
+                self._reading = RelabelledReading(problem, fitted, evidence)
             else:
                 self._reading = SketchReading(problem, fitted, evidence)
         super().__init__(problem, fitted.route, evidence, problem.nodes.shape)

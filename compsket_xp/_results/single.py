@@ -9,8 +9,8 @@ from .._fit.regression import Regression, ResponseSketches
 from .._fit.sketches import Sketches
 from .._infer import coefficients
 from .._infer.evidence import Evidence
-from .._infer.independent import RobustFit
 from .._infer.partners import entry_order
+from .._infer.robust import RobustFit
 from .._validate import probability, whole
 from ..backend.arrays import Array, Host, full_precision
 from .base import FALLBACK, PRINTED, Result, Shown, show_p, text_table

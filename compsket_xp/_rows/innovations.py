@@ -7,7 +7,7 @@ from scipy.linalg import solve_toeplitz
 
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
-from ..core import _serial
+from ..data.autocorrelation import autocorrelations, lagged_products
 from . import fences
 from .sample import Sample
 
@@ -40,8 +40,8 @@ def common_filter(features: Array) -> Filter:
     xp, weights = arrays.namespace(features), _weights(steps := _differences(features))
     steps = steps * arrays.to_device(weights, steps)
     lags = max(min(_LAGS, steps.shape[-2] // _ROWS_A_LAG), 1)
-    products = _serial.lagged_products(steps - xp.mean(steps, axis=-2, keepdims=True), lags)
-    each = np.moveaxis(arrays.fetch(_serial.autocorrelations(products))[0], -2, 0).reshape(lags, -1)
+    products = lagged_products((steps - xp.mean(steps, axis=-2, keepdims=True)).mT, lags=lags)
+    each = arrays.fetch(autocorrelations(products))[0].reshape(-1, lags).T
     acf = np.concatenate([[1], each.sum(axis=1) / max(each.any(axis=0).sum(), 1)])
     return Filter(weights, solve_toeplitz(acf[:-1], acf[1:]).tolist())
 

@@ -51,8 +51,9 @@ def take_rows(matrix: Array, index: Array) -> Array:
     if index.ndim == 2:
         return xp.take(matrix, index[:, 0], axis=-2)
     starts = xp.arange(0, prod(batch) * height, height, dtype=index.dtype, device=device(matrix))
-    flat = xp.reshape(index + xp.reshape(starts, (*batch, 1, 1)), (-1,))
-    return xp.reshape(xp.take(xp.reshape(matrix, (-1, width)), flat, axis=0), (*batch, -1, width))
+    places = index + xp.reshape(starts, (*batch, 1, 1))
+    rows = xp.take(xp.reshape(matrix, (-1, width)), xp.reshape(places, (-1,)), axis=0)
+    return xp.reshape(rows, (*places.shape[:-1], width))
 
 
 @primitive
@@ -85,6 +86,7 @@ def in_strips(function: Callable[..., Any], *matrices: Array, height: int | None
 
     It is done a strip of rows at a time, so that the temporaries of a chain of elementwise steps
     stay small. On a CPU they stay in the cache, which makes the steps several times as fast.
+    An argument that is None, or has one row that broadcasts, is given to every strip.
     """
     count = matrices[0].shape[-2]
     height = height or strip_height(matrices[0], matrices[0].shape[-1]) or count
@@ -92,7 +94,9 @@ def in_strips(function: Callable[..., Any], *matrices: Array, height: int | None
         return function(*matrices)
     results: list[Array] = []
     for cut in linalg.pieces(count, height):
-        parts = function(*(matrix[..., cut, :] for matrix in matrices))
+        parts = function(
+            *(x if x is None or x.shape[-2] == 1 else x[..., cut, :] for x in matrices)
+        )
         results = results or [empty(x, (*x.shape[:-2], count, x.shape[-1])) for x in parts]
         for result, part in zip(results, parts, strict=True):
             result[..., cut, :] = part

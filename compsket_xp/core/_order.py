@@ -9,7 +9,7 @@ from ..backend import linalg
 from ..backend.arrays import Array, compiled, device, epsilon, namespace
 from ..backend.linalg import inverse_lengths
 from ..backend.rowwise import row_dots, row_sums, take_rows
-from ._serial import lagged_products
+from ..data.autocorrelation import lagged_products
 from ._shapes import NxP, One, P, PxK
 
 LAGS = 24  # looked at: enough for the days of a week, the months of a year or the hours of a day
@@ -116,7 +116,7 @@ def long_lags(rows: NxP) -> Array:
     """
     xp, n, unit = namespace(rows), rows.shape[-2], directions(rows)
     pairs = n - xp.arange(n // 2 + FURTHER + 1, dtype=rows.dtype, device=device(rows))
-    likeness = xp.sum(lagged_products(unit, n // 2 + FURTHER), axis=-1) / pairs
+    likeness = xp.sum(lagged_products(unit.mT, lags=n // 2 + FURTHER), axis=-2) / pairs
     squares = xp.sum(linalg.gram(unit) ** 2, axis=(-2, -1))[..., None]
     squares = squares - row_sums(linalg.squared_lengths(unit) ** 2)
     variance = 2 * squares / (n * (n - 1)) / pairs[LAGS:-FURTHER]  # of a difference of two lags

@@ -1,19 +1,7 @@
 """The constants that were tuned on data. Each comment names what goes wrong without the constant.
 
 A name in quotes is a null of `python -m bench.rates grid` or `hard`, which then gives false hits.
-Recall is that of `python -m bench.rates recall`, for edges at 340 + 60 rows unless other rows
-are named. It is 0.75 with all of these.
 """
-
-# The robust score.
-LEAST_SQUARED_LENGTH = 4  # added to a row's, or a row at the mean would get an infinite weight
-# Recall 0.69: values are clipped at two standard deviations. Beyond 200 rows in every cell, the
-# bound grows as the root of their number, so that its bias vanishes with the standard error.
-CLIP, CLIP_ROWS = 2, 200
-# Recall 0.65: a cell's own kurtosis counts as much as that of all cells when it has so many rows.
-PRIOR_ROWS = 300
-# Recall 0.61 for 0.74, at 80 + 80 rows: a correlation c adds this times c^2 to the kurtosis.
-OWN_SLOPE = 1.3
 
 # "gross values": up to this many at each end of a column are gross, if they lie so many times the
 # range of the others beyond that range. More of them seldom fall in one sample by chance.
@@ -22,15 +10,6 @@ MOST_GROSS, FENCE = 30, 5
 # of the variance, and clipping at one standard deviation leaves under the second. It leaves 0.52 of
 # a Gaussian's variance, and 0.35 of a t3's.
 LEFT_BY_OTHERS, MOST_LEFT = 0.07, 0.25
-
-# Its ridge. Recall 0.50: a column's penalty is 10 p / n times its residual variance.
-PENALTY = 10.0
-# "gut 400 100": that variance comes from a fit with a penalty of 0.1 p / n, so that a column which
-# others nearly determine is hardly shrunk.
-FIRST_PENALTY = 0.1
-# "chain 600 100": a coefficient beyond four standard errors is freed from the penalty, in three
-# steps. A fourth changes no rate that was measured.
-LARGE_COEFFICIENT, FREEING_STEPS = 4, 3
 
 # A single test's choice between that score and the exact t, and the warnings about the exact t.
 # "wider small sample": below this share of the other's rows, a sample can hide noise that is wide

@@ -23,7 +23,7 @@ class Block(NamedTuple):
     features: Array  # (..., p, rows)
     design: Array  # (..., k, rows): the intercept and any covariates
     clipped: Array = None  # (..., p, rows): the features, as the score takes them
-    residuals: Array = None  # (..., nodes, rows), once some nodes are fitted
+    residuals: Array = None  # (..., tests, rows): of some nodes once they are fitted, or responses
 
 
 @compiled("center")
@@ -67,8 +67,17 @@ class HeldRows(NamedTuple):
         call = _Call(step, arguments, by_group)
         return HeldRows(tuple(call.on(group, block) for group, block in enumerate(self.blocks)))
 
-    def reduce(self, terms: Callable[..., Terms], merge: Merge, *arguments: Array) -> list[Terms]:
-        return [terms(block, *arguments) for block in self.blocks]
+    def reduce(
+        self,
+        terms: Callable[..., Terms],
+        merge: Merge,
+        *arguments: Array,
+        by_group: Sequence[Array] = (),
+    ) -> list[Terms]:
+        return [
+            terms(block, *arguments, *(values[group, ...] for values in by_group))
+            for group, block in enumerate(self.blocks)
+        ]
 
 
 @dataclass(frozen=True)
@@ -88,11 +97,23 @@ class StoredRows:
     ) -> "StoredRows":
         return replace(self, steps=(*self.steps, _Call(step, arguments, by_group)))
 
-    def reduce(self, terms: Callable[..., Terms], merge: Merge, *arguments: Array) -> list[Terms]:
-        return self.read(partial(_in_turn, (*self.steps, _Call(terms, arguments, ()))), merge)
+    def reduce(
+        self,
+        terms: Callable[..., Terms],
+        merge: Merge,
+        *arguments: Array,
+        by_group: Sequence[Array] = (),
+    ) -> list[Terms]:
+        return self.read(partial(_in_turn, (*self.steps, _Call(terms, arguments, by_group))), merge)
 
 
 Rows = HeldRows | StoredRows
+
+
+def held(rows: Rows) -> tuple[Block, ...]:
+    """Each group's one block, for work that mixes the rows of all groups."""
+    assert isinstance(rows, HeldRows)
+    return rows.blocks
 
 
 def _in_turn(calls: Sequence[_Call], group: int, block: Block) -> Any:
@@ -105,8 +126,10 @@ def added(first: Terms, second: Terms) -> Terms:
     return tuple(map(add, first, second))
 
 
-def sums(rows: Rows, terms: Callable[..., Terms], *arguments: Array) -> Terms:
+def sums(
+    rows: Rows, terms: Callable[..., Terms], *arguments: Array, by_group: Sequence[Array] = ()
+) -> Terms:
     """Add up each array that `terms` returns, with the groups on a new first axis."""
-    each_group = rows.reduce(terms, added, *arguments)
+    each_group = rows.reduce(terms, added, *arguments, by_group=by_group)
     xp = namespace(each_group[0][0])
     return tuple(xp.stack(totals) for totals in zip(*each_group, strict=True))

@@ -64,10 +64,12 @@ def is_copy(correlations: Matrix, features: Array) -> tuple[Array]:
 def restricted(correlations: Matrix, varies: Array, copies: Array) -> tuple[Matrix, Array]:
     """Cut constants and copies loose from the other features, which keeps every shape as it is.
 
-    The second result is 1 for those others.
+    The second result is 1 for those others. Among many groups, some may lack a feature that two
+    others can be compared on.
     """
     xp = namespace(copies)
-    tested = xp.astype(xp.all(varies, axis=0) & ~copies, correlations.left.dtype)
+    dtype = correlations.left.dtype
+    tested = xp.astype((xp.sum(xp.astype(varies, dtype), axis=0) > 1) & ~copies, dtype)
     if correlations.right is not None:
         left = correlations.left * tested
         return Matrix(left, left.mT), tested

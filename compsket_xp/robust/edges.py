@@ -30,10 +30,22 @@ class _Candidates(NamedTuple):
     correlations: Host  # (node, pair, anchor): of the pair's feature with those of the strongest
 
 
-def table(
-    found: NodePairs, nodes: Host, cross_products: CrossProducts, alpha: float, correction: str
-) -> dict[str, Host]:
-    """The columns of `ScanResult.edges`, with features as positions."""
+class Links(NamedTuple):
+    """What says how alike two pairs of a node are."""
+
+    cross_products: CrossProducts
+    comparisons: Host  # (comparisons, comparisons): the correlations of their weights over the rows
+
+
+class Listed(NamedTuple):
+    """The direct pairs that differ, from the strongest down, as places in `NodePairs`."""
+
+    node: Host
+    pair: Host
+    pvalue_adjusted: Host
+
+
+def listed(found: NodePairs, nodes: Host, links: Links, alpha: float, correction: str) -> Listed:
     family = max(np.nansum(found.tests), 2)
     pvalues = np.sort(2 * special.ndtr(-np.abs(found.score[found.score != 0])))
     count = int(np.sum(corrections.of_smallest(pvalues, family, correction) <= alpha))
@@ -44,25 +56,33 @@ def table(
 
     # Echoes are no discoveries. Which pairs are direct depends on the bar, and under a false
     # discovery rate the bar depends on their number. So it is raised until that many pass it.
-    candidates = _candidates(found, bar(count), cross_products)
+    candidates = _candidates(found, bar(count), links)
     while True:
         node, pair = _once_each(found, nodes, *_direct(candidates, bar(count)))
         score = found.score[node, pair]
         adjusted = corrections.of_smallest(2 * special.ndtr(-np.abs(score)), family, correction)
         passed = int(np.sum(adjusted <= alpha))
         if not 0 < passed < count:
-            break
+            return Listed(node[:passed], pair[:passed], adjusted[:passed])
         count = passed
 
-    node, pair, score, adjusted = (x[:passed] for x in (node, pair, score, adjusted))
-    ends, difference = (nodes[node], found.partner[node, pair]), found.difference[node, pair]
-    first, second = _correlations(*ends, cross_products)
+
+def above(found: NodePairs, nodes: Host, links: Links, bar: float) -> tuple[Host, Host]:
+    """The places of the direct pairs above a bar, from the strongest down, once each."""
+    return _once_each(found, nodes, *_direct(_candidates(found, bar, links), bar))
+
+
+def table(found: NodePairs, nodes: Host, links: Links, edges: Listed) -> dict[str, Host]:
+    """The columns of `ScanResult.edges`, with features as positions."""
+    node, pair, adjusted = edges
+    ends, score = (nodes[node], found.partner[node, pair]), found.score[node, pair]
+    first, second = _correlations(*ends, links.cross_products)
     return {
         "node": ends[0],
         "partner": ends[1],
         "sign": np.sign(score).astype(int),
-        "difference": difference,
-        "std_error": difference / score,
+        "difference": found.difference[node, pair],
+        "std_error": found.difference[node, pair] / score,
         "statistic": score,
         "pvalue_adjusted": adjusted,
         "correlation_1": first,
@@ -70,15 +90,28 @@ def table(
     }
 
 
-def explained(found: NodePairs, cross_products: CrossProducts, rows: int) -> Host:
+def modifier_table(found: NodePairs, nodes: Host, edges: Listed) -> dict[str, Host]:
+    """The columns of `ModifierResult.edges`. `group` is the comparison that stands out."""
+    node, pair, adjusted = edges
+    return {
+        "node": nodes[node],
+        "partner": found.partner[node, pair],
+        "group": found.comparison[node, pair],
+        "sign": np.sign(found.score[node, pair]).astype(int),
+        "statistic": found.score[node, pair],
+        "pvalue_adjusted": adjusted,
+    }
+
+
+def explained(found: NodePairs, links: Links, rows: int) -> Host:
     """For each node, the share of its residual variance along the direct pairs that stand out."""
     bar = float(-special.ndtri(STANDS_OUT / np.nanmax(found.tests, initial=1) / 2))
-    node, pair = _direct(_candidates(found, bar, cross_products), bar)
+    node, pair = _direct(_candidates(found, bar, links), bar)
     shares = np.bincount(node, found.cosine[node, pair] ** 2 - 1 / rows, len(found.tests))
     return np.where(np.isnan(found.tests), np.nan, np.minimum(shares, 1))
 
 
-def _candidates(found: NodePairs, bar: float, cross_products: CrossProducts) -> _Candidates:
+def _candidates(found: NodePairs, bar: float, links: Links) -> _Candidates:
     passes = np.abs(found.score) > bar
     node, width = np.flatnonzero(passes[:, 0]), passes.sum(axis=1).max()
     passes, partner = passes[node, :width], found.partner[node, :width]
@@ -86,7 +119,9 @@ def _candidates(found: NodePairs, bar: float, cross_products: CrossProducts) -> 
     row, pair, anchor = at = np.nonzero(passes[:, :, None] & is_weaker)
     correlations = np.zeros((len(node), *is_weaker.shape))
     ends = partner[row, pair], partner[row, anchor]
-    (correlations[at],) = _correlations(*ends, cross_products, pooled=True)
+    (correlations[at],) = _correlations(*ends, links.cross_products, pooled=True)
+    comparison = found.comparison[node, :width]
+    correlations[at] *= links.comparisons[comparison[row, pair], comparison[row, anchor]]
     size, cosine = np.abs(found.score[node, :width]), found.cosine[node, :width]
     return _Candidates(node, size * passes, cosine, correlations)
 

@@ -4,6 +4,7 @@ A standard deviation is no guard against gross values, since they set it themsel
 are like Tukey's: they lie a few times the range of the other values beyond that range.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from ..backend.arrays import Array, DType, compiled, epsilon, namespace
@@ -38,6 +39,16 @@ def fenced(rows: Rows, center: bool, dtype: DType) -> tuple[Rows, Array]:
     limits, scale = _limits(ends, counts=rows.counts, center=center)
     like = namespace(scale).astype(scale[..., :1, :], dtype)
     return rows.map(_within_limits, like, by_group=limits), scale
+
+
+def as_given(rows: Rows, center: bool, dtype: DType) -> tuple[Rows, float]:
+    """In place of `fenced`, for rows that are known to lie between -1 and 1."""
+    return rows.map(partial(_narrowed, dtype=dtype)), 1.0
+
+
+def _narrowed(block: Block, *, dtype: DType) -> Block:
+    xp = namespace(block.features)
+    return Block(*(xp.astype(x, dtype, copy=False) for x in (block.features, block.design)))
 
 
 def _ends(block: Block) -> Terms:
@@ -100,4 +111,4 @@ def _within_limits(block: Block, like: Array, *limits: Array) -> Block:
         return (xp.astype(x * scale + offset, like.dtype, copy=False),)
 
     (features,) = in_strips(moved, block.features, *limits)
-    return Block(features, xp.astype(block.design, like.dtype))
+    return block._replace(features=features, design=xp.astype(block.design, like.dtype))

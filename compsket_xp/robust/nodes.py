@@ -1,23 +1,29 @@
 """A scan as `nodewise_scan` makes it: under both views of any close relation, and on the host."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import corrections
-from ..backend.arrays import Host, fetch, indices
+from ..backend.arrays import Array, Host, fetch, indices
 from ..backend.rowwise import pick, take_rows
 from . import pvalues
 from .constraints import EXACT_VARIANCE, LOOSE_VARIANCE
-from .scan import PairScores, Pooled, pair_scores
+from .pooling import Pooled
+from .scan import PairScores
+
+# From a column of nodes and a constraint's variance, as `scan.pair_scores` takes them.
+Scorer = Callable[[Array, float], tuple[PairScores, Array]]
 
 
 class NodePairs(NamedTuple):
     """Each node's strongest pairs, from the strongest down, as (..., node, pair)."""
 
     partner: Host
+    comparison: Host  # in which the pair stands out most
     score: Host  # a signed normal score; 0 where there is no pair
-    cosine: Host  # of the node's residual with the partner, once that has the groups' signs
+    cosine: Host  # of the node's residual with the partner, once that has the groups' weights
     difference: Host  # the first group's coefficient less the second's, in the data's units
     sigma: Host  # (..., node): the residuals' standard deviation, in the data's units
     tests: Host  # (..., node): how many scores the node's largest is the largest of; or NaN
@@ -36,7 +42,7 @@ class NodePairs(NamedTuple):
 
 
 def strongest_pairs(
-    pooled: Pooled, nodes: Host, block_height: int, *, is_constrained: bool = False
+    pooled: Pooled, scorer: Scorer, nodes: Host, comparisons: int, *, is_constrained: bool = False
 ) -> NodePairs:
     """A direction of very little variance may be a constraint that was rounded, or a relation with
     little noise. Either view could hide a change, so where there is one, both are tested.
@@ -46,7 +52,7 @@ def strongest_pairs(
     placed = indices(nodes[:, None], pooled.tested)
 
     def fetched(constraint_variance: float) -> tuple[PairScores, list[Host]]:
-        pairs, counts = pair_scores(pooled, placed, constraint_variance, block_height)
+        pairs, counts = scorer(placed, constraint_variance)
         of_features = pooled.scale, pooled.weighted_scale, pooled.tested, pooled.varies, counts
         found = fetch(*of_features, *pairs)
         return PairScores(*found[-len(pairs) :]), [x[..., 0] for x in found[: len(of_features)]]
@@ -63,17 +69,18 @@ def strongest_pairs(
             *(np.concatenate(both, axis=-1) for both in zip(pairs, second, strict=True))
         )
 
-    partner, score, cosine, difference = _in_order(pairs)
+    partner, score, comparison, cosine, difference = _in_order(pairs)
     unit = scale * weighted_scale
     fits, others = 1 + in_doubt, tested.sum(axis=-1, keepdims=True) - 1
     is_made = (tested[..., nodes] > 0) & (others > 0)
     return NodePairs(
         partner=partner,
+        comparison=comparison,
         score=score,
         cosine=cosine,
         difference=difference * pick(unit[..., None, :], partner) / unit[..., nodes, None],
         sigma=np.where(is_made, sigma, np.nan),
-        tests=np.where(is_made, fits * others, np.nan),
+        tests=np.where(is_made, fits * comparisons * others, np.nan),
         tested=tested > 0,
         varying_groups=varies.sum(axis=0),
         fits=fits,
@@ -88,7 +95,8 @@ def _in_order(pairs: PairScores) -> list[Host]:
         order = np.argsort(keys, axis=-1, kind="stable")
         return [pick(x, order) for x in arrays]
 
-    found = [pairs.partner.astype(int), pairs.score, pairs.cosine, pairs.difference]
+    partner, comparison = pairs.partner.astype(int), pairs.comparison.astype(int)
+    found = [partner, pairs.score, comparison, pairs.cosine, pairs.difference]
     found = sorted_by(-np.abs(pairs.score), found)
     if pairs.residual_variance.shape[-1] == 1:
         return found
@@ -97,11 +105,11 @@ def _in_order(pairs: PairScores) -> list[Host]:
     return sorted_by(-np.abs(score), [partner, score, *others])
 
 
-def adjusted_pvalues(found: NodePairs, nodes: Host, correction: str) -> Host:
+def adjusted_pvalues(found: NodePairs, nodes: Host, correction: str, comparisons: int) -> Host:
     """(..., node): each scan of a batch is corrected by itself."""
     pvalue = np.exp(found.log_pvalue)
     adjusted = corrections.adjust(pvalue, correction)
-    if correction not in ("holm", "bonferroni"):
+    if correction not in ("holm", "bonferroni") or comparisons > 1:
         return adjusted
     return np.maximum(_with_other_ends(found, nodes, adjusted), pvalue)
 

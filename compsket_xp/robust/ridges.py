@@ -76,6 +76,13 @@ def ridges(
     )
 
 
+def solve(ridge: Ridge, covariances: Array) -> Array:
+    """The coefficients of some responses, from their (..., responses, p) covariances."""
+    scaled, smoother = covariances / ridge.penalties.mT, ridge.smoother
+    smoothed = scaled @ smoother.left
+    return scaled - (smoothed if smoother.right is None else smoothed @ smoother.right)
+
+
 def _penalized_inverse(correlations: Array, penalties: Array) -> Array:
     return spd_inverse(linalg.add_diagonal(correlations * 1, penalties[..., 0]))
 

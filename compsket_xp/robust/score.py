@@ -4,12 +4,15 @@ In the formulas x is a feature and r is a node's residual. Arrays of pairs are (
 feature), and all sums are divided by their group's number of rows.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..backend import linalg
 from ..backend.arrays import Array, compiled, namespace
 from ..backend.rowwise import at_least, in_strips, row_dots, row_sums
 from ..data.rows import Terms
+from . import comparisons
 
 # Values are clipped at two standard deviations. Beyond 200 rows in every group, the bound grows as
 # the root of their number, so that its bias vanishes with the standard error.
@@ -24,6 +27,7 @@ TINY = 1e-12
 class Sizes(NamedTuple):
     count: Array  # (groups, ..., 1, 1)
     dof: Array  # the same: what is left once the design and one slope are fitted
+    residual_dof: Array  # and, for Welch's formula, once any least squares on all features is
     intercepts: float  # 1 if each group has its own, and else 0
 
 
@@ -35,6 +39,11 @@ class Moments(NamedTuple):
     variance: Array  # about that mean
     skewness: Array
     flatness: Array  # minus the excess kurtosis, if that is negative
+
+
+def sizes_of(count: Array, spent: Array, center: bool) -> Sizes:
+    dof = at_least(count - spent - 1, 1)
+    return Sizes(count, dof, dof, float(center))
 
 
 def clip_bound(squares: Array, sizes: Sizes, fewest_rows: int) -> Array:
@@ -76,35 +85,61 @@ def moments(power_sums: Array, sizes: Sizes) -> Moments:
     return Moments(sizes.intercepts * m1, m2 + TINY, about_mean, *shapes)
 
 
-def plain_t_squared(xr: Array, x: Moments, r_mean: Array, r_variance: Array, sizes: Sizes) -> Array:
-    """With least squares' variance. It needs no fourth moments, and nearly bounds the score."""
+def plain_t_squared(
+    xr: Array,
+    x: Moments,
+    r_mean: Array,
+    r_variance: Array,
+    sizes: Sizes,
+    trends: Array,
+    factors: Sequence[Array],
+) -> Array:
+    """(comparisons, ...), with least squares' variance under the null hypothesis.
+
+    It needs no fourth moments, and nearly bounds the score.
+    """
     slopes = (xr - r_mean * x.mean) / x.variance
-    variances = (r_variance / sizes.dof) / x.variance
-    return (slopes[0, ...] - slopes[1, ...]) ** 2 / (variances[0, ...] + variances[1, ...])
+    variances = math.prod(factors, start=(r_variance / sizes.dof) / x.variance)
+    return comparisons.t_squared(slopes, variances, sizes.count * x.variance, trends)
+
+
+@compiled()
+def slopes(xr: Array, xxrr: Array, x: Moments, r: Moments, sizes: Sizes) -> tuple[Array, Array]:
+    """Each group's slope of r on x, and its variance for independent rows."""
+    each = (xr - r.mean * x.mean) / x.variance
+    return each, _slope_variances(each, xxrr, x, r, sizes)
 
 
 class Comparison(NamedTuple):
     score: Array  # Welch's t, as a normal score
-    difference: Array  # of the slopes
-    cosine: Array  # of the residual with the feature, once that has the groups' signs
+    difference: Array  # the weighted sum of the slopes
+    cosine: Array  # of the residual with the feature, once that has the groups' weights
 
 
 @compiled()
-def compare_slopes(xr: Array, xxrr: Array, x: Moments, r: Moments, sizes: Sizes) -> Comparison:
-    xp = namespace(xr)
-    slopes = (xr - r.mean * x.mean) / x.variance
-    variances = _slope_variances(slopes, xxrr, x, r, sizes)
-    difference = slopes[0, ...] - slopes[1, ...]
+def compare(
+    slopes: Array,
+    variances: Array,
+    weights: Array,
+    factors: Sequence[Array],
+    information: Array,
+    r_variance: Array,
+    sizes: Sizes,
+) -> Comparison:
+    """`weights` are those of a comparison, and `factors` are design factors of the variances."""
+    xp, squared_weights = namespace(slopes), weights * weights
+    inflated = math.prod(factors, start=squared_weights)
+    difference = xp.sum(weights * slopes, axis=0)
 
     # Satterthwaite's shares are those under the null hypothesis, with the slope put back. A small
     # group that fits well by chance would otherwise borrow the large one's degrees of freedom.
-    shares = variances + slopes**2 / sizes.dof
-    dof = 1 / xp.sum((shares / xp.sum(shares, axis=0)) ** 2 / sizes.dof, axis=0)
+    shares = inflated * (variances + slopes**2 / sizes.dof)
+    dof = 1 / xp.sum((shares / xp.sum(shares, axis=0)) ** 2 / sizes.residual_dof, axis=0)
 
-    t_squared = difference**2 / xp.sum(variances, axis=0)
+    t_squared = difference**2 / xp.sum(inflated * variances, axis=0)
     size = xp.sqrt((dof - 0.5) * xp.log1p(t_squared / dof))  # Wallace's approximation
-    spread = xp.sum(1 / (sizes.count * x.variance), axis=0) * xp.sum(
-        sizes.count * r.variance, axis=0
+    spread = xp.sum(squared_weights / information, axis=0) * xp.sum(
+        sizes.count * r_variance, axis=0
     )
     return Comparison(xp.copysign(size, difference), difference, difference / xp.sqrt(spread))
 

@@ -8,6 +8,7 @@ from ..backend.rowwise import pick
 from ..data.rows import HeldRows, block_of
 from . import pvalues, scan
 from .constraints import USUAL_VARIANCE
+from .pairs import Plan
 
 FEWEST_ROWS = 3  # beyond the design: a slope takes one, and its variance needs two more
 
@@ -72,7 +73,7 @@ def _scores(X1: Array, X2: Array, *, center: bool, constraint_variance: float) -
 
     height = scan.usual_block_height(X1, prod(batch), sum(rows.counts), X1.shape[-1])
     pooled = scan.pool(rows, center=center, dtype=dtype, block_height=height)
-    pairs, _ = scan.pair_scores(pooled, pooled.features, constraint_variance, height)
+    pairs, _ = scan.pair_scores(pooled, Plan(), height, pooled.features, constraint_variance)
 
     sizes = xp.abs(pairs.score)
     others = xp.sum(pooled.tested, axis=-2) - 1

@@ -18,13 +18,13 @@ class DesignFit(NamedTuple):
     rank: Array  # (groups, ..., 1, 1)
     squares: Array  # (groups, ..., p, 1): of the residuals
     varies: Array  # (groups, ..., p, 1): whether the design leaves anything of the feature
-    scale: Array  # (..., p, 1): for a pooled variance of 1, or 0 unless it varies in every group
+    scale: Array  # (..., p, 1): for a pooled variance of 1, or 0 if it varies in too few groups
 
 
-def standardize(rows: Rows) -> tuple[Rows, DesignFit]:
+def standardize(rows: Rows, fewest_groups: int) -> tuple[Rows, DesignFit]:
     """Each group's residuals on its own design, scaled to a pooled variance of 1."""
     gram, products, squares = sums(rows, _design_sums)
-    fit = _fit_design(gram, products, squares, sum(rows.counts))
+    fit = _fit_design(gram, products, squares, sum(rows.counts), fewest_groups)
     return rows.map(_scaled_residuals, fit.scale, by_group=[fit.coefficients]), fit
 
 
@@ -32,7 +32,8 @@ def divide_by_length(block: Block) -> Block:
     """Heavy tails mostly come as whole rows that are large. This evens them out."""
     squared_lengths = linalg.squared_lengths(block.features.mT)[..., None, :]
     weight = (squared_lengths + LEAST_SQUARED_LENGTH) ** -0.5
-    return Block(block.features * weight, block.design * weight)
+    responses = None if block.residuals is None else block.residuals * weight
+    return Block(block.features * weight, block.design * weight, residuals=responses)
 
 
 def slope_shrinkage(residual_variance: Array, p: Array) -> Array:
@@ -51,13 +52,16 @@ def _design_sums(block: Block) -> Terms:
 
 
 @compiled()
-def _fit_design(gram: Array, products: Array, raw_squares: Array, n: int) -> DesignFit:
+def _fit_design(
+    gram: Array, products: Array, raw_squares: Array, n: int, fewest_groups: int
+) -> DesignFit:
     xp = namespace(gram)
     is_zero = xp.astype(diagonal(gram) == 0, gram.dtype)
     coefficients = linalg.solve(linalg.add_diagonal(gram, is_zero[..., 0]), products.mT).mT
     squares = raw_squares - row_dots(coefficients, products)
     varies = squares > ROUNDINGS * epsilon(gram.dtype) * raw_squares
-    variance = xp.where(xp.all(varies, axis=0), xp.sum(squares, axis=0) / n, 0.0)
+    varying_groups = xp.sum(xp.astype(varies, gram.dtype), axis=0)
+    variance = xp.where(varying_groups >= fewest_groups, xp.sum(squares, axis=0) / n, 0.0)
     rank = xp.sum(1 - is_zero, axis=-2, keepdims=True)
     return DesignFit(coefficients, rank, squares, varies, linalg.inverse_lengths(variance))
 
@@ -69,4 +73,4 @@ def _scaled_residuals(block: Block, scale: Array, coefficients: Array) -> Block:
         fitted = coefficients * design if design.shape[-2] == 1 else coefficients @ design
         return ((features - fitted) * scale,)
 
-    return Block(in_strips(residuals, block.features, scale, coefficients)[0], design)
+    return block._replace(features=in_strips(residuals, block.features, scale, coefficients)[0])

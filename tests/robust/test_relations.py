@@ -69,7 +69,7 @@ def test_an_edges_difference_and_sigma_are_in_the_datas_units(n, p):
         close(scan.sigma, 5 * np.sqrt(1 + 0.3**2), 0.15)
         return scan.edges()["difference"][0]
 
-    assert share(edge) == pytest.approx(5 * 0.6, rel=0.07)
+    assert share(edge, runs=60) == pytest.approx(5 * 0.6, rel=0.07)
 
 
 def test_edges_leave_out_echoes_and_give_the_plain_correlations():

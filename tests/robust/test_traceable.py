@@ -1,5 +1,7 @@
 """``core.robust_scan`` under compilers, and the precision of its products."""
 
+import math
+import re
 import subprocess
 import sys
 
@@ -116,7 +118,9 @@ def test_only_the_large_products_are_lowered_to_tf32():
     text = jax.export.export(jax.jit(scan), platforms=["cuda"])(X, X).mlir_module()
     lines = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     rough = [line for line in lines if "HIGHEST" not in line]
-    assert rough and all("3000" in line or line.count("700x700") == 3 for line in rough)
+    shapes = [re.findall(r"tensor<(\d+)x(\d+)xf32>", line) for line in rough]
+    sizes = [math.prod(int(side) for shape in each for side in shape) ** 0.5 for each in shapes]
+    assert rough and min(sizes) >= products.LARGE_PRODUCT
     assert len(lines) > len(rough) and "cusolver_potrf" in text
 
 
