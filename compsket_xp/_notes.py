@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _FALSE_HITS = "These results may hold false hits: "
+_REFUSED = "This call would give false hits: "
 SURVIVABLE: tuple[type[Exception], ...] = (Exception,)  # the tests empty it, so that faults show
 
 
@@ -95,6 +96,18 @@ class Note(str):
 def of_false_hits(notes: Iterable[str]) -> list[str]:
     """The notes that warn of false hits."""
     return [note for note in notes if isinstance(note, Note) and note.false_hits]
+
+
+def obeyed(note: str) -> str:
+    """A doubt about an option that the user named. It stays a warning."""
+    return str(note)
+
+
+def refuse_doubts(notes: Iterable[str]) -> None:
+    """Under default settings, no result is given that may hold false hits."""
+    for note in of_false_hits(notes):
+        named = Note("", "To have the result with a warning instead, name a {method=}.")
+        raise ValueError(_REFUSED + note.removeprefix(_FALSE_HITS) + named)
 
 
 def emit(notes: Iterable[str]) -> None:

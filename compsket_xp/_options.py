@@ -6,20 +6,21 @@ import difflib
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields, replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
-from . import _checkpoint, _choices, _memory
+from . import _choices, _memory
 from ._choices import METHODS, TESTS
-from ._notes import Caller, Note, addressed_to
+from ._notes import Caller, Note, addressed_to, refuse_doubts
 from ._validate import choice, flag, number, probability, whole
 from .backend import arrays
 from .backend.devices import BACKENDS
 from .backend.dispatch import Function
+from .permutation import checkpoints
 
 CORRECTIONS = ("holm", "bonferroni", "bh", "by", "none")
 EDGE_CORRECTIONS = ("bonferroni", "bh", "by")
@@ -108,6 +109,9 @@ class Options:
     serial: bool | str | None = _option(None, _serial, "rows are in time order (default: checked)")
     clusters: Any = _option(help="rows of one label may depend on each other", metavar="COLUMN")
     paired: bool | None = _option(None, flag, "row i of one sample goes with row i of the other")
+    chosen_method: str | None = _option()  # for "auto", once the rows have been seen
+    rows_are_independent: bool = _option(False)  # what ``subjects=False`` says
+    is_internal: bool = _option(False)  # a step of another question, which judges the result itself
     correction: str = _option("holm", correction, "over the tests", choices=CORRECTIONS)
     nodes: Any = _scan_option(help="test only these features", nargs="+", metavar="NAME")
     mann_whitney: bool = _scan_option(False, flag, "also test for shifts in level")
@@ -127,7 +131,7 @@ class Options:
         None, None, "how --by is taken", choices=("number", "category")
     )
     shape: str = _scan_option(
-        "trend", None, "the change that is sought along --by", choices=("trend", "any")
+        "any", None, "the change that is sought along --by", choices=("trend", "any")
     )
 
     groupby: Any = _scan_option()
@@ -138,7 +142,9 @@ class Options:
     gene_symbols: str | None = _option()
     within: Any = _scan_option()
     among: Any = _scan_option()  # a mask of the rows that one scan of ``within`` may take
-    counts: bool = _feature_option(False, flag, "raw counts: ignore depth and each gene's mean")
+    counts: bool | None = _feature_option(
+        None, flag, "raw counts: ignore depth and each gene's mean (default: checked)"
+    )
     log_normalize: bool = _feature_option(False, flag, "take log(1 + counts per 10,000)")
     min_variance: float | None = _feature_option(
         None, _from_zero, "the least variance to keep", type=float, metavar="V"
@@ -155,7 +161,7 @@ class Options:
     device: Any = _option()
     client: Any = _option(check=lambda _, value: arrays.processes(value) or value)
     checkpoint: Any = _machine_option(
-        None, _checkpoint.folder, "save the shuffles' progress, and go on from it", metavar="FOLDER"
+        None, checkpoints.folder, "save the shuffles' progress, and go on from it", metavar="FOLDER"
     )
     progress: bool | None = _option()
 
@@ -164,6 +170,8 @@ class Options:
         """Check each value that a user gave, and that the values go together."""
         values: dict[str, Any] = {}
         given = given if scan else {"correction": "none", **given}
+        if given.get("subjects") is False:
+            given = {**given, "subjects": None, "rows_are_independent": True}
         for option in fields(cls):
             name = option.name
             about = option.metadata
@@ -177,9 +185,9 @@ class Options:
         options.require()
         if options.counts and options.serial == "innovations":
             raise ValueError(Note("Counts have no innovations.", "Pass {serial=True} instead."))
-        stored = options.checkpoint and _checkpoint.load(options.checkpoint)
+        stored = options.checkpoint and checkpoints.load(options.checkpoint)
         if stored and options.rng is None:
-            return replace(options, rng=stored.options["rng"])
+            return replace(options, rng=stored.run.options["rng"])
         if options.choices() & {*_DRAWING}:
             return replace(options, rng=seed(options.rng))
         return options
@@ -197,7 +205,19 @@ class Options:
         if self.subjects is not None:
             return "subjects"
         only_robust = self.choices() & {"by", "counts", *_choices.DEPENDENT}
-        return "robust" if only_robust and self.method == "auto" else self.method
+        if self.method != "auto":
+            return self.method
+        return "robust" if only_robust else self.chosen_method or self.method
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the method is left to the library, which then mends a fault or refuses."""
+        return self.method == "auto" and self.sigma is None and not self.is_internal
+
+    def refuse_doubts(self, notes: Iterable[str]) -> None:
+        """A method that the user named is obeyed, and the doubts stay warnings."""
+        if self.is_default:
+            refuse_doubts(notes)
 
     @property
     def is_plain_robust_scan(self) -> bool:

@@ -118,12 +118,16 @@ def _without(parts, out, how):
 
 
 def size_of_difference(parts, out, how, paired):
-    """tr(P D P D), as a sum over pairs of different units."""
+    """tr(P D P D), as a sum over pairs of different units, less what centring adds to it."""
     (Z, P), (n1, n2) = _without(parts, out, how), map(len, parts)
     K, s = (Z @ P @ Z.T) ** 2, np.repeat([1 / n1, -1 / n2], [n1, n2])
     unit = np.arange(n1 + n2) % (n1 if paired else n1 + n2)
     apart = unit[:, None] != unit
-    return s @ ((K if paired else K - K[apart].mean()) * apart) @ s
+    H, fitted = Z @ P @ Z.T, 1 + len(out) * (how == "adjust")
+    leverages = [np.diag(H)[:n1], np.diag(H)[n1:]]
+    bias = sum(h.mean() ** 2 / (len(h) * (len(h) - 1)) for h in leverages)
+    bias -= 2 * np.diag(H, n1).mean() ** 2 / (n1 * (n1 - 1)) if paired else 0
+    return s @ ((K if paired else K - K[apart].mean()) * apart) @ s - fitted * bias
 
 
 def source_pvalue(parts, out, node, how, paired, labels):

@@ -108,8 +108,11 @@ def test_warning_on_unequal_variances():
     with pytest.warns(cs.CompsketWarning, match="variances differ") as caught:
         cs.sparse_test(X1, X2, y1, y2, method="analytic")
     assert caught[0].filename == __file__
+    moments = cs.Moments().update(X1), cs.Moments().update(2 * X2)
     with pytest.warns(cs.CompsketWarning, match="variances differ"):
-        cs.nodewise_scan(cs.Moments().update(X1), cs.Moments().update(2 * X2))
+        cs.nodewise_scan(*moments, method="analytic")
+    with pytest.raises(ValueError, match=r"variances differ.*Pass the rows"):
+        cs.nodewise_scan(*moments)
 
 
 def test_shuffle_check():

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.fixtures import nulls
-from compsket_xp._infer import changes
+from compsket_xp._infer import changes, diffuse_change
 
 from . import question_oracles as literal
 from .oracles import close
@@ -31,7 +31,7 @@ def test_scan(xp):
     found = cs.change_scan(xp(X))
     at_cuts = [t[:, contrasts.spans[:, 1] == cut].max() for cut in range(1, 32)]
     close(found._evidence[1], at_cuts, 1e-7)
-    close(np.log(found.pvalue), np.log(12 * contrasts.tail(t.max())), 1e-6)
+    close(np.log(found.pvalue), np.log(2 * 12 * contrasts.tail(t.max())), 1e-6)
     one = cs.change_scan(xp(X[:, 1:]), xp(X[:, 0]))
     close(np.log(one.pvalue), np.log(3 * contrasts.tail(t[0].max())), 1e-6)
     pd.testing.assert_frame_equal(found.to_frame(), cs.change_scan(X).to_frame())
@@ -152,3 +152,41 @@ def test_the_command(cli, tmp_path):
     frame.assign(day=frame["day"].astype(str).replace("2020-02-02", "lost")).to_csv(path)
     status, _, errors = cli("changes", path, "--time", "day")
     assert status == 2 and "'lost'" in errors
+
+
+def test_a_change_of_every_link_is_called_diffuse():
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.normal(size=(n, 20)) @ rng.normal(0, 0.15, (20, 100)) for n in (400, 200)])
+    found = cs.change_scan(X + rng.standard_normal(X.shape))
+    (change,) = found.to_frame().itertuples()
+    assert change.low <= 400 <= change.high < change.low + 150
+    assert change.nodes == [] and "diffuse" in repr(found)
+
+
+def test_the_statistic_of_a_diffuse_change_is_chen_and_qins():
+    products = np.cov(np.random.default_rng(0).standard_normal((7, 9))) * (1 - np.eye(7))
+    truth = []
+    for a in range(2, 6):
+        b, blocks = 7 - a, (products[:a, :a], products[a:, a:], products[:a, a:])
+        pairs = np.array([a * (a - 1), b * (b - 1), a * b])
+        truth.append(
+            [1, 1, -2] / pairs @ [*map(np.sum, blocks)] / np.sqrt(np.sum([1, 1, 2] / pairs))
+        )
+    close(diffuse_change._by_cut(products), truth)
+
+
+@pytest.mark.parametrize("filled", ["zeros", "a line"])
+def test_rows_that_were_filled_in_are_left_out(filled):
+    X = series(900, 6, [700])
+    X[200:400] = 0 if filled == "zeros" else np.linspace(X[199], X[400], 202)[1:-1].round(4)
+    with pytest.warns(cs.CompsketWarning, match="20. rows, the first of them row (199|200)"):
+        (change,) = cs.change_scan(X).to_frame().itertuples()
+    assert change.low <= 700 <= change.high
+
+
+def test_a_panel_is_refused_but_not_many_independent_rows_a_day():
+    rng, days = np.random.default_rng(0), np.tile(np.arange(100), 8)
+    panel = np.vstack([nulls.autoregressive(x, 0.9) for x in rng.standard_normal((8, 100, 5))])
+    with pytest.raises(ValueError, match="as in a panel"):
+        cs.change_scan(panel, time=days)
+    assert not cs.change_scan(rng.standard_normal((800, 5)), time=days).reject

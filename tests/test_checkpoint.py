@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 import compsket_xp as cs
-from compsket_xp._infer import resampling, resuming
+from compsket_xp.permutation import loop, progress
 
 from . import oracles
 from .conftest import ROOT
@@ -46,7 +46,7 @@ def batches(monkeypatch):
     class Seen(list):
         last = None
 
-    seen, batch = Seen(), resampling._batch
+    seen, batch = Seen(), loop._batch
 
     def watched(statistic, resampler, size, cut):
         if len(seen) == seen.last:
@@ -54,7 +54,7 @@ def batches(monkeypatch):
         seen.append((cut.start, cut.stop))
         return batch(statistic, resampler, size, cut)
 
-    monkeypatch.setattr(resampling, "_batch", watched)
+    monkeypatch.setattr(loop, "_batch", watched)
     monkeypatch.setattr("compsket_xp._infer.subjects._BATCH", 12)
     monkeypatch.setattr("compsket_xp.backend.linalg.batch_numbers", lambda x: 7 * BOTH.size)
     return seen
@@ -126,14 +126,37 @@ def test_another_run_is_refused(change, message, tmp_path):
     assert cs.nodewise_scan(**given, backend="torch", memory_limit="1GB").rejected
 
 
+@pytest.mark.parametrize("more", [{"log_normalize": True}, {"transform": "zscore", "top": 8}])
+def test_a_run_goes_on_in_another_library(xp, more, batches, tmp_path):
+    X = np.random.default_rng(0).poisson(20, (2, 35, 12)).astype(float)
+    options = SHUFFLES | more | {"rng": 0}
+    batches.last = 2
+    with pytest.raises(Killed):
+        cs.nodewise_scan(*X, checkpoint=tmp_path, **options)
+    batches.last = None
+    found = cs.nodewise_scan(*xp(*X), checkpoint=tmp_path, **options)
+    assert sum(stop - start for start, stop in batches) == 59
+    oracles.close(found.pvalue, cs.nodewise_scan(*X, **options).pvalue)
+
+
+def test_two_statistics_are_never_mixed(batches, tmp_path):
+    truth, path = CALLS["scan"](checkpoint=tmp_path), tmp_path / "shuffles.npz"
+    members = dict(np.load(path))
+    header = json.loads(str(members["header"])) | {"statistic": "another"}
+    np.savez(path, **members | {"header": json.dumps(header), "counts": 0 * members["counts"]})
+    with pytest.warns(cs.CompsketWarning, match="start again, with the same seed"):
+        same(CALLS["scan"](checkpoint=tmp_path), truth)
+    assert not np.load(tmp_path / "shuffles.earlier.npz")["counts"].any()
+
+
 def test_what_is_no_checkpoint_is_refused(tmp_path):
     CALLS["scan"](checkpoint=tmp_path)
     path = tmp_path / "shuffles.npz"
     with np.load(path) as stored:
         members, whole = dict(stored), path.read_bytes()
     header = json.loads(str(members["header"]))
-    assert (header["format"], header["version"]) == ("compsket-xp checkpoint", 1)
-    np.savez(path, **members | {"header": json.dumps(header | {"version": 2})})
+    assert (header["format"], header["version"]) == ("compsket-xp checkpoint", 2)
+    np.savez(path, **members | {"header": json.dumps(header | {"version": 3})})
     with pytest.raises(ValueError, match="newer version"):
         CALLS["scan"](checkpoint=tmp_path)
     for content in (b"", b"text", whole[:-40], whole[:900] + b"x" + whole[901:]):
@@ -151,7 +174,7 @@ def test_what_is_no_checkpoint_is_refused(tmp_path):
 
 
 def test_a_programs_own_handler_runs_after_the_save(batches, tmp_path, monkeypatch):
-    done, add = [], resuming.Progress.add
+    done, add = [], progress.Progress.add
 
     def own(number, frame):
         done.append(len(np.load(tmp_path / "shuffles.npz")["maxima"]))
@@ -160,7 +183,7 @@ def test_a_programs_own_handler_runs_after_the_save(batches, tmp_path, monkeypat
         add(*args)
         signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(resuming.Progress, "add", add_and_signal)
+    monkeypatch.setattr(progress.Progress, "add", add_and_signal)
     earlier = signal.signal(signal.SIGTERM, own)
     try:
         CALLS["scan"](checkpoint=tmp_path)
@@ -173,16 +196,16 @@ def test_a_programs_own_handler_runs_after_the_save(batches, tmp_path, monkeypat
 DYING = """
 import os, sys
 from compsket_xp._cli.main import main
-from compsket_xp._infer import resampling, resuming
+from compsket_xp.permutation import loop, progress
 
-number, resuming._SECONDS, batch = int(sys.argv[1]), float(sys.argv[2]), resampling._batch
+number, progress.SECONDS, batch = int(sys.argv[1]), float(sys.argv[2]), loop._batch
 
 def dying(statistic, resampler, size, cut):
     if cut.start > 1000:
         os.kill(os.getpid(), number)
     return batch(statistic, resampler, size, cut)
 
-resampling._batch = dying
+loop._batch = dying
 main(sys.argv[3:])
 """
 

@@ -17,7 +17,8 @@ from . import oracles
 from .conftest import ROOT
 
 pytestmark = pytest.mark.usefixtures("quiet")
-OPTIONS = {option.name: option for option in dataclasses.fields(Options)}
+INTERNAL = "chosen_method", "is_internal", "rows_are_independent"
+OPTIONS = {own.name: own for own in dataclasses.fields(Options) if own.name not in INTERNAL}
 OF_TESTS = {name for name, option in OPTIONS.items() if not option.metadata["scan_only"]}
 OF_TESTS -= {"test", "shuffle_check"}
 OF_OTHERS = {"correlation_scan", "sources", "change_scan", "how", "time", "among"}

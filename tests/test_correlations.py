@@ -104,9 +104,9 @@ def test_what_it_cannot_take():
         cs.correlation_scan(X[0], X[1][:4])
     with pytest.raises(MemoryError, match="The scan of correlations"):
         cs.correlation_scan(*X, memory_limit="100kB")
-    with pytest.warns(cs.CompsketWarning, match="false hits: neighbouring rows"):
+    with pytest.raises(ValueError, match="false hits: neighbouring rows"):
         cs.correlation_scan(*(nulls.autoregressive(x, 0.7) for x in X))
-    with pytest.warns(cs.CompsketWarning, match="false hits: some rows repeat"):
+    with pytest.raises(ValueError, match=r"false hits: .* rows repeat others"):
         cs.correlation_scan(*(np.tile(x, (2, 1)) for x in X), serial=False)
 
 

@@ -110,7 +110,7 @@ def test_scan(xp):
 def test_expression_is_no_rewiring():
     X = cells(3000, 20, depth=1, rewired=True)
     with pytest.warns(cs.CompsketWarning):
-        plain = cs.nodewise_scan(*X, log_normalize=True)
+        plain = cs.nodewise_scan(*X, log_normalize=True, counts=False)
     assert re.search(r"the mean of [24], [24] differs.*counts=True", plain.warnings[-1])
     scan = cs.nodewise_scan(*X, counts=True, rng=0)
     assert {2, 4} <= {*plain.rejected} and not {2, 3, 4, 5} & {*scan.rejected}

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import compsket_xp as cs
-from compsket_xp._infer import resampling
+from compsket_xp.permutation import loop
 
 from . import oracles
 from .oracles import close
@@ -89,7 +89,7 @@ def test_command_line(client, cli, tmp_path):
 
 def test_losing_a_worker(client, monkeypatch):
     truth, lost = cs.nodewise_scan(X1, X2, **SEEDED), []
-    pids, real = client.run(os.getpid), resampling._on_cluster
+    pids, real = client.run(os.getpid), loop._on_cluster
 
     def with_a_loss(*arguments):
         for part in real(*arguments):
@@ -101,7 +101,7 @@ def test_losing_a_worker(client, monkeypatch):
                 os.kill(lost[0], signal.SIGKILL)
             yield part
 
-    monkeypatch.setattr(resampling, "_on_cluster", with_a_loss)
+    monkeypatch.setattr(loop, "_on_cluster", with_a_loss)
     found = cs.nodewise_scan(X1, X2, client=client, **SEEDED)
     pd.testing.assert_frame_equal(found.to_frame(), truth.to_frame())
     client.wait_for_workers(2, timeout=60)

@@ -69,11 +69,12 @@ def test_pairs_show_what_the_samples_alone_cannot():
     rows = chain(p=40)[0][0]
     first, second = (rows + 0.1 * x for x in np.random.default_rng(1).standard_normal((2, 300, 40)))
     second[:, 5] += 0.15 * second[:, 20]
-    with pytest.warns(cs.CompsketWarning, match="pass paired=True"):
-        assert cs.nodewise_scan(first, second).rejected == []
+    with pytest.warns(cs.CompsketWarning, match="paired=True has far more power"):
+        assert cs.nodewise_scan(first, second, method="robust").rejected == []
     result = cs.nodewise_scan(first, second, paired=True)
     assert {*result.edges().loc[0, ["node", "partner"]]} == {5, 20}
     assert "paired" in repr(result)
+    close(cs.nodewise_scan(first, second).pvalue, result.pvalue)
     assert cs.nodewise_scan(first, second, paired=False).warnings == []
     assert cs.nodewise_scan(rows, rows.copy(), paired=True).rejected == []
 
@@ -148,15 +149,16 @@ def test_the_default_counts_copies_once(xp):
 def test_independent_rows_are_left_alone():
     rng, units = np.random.default_rng(0), []
     for seed in range(20):
-        rows, kind = chain(seed=seed)[0], np.repeat(rng.standard_normal((3, 20)), 100, axis=0)
-        for pair in (rows, rng.random((2, 400, 6)) < 0.3, [x + kind for x in rows]):
+        rows, kind = chain(seed=seed)[0], rng.standard_normal((3, 20))[rng.integers(3, size=300)]
+        for pair in (rows, rng.random((2, 400, 6)) < 0.3, [rows[0] + kind, rows[1] + kind[::-1]]):
             units.append(cs.nodewise_scan(*pair).settings["units"])
     assert units.count("rows") >= 59
 
 
 @pytest.mark.usefixtures("quiet")
 def test_moments_say_that_little_was_checked():
-    assert "little could be checked" in repr(cs.nodewise_scan(*(cs.Moments().update(x) for x in X)))
+    moments = (cs.Moments().update(x) for x in chain()[0])
+    assert "little could be checked" in repr(cs.nodewise_scan(*moments))
 
 
 @pytest.mark.parametrize(
@@ -213,3 +215,21 @@ def test_shifts_in_a_series_come_with_a_warning():
     with pytest.warns(cs.CompsketWarning, match="false hits: the list of shifted.*clusters="):
         assert cs.nodewise_scan(*X, mann_whitney=True).shifted
     cs.nodewise_scan(*X, mann_whitney=True, clusters=np.arange(600) // 20)
+
+
+def test_batches_in_long_runs_take_the_serial_variance():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2, 3000, 20)) + 0.35 * rng.normal(size=(2, 6, 20)).repeat(500, axis=1)
+    close(cs.nodewise_scan(*X).pvalue, cs.nodewise_scan(*X, serial=True).pvalue)
+    assert cs.nodewise_scan(*X, subjects=False).settings["units"] == "rows"
+
+
+@pytest.mark.parametrize("test", [cs.dense_test, cs.adaptive_test])
+def test_a_call_that_has_no_remedy_is_refused(test):
+    rows = chain()[0]
+    for words, X in (
+        ("as in a series", [nulls.autoregressive(x, 0.9) for x in rows]),
+        ("repeat others", [x[np.random.default_rng(0).integers(100, size=300)] for x in rows]),
+    ):
+        with pytest.raises(ValueError, match=f"would give false hits: .*{words}"):
+            test(*(x[:, 1:] for x in X), *(x[:, 0] for x in X))

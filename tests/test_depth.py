@@ -3,10 +3,15 @@
 import re
 import warnings
 
+import anndata
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse
 
 import compsket_xp as cs
+
+from .oracles import close
 
 rng = np.random.default_rng(0)
 LEVEL = rng.lognormal(0.5, 1.2, 40)
@@ -17,18 +22,47 @@ def normalised(counts):
     return np.log1p(counts / counts.sum(axis=1, keepdims=True) * 1e4)
 
 
-def test_warning_for_counts_and_for_normalised_data():
-    words = "sample 1 has [345].* times the sequencing depth.*counts=True"
-    with pytest.warns(cs.CompsketWarning, match=words):
-        cs.nodewise_scan(DEEP, SHALLOW, log_normalize=True)
-    with pytest.warns(cs.CompsketWarning, match=words):
-        cs.nodewise_scan(normalised(DEEP), normalised(SHALLOW))
+def test_counts_of_unequal_depth_are_refused_unless_an_option_is_named():
+    words = "sample 1 has [345].* times the sequencing depth.*counts=True.*counts=False"
+    for options in ({}, {"log_normalize": True}):
+        with pytest.raises(ValueError, match=words):
+            cs.nodewise_scan(DEEP, SHALLOW, **options)
+    for options in ({"counts": False}, {"method": "robust"}):
+        with pytest.warns(cs.CompsketWarning, match=words):
+            cs.nodewise_scan(normalised(DEEP), normalised(SHALLOW), **options)
     assert cs.nodewise_scan(DEEP[:250], DEEP[250:], log_normalize=True).warnings == []
+
+
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize("logged", [normalised, np.log1p, lambda x: normalised(x).astype("f4")])
+def test_counts_are_recovered_from_their_logarithms(xp, logged):
+    found = cs.nodewise_scan(*xp(logged(DEEP), logged(SHALLOW)))
+    close(found.pvalue, cs.nodewise_scan(DEEP, SHALLOW, counts=True, rng=0).pvalue, 1e-3)
+    assert "were recovered" in repr(found) and found.rejected == []
+
+
+@pytest.mark.parametrize(
+    "ask", [cs.nodewise_scan, cs.correlation_scan, cs.network_test, cs.sources]
+)
+def test_raw_counts_in_an_anndata_are_thinned(ask):
+    obs = pd.DataFrame({"g": np.arange(1000) // 500}).rename(index=str)
+    found = ask(
+        anndata.AnnData(sparse.csr_matrix(np.vstack([DEEP, SHALLOW])), obs), groupby="g", rng=1
+    )
+    assert found.settings["counts"] and "raw sequencing counts" in repr(found)
+    assert not (np.any(getattr(found, "reject", False)) or getattr(found, "diffuse", False))
+
+
+def test_a_gene_that_one_batch_never_measured_is_set_aside():
+    X, batch = np.vstack([DEEP, DEEP[::-1] + SHALLOW]), np.arange(1000) // 250
+    X[batch == 3, LEVEL.argmax()] = 0
+    found = cs.nodewise_scan(X, groupby=batch // 2, covariates=batch.astype(str), counts=True)
+    assert found.status[LEVEL.argmax()] == "too_few_reads"
 
 
 def warnings_of(X1, X2, **options):
     with warnings.catch_warnings(action="ignore"):
-        return " ".join(cs.nodewise_scan(X1, X2, **options).warnings)
+        return " ".join(cs.nodewise_scan(X1, X2, method="robust", **options).warnings)
 
 
 def test_depths_of_unequal_spread_and_fractional_counts():

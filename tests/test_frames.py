@@ -140,9 +140,9 @@ def test_selection_and_normalisation():
 
 def test_hint_for_raw_counts():
     raw = shared(f"{oracles.PBMC}_counts")
-    assert "log_normalize=True" in cs.nodewise_scan(*raw).warnings[0]
-    assert "GNLY" in cs.nodewise_scan(*raw, log_normalize=True).rejected
-    (warning,) = cs.nodewise_scan(*shared(oracles.PBMC)).warnings  # these are logged already
+    assert "log_normalize=True" in cs.nodewise_scan(*raw, method="robust").warnings[0]
+    assert "GNLY" in cs.nodewise_scan(*raw, log_normalize=True, counts=False).rejected
+    (warning,) = cs.nodewise_scan(*shared(oracles.PBMC), counts=False).warnings  # they are logs
     assert "the mean of 'GNLY', 'NKG7'" in warning and "log_normalize" not in warning
 
 

@@ -47,7 +47,7 @@ def uploads(monkeypatch):
 @pytest.mark.parametrize(
     "options",
     [
-        {"covariates": "z", "mann_whitney": True},
+        {"covariates": "z", "mann_whitney": True, "subjects": False},
         {"method": "robust", "transform": "rank"},
         {"method": "permutation", "n_permutations": 19, "rng": 0, "memory_limit": "1MB"},
         {"subjects": "donor", "rng": 0},

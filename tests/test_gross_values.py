@@ -23,7 +23,7 @@ def spoilt(X, kind, rng):
     if kind == "a row":
         X[rng.integers(N)] *= 1e4
     else:
-        X[rng.choice(N // 2, {"one value": 1, "five values": 5}[kind]), 2] = -9999
+        X[rng.choice(N // 2, {"one value": 1, "five values": 5}[kind]), 2] -= 9999
     return X
 
 
@@ -41,7 +41,7 @@ def literally_fenced(samples, columns):
 
 def with_gross_values():
     X1, X2 = np.split(chain(np.random.default_rng(0)), [240])
-    X1[[3, 70], 2], X2[[5, 6, 7], 2], X2[9, 8] = 9999, -9999, 1e6
+    X1[[3, 70], 2], X2[[5, 6, 7], 2], X2[9, 8] = 9999, (-9999, -9998, -9997), 1e6
     X1[0, 5] = 20  # beyond the fence, but it does not rule its column
     X1[:, 11], X2[:, 11] = np.arange(240) < 3, np.arange(60) < 2  # a rare feature
     return X1, X2
@@ -118,13 +118,46 @@ def test_wrong_values_inside_the_fences_give_no_silent_hits_in_a_single_test(spo
     assert silent <= 5  # 2 are expected at the level of 0.05
 
 
-def test_a_gross_covariate_is_warned_of():
-    rng = np.random.default_rng(0)
-    X, Z = np.split(chain(rng), 2), np.c_[rng.lognormal(size=N), np.arange(N) % 100 == 0]
-    assert not cs.nodewise_scan(*X, covariates=np.split(Z, 2)).warnings
+@pytest.mark.parametrize("call", [cs.nodewise_scan, cs.correlation_scan])
+@pytest.mark.parametrize("units", [{}, {"subjects": np.arange(N) // 15, "rng": 0}])
+def test_the_row_of_a_gross_covariate_is_left_out(call, units):
+    rng, others = np.random.default_rng(0), np.arange(N) != 7
+    X, Z = chain(rng), np.c_[rng.lognormal(size=N), np.arange(N) % 100 == 0]
+    options = units | {"groupby": np.arange(N) // 150, "covariates": Z}
+    assert not call(X, **options).warnings
     Z[7, 0] = 999
-    for call in (cs.nodewise_scan, cs.correlation_scan):
-        assert "alone decide its fit" in call(*X, covariates=np.split(Z, 2)).warnings[0]
+    found = call(X, **options)
+    truth = call(X[others], **{k: v[others] if np.ndim(v) else v for k, v in options.items()})
+    close(found.statistic, truth.statistic)
+    assert "1 of 300 rows were left out" in found.warnings[0]
+
+
+def test_the_rows_of_a_wrong_predictor_are_left_out(xp):
+    X = np.random.default_rng(0).standard_normal((2, 300, 5))
+    y = 2 * X[..., 0] + np.random.default_rng(1).standard_normal((2, 300))
+    X[1, :9, 0] += 18
+    close(cs.sparse_test(*xp(*X, *y)).pvalue, cs.sparse_test(X[0], X[1, 9:], y[0], y[1, 9:]).pvalue)
+    assert cs.sparse_test(*X, *y, method="analytic").settings["rows"] == [300, 300]
+
+
+@pytest.mark.parametrize(
+    "call", [cs.nodewise_scan, cs.correlation_scan, cs.network_test, cs.sources]
+)
+@pytest.mark.parametrize("code", [-99, 999.9, -1])
+def test_a_code_for_a_missing_value_is_refused(call, code):
+    X = 20 + chain(np.random.default_rng(0))
+    X[N // 2 :: 10, :3] = code
+    with pytest.raises(
+        ValueError, match=f"In X2, {code} lies far from all other values of 0, 1, 2"
+    ):
+        call(*np.split(X, 2))
+
+
+def test_a_code_in_a_batch_is_refused_by_its_scan():
+    X = np.random.default_rng(0).standard_normal((2, 6, 100, 5))
+    X[1, 4, :9, 2] = -99
+    with pytest.raises(ValueError, match="In scan 4 of the batch: In X2, -99"):
+        cs.nodewise_scan(*X)
 
 
 @pytest.mark.parametrize("stored", [np.asarray, sparse.csr_array, da.from_array])
@@ -132,8 +165,10 @@ def test_z_scores_that_a_gross_value_scales_are_warned_of(stored):
     X = chain(np.random.default_rng(0))
     for value, count in ((8, 0), (999, 1)):
         X[7, 2] = value
-        found = cs.nodewise_scan(*map(stored, np.split(X, 2)), transform="zscore")
+        found = cs.nodewise_scan(*map(stored, np.split(X, 2)), transform="zscore", method="robust")
         assert sum("alone set the scale" in text for text in found.warnings) == count
+    with pytest.raises(ValueError, match="alone set the scale"):
+        cs.nodewise_scan(*map(stored, np.split(X, 2)), transform="zscore")
 
 
 def test_the_few_reads_of_a_rare_gene_are_not_gross():

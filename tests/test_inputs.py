@@ -5,6 +5,7 @@ import sys
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import sparse
@@ -160,3 +161,10 @@ def test_bad_single_tests():
         cs.sketch(*(x[:6] for x in DATA))
     with pytest.raises(ValueError, match="0 for one predictor"):
         cs.sparse_test(X1[:, :1], X2[:, :1], *DATA[2:], method="paper")
+
+
+@pytest.mark.parametrize("kind", [np.asarray, pd.Series, np.ndarray.tolist])
+def test_a_response_on_the_host_follows_a_loader(kind):
+    loaders = [torch.utils.data.DataLoader(torch.tensor(x[:, 1:]), batch_size=8) for x in (X1, X2)]
+    found = cs.sparse_test(*loaders, kind(X1[:, 0]), kind(X2[:, 0]))
+    close(found.statistic, cs.sparse_test(X1[:, 1:], X2[:, 1:], X1[:, 0], X2[:, 0]).statistic)

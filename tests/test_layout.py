@@ -11,7 +11,7 @@ from compsket_xp.backend import arrays, cosine, dispatch, linalg, products, rank
 
 PACKAGE = Path(cs.__file__).parent
 LAYERS = """_cli _io _bench plots _api _results _checks _infer _fit _models _input _rows core robust
-data backend"""
+permutation data backend"""
 
 
 @pytest.mark.parametrize("name", dispatch.LIBRARIES)

@@ -48,10 +48,10 @@ def test_a_number(xp, shape, parts):
 def test_a_link_that_rises_and_falls():
     by = np.linspace(0, 1, 800)
     X = planted(np.sin(np.pi * by) - 0.6)
-    trend = cs.modifier_scan(X, by)
+    trend = cs.modifier_scan(X, by, shape="trend")
     assert trend.rejected == [] and 'shape="any"' in repr(trend)
     assert "two groups of the rows, and compare them by network_test or" in repr(trend)
-    edges = cs.modifier_scan(X, by, shape="any").edges()
+    edges = cs.modifier_scan(X, by).edges()
     assert edges[["node", "partner", "trend"]].to_numpy().tolist() == [[0, 1, "rises, then falls"]]
 
 
@@ -97,10 +97,13 @@ def test_covariates_may_act_differently_along_it():
 
 
 def test_a_few_whole_numbers():
-    dose = np.arange(100) % 4
+    dose = np.array([5, 0, 2, 1])[np.arange(100) % 4]
+    contrasts = np.vstack([np.eye(4), range(4)])
+    truth = score_oracle.scan(*(ROWS[dose == own] for own in (0, 1, 2, 5)), contrasts=contrasts)
+    agrees(cs.modifier_scan(ROWS, dose), truth)
     result = cs.modifier_scan(ROWS, dose)
     assert result.settings["by_kind"] == "category" and 'by_kind="number"' in repr(result)
-    assert "a trend along" in repr(cs.modifier_scan(ROWS, dose, by_kind="number"))
+    assert "any change along" in repr(cs.modifier_scan(ROWS, dose, by_kind="number"))
 
 
 @pytest.mark.parametrize(
@@ -125,14 +128,14 @@ def test_plot_and_command_line(cli, tmp_path):
     frame.to_csv(tmp_path / "t.csv", index=False)
     files = "--edges", tmp_path / "e.csv", "--report", tmp_path / "r.html"
     status, out, _ = cli("scan", tmp_path / "t.csv", "--by", "age", *files)
-    assert status == 0 and "a trend along 'age'" in out
+    assert status == 0 and "any change along 'age'" in out
     assert pd.read_csv(tmp_path / "e.csv")["trend"].tolist() == ["rises"]
     assert "rises" in (tmp_path / "r.html").read_text("utf-8")
     assert "--by" in cli("scan", tmp_path / "t.csv", "--by", "age", "--method", "paper")[2]
 
 
 def test_rare_features_beside_covariates():
-    """Each range fits a few covariates itself. Many give false hits, and so a warning."""
+    """Each range fits a few covariates itself. Many give false hits, and are refused."""
     rng, hits = np.random.default_rng(0), 0
     for _ in range(6):
         X, by, Z = rng.random((320, 16)) < 0.03, rng.random(320), rng.standard_normal((320, 12))
@@ -140,7 +143,7 @@ def test_rare_features_beside_covariates():
     assert hits <= 1
     X = X * 1.0
     X[:, 0] = (2 * by - 1) * X[:, 1] + 0.01 * Z[:, 0] ** 2
-    with pytest.warns(cs.CompsketWarning, match="mostly at one value"):
+    with pytest.raises(ValueError, match="mostly at one value"):
         cs.modifier_scan(X, by, covariates=Z, serial=False)
-    with pytest.warns(cs.CompsketWarning, match="mostly at one value"):
+    with pytest.raises(ValueError, match="mostly at one value"):
         cs.sources(X[by < 0.5], X[by > 0.5], covariates=(Z[by < 0.5], Z[by > 0.5]), serial=False)

@@ -1,4 +1,4 @@
-"""The warning that hits on z-scores or ranks could be due to each sample's own scales."""
+"""Hits on z-scores or ranks that could be due to each sample's own scales."""
 
 import numpy as np
 import pytest
@@ -48,7 +48,7 @@ def test_inflation_against_the_delta_method(xp, inflations):
     cs.nodewise_scan(*xp(*X), **ZSCORE)
     tests, found = inflations.pop()
     oracles.close(found, [oracles.scale_inflation(*X, j) for j in tests], 5e-3)  # n against n - 1
-    single(*xp(*X), **ZSCORE)
+    single(*xp(*X), **ZSCORE, method="analytic")
     oracles.close(inflations.pop()[1], [oracles.scale_inflation(*X, 7)], 5e-3)
 
 
@@ -63,30 +63,36 @@ CALLS = {
 }
 
 
+@pytest.mark.parametrize("call", ["scan", "sparse", "groups"])
+@pytest.mark.parametrize("transform", ["zscore", "rank"])
+def test_a_robust_scan_widens_the_variance(call, transform):
+    results = [CALLS[call](*nearly_a_sum(seed), transform=transform) for seed in range(12)]
+    assert sum(own.reject.any() for own in results) <= 2 and not any(map(doubted, results))
+
+
 @pytest.mark.parametrize(
-    ("call", "options"),
-    [
-        *((call, ZSCORE) for call in CALLS),
-        ("scan", {"transform": "rank"}),
-        ("scan", ZSCORE | {"method": "permutation", "n_permutations": 99, "rng": 0}),
-    ],
-    ids=str,
+    ("call", "method"), [("single", "analytic"), ("batch", "robust"), ("scan", "permutation")]
 )
-def test_false_hits_are_warned_of_and_the_advice_works(call, options):
+def test_other_methods_warn_and_the_advice_works(call, method):
     hits, silent, advised = 0, 0, 0
     for seed in range(12):
-        X = nearly_a_sum(seed)
-        result = CALLS[call](*X, **options)
+        X, options = nearly_a_sum(seed), {"method": method, "n_permutations": 99, "rng": 0}
+        result = CALLS[call](*X, **options, **ZSCORE)
         hits += (hit := np.any(result.reject))
         silent += hit and not doubted(result)
-        advised += np.any(CALLS[call](*X, **options | {"transform": None}).reject)
+        advised += np.any(CALLS[call](*X, **options).reject)
     assert hits >= 6 and silent <= 2 and advised <= 2, (hits, silent, advised)
+
+
+def test_a_default_single_test_is_refused():
+    with pytest.raises(ValueError, match=r"own scales.*Leave transform out"):
+        single(*nearly_a_sum(0, (170, 110)), **ZSCORE)
 
 
 def test_stock_returns_with_shuffled_labels():
     X = nulls.split(np.vstack(shared(oracles.SP500)), 0.5, np.random.default_rng(0))
-    result = cs.nodewise_scan(*X, **ZSCORE)
-    assert result.rejected and doubted(result)
+    with pytest.raises(ValueError, match="alone set the scale"):
+        cs.nodewise_scan(*X, **ZSCORE)
     assert not cs.nodewise_scan(*X).rejected
 
 

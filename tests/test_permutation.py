@@ -11,8 +11,8 @@ from scipy import sparse, stats
 
 import compsket_xp as cs
 from compsket_xp._infer import shuffled_scan
-from compsket_xp._infer.resampling import Resampler
-from compsket_xp._input.design import Units
+from compsket_xp.data.units import Units
+from compsket_xp.permutation.labellings import Labellings
 
 from . import oracles
 from .conftest import shared
@@ -23,8 +23,8 @@ SEEDED = {"method": "permutation", "n_permutations": COUNT, "rng": 7}
 
 
 def splits(X1, X2, strata=None):
-    units = Resampler((len(X1), len(X2)), strata, 7, COUNT)
-    return list(zip(*units.rows(units.labellings(0, COUNT)), strict=True))
+    units = Labellings((len(X1), len(X2)), strata, 7, COUNT)
+    return list(zip(*units.rows(units.between(0, COUNT)), strict=True))
 
 
 def westfall_young(observed, null):
@@ -211,7 +211,7 @@ def test_whole_clusters_are_shuffled(design):
     ids = {"pairs": np.tile(np.arange(36), 2), "mixed": uneven % 20}.get(design, uneven)
     strata = ids % 2 if design == "strata" else None
     units = Units.from_codes(ids, (36, 36), strata)
-    sides = Resampler.of_units(units, 7, COUNT).labellings(0, COUNT)[:, units.part_of_row()]
+    sides = Labellings.of_units(units, 7, COUNT).between(0, COUNT)[:, units.part_of_row()]
     own = np.arange(72) >= 36
     for side, rows in itertools.product(sides, (ids == cluster for cluster in ids)):
         assert np.array_equal(side[rows], own[rows]) or np.array_equal(side[rows], ~own[rows])

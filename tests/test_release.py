@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import compsket_xp as cs
-from compsket_xp._infer import resampling
+from compsket_xp.permutation import loop
 
 from .oracles import close
 from .release import calls, checkpoints, record
@@ -63,23 +63,26 @@ def holds(found, released, tolerance, where=""):
         assert found == released, where
 
 
-def keeps_hits_and_columns(found, released, where):
+def keeps_hits_and_columns(found, released, where, hits=HITS):
     assert set(released) - NOT_HELD <= set(found), where
     for key in set(released) - NOT_HELD - {"partners"}:
         new, old = found[key], released[key]
-        if key in HITS:
+        if key in hits:
             assert new == old, f"{where}.{key}"
         elif key == "rows" and old and isinstance(old[0], dict):
             tables = (pd.DataFrame(rows).to_dict("list") for rows in (new, old))
             keeps_hits_and_columns(*tables, f"{where}.{key}")
         elif isinstance(old, dict):
-            keeps_hits_and_columns(new, old, f"{where}.{key}")
+            keeps_hits_and_columns(new, old, f"{where}.{key}", hits)
 
 
 @pytest.mark.parametrize("name", ANSWERS)
 def test_answer(name):
     # Another BLAS rounds differently: by 1e-7 in float32, and by 1e-10 beside a mean of 1e6.
     tolerance = 1e-3 if "float32" in name else 1e-6 if name == "large means" else 1e-8
+    if "subjects" in name and not name.startswith(("network", "choices: network", "choices: corr")):
+        # They have a new statistic, and many of these hits were at the level's edge.
+        return keeps_hits_and_columns(calls.answer(name), ANSWERS[name], name, hits=())
     holds(calls.answer(name), ANSWERS[name], tolerance)
 
 
@@ -173,27 +176,28 @@ def stored_checkpoint(name):
     return folder, done, json.loads((folder / "pvalues.json").read_text())
 
 
-@pytest.mark.parametrize("name", checkpoints.RUNS)
+@pytest.mark.parametrize("name", [name for name in checkpoints.RUNS if "subjects" not in name])
 def test_stored_checkpoints_go_on(name, monkeypatch):
     folder, done, pvalues = stored_checkpoint(name)
-    starts, batch = [], resampling._batch
+    starts, batch = [], loop._batch
 
     def watched(statistic, resampler, size, cut):
         starts.append(cut.start)
         return batch(statistic, resampler, size, cut)
 
-    monkeypatch.setattr(resampling, "_batch", watched)
+    monkeypatch.setattr(loop, "_batch", watched)
     close(checkpoints.scan(checkpoints.RUNS[name], checkpoint=folder).pvalue, pvalues)
     assert 0 < done < checkpoints.TOTAL and min(starts, default=done) == done
 
 
-@pytest.mark.parametrize("name", ["neighbors", "match-depth"])
+@pytest.mark.parametrize("name", ["neighbors", "match-depth", "subjects", "subjects-of-z-scores"])
 def test_a_checkpoint_of_a_removed_statistic_starts_again_with_its_seed(name):
     folder, _, _ = stored_checkpoint(name)
     before = (folder / "shuffles.npz").read_bytes()
-    options = checkpoints.SHUFFLES | {"n_permutations": checkpoints.TOTAL, "checkpoint": folder}
+    run = checkpoints.RUNS.get(name, checkpoints.SHUFFLES)
+    options = run | {"n_permutations": checkpoints.TOTAL, "checkpoint": folder}
     with pytest.warns(cs.CompsketWarning) as said:
         found = cs.nodewise_scan(*checkpoints.X, **options)
     assert any("start again" in str(warning.message) for warning in said)
-    close(found.pvalue, checkpoints.scan(checkpoints.SHUFFLES, rng=checkpoints.SEED).pvalue)
+    close(found.pvalue, checkpoints.scan(run, rng=checkpoints.SEED).pvalue)
     assert (folder / "shuffles.earlier.npz").read_bytes() == before

@@ -180,10 +180,10 @@ def test_a_single_test_keeps_the_exact_t_on_gaussian_data(shape):
 @pytest.mark.usefixtures("quiet")
 @pytest.mark.parametrize("name", oracles.DATASETS)
 def test_default_is_robust_on_real_data_and_says_why(name):
-    result = cs.nodewise_scan(*shared(name))
+    result = cs.nodewise_scan(*shared(name), counts=False)
     assert result.settings["method"] == "robust"
     assert f"Method: robust, because {result.settings['method_reason']}" in repr(result)
-    assert [own for own in result.warnings if "counting noise" not in own] == []
+    assert [own for own in result.warnings if "counts=True" not in own] == []
 
 
 def test_default_for_single_tests():
@@ -277,9 +277,7 @@ def test_a_skewed_design_keeps_the_exact_t_at_its_hits():
     assert sum(kept) >= 25
 
 
-def test_classes_get_a_warning_and_an_ignored_shift_a_note():
+def test_an_ignored_shift_gets_a_note():
     X1, X2, y1, y2 = cs.simulate.regressions(200, 200, 5, rng=0).data
-    with pytest.warns(cs.CompsketWarning, match="best line moves when the features do"):
-        cs.sparse_test(X1, X2, 1.0 * (y1 > 0), 1.0 * (y2 > 0))
     assert "that was not tested" not in repr(cs.sparse_test(X1, X2, y1, y2))
     assert "that was not tested" in repr(cs.sparse_test(X1, X2, y1, y2 + 10))

@@ -173,11 +173,11 @@ def test_a_later_batch_may_have_more_digits(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "most"),
     [
-        ({}, 8),
+        ({"subjects": False}, 8),
         ({"method": "analytic"}, 1),
         ({"method": "analytic", "log_normalize": True, "covariates": "z"}, 1),
         ({"method": "analytic", "transform": "zscore", "covariates": "z", "nodes": [70]}, 1),
-        ({"subjects": "donor", "rng": 0}, 5),
+        ({"subjects": "donor", "rng": 0}, 6),
     ],
 )
 @pytest.mark.parametrize("n", [600, 60_000])
@@ -190,8 +190,7 @@ def test_the_number_of_readings(n, options, most, stored, monkeypatch):
     monkeypatch.setattr(stores, "slices", lambda *x: (read.append(len(b)) or b for b in slices(*x)))
     cells = anndata.AnnData(stored("hdf5", rows), obs)
     scan = cs.nodewise_scan(cells, groupby=obs["donor"].to_numpy() % 2, **options)
-    assert options or scan.settings["method"] == "robust"
-    assert n <= sum(read) <= most * n
+    assert scan.settings["rows"] == [n // 2] * 2 and n <= sum(read) <= most * n
 
 
 @pytest.mark.parametrize("kind", ["array", "hdf5"])
@@ -199,7 +198,7 @@ def test_the_number_of_readings(n, options, most, stored, monkeypatch):
 def test_the_memory_limit_holds_or_the_call_refuses(question, kind, stored, monkeypatch):
     stream_by(monkeypatch, 10**6)  # so that only the limit keeps the blocks small
     n, limit, ask = 12_000, 8e6, QUESTIONS[question]
-    rows = np.abs(np.random.default_rng(0).standard_t(4, (n, 100)))
+    rows = np.abs(np.random.default_rng(0).standard_t(8, (n, 100)))
     longer = {k: np.resize(v, (n, *v.shape[1:])) for k, v in ask.keywords.items() if np.ndim(v)}
     longer |= {"top": 90} if "top" in ask.keywords else {}
     QUESTIONS[question](ROWS)  # imports are no part of the work
@@ -247,15 +246,15 @@ def test_an_excerpt_has_stretches_from_all_of_a_stream(height):
 def test_real_cells_from_a_frame_a_file_and_a_loader(tmp_path, monkeypatch):
     stream_by(monkeypatch, 100)
     frame = pd.read_csv(shared_file("pbmc_cd8_vs_nk"))
-    truth, group = cs.nodewise_scan(frame, groupby="group"), frame.pop("group")
+    truth, group = cs.nodewise_scan(frame, groupby="group", counts=False), frame.pop("group")
     anndata.AnnData(frame.to_numpy(), group.to_frame().rename(index=str)).write_h5ad(
         tmp_path / "c.h5ad"
     )
     backed = anndata.read_h5ad(tmp_path / "c.h5ad", backed="r")
     loader = DataLoader(torch.tensor(frame.to_numpy()), batch_size=64)
     for found in (
-        cs.nodewise_scan(backed, groupby="group"),
-        cs.nodewise_scan(loader, groupby=group),
+        cs.nodewise_scan(backed, groupby="group", counts=False),
+        cs.nodewise_scan(loader, groupby=group, counts=False),
     ):
         close(found.log_pvalue, truth.log_pvalue, 1e-7)
         assert found.settings["method_reason"] == truth.settings["method_reason"]

@@ -77,10 +77,10 @@ assert scan.settings["method"] == "robust" and scan.rejected == [0, 1]
 same(scan.pvalue, truth.pvalue)
 same(cs.nodewise_scan(spread(np.vstack(X)), groupby=labels).pvalue, truth.pvalue)
 same(cs.Moments().update(rows[0]).cross_products, 200 * np.cov(X[0].T))
-from compsket_xp._infer import resampling
+from compsket_xp.permutation import loop
 import compsket_xp.backend.linalg as linalg
-made, batch, linalg.batch_numbers = [], resampling._batch, lambda x: 1
-resampling._batch = lambda *args: made.append(args[-1]) or batch(*args)
+made, batch, linalg.batch_numbers = [], loop._batch, lambda x: 1
+loop._batch = lambda *args: made.append(args[-1]) or batch(*args)
 shuffles, world = {"method": "permutation", "n_permutations": 39}, dist.group.WORLD
 saved = {"client": world, "checkpoint": sys.argv[2] + f"-of-{sys.argv[1]}"}
 for given, more in ((rows, {}), (X, {"client": world}), (X, saved)):

@@ -10,8 +10,8 @@ from scipy import sparse
 import compsket_xp as cs
 from bench.fixtures import nulls
 from compsket_xp._infer import uncorrelated
-from compsket_xp._infer.resampling import Resampler
 from compsket_xp.backend.arrays import full_precision
+from compsket_xp.permutation.labellings import Labellings
 
 from . import question_oracles as literal
 from .conftest import shared
@@ -50,8 +50,8 @@ def test_single(xp, how, paired):
     assert sorted(found.nodes) == [2, 7] and not found.diffuse
     sizes = [literal.size_of_difference(parts, found.nodes[:i], how, paired) for i in range(3)]
     close(frame["share"], -np.diff(sizes) / sizes[0], 1e-7)
-    units = Resampler((400, 400), np.tile(range(400), 2) if paired else None, 5, 99)
-    labels = 1 - 2 * np.vstack([units.own, units.labellings(0, 99)])[:, : 400 if paired else 800]
+    units = Labellings((400, 400), np.tile(range(400), 2) if paired else None, 5, 99)
+    labels = 1 - 2 * np.vstack([units.own, units.between(0, 99)])[:, : 400 if paired else 800]
     for node, other, pvalue in zip(found.nodes, found.nodes[::-1], frame["pvalue"], strict=True):
         truth = literal.source_pvalue(parts, [other], node, how, paired, labels)
         close(np.log(pvalue), np.log(truth), 1e-6)
@@ -173,8 +173,7 @@ def test_what_it_cannot_take():
         cs.sources(X[0][:6], X[1])
     with pytest.raises(ValueError, match="how must be"):
         cs.sources(*X, how="delete")
-    with pytest.warns(cs.CompsketWarning, match="look paired"):
-        cs.sources(*edited(paired=True))
+    assert cs.sources(*edited(paired=True)).settings["paired"]
 
 
 def test_returns_are_a_series():
@@ -189,3 +188,11 @@ def test_the_command(cli, tmp_path):
     status, out, _ = cli("sources", *files[:2], "--paired", "--seed", 0, "--out", files[2])
     assert status == 0 and "2 sources explain" in out and "--rng 0 repeats" in out
     assert sorted(pd.read_csv(files[2])["node"]) == ["'=u2", "'=u7"]
+
+
+def test_more_features_than_rows():
+    rng = np.random.default_rng(0)
+    for X in rng.standard_normal((4, 2, 50, 200)):
+        assert not cs.sources(*X, rng=0).diffuse
+        X[1, :, 7] *= 5
+        assert 7 in cs.sources(*X, rng=0).nodes

@@ -2,6 +2,7 @@
 
 import itertools
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,7 @@ from scipy import sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
-from compsket_xp._infer.resampling import Resampler
+from compsket_xp.permutation.labellings import Labellings
 
 from . import oracles
 from .oracles import close
@@ -19,18 +20,63 @@ ROWS = np.vstack(oracles.samples(56, 53, 6)) + np.repeat(np.arange(8.0), SIZES)[
 IDS = np.repeat(np.arange(8), SIZES)
 
 
-def literal(first, responses=None):
-    """|S| for each node and feature, with these parts as sample 1, from a least-squares fit."""
+def own_slopes(nodes):
+    """(part, node, feature): of the pooled residual, with it and the features of unit length."""
     X = ROWS - pd.DataFrame(ROWS).groupby(IDS).transform("mean").to_numpy()
-    X, inside = X / np.linalg.norm(X, axis=0), np.isin(IDS, first)
-    scores = []
-    for j in responses or range(6):
+    X = X / np.linalg.norm(X, axis=0)
+    each = []
+    for j in nodes:
         others = np.delete(X, j, 1)
-        r = oracles.pooled_residuals(
-            [others[inside], others[~inside]], [X[inside, j], X[~inside, j]]
+        r = X[:, j] - others @ np.linalg.lstsq(others, X[:, j])[0]
+        squares = pd.DataFrame(X**2).groupby(IDS).sum().to_numpy()
+        squares = squares if len(nodes) > 1 else np.delete(squares, j, 1)
+        usual = np.outer(squares.sum(axis=1), squares.sum(axis=0)) / squares.sum()
+        squares = np.maximum(squares, usual / 4)
+        products = pd.DataFrame(others * r[:, None]).groupby(IDS).sum().to_numpy()
+        each.append(
+            products / np.linalg.norm(r) / (np.delete(squares, j, 1) if len(nodes) > 1 else squares)
         )
-        scores.append(np.abs(r[0] @ others[inside]) * np.sqrt(len(X) / inside.var()))
-    return np.array(scores)
+    return np.stack(each, axis=1)
+
+
+def weights_of(slopes):
+    sizes = np.abs(slopes).reshape(len(slopes), -1)
+    fourth = np.mean(np.minimum(sizes, 8 * np.median(sizes, axis=1, keepdims=True)) ** 4, axis=1)
+    return ((sizes.shape[1] * fourth + 20 * fourth.mean()) / (sizes.shape[1] + 20) / 3) ** -0.5
+
+
+def scored(slopes, w, groups, contrast, floor, total):
+    """The normal score of the pair of the largest pooled t; and the sum of its squares."""
+    sizes = np.array([w[own].sum() for own in groups])
+    means = np.array([np.average(slopes[own], 0, w[own]) for own in groups])
+    c = (contrast - np.average(contrast, weights=sizes)) * sizes if len(groups) > 1 else np.ones(1)
+    squares = np.tensordot(c, means, 1) ** 2 / np.sum(c**2 / sizes)
+    pooled = squares / np.maximum(total - squares, floor * (len(slopes) - 2))
+    dof = np.array([own.sum() - 1 for own in groups])
+    found = []
+    for node, k in enumerate(pooled.argmax(axis=1)):
+        scatter = [
+            w[own] @ (slopes[own, node, k] - m[node, k]) ** 2
+            for own, m in zip(groups, means, strict=True)
+        ]
+        shares = c**2 * np.maximum(scatter / dof, floor) / sizes
+        nu = shares.sum() ** 2 / np.sum(shares**2 / dof)
+        t2 = (c @ means[:, node, k]) ** 2 / shares.sum()
+        found.append(np.sqrt((nu - 0.5) * np.log1p(t2 / nu)))
+    return np.array([found, pooled.sum(axis=1)])
+
+
+def of_labels(labels, contrasts=((1, 0),), nodes=range(6)):
+    """(2, node): the sparse and the dense statistic."""
+    slopes, counts = own_slopes(nodes), np.bincount(labels)
+    w, groups = weights_of(slopes), [labels == own for own in range(len(counts))]
+    total = np.tensordot(w, (slopes - np.average(slopes, 0, w)) ** 2, 1)
+    floor = np.sqrt(2 * counts.min() / counts.max())
+    return np.max([scored(slopes, w, groups, np.array(c), floor, total) for c in contrasts], axis=0)
+
+
+def literal(first, nodes=range(6)):
+    return of_labels(1 - np.isin(range(8), first), nodes=nodes)
 
 
 def step_down(null):
@@ -47,7 +93,7 @@ def step_down(null):
 @pytest.mark.parametrize("test", ["sparse", "dense"])
 def test_within_groups(xp, test):
     scores = np.array([literal(first) for first in itertools.combinations(range(8), 4)])
-    null = scores.max(axis=-1) if test == "sparse" else np.sum(scores**2, axis=-1)
+    null = scores[:, int(test == "dense")]
     result = cs.nodewise_scan(*xp(ROWS[:56], ROWS[56:]), subjects=IDS, test=test)
     close(result.statistic, null[0])
     close(result.pvalue, np.mean(null >= null[0] - 1e-9, axis=0))
@@ -57,16 +103,20 @@ def test_within_groups(xp, test):
 
 @pytest.mark.usefixtures("quiet")
 def test_each_in_both_groups():
-    swaps = itertools.product((0, 4), repeat=4)
-    null = np.array([literal(np.arange(4) + swap).max(axis=-1) for swap in swaps])
+    slopes = np.subtract(*np.split(own_slopes(range(6)), 2))
+    w, everyone = weights_of(slopes), [np.ones(4, bool)]
+    total = np.tensordot(w, slopes**2, 1)
+    flipped = (np.reshape(s, (4, 1, 1)) * slopes for s in itertools.product((1, -1), repeat=4))
+    null = np.array([scored(own, w, everyone, 1, 2**0.5, total)[0] for own in flipped])
     with pytest.warns(cs.CompsketWarning, match="too few subjects.*4 subjects in both"):
         result = cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=(IDS[:56], IDS[56:] - 4))
+    close(result.statistic, null[0])
     close(result.pvalue_adjusted, step_down(null))
     assert result.settings["subject_design"] == "each in both groups"
 
 
 def test_single_test_and_unequal_groups(xp):
-    null = np.array([literal(first, [0]).max() for first in itertools.combinations(range(8), 3)])
+    null = np.array([literal(first, [0])[0, 0] for first in itertools.combinations(range(8), 3)])
     data = ROWS[:41, 1:], ROWS[41:, 1:], ROWS[:41, 0], ROWS[41:, 0]
     close(cs.sparse_test(*xp(*data), subjects=IDS).pvalue, np.mean(null >= null[0] - 1e-9))
 
@@ -98,7 +148,7 @@ def test_strata_of_subjects():
     halves = itertools.product(
         *(itertools.combinations(s, 2) for s in ((0, 2, 4, 6), (1, 3, 5, 7)))
     )
-    null = np.array([literal(a + b).max(axis=-1) for a, b in halves])
+    null = np.array([literal(a + b)[0] for a, b in halves])
     result = cs.nodewise_scan(ROWS[:56], ROWS[56:], subjects=IDS, strata=IDS % 2)
     close(result.pvalue_adjusted, step_down(null))
 
@@ -165,19 +215,40 @@ def test_an_edges_standard_error_is_the_jackknife_over_subjects():
     close(edge["difference"] / edge["std_error"], (first - second) / np.sqrt(variances.sum()))
 
 
-def test_subjects_on_other_scales():
+def test_z_scores_are_each_subjects_own():
     X, ids = nulls.donors((15, 5), np.random.default_rng(0))
-    wider = X[0], X[1] * np.where(np.arange(40) % 5, 1, 3)
-    uneven = [x * (1 + 4 * (own % 5 == 0))[:, None] for x, own in zip(X, ids, strict=True)]
-    for pair, words in ((wider, "vary far more"), (uneven, "very different scales")):
-        with pytest.warns(cs.CompsketWarning, match=f'{words}.*transform="zscore"'):
-            cs.nodewise_scan(*pair, subjects=ids, rng=0)
-        scores = [
-            pd.DataFrame(x).groupby(own).transform(stats.zscore)
-            for x, own in zip(pair, ids, strict=True)
-        ]
-        found = cs.nodewise_scan(*pair, subjects=ids, rng=0, transform="zscore")
-        close(found.statistic, cs.nodewise_scan(*scores, subjects=ids, rng=0).statistic)
+    X = [x * (1 + 4 * (own % 5 == 0))[:, None] for x, own in zip(X, ids, strict=True)]
+    each = zip(X, ids, strict=True)
+    scores = [pd.DataFrame(x).groupby(own).transform(stats.zscore) for x, own in each]
+    found = cs.nodewise_scan(*X, subjects=ids, rng=0, transform="zscore")
+    close(found.statistic, cs.nodewise_scan(*scores, subjects=ids, rng=0).statistic)
+
+
+def test_a_few_subjects_that_differ_more_give_no_false_hits():
+    def cells(rng, count, sd):
+        x = rng.standard_normal((count, 100, 10))
+        x[..., 1::2] += (0.4 + sd * rng.standard_normal((count, 1, 5))) * x[..., ::2]
+        return x.reshape(-1, 10)
+
+    rng, ids = np.random.default_rng(0), np.arange(2000) // 100
+    pairs = ((cells(rng, 4, 0.4), cells(rng, 16, 0.05)) for _ in range(40))
+    assert sum(cs.nodewise_scan(*X, subjects=ids, rng=0).reject.any() for X in pairs) <= 7
+
+
+@pytest.mark.parametrize("name", ["donor", "Patient ID", "mouse_id"])
+def test_donors_that_no_option_names_are_refused(name, cli, tmp_path):
+    frame = pd.DataFrame(ROWS).add_prefix("g").assign(group=IDS // 4, **{name: IDS})
+    with pytest.raises(ValueError, match=f'subjects="{name}".*subjects=False'):
+        cs.nodewise_scan(frame, groupby="group")
+    frame.assign(**{name: [f"d{i}" for i in IDS]}).to_csv(tmp_path / "t.csv", index=False)
+    words = "scan", tmp_path / "t.csv", "--group", "group", "--ignore", name
+    assert cli(*words)[0] == 2 and "--no-subjects" in cli(*words)[2]
+    assert cli(*words, "--no-subjects")[0] == 0
+    obs = frame[["group", name]].assign(group=np.arange(109) % 2).rename(index=str)
+    assert cs.nodewise_scan(anndata.AnnData(ROWS, obs), groupby="group").settings["rows"] == [
+        55,
+        54,
+    ]
 
 
 def test_covariates_of_small_subjects_are_fitted_without_the_labels():
@@ -196,22 +267,18 @@ def test_along_a_modifier(xp, kind, within):
     group = np.array([0, 0, 0, 1, 1, 1, 2, 2])
     subject = np.array([0, 1, 2, 0, 1, 2, 0, 1]) if within else np.arange(8)
     found = cs.modifier_scan(
-        xp(ROWS), group[IDS], by_kind=kind, subjects=subject[IDS], n_permutations=30, rng=3
+        xp(ROWS),
+        group[IDS],
+        by_kind=kind,
+        subjects=subject[IDS],
+        n_permutations=30,
+        rng=3,
+        shape="trend",
     )
-    units = Resampler((3, 3, 2), subject if within else None, 3, 30)
-    X = ROWS - pd.DataFrame(ROWS).groupby(IDS).transform("mean").to_numpy()
-    X, sizes = X / np.linalg.norm(X, axis=0), np.bincount(group[IDS])
-    weights = np.eye(3) if kind == "category" else [np.cumsum(sizes) - sizes / 2]
-
-    def largest(labels, j):
-        others = np.delete(X, j, 1)
-        r = X[:, j] - others @ np.linalg.lstsq(others, X[:, j])[0]
-        w = stats.zscore(np.asarray(weights)[:, labels[IDS]], axis=1)
-        return np.abs(w * r @ others).max() * np.sqrt(len(X)) / np.linalg.norm(r)
-
-    null = np.array(
-        [[largest(own, j) for j in range(6)] for own in (group, *units.labellings(0, 30))]
-    )
+    units = Labellings((3, 3, 2), subject if within else None, 3, 30)
+    sizes = np.bincount(group[IDS])
+    contrasts = np.eye(3) if kind == "category" else [np.cumsum(sizes) - sizes / 2]
+    null = np.array([of_labels(own, contrasts)[0] for own in (group, *units.between(0, 30))])
     close(found.statistic, null[0])
     close(found.pvalue_adjusted, step_down(null))
 

@@ -77,15 +77,13 @@ def test_donors_that_lack_a_type_or_a_condition(paired):
     assert ("T: Subjects 'd0' lack" if paired else "T: Subjects 'd1ill' have") in str(found)
 
 
-@pytest.mark.parametrize(("donors", "words"), [(4, "below 0.12"), (6, "Scan only the one")])
-def test_too_few_donors_are_the_headline(donors, words):
-    frame = study(donors)
+def test_donors_are_relabelled_once_for_all_cell_types():
+    frame = study(4)
     headline = str(cs.scan_groups(frame, "state", within="kind", subjects="donor")).splitlines()[1]
-    assert (
-        headline.startswith("No hit is possible") and words in headline and "7 that are" in headline
-    )
-    assert cs.scan_groups(study(7), "state", within="kind", subjects="donor")["T"].rejected
+    assert headline.startswith("No hit is possible") and "6 that are" in headline
     assert cs.scan_groups(frame, "state", within="kind", covariates="donor")["T"].rejected
+    found = cs.scan_groups(study(6), "state", within="kind", subjects="donor")
+    assert found["T"].rejected and found["T"].pvalue_adjusted.min() == 1 / 32
 
 
 def test_several_conditions_in_each_type():

@@ -1,7 +1,8 @@
 """The grid of nulls: every pair of choices that goes together, on every kind of null.
 
-A scan counts if it names a node or an edge that does not differ, and gives no warning of false
-hits. Each cell is scanned until Wald's sequential test tells a share of 0.05 from one of 0.10.
+A scan counts if it names a node or an edge that does not differ, unless a method was named
+and the result warns of false hits. A refusal for that cause is no hit. Each cell is scanned until
+Wald's sequential test tells a share of 0.05 from one of 0.10.
 The cells that miss their level are printed, and the exit status says whether there were any.
 """
 
@@ -27,7 +28,7 @@ _BLAMED, _PASSED = np.log(0.95 / 0.001), np.log(0.05 / 0.999)
 _STEPS = np.log((1 - TOO_HIGH) / (1 - LEVEL)), np.log(TOO_HIGH / LEVEL)
 _MOST_SCANS = 1500  # a cell that is still undecided lies near 0.07
 _P = 16
-WARNED = "may hold false hits"
+WARNED, REFUSED = "may hold false hits", "would give false hits"
 
 
 class Null(NamedTuple):
@@ -86,12 +87,12 @@ def _with_outliers(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _with_gross_values(rng: np.random.Generator) -> Pair:
-    """A code for a missing value in a few entries, or one row in other units."""
+    """A slip in a few entries, or one row in other units."""
     X = np.vstack(_chain(rng, 96, 96))
     if rng.random() < 0.5:
         X[rng.integers(len(X))] *= 1e4
     else:
-        X[rng.integers(len(X), size=4), rng.integers(_P, size=4)] = 9999
+        X[rng.integers(len(X), size=4), rng.integers(_P, size=4)] = 9999 + np.arange(4)
     return X[:96], X[96:]
 
 
@@ -152,7 +153,7 @@ def false_hit(call: tuple[str, ...], null: Null, rng: np.random.Generator) -> tu
     try:
         result = choices.run(call, X1, X2, options)
     except ValueError as refusal:
-        if choices.SOURCES in call and "as in a series" in str(refusal):
+        if REFUSED in str(refusal):
             return False, False
         raise
     if isinstance(result, cs.SourcesResult):
@@ -165,7 +166,8 @@ def false_hit(call: tuple[str, ...], null: Null, rng: np.random.Generator) -> tu
         hit = bool({*result.rejected} - null.differing) and not excused
         if result.rejected and options.get("test", "sparse") == "sparse" and not hit:
             hit = bool({*result.edges()["node"]} - null.differing)
-    return hit, any(WARNED in text for text in result.warnings)
+    is_named = "method" in options  # only then does a warning excuse a false hit
+    return hit, is_named and any(WARNED in text for text in result.warnings)
 
 
 class Cell(NamedTuple):

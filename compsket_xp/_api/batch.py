@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import dependence, rare
+from .._checks import dependence, rare, values
 from .._fit.columns import OK, STATUS, set_aside_note
 from .._fit.problem import dtypes
 from .._fit.scan import Scan
@@ -38,6 +38,11 @@ _SERIES = (
     "neighbouring rows are alike, as in a series, which needs a variance of its own.",
     "Scan it alone, or pass {serial=True} for all scans. If the order of the rows means nothing, "
     "pass {serial=False}.",
+)
+_PAIRS = (
+    "row i of one sample is like row i of the other.",
+    "If they are pairs, scan it alone, or pass {paired=True} for all scans. If not, pass "
+    "{paired=False}.",
 )
 _COPIES = (
     "some rows repeat others, and have to count as one with them.",
@@ -154,7 +159,10 @@ def _some(whole: Scan, scans: int | slice) -> Scan:
 
 def _together(data: Input, first: Scan, extents: list[Extent], shape: Shape) -> ScanBatch:
     """The robust score of many scans at once. A feature that is set aside stays in its place."""
-    data, width = replace(data, options=replace(data.options, method="robust")), len(data.names)
+    data, width = (
+        replace(data, options=replace(data.options, chosen_method="robust")),
+        len(data.names),
+    )
     whole = Scan(
         **vars(data),
         **dtypes(data, extents),
@@ -164,11 +172,11 @@ def _together(data: Input, first: Scan, extents: list[Extent], shape: Shape) -> 
         extents=extents,
     )
 
-    found, seen = list[NodePairs](), list[dependence.Seen]()
+    found = list[NodePairs]()
     for cut in linalg.pieces(math.prod(shape), blocks.scans_at_once(whole, first.like)):
         problem = _some(whole, cut)
         with arrays.full_precision(problem.like):
-            seen.append(_independent_rows(data, problem, cut.start, shape))
+            _require_plain_rows(data, problem, cut.start, shape)
             fitted = robust.fit(problem, problem.prepared(problem.samples))
         found.append(fitted.found)
     fitted = replace(fitted, found=NodePairs(*map(np.concatenate, zip(*found, strict=True))))
@@ -182,32 +190,30 @@ def _together(data: Input, first: Scan, extents: list[Extent], shape: Shape) -> 
     with arrays.full_precision(data.like):
         evidence = robust.infer(whole, fitted)
         notes = data.notes + set_aside_note(fitted.status, data.names)
-        notes += _doubts(whole, seen, evidence.reject.any(axis=-1))
+        notes += _doubts(whole, evidence.reject.any(axis=-1))
+        data.options.refuse_doubts(notes)
         samples, is_copy = readings.kept(whole, whole.samples)
     whole = readings.without_inputs(replace(whole, samples=samples))
     scans = _Scans(whole, is_copy, fitted.found, fitted.dtype, settings)
     return ScanBatch(scans, shape, evidence, STATUS[fitted.status[:, first.nodes]], notes)
 
 
-def _independent_rows(data: Input, some: Scan, start: int, shape: Shape) -> dependence.Seen:
+def _require_plain_rows(data: Input, some: Scan, start: int, shape: Shape) -> None:
     """Refuse a scan that needs a remedy of its own. The chance of a false alarm is shared."""
     scans = math.prod(shape)
-    seen, suspects = dependence.examine_batch(some, scans)
+    suspects = dependence.examine_batch(some, scans) | values.may_hold_codes(some)
     for scan in start + np.flatnonzero(suspects):
         with _naming(scan, shape):
             alone = _alone(data, scan)
             own = dependence.examine(alone, alone.samples, scans=scans)
-            if own.serial or own.copies is not None:
+            if own.serial or own.drift or own.copies is not None:
                 raise ValueError(Note(*(_SERIES if own.copies is None else _COPIES)))
-    return seen
+            if own.paired and data.options.is_default:
+                raise ValueError(Note(*_PAIRS))
 
 
-def _doubts(whole: Scan, seen: Sequence[dependence.Seen], has_hits: Any) -> list[str]:
+def _doubts(whole: Scan, has_hits: Any) -> list[str]:
     notes = gross_values.notes(whole, whole.samples, whole.extents)
-    if any(np.any(own.paired) for own in seen):
-        notes.append(Note(*route.PAIRED))
-    if np.any(np.concatenate([own.drift for own in seen]) & has_hits):
-        notes.append(Note(*route.DRIFT, false_hits=True))
     if has_hits.any() and rare.has_many_covariates(whole):
         notes += rare.warning(_some(whole, int(np.argmax(has_hits))))
     return notes

@@ -42,8 +42,9 @@ def change_scan(
     """Find whether, where and at which nodes the wiring changed along ordered rows.
 
     It finds several changes, each with an interval. The rows may be a series: it compares their
-    innovations, so a step in level or in the scale of all features is no change. It needs more rows
-    than features, and at least 64. Nothing is drawn at random.
+    innovations, so a step in level or in the scale of all features is no change. A change of many
+    links at once is called diffuse, and has no nodes. It needs more rows than features, and at
+    least 64. The same rows always give the same result.
 
     Parameters
     ----------

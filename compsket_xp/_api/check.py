@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from .._fit.problem import Problem
-from .._infer import permutation, resampling
-from .._infer.resampling import Statistic
+from .._infer import permutation
 from .._notes import spelt
 from .._options import MOST_PERMUTATIONS, Options, public, seed
 from .._validate import whole
 from ..backend.arrays import Host, full_precision
+from ..permutation import loop
 from . import route
 
 _CHANCE = 0.025  # of calling a method that holds its level inflated
@@ -82,7 +82,7 @@ def shuffle_check(
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
-    counts: bool = False,
+    counts: bool | None = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
@@ -138,13 +138,11 @@ def shuffle_check(
     with full_precision(problem.like):
         rows = permutation.Exchangeable(problem, resistant=False)  # none is compared with the data
 
-    def count_hits(labellings: Host) -> tuple[Host, Host]:
+    def count_hits(labellings: Host) -> Host:
         evidence = route.decide(rows.relabelled(units.rows(labellings)), examine=False)[2]
-        hits = np.array([evidence.reject.sum()])
-        return hits, hits
+        return np.array([evidence.reject.sum()])
 
-    statistic = Statistic(count_hits, 1, problem.like)
-    null = resampling.null_distribution(statistic, units, parsed.progress)
+    null = loop.null_distribution(count_hits, units, 1, problem.like, parsed.progress)
     check = ShuffleCheck(tuple(null.tolist()), 1 - (1 - parsed.alpha) ** families)
     if parsed.inference != "robust":
         return replace(check, _remedy="use " + spelt('method="robust"'))

@@ -4,36 +4,23 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._infer import correlations
-from .._notes import Note, emit
+from .._notes import emit, of_false_hits
 from .._options import Options, public
 from .._results import annotated
 from .._results.correlations import CorrelationResult
 from ..backend.arrays import full_precision
 from . import route
 
-_SERIES = (
-    "neighbouring rows are alike, or large ones come in runs, as in a series. This scan takes them "
-    "to be independent.",
-    "Name long stretches of time in {subjects=}.",
-    "If the order means nothing, pass {serial=False}.",
-)
-_COPIES = (
-    "some rows repeat others, and this scan takes them to be independent.",
-    "Drop the copies.",
-)
-
 
 def scan(X1: Any, X2: Any, given: Mapping[str, Any]) -> CorrelationResult:
     options = Options.parse({**given, "correlation_scan": True, "transform": "rank"}, scan=True)
     problem = route.scan(X1, X2, options)
     with full_precision(problem.like):
-        notes = list(problem.notes)
-        seen = route.examined(problem, notes)
+        problem, (_, doubts) = route.with_units_seen(problem)
         scored = correlations.Scored.of(problem)
         tested = correlations.tested(scored, scored.problem.nodes_in_play()[1])
-        if (tested.pvalue_adjusted <= options.alpha).any():
-            notes += [Note(*_SERIES, false_hits=True)] * (seen.serial or route.has_bursts(problem))
-            notes += [Note(*_COPIES, false_hits=True)] * (seen.copies is not None)
+        has_hits = (tested.pvalue_adjusted <= options.alpha).any()
+        notes = problem.notes + [own for own in doubts if has_hits or not of_false_hits([own])]
         return CorrelationResult(scored, tested, notes)
 
 
@@ -54,7 +41,7 @@ def correlation_scan(
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
-    counts: bool = False,
+    counts: bool | None = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
@@ -79,7 +66,7 @@ def correlation_scan(
     X1, X2
         As in ``nodewise_scan``, but not ``Moments``. Rows on disk or in Dask are loaded.
     serial
-        None warns if the rows look like a series, and False does not look.
+        None refuses hits in rows that look like a series, and False does not look.
     subjects, strata, n_permutations, rng
         As in ``nodewise_scan``. Without subjects, nothing is drawn at random.
     alpha, correction, nodes, covariates, groupby, groups, reference

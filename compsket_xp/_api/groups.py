@@ -1,6 +1,7 @@
 """A scan for each group, or inside each cell type."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from .. import corrections
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
+from .._infer import edges
 from .._infer.evidence import Evidence
 from .._infer.robust import RobustFit
 from .._input import reading
@@ -21,6 +23,7 @@ from .._options import MOST_PERMUTATIONS, Options, public
 from .._results import annotated
 from .._results.groups import GroupScans
 from .._results.scan import ScanResult
+from ..data import units
 from . import route
 
 Decided = tuple[Scan, Sketches | RobustFit, Evidence]
@@ -46,11 +49,66 @@ def _as_one_family(each: Sequence[Evidence], options: Options) -> list[Evidence]
     ]
 
 
-def _decided(table: Table, own: Comparison, given: Mapping[str, Any]) -> Decided:
+def _problem(table: Table, own: Comparison, given: Mapping[str, Any]) -> Scan:
     if own.obstacle:
         raise TooFewRows(own.obstacle)
     rows = {"groups": [own.group], "reference": own.reference, "among": own.among}
-    return route.decide(route.scan(table, None, Options.parse({**given, **rows}, scan=True)))
+    return route.scan(table, None, Options.parse({**given, **rows}, scan=True))
+
+
+def _sharing_subjects(problems: dict[Any, Scan], options: Options) -> dict[Any, Scan] | None:
+    """The scans of one comparison, with their subjects relabelled once for all; if they can be."""
+    each = [own.design.subjects for own in problems.values() if own.design.subjects]
+    is_family_wise = options.correction in ("holm", "bonferroni") and options.test == "sparse"
+    is_one = len({own.design.labels for own in problems.values()}) == 1
+    if not (each and is_family_wise and is_one and (found := units.united(each))):
+        return None
+    every, places = found
+    return {
+        key: replace(
+            own,
+            design=replace(own.design, all_subjects=(every, place)),
+            options=replace(own.options, n_permutations=options.n_permutations),
+        )
+        for (key, own), place in zip(problems.items(), places, strict=True)
+    }
+
+
+def _by_common_maximum(each: Sequence[Evidence], alpha: float) -> list[Evidence]:
+    """Westfall and Young's single step, over all nodes of all scans."""
+    maxima = np.sort(np.max([np.asarray(own.maxima_in_order) for own in each], axis=0))
+    found = []
+    for own in (replace(own, null_maxima=maxima) for own in each):
+        adjusted = np.where(own.scores.tested, edges.adjusted_pvalues(own, own.statistic), np.nan)
+        settings = own.settings | {"correction": "westfall-young single-step"}
+        found.append(
+            replace(own, pvalue_adjusted=adjusted, reject=adjusted <= alpha, settings=settings)
+        )
+    return found
+
+
+def _within(
+    problems: dict[Any, Scan], options: Options, skipped: dict[Any, str]
+) -> dict[Any, ScanResult]:
+    shared, decided = _sharing_subjects(problems, options), dict[Any, Decided]()
+    for key, problem in (shared or problems).items():
+        with _unless_too_few_rows(key, skipped):
+            decided[key] = route.decide(problem)
+    if not (each := [own[2] for own in decided.values()]):
+        return {}
+    corrected = _by_common_maximum(each, options.alpha) if shared else _as_one_family(each, options)
+    return {
+        key: ScanResult(problem, fitted, evidence)
+        for (key, (problem, fitted, _)), evidence in zip(decided.items(), corrected, strict=True)
+    }
+
+
+@contextlib.contextmanager
+def _unless_too_few_rows(key: Any, skipped: dict[Any, str]) -> Iterator[None]:
+    try:
+        yield
+    except TooFewRows as error:
+        skipped[key] = str(error)
 
 
 def scans(data: Any, given: Mapping[str, Any]) -> GroupScans:
@@ -61,19 +119,14 @@ def scans(data: Any, given: Mapping[str, Any]) -> GroupScans:
     if as_one:  # the scans share the level, so each needs finer p-values
         finer = len(wanted) * (options.n_permutations + 1) - 1
         given["n_permutations"] = min(finer, MOST_PERMUTATIONS)
-    decided, skipped, results = dict[Any, Decided](), dict[Any, str](), dict[Any, ScanResult]()
+    problems, skipped, results = dict[Any, Scan](), dict[Any, str](), dict[Any, ScanResult]()
     for place, own in enumerate(wanted, 1):
         folder = options.checkpoint and options.checkpoint / f"group-{place}"
-        try:
-            decided[own.key] = _decided(table, own, given | {"checkpoint": folder})
-        except TooFewRows as error:
-            skipped[own.key] = str(error)
-        if not as_one and decided:  # a result holds less memory than its problem does
-            results[own.key] = ScanResult(*decided.pop(own.key))
-    if decided:
-        corrected = _as_one_family([own[2] for own in decided.values()], options)
-        for (key, (problem, sketches, _)), evidence in zip(decided.items(), corrected, strict=True):
-            results[key] = ScanResult(problem, sketches, evidence)
+        with _unless_too_few_rows(own.key, skipped):
+            problems[own.key] = _problem(table, own, given | {"checkpoint": folder})
+            if not as_one:  # a result holds less memory than its problem does
+                results[own.key] = ScanResult(*route.decide(problems.pop(own.key)))
+    results = _within(problems, options, skipped) if problems else results
     if not results:
         key, why = next(iter(skipped.items()))
         raise TooFewRows(f"No scan can be made. {key}: {why}" if as_one else why)
@@ -112,7 +165,7 @@ def scan_groups(
     correction: str | None = "holm",
     nodes: Any = None,
     mann_whitney: bool = False,
-    counts: bool = False,
+    counts: bool | None = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
@@ -135,9 +188,10 @@ def scan_groups(
     ----------
     within
         A column's name, or a label for each row, such as its cell type. The groups are then
-        compared inside each label, and all scans are corrected as one family. Each scan takes
-        ``n_permutations`` times the number of scans. A subject that lacks a label or a group is
-        left out of that scan alone.
+        compared inside each label, and all scans are corrected as one family. Subjects are
+        relabelled once for all scans of one comparison, so that a few serve any number of labels.
+        Otherwise each scan takes ``n_permutations`` times the number of scans. A subject that
+        lacks a label or a group is left out of that scan alone.
     key_added
         For an AnnData: store the tables of nodes and edges in ``.uns`` under this key.
 

@@ -71,6 +71,7 @@ def _compared(
     """``given`` has the level that each layer's tests have."""
     if first.equal(second):
         return Layer(name, first.shape[1]), []
+    given = given | {"is_internal": True, "counts": False}
     shuffles = math.ceil(2 / given["alpha"])
     whole = network.test(
         first, second, given | {"n_permutations": max(network.RELABELLINGS, shuffles)}

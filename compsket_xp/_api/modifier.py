@@ -15,7 +15,7 @@ def modifier_scan(
     by: Any,
     *,
     by_kind: str | None = None,
-    shape: str = "trend",
+    shape: str = "any",
     alpha: float = 0.05,
     correction: str | None = "holm",
     nodes: Any = None,
@@ -26,7 +26,7 @@ def modifier_scan(
     serial: bool | str | None = None,
     clusters: Any = None,
     rng: Any = None,
-    counts: bool = False,
+    counts: bool | None = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
@@ -45,7 +45,8 @@ def modifier_scan(
 
     It is the sparse test with robust p-values, from one pooled fit. For groups, each is set against
     all others, and all those comparisons are one corrected family. For a number, it looks for a
-    trend along its ranks. Differences and trends in level are fitted, and not tested.
+    trend along its ranks, and for turns. Differences and trends in level are fitted, and not
+    tested.
 
     Parameters
     ----------
@@ -55,10 +56,11 @@ def modifier_scan(
         A number, a date or a category for each row; or a column's name. Rows without one are left
         out, with a warning.
     by_kind
-        "number" or "category". By default, up to ten whole numbers are taken as categories.
+        "number" or "category". By default, up to ten whole numbers are tested both as groups and
+        for a trend.
     shape
-        For a number: "trend" seeks a link that rises or falls. "any" also seeks one that rises and
-        falls, or turns twice, at the cost of a correction for three shapes.
+        For a number: "any" seeks a link that rises or falls, or turns once or twice. "trend" seeks
+        only the first, and needs no correction for three shapes.
     covariates, clusters
         One row or label for each row of ``X``, or column names.
     subjects, n_permutations

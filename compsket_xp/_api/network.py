@@ -1,25 +1,21 @@
 """One test of the whole network."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._checks import outliers
+from .._checks import outliers, units
 from .._fit.columns import set_aside_note
 from .._infer import network
 from .._notes import Note, emit
 from .._options import Options, public
+from .._results import expression
 from .._results.base import drawn
 from .._results.network import NetworkResult
 from ..backend import arrays
 from . import route
 
-_BURSTS = (
-    "large rows come in runs, as in a series, so stretches of time were compared too. If the "
-    "order of the rows means nothing, pass {serial=False}"
-)
 _OUTLIERS = (
     "Single rows hold much of some features' variance. The distance is that of blocks of rows, "
     "most of which lack those rows, so it can be far from that of the whole samples' correlations.",
@@ -31,11 +27,11 @@ RELABELLINGS = 1999  # they cost next to nothing
 def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
     options = Options.parse({**given, "network_test": True}, scan=True)
     problem = route.scan(X1, X2, options)
+    options = problem.options
     notes = set_aside_note(problem.status, problem.names) + problem.notes
     with arrays.full_precision(problem.like):
-        problem, reason, doubts = route.allowing_for(problem, route.examined(problem, notes))
-        if route.has_bursts(problem):
-            problem, reason = replace(problem, options=replace(options, serial=True)), Note(_BURSTS)
+        problem, (reason, doubts) = route.with_units_seen(problem)
+        problem.options.refuse_doubts(doubts)
         found = network.outcome(problem)
         reject = found.pvalue <= options.alpha
         if (
@@ -44,13 +40,19 @@ def test(X1: Any, X2: Any, given: Mapping[str, Any]) -> NetworkResult:
             and outliers.are_gross(problem)
         ):
             doubts.append(Note(*_OUTLIERS))
-    notes += doubts + found.resampler.notes(options, 1, found.blocks)
+    notes += doubts + found.resampler.notes(options.alpha, options.correction, 1, found.blocks)
+    notes += expression.warning(problem, problem.names if reject else [])
+    options.refuse_doubts(notes)
     settings = problem.described() | options.settings("alpha", "transform", "n_permutations", "rng")
-    settings |= route.units(problem) | ({"method_reason": reason} if reason else {})
+    settings |= units.settings(problem) | ({"method_reason": reason} if reason else {})
     settings |= {"blocks": list(found.blocks.counts), "assignments": found.assignments}
     settings["least_pvalue"] = found.resampler.least_pvalue
     is_drawn = options.subjects is None or options.counts or not found.resampler.exhaustive
-    printed = [f"Note: {reason}."] * bool(reason) + (drawn(settings) if is_drawn else [])
+    printed = (
+        [f"Note: {reason}."] * bool(reason)
+        + problem.remarks
+        + (drawn(settings) if is_drawn else [])
+    )
     size = found.distance, found.interval
     return NetworkResult(found.statistic, found.pvalue, reject, settings, notes, *size, printed)
 
@@ -73,7 +75,7 @@ def network_test(
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
-    counts: bool = False,
+    counts: bool | None = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,

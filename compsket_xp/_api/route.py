@@ -1,20 +1,20 @@
 """The one route of every call: read, summarise, choose, fit, infer, correct."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import _choices
-from .._checks import dependence, gaussian, own_scales, rare, responses
+from .._checks import dependence, gaussian, own_scales, rare, responses, units, values
 from .._fit import thinned
 from .._fit.problem import Problem
 from .._fit.regression import Regression, ResponseSketches
 from .._fit.scan import Scan
 from .._fit.sketches import Sketches
-from .._infer import analytic, paper, permutation, robust, subjects
+from .._infer import analytic, logistic, paper, permutation, robust, subjects
 from .._infer.evidence import Evidence
 from .._infer.robust import RobustFit
 from .._input import reading
@@ -28,24 +28,12 @@ from ..backend.shards import Processes
 Kind = TypeVar("Kind", bound=Problem)
 _FEW_ROWS = 20  # in a sample: with fewer, even twice the standard deviation mostly goes unseen
 _CLEAR_HIT = 1e-3  # an adjusted p-value that noise too slight to be seen does not give
-PAIRED = (
-    "The samples' rows look paired: row i of one is like row i of the other.",
-    "If they are, pass {paired=True}, which has far more power.",
-    "{paired=False} turns this check off.",
-)
-DRIFT = (
-    "the features' levels drift, or come in long runs, down the rows.",
-    "If the rows are in time order, pass {serial=True}; if the runs are donors or batches, name "
-    "them in {subjects=} or {covariates=}.",
-    "If independent rows were merely sorted, pass {serial=False}.",
-)
 _BLURRED = (
     "Some columns are nearly a linear function of each other, which this method treats as a "
     "constraint. A change inside that relation cannot be seen.",
     '{method="robust"} tests with the constraint and without it.',
 )
 DEFAULT_REASON = "it allows for heavy tails and unequal variances"
-_SERIAL = "neighbouring rows are alike, as in a series"
 
 
 def _agreed(options: Options, X1: Any) -> Options:
@@ -65,10 +53,20 @@ def read(X1: Any, X2: Any, options: Options, may_be_batch: bool = False) -> read
     return reading.read((X1, X2), _agreed(options, X1), may_be_batch)
 
 
-def screened(data: reading.Input) -> Scan:
-    options = data.options
+def _inspected(data: reading.Input, screen: Callable[[reading.Input], Kind]) -> Kind:
+    """The problem on its device, after any remedy that its values call for."""
     with full_precision(data.like):
-        problem = Scan.of(data).on_device()
+        problem = screen(data)
+        if (mended := values.mended(data, problem)) is not None:
+            del problem
+            problem = screen(mended)
+        problem.options.refuse_doubts(problem.notes)
+        return problem.on_device()
+
+
+def screened(data: reading.Input) -> Scan:
+    problem = _inspected(data, Scan.of)
+    options = problem.options
     if problem.draws is not None:
         with full_precision(problem.like):
             at_once = options.subjects is not None and options.choices() & {*_choices.QUESTIONS}
@@ -85,68 +83,17 @@ def screened(data: reading.Input) -> Scan:
 def regression(given: Sequence[Any], options: Options, uses_t: bool = True) -> Regression:
     """Read and summarise X1, X2, y1 and y2."""
     data = reading.read(given, _agreed(options, given[0]))
-    with full_precision(data.like):
-        return Regression.of(data, uses_t).on_device()
+    return _inspected(data, partial(Regression.of, uses_t=uses_t))
 
 
-def examined(problem: Scan, notes: list[str]) -> dependence.Seen:
-    """What the rows show against their independence, unless their units were named."""
-    if problem.options.subjects is None and problem.options.clusters is None:
+def with_units_seen(problem: Scan) -> tuple[Scan, units.Remedies]:
+    """For a question about plain correlations: what its rows show, unless their units are named."""
+    seen, notes = dependence.Seen(), list[str]()
+    if problem.options.subjects is None and problem.design.clusters is None:
         with optional("The check of independence", notes):
-            return _examiner(problem).seen()
-    return dependence.Seen()
-
-
-def has_bursts(problem: Scan) -> bool:
-    """Whether large rows come in runs, as in returns. Their correlations then come and go too."""
-    options, design = problem.options, problem.design
-    free = options.serial is None and design.clusters is None and design.subjects is None
-    return free and min(problem.counts) >= dependence.FEWEST_ROWS and _examiner(problem).bursts()
-
-
-def _examiner(problem: Scan) -> dependence.Examiner:
-    """That of the rows as they were read."""
-    plain = replace(problem, options=replace(problem.options, transform=None))
-    return dependence.Examiner(problem.options, problem.samples, dependence.scale_of(plain))
-
-
-def allowing_for(problem: Kind, seen: dependence.Seen) -> tuple[Kind, str | None, list[str]]:
-    """Choose the units: the problem with those that were seen, the reason, and any warnings."""
-    options, design, reason = problem.options, problem.design, None
-    notes: list[str] = [Note(*PAIRED)] if seen.paired else []
-    if seen.serial and _choices.accepts(options.choices("serial")):
-        options, reason = replace(options, serial=True), f"{_SERIAL}, so the variance is serial"
-    elif seen.serial:
-        notes.append(
-            Note(
-                "{seen}, which this call cannot allow for. To go on, {way}.",
-                "If the order means nothing, pass {serial=False}.",
-                seen=_SERIAL,
-                way=_choices.advice(options.choices("serial")),
-                false_hits=True,
-            )
-        )
-    if (copies := seen.copies) is not None:
-        text = f"{len(copies) - len(np.unique(copies))} of {len(copies)} rows repeat others"
-        # An excerpt does not show all copies. Those that follow each other are serial too.
-        complete = len(copies) == sum(problem.counts) and not options.shuffles_rows
-        if complete and _choices.accepts(options.choices("clusters")):
-            options, design = replace(options, clusters=copies), replace(design, clusters=copies)
-            reason = f"{text}, and count as one with them"
-        elif not options.serial or np.sum(np.diff(copies) == 0) < (len(copies) - copies.max()) / 2:
-            advice = "To go on, drop the copies, or name them in {clusters=}."
-            statement = "{seen}, which this call cannot allow for."
-            notes.append(Note(statement, advice, seen=text, false_hits=True))
-    return replace(problem, options=options, design=design), reason, notes
-
-
-def units(problem: Problem) -> dict[str, object]:
-    """The settings that say what was taken to be independent."""
-    options, design = problem.options, problem.design
-    if design.clusters is not None:
-        kind = "pairs" if options.paired else "clusters"
-        return {"units": kind, "clusters": len(np.unique(design.clusters))}
-    return {"units": "subjects" if design.subjects else "frequencies" if options.serial else "rows"}
+            seen = dependence.examine_as_read(problem)
+    problem, (reason, doubts) = units.allowing_for(problem, seen)
+    return problem, units.Remedies(reason, notes + doubts)
 
 
 class _Rows:
@@ -178,7 +125,7 @@ class _Rows:
         return gaussian.against_scan(columns, problem.extents if as_given else (), chance, hits)
 
 
-def _method(rows: _Rows) -> tuple[str, str]:
+def _method(rows: _Rows, kinds: responses.Responses | None) -> tuple[str, str]:
     """The default's method, and why. Only a single test chooses it by looking at the rows."""
     problem = rows.problem
     if problem.sigma is not None:
@@ -187,6 +134,9 @@ def _method(rows: _Rows) -> tuple[str, str]:
         return "analytic", "Moments keep no rows, which robust p-values need"
     if isinstance(problem, Scan):
         return "robust", DEFAULT_REASON
+    is_plain = problem.options.test == "sparse" and not problem.options.transform
+    if kinds and kinds.are_logistic and is_plain:
+        return "logistic", logistic.REASON
     if against := rows.departures(gaussian.TO_CHOOSE):
         return "robust", ", and ".join(against)
     reason = "nothing was found against Gaussian noise of equal variance"
@@ -197,6 +147,7 @@ def _method(rows: _Rows) -> tuple[str, str]:
 # Each gives the tests' p-values, and corrects them for their number.
 _METHODS: dict[str, Any] = {
     "analytic": analytic.infer,
+    "logistic": logistic.infer,
     "paper": paper.infer,
     "robust": robust.of_responses,
     "subjects": subjects.infer,
@@ -228,13 +179,15 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches | RobustFit, E
     if examine and asked.subjects is None and asked.clusters is None:
         with optional("The check of independence", notes):
             seen = dependence.examine(problem, samples, sketches.noise() if sketches else ())
-        problem, reason, doubts = allowing_for(problem, seen)
+        problem, (reason, doubts) = units.allowing_for(problem, seen)
+        asked.refuse_doubts(doubts)
         notes += doubts
     samples = problem.prepared(samples) if of_modifier else samples
     rows, chosen = _Rows(problem, samples, sketches), problem.options.inference == "auto"
+    kinds = responses.Responses.of(problem) if problem.responses else None
     if chosen:
-        method, reason = _method(rows)
-        problem = replace(problem, options=replace(problem.options, method=method))
+        method, reason = _method(rows, kinds)
+        problem = replace(problem, options=replace(problem.options, chosen_method=method))
     fitted: Sketches | RobustFit
     if not (isinstance(problem, Scan) and problem.options.inference == "robust"):
         fitted, evidence = _by_sketches(problem, samples, sketches)
@@ -255,18 +208,17 @@ def _decide(problem: Kind, examine: bool) -> tuple[Kind, Sketches | RobustFit, E
             notes, plain = notes + doubts, not doubts and evidence.null_maxima is None
     if examine and problem.scaled_apart and evidence.reject.any():
         with optional("The check of the samples' scales", notes):
-            notes += _of_own_scales(problem, samples, fitted, evidence)
-    if examine and isinstance(problem, Regression):
-        with optional("The check of the responses", notes):
-            doubts, remarks = responses.notes(problem)
-            notes += doubts
+            fitted, evidence = _with_error_of_scales(problem, samples, fitted, evidence)
+    if kinds is not None:
+        remarks = kinds.remarks
+        notes += kinds.doubts() if inference != "logistic" and evidence.reject.any() else []
     if examine and inference == "robust" and isinstance(problem, Scan) and evidence.reject.any():
         notes += rare.warning(problem) if rare.has_many_covariates(problem) else []
-    if seen.drift and not seen.serial and evidence.reject.any():
-        notes.append(Note(*DRIFT, false_hits=True))
     settings: dict[str, Any] = {"method": "permutation" if inference == "subjects" else inference}
     settings |= {"draws": 1} if problem.draws else {}
-    settings |= units(problem) | evidence.settings | ({"method_reason": reason} if reason else {})
+    settings |= (
+        units.settings(problem) | evidence.settings | ({"method_reason": reason} if reason else {})
+    )
     notes, remarks = evidence.notes + notes, evidence.remarks + remarks
     evidence = replace(evidence, settings=settings, notes=notes, remarks=remarks, gaussian=plain)
     return problem, fitted, evidence
@@ -286,12 +238,25 @@ def _by_sketches(
     return problem.sketch(samples), evidence
 
 
-def _of_own_scales(
+def _with_error_of_scales(
     problem: Problem, samples: Sequence[Sample], fitted: Sketches | RobustFit, evidence: Evidence
-) -> list[str]:
-    """This check needs the exact fit, which a robust scan makes only here."""
-    if not isinstance(fitted, RobustFit):
-        return own_scales.warning(fitted, evidence, problem.options.alpha)
-    assert isinstance(problem, Scan)
-    sketches = problem.sketch_if_rows_allow(samples)
-    return own_scales.warning(sketches, evidence, problem.options.alpha) if sketches else []
+) -> tuple[Sketches | RobustFit, Evidence]:
+    """A robust scan widens the variance of its hits. The other methods can only doubt them."""
+    is_robust_scan = isinstance(fitted, RobustFit) and problem.options.test == "sparse"
+    if isinstance(fitted, RobustFit):  # which makes the exact fit only here
+        assert isinstance(problem, Scan)
+        sketches = problem.sketch_if_rows_allow(samples)
+    else:
+        sketches = fitted
+    if sketches is None:
+        return fitted, evidence
+    if not is_robust_scan:
+        doubts = own_scales.warning(sketches, evidence, problem.options.alpha)
+        return fitted, replace(evidence, notes=evidence.notes + doubts)
+    assert isinstance(problem, Scan) and isinstance(fitted, RobustFit)
+    factors = own_scales.factors(sketches, evidence)[problem.nodes_in_play()[0]]
+    found = fitted.found._replace(score=fitted.found.score / np.sqrt(factors)[:, None])
+    fitted = replace(fitted, found=found)
+    evidence = robust.infer(problem, fitted)
+    doubts = own_scales.beyond_remedy(factors[evidence.reject[problem.nodes_in_play()[0]]])
+    return fitted, replace(evidence, notes=doubts)

@@ -50,7 +50,7 @@ def nodewise_scan(
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
-    counts: bool = False,
+    counts: bool | None = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
@@ -107,6 +107,8 @@ def nodewise_scan(
         the samples agree in their depths and in each gene's mean, within each donor or batch, so
         that differential expression is not called rewiring. The result is averaged over 16 such
         draws. It normalises the counts itself, and sets aside genes that keep under 20 reads.
+        None does so for raw counts in an AnnData, and for logarithms from which the counts can be
+        recovered, unless a ``method`` is named. False takes the values as they are.
     serial, clusters, paired
         For rows that are not independent, as in ``sparse_test``.
     key_added

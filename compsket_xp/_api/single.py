@@ -67,9 +67,11 @@ def sparse_test(
         Designs of shape (..., n, p), as arrays of one library and device. Or one design each, in
         any form that ``nodewise_scan`` takes but ``Moments``.
     y1, y2
-        Responses of shape (..., n), or (..., n, q) for q responses on one factorisation.
+        Responses of shape (..., n), or (..., n, q) for q responses on one factorisation. Or the
+        name of a column of X. A frame's text and categories become dummies, alike in both samples.
     method
-        "auto" takes the exact t ("analytic") if the noise looks Gaussian, and else "robust". Or
+        "auto" takes the exact t ("analytic") if the noise looks Gaussian, and else "robust"; and
+        for a yes/no response, the score of a logistic regression. Or
         "permutation", or "paper" for fixed thresholds and no p-value.
     sigma
         The noise's standard deviation, if known: one number, or one a test.

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 from .._checks import rare
 from .._infer.sources import outcome
@@ -13,20 +14,12 @@ from ..backend.arrays import full_precision
 from . import route
 
 SHUFFLES = 399  # half of a level of 0.05 is then ten of them
-_SERIES = (
-    "Neighbouring rows are alike, or large ones come in runs, as in a series. This search gives "
-    "false sources there.",
-    "{nodewise_scan} and {change_scan} allow for a series.",
-    "If the order means nothing, pass {serial=False}.",
-)
-_COPIES = (
-    "some rows repeat others, and this search takes them to be independent.",
-    "Drop the copies.",
-)
 
 
 def search(X1: Any, X2: Any, given: Mapping[str, Any]) -> SourcesResult:
     options = Options.parse({"n_permutations": SHUFFLES, **given, "sources": True}, scan=True)
+    if options.subjects is not None:
+        raise ValueError(Note("This search cannot compare subjects.", "{nodewise_scan} can."))
     if options.n_permutations < (needed := math.ceil(round(2 / options.alpha, 9)) - 1):
         statement = "{count} shuffles are too few for a source to be significant at {alpha}."
         count, enough = options.n_permutations, spelt(f"n_permutations={needed}")
@@ -34,14 +27,11 @@ def search(X1: Any, X2: Any, given: Mapping[str, Any]) -> SourcesResult:
         raise ValueError(Note(statement, advice, count=count, alpha=options.alpha, enough=enough))
     problem = route.scan(X1, X2, options)
     with full_precision(problem.like):
-        notes = list(problem.notes)
-        if (seen := route.examined(problem, notes)).serial or route.has_bursts(problem):
-            raise ValueError(Note(*_SERIES))
-        found = outcome(problem)
+        problem, (reason, doubts) = route.with_units_seen(problem)
+        options.refuse_doubts(doubts)
+        problem = replace(problem, remarks=problem.remarks + [f"Note: {reason}."] * bool(reason))
+        found, notes = outcome(problem), problem.notes + doubts
         notes += rare.warning(problem) if found.sources or found.diffuse else []
-    notes += [Note(*route.PAIRED)] * seen.paired
-    if seen.copies is not None and (found.sources or found.diffuse):
-        notes.append(Note(*_COPIES, false_hits=True))
     return SourcesResult(found, notes)
 
 
@@ -57,9 +47,11 @@ def sources(
     n_permutations: int = SHUFFLES,
     rng: Any = None,
     serial: bool | None = None,
+    subjects: Literal[False] | None = None,
     groupby: Any = None,
     groups: Any = None,
     reference: Any = None,
+    counts: bool | None = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
@@ -87,11 +79,13 @@ def sources(
         a covariate, which suits a change that other columns follow.
     serial
         None refuses rows that look like a series, and False does not look.
+    subjects
+        False says that the rows are independent, whatever column of donors the table has.
     n_permutations, rng
         The number of shuffles, and a seed or NumPy generator.
     paired, alpha, covariates, groupby, groups, reference
         As in ``nodewise_scan``.
-    log_normalize, min_variance, top, layer, use_raw, gene_symbols
+    counts, log_normalize, min_variance, top, layer, use_raw, gene_symbols
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device
         As in ``nodewise_scan``.

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._api import changes, correlations, network, route, scan, single, sources
 from .._infer import permutation
-from .._infer.westfall_young import Tally
 from .._options import Options
 from ..backend.arrays import Array, DType, Host, full_precision, namespace
+from ..permutation.westfall_young import Tally
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
 _ROWS = (PAPER[0] + PAPER[1]) / PAPER[2]  # for each feature, at every size
@@ -132,7 +132,7 @@ def _shuffle(X1: Array, X2: Array) -> Job:
 
     def job() -> Host:
         with full_precision(X1):
-            return test(units.labelling(next(numbers))[None])[0]
+            return test(units.one(next(numbers))[None])[0]
 
     return job
 

@@ -19,11 +19,14 @@ from ..backend.arrays import Array, Host
 from ..core import _order, _tuned
 
 _FALSE_ALARM = 1e-3  # of each check, on independent rows
+_FALSE_REFUSAL = 1e-5  # the same, for a question that has no remedy
 FEWEST_ROWS = 16  # in a sample: fewer show no order
 _MOST_ROWS, _MOST_COLUMNS = 768, 256  # whose likeness is examined: more show only harmless things
 _LONGEST, _LONG_COLUMNS, _MOST_SERIES = 2**13, 32, 8  # rows, columns and samples, for long lags
 _LIMITED_SHARE = 3  # under a memory limit, p over this many rows fit beside the factorisation
 _HARMLESS_LIKENESS = 0.02  # a mean autocorrelation this small adds well under 1% to a variance
+# Runs of L rows with a likeness of c add L c^2 to a variance. A sample is taken to be so few runs.
+_HARMLESS_RUNS, _FEWEST_RUNS = 0.2, 3
 _PAIRED_LIKENESS, _PAIRED_SCORE = 0.25, 5  # a mean correlation, and a score, that are plainly pairs
 _HARMLESS_COPIES = 0.02  # the share that copies add to a variance
 # Rows repeat by chance if, of this many that do, this share are all but equal to some other row.
@@ -36,6 +39,7 @@ class Seen:
 
     serial: Any = False  # neighbouring rows are alike
     drift: Any = False  # or only rows in the same long run are
+    bursts: bool = False  # or only their sizes are, which matters to plain correlations
     paired: Any = False
     copies: Host | None = None  # a cluster for each row that was examined
 
@@ -120,6 +124,16 @@ def _codes(pair: Sequence[Sample], order: Array, near: Array) -> Host:
     return codes
 
 
+def _zero_rows_apart(samples: Sequence[Sample], codes: Host) -> Host:
+    """Rows of zeros are no copies of each other, but rows in which nothing happened."""
+    commonest = np.flatnonzero(codes == np.bincount(codes).argmax())
+    if arrays.to_host(dense(pooled(samples).rows.take(commonest[:1]))).any():
+        return codes
+    apart = codes.copy()
+    apart[commonest] = -1 - np.arange(len(commonest))
+    return np.unique(apart, return_inverse=True)[1]
+
+
 def _by_chance(sample: Sample, codes: Host) -> bool:
     """Discrete rows repeat by chance, but then more of them differ in just a column or two."""
     _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
@@ -151,15 +165,20 @@ def _copies(samples: Sequence[Sample], responses: Sequence[Sample], codes: Host)
 
 
 def _in_order(
-    by_column: list[Host], by_lag: list[Host], nodewise: bool, false_alarm: float
+    by_column: list[Host], by_lag: list[Host], nodewise: bool, false_alarm: float, rows: int
 ) -> tuple[Host, Host]:
     """Whether neighbouring rows are alike, and whether those of long runs are."""
-    scores, likeness = np.concatenate(by_lag, axis=-1)
+    of_runs, in_runs = np.stack([own[..., -1] for own in by_lag], axis=-1)
+    has_runs = of_runs > -special.ndtri(false_alarm / 4 / len(by_lag))
+    has_runs &= in_runs**2 * rows / _FEWEST_RUNS > _HARMLESS_RUNS
+    scores, likeness = np.concatenate([own[..., :-1] for own in by_lag], axis=-1)
     beyond = np.abs(scores) > -special.ndtri(false_alarm / 2 / scores.shape[-1])
     bar = -special.ndtri(false_alarm / 4 / by_column[0].shape[-1])
     # A false hit needs dependence in both x and r. In a scan, that takes two columns.
     near, far = np.max([np.sum(np.abs(x) > bar, axis=-1) for x in by_column], axis=0) > nodewise
-    return near | np.any(beyond & (np.abs(likeness) > _HARMLESS_LIKENESS), axis=-1), far
+    return near | np.any(
+        beyond & (np.abs(likeness) > _HARMLESS_LIKENESS), axis=-1
+    ), far | has_runs.any(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -180,7 +199,7 @@ class Examiner:
         """Whether large rows come in runs. The features' correlations then come and go too."""
         rows = (_plain(sample, self._most, self.scale) for sample in self.samples)
         each = [_order.by_column(_order.sizes(x)) for x in rows]
-        return bool(np.max(arrays.fetch(*each)) > -special.ndtri(_FALSE_ALARM / 2))
+        return bool(np.max(arrays.fetch(*each)) > -special.ndtri(self.false_alarm / 2))
 
     def _signs(self, pairable: bool) -> tuple[Seen, list[Array], Host]:
         """With one wait for the device. Also what sorts the rows, and whether any may repeat."""
@@ -195,15 +214,18 @@ class Examiner:
         count, *found = arrays.fetch(*wanted)
         nothing = np.zeros(count.shape[:-1], bool)
         score, likeness = found.pop()[..., 0] if pairable else (nothing, nothing)
-        seen = Seen(nothing, nothing, (score > _PAIRED_SCORE) & (likeness > _PAIRED_LIKENESS))
+        seen = Seen(
+            nothing, nothing, False, (score > _PAIRED_SCORE) & (likeness > _PAIRED_LIKENESS)
+        )
         if found:
+            rows = max(sample.count for sample in self.samples)
             half = len(found) // 2 if self.noise else len(found)  # the noise's, or a scan's all
             serial, drift = _in_order(
-                found[:half:2], found[1:half:2], not self.noise, self.false_alarm
+                found[:half:2], found[1:half:2], not self.noise, self.false_alarm, rows
             )
             if (
                 self.noise
-                and _in_order(found[half::2], found[half + 1 :: 2], False, _FALSE_ALARM)[0]
+                and _in_order(found[half::2], found[half + 1 :: 2], False, _FALSE_ALARM, rows)[0]
             ):
                 near = np.sum(found[:half:2], axis=0)[0] / np.sqrt(half / 2)
                 serial |= bool(near.max() > -special.ndtri(_tuned.LEVEL_IN_SERIES / len(near)))
@@ -231,14 +253,20 @@ class Examiner:
         is_open = self.options.paired is None and self.options.by is None
         return is_open and first == second >= FEWEST_ROWS
 
-    def suspects(self) -> tuple[Seen, Host]:
-        """For a batch: what was seen, and the scans that may be series or hold copies."""
+    def suspects(self) -> Any:
+        """For a batch: the scans that may be series, be paired or hold copies."""
         seen, _, may_repeat = self._signs(self._is_pairable)
-        return seen, seen.serial | may_repeat | (self.options.serial is None and self._long_lags())
+        return (
+            seen.serial
+            | seen.drift
+            | seen.paired
+            | may_repeat
+            | (self.options.serial is None and self._long_lags())
+        )
 
     def seen(self) -> Seen:
         found = self._seen()
-        return Seen(bool(found.serial), bool(found.drift), bool(found.paired), found.copies)
+        return Seen(bool(found.serial), bool(found.drift), False, bool(found.paired), found.copies)
 
     def _seen(self) -> Seen:
         """Where rows repeat, the order is that of the distinct ones."""
@@ -248,7 +276,8 @@ class Examiner:
             return replace(seen, serial=self._long_lags())
         if not may_repeat or options.paired:
             return seen
-        copies = _copies(self.samples, self.responses, _codes(self.samples, *sorting))
+        codes = _zero_rows_apart(self.samples, _codes(self.samples, *sorting))
+        copies = _copies(self.samples, self.responses, codes)
         if copies is None:
             return seen
         kept = [np.sort(np.unique(copies[c], return_index=True)[1]) for c in linalg.runs(counts)]
@@ -270,7 +299,16 @@ def scale_of(problem: Problem) -> Array:
     return arrays.to_device(np.where(size > 0, 1 / size, 0), problem.like, problem.work_dtype)
 
 
-def examine_batch(problem: Problem, scans: int) -> tuple[Seen, Host]:
+def examine_as_read(problem: Problem) -> Seen:
+    """For a question about plain correlations, which makes no pooled fit."""
+    plain = replace(problem, options=replace(problem.options, transform=None))
+    false_alarm = _FALSE_ALARM if problem.options.network_test else _FALSE_REFUSAL
+    examiner = Examiner(problem.options, problem.samples, scale_of(plain), false_alarm=false_alarm)
+    has_order = problem.options.serial is None and min(problem.counts) >= FEWEST_ROWS
+    return replace(examiner.seen(), bursts=has_order and examiner.bursts())
+
+
+def examine_batch(problem: Problem, scans: int) -> Any:
     """``Examiner.suspects`` for some of so many scans, which share the chance of a false alarm."""
     false_alarm = _FALSE_ALARM / scans
     return Examiner(

@@ -26,6 +26,12 @@ from ..core import _scales
 
 _EXAMINED = 128  # of a scan's hits, from the weakest on: false ones would be among them
 _HARMFUL_INFLATION = 1.2  # of a score's variance: it about triples the level of a small scan
+_MOST_INFLATION = 100  # beyond this, the first-order formula no longer holds the level
+_OWN_SCALES = (
+    "at least {count} of them could be due to the chance in each sample's own scales, which "
+    "z-scores and ranks divide by.",
+    "Leave {transform} out: the default allows for heavy tails and unequal variances.",
+)
 
 
 def _on_block(
@@ -84,12 +90,19 @@ def warning(sketches: Sketches, evidence: Evidence, alpha: float) -> list[str]:
     doubted = evidence.reject[fit.tests] & (found > _HARMFUL_INFLATION)
     if not (count := np.sum(doubted & (margin[fit.tests] ** 2 < found))):
         return []
-    return [
-        Note(
-            "at least {count} of them could be due to the chance in each sample's own scales, "
-            "which z-scores and ranks divide by.",
-            "Leave {transform} out: the default allows for heavy tails and unequal variances.",
-            count=count,
-            false_hits=True,
-        )
-    ]
+    return [Note(*_OWN_SCALES, count=count, false_hits=True)]
+
+
+def factors(sketches: Sketches, evidence: Evidence) -> Host:
+    """For each node of a scan: the factor of its scores' variance. Only hits are examined."""
+    found, hits = np.ones(len(evidence.reject)), np.flatnonzero(evidence.reject)
+    hits = hits[~np.isnan(sketches.by_test(np.ones(len(sketches.tested_columns())))[hits])]
+    for cut in linalg.pieces(len(hits), _EXAMINED):
+        fit = sketches.pooled_fit(hits[cut])
+        found[hits[cut]] = inflation(fit, sketches.fit.factor.testable, sketches.fit.budget)
+    return np.where(found > _HARMFUL_INFLATION, found, 1)
+
+
+def beyond_remedy(factors_of_hits: Host) -> list[str]:
+    count = np.sum(factors_of_hits > _MOST_INFLATION)
+    return [Note(*_OWN_SCALES, count=count, false_hits=True)] if count else []

@@ -114,6 +114,9 @@ def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: An
             keywords["choices"] += ("chow",)
         shown = f" (default: {'yes' if default is True else default})" if default else ""
         add(*names, help=about["help"] + shown, **keywords)
+        if option.name == "subjects":
+            text = "the rows are independent, whatever column of donors the file has"
+            add("--no-subjects", action="store_const", const=False, dest="subjects", help=text)
         if option.name == "serial":
             text = "compare what each series' own past does not foretell"
             add(

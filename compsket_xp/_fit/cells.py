@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from .._input.design import Design, Units
+from .._input.design import Design
 from .._input.modifier import Modifier
 from .._memory import Budget
 from .._options import Options
@@ -20,6 +20,7 @@ from .._rows.sample import COVARIATE_COPIES, Sample, loaded_if_small, pooled, su
 from .._rows.source import Source
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, DType, Host
+from ..data.units import Units
 
 _ROWS_A_COVARIATE = 4  # in every part, for each to have its own fit and keep most of its rows
 # Cosines of a number's rank take out any change in level within a range. More would let a series'

@@ -16,9 +16,6 @@ OK, CONSTANT, ONE_SIDED, DEPENDENT, UNTESTABLE, EXACT, SCARCE = range(7)
 STATUS = np.array(
     "ok constant constant_in_one_sample dependent untestable exact_fit too_few_reads".split()
 )
-# Ratios of a feature's variances, in the sample of fewer units or with as many in both, from which
-# shuffles lose their level. This many standard errors are allowed on top.
-_WIDER, _FAR_WIDER, _SAMPLING = 1.3, 3, 2
 _REASONS = {
     CONSTANT: "constant",
     ONE_SIDED: "constant in one sample",
@@ -52,14 +49,6 @@ class Columns:
     def m(self) -> Host:
         """The rows of the sketch of all these columns: n less everything fitted."""
         return np.asarray(sum(self.free) - self.rank)
-
-    def wider_in_smaller(self, n1: int, n2: int) -> int:
-        """The number of columns that vary far more in the sample of fewer units."""
-        ratio = self.share / (1 - self.share) * self.free[1] / self.free[0]
-        log_ratio = np.log(ratio[self.status == OK])
-        wider = np.abs(log_ratio) if n1 == n2 else log_ratio * np.sign(n2 - n1)
-        chance = np.sqrt(np.sum(2 / np.array(self.free)))
-        return int(np.sum(wider > np.log(_WIDER if n1 != n2 else _FAR_WIDER) + _SAMPLING * chance))
 
 
 def flat_status(flat: Sequence[Host]) -> Host:

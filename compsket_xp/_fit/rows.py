@@ -147,10 +147,11 @@ class Rows(ABC):
 
 
 def of_tests(R: Array, tests: Tests) -> Array:
-    """These columns of R. An index counts the tests of a batch as if it were flattened."""
     if tests is None:
         return R
-    return R[..., tests] if isinstance(tests, slice) else linalg.columns(side_by_side(R), tests)
+    return (
+        R[..., tests] if isinstance(tests, slice) else arrays.namespace(R).take(R, tests, axis=-1)
+    )
 
 
 def _held_chunks(

@@ -21,7 +21,7 @@ from .._rows.sample import Sample
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..core import _changes
-from . import change_place, held
+from . import change_place, diffuse_change, held, ordered_rows
 
 PURPOSE = "The search for changes"
 SEGMENTS = 32
@@ -67,7 +67,7 @@ class Change(NamedTuple):
     low: int
     high: int
     pvalue: float
-    nodes: Host  # the columns whose wiring changed there, strongest first
+    nodes: Host  # the columns whose wiring changed there, strongest first; none if it is diffuse
 
 
 class Outcome(NamedTuple):
@@ -150,11 +150,28 @@ def _fitted(problem: Scan, ends: Host) -> tuple[Scan, Array, Array, Array, Host]
 
 
 def outcome(problem: Scan) -> Outcome:
+    """Rows that were not measured are left out, and the places are those among all rows."""
+    held.require_room(problem, _ROW_COPIES, _MATRICES, PURPOSE)
+    (sample,) = problem.samples
+    rows = sample.adjusted(problem.work_dtype).whole()
+    ordered_rows.refuse_panel(rows, problem.design.clock)
+    kept, notes = ordered_rows.measured(rows)
+    del rows
+    found = _of_measured_rows(replace(problem, samples=[sample.subset(kept)]))
+    after = np.append(kept, sample.count - 1)
+    changes = [
+        own._replace(row=int(after[own.row]), low=int(after[own.low]), high=int(after[own.high]))
+        for own in found.changes
+    ]
+    problem = replace(found.problem, samples=[sample], notes=problem.notes + notes)
+    return found._replace(problem=problem, changes=changes, cuts=after[found.cuts])
+
+
+def _of_measured_rows(problem: Scan) -> Outcome:
     from scipy.optimize import brentq
 
     if (n := problem.counts[0]) < _FEWEST_ROWS:
         raise TooFewRows(f"Too few rows: {PURPOSE.lower()} needs {_FEWEST_ROWS}, not {n}.")
-    held.require_room(problem, _ROW_COPIES, _MATRICES, PURPOSE)
     ends, spans = np.arange(SEGMENTS + 1) * n // SEGMENTS, contrasts().spans
     problem, X, R, U, nodes = _fitted(problem, ends)
     xp, sums = arrays.namespace(X), _Sums.of(X, R, nodes, ends)
@@ -162,8 +179,11 @@ def outcome(problem: Scan) -> Outcome:
     top = arrays.fetch(xp.concat(list(each), axis=1))[0]  # (contrasts, tests)
     best, features = top.max(axis=1), int(np.sum(problem.status[problem.columns] == OK))
 
+    # A search of all nodes looks for a diffuse change too, and the two share the level.
+    searches = 2 if problem.options.nodes is None else 1
+
     def pvalue(score: float) -> float:
-        return float(len(nodes) * (features - 1) * contrasts().tail(np.array(score)))
+        return float(searches * len(nodes) * (features - 1) * contrasts().tail(np.array(score)))
 
     critical = brentq(lambda score: pvalue(score) - problem.options.alpha, 0, _BEYOND_ANY)
     picked, changes = _distinct(best, critical), list[Change]()
@@ -174,4 +194,10 @@ def outcome(problem: Scan) -> Outcome:
         place = change_place.located(X, matrices.take(R, tests[:_LOCATING], -1), U, t, between)
         changes.append(Change(*place, pvalue(best[contrast]), nodes[tests]))
     largest = np.array([best[spans[:, 1] == cut].max() for cut in range(1, SEGMENTS)])
-    return Outcome(problem, min(pvalue(best.max()), 1), changes, ends[1:-1], largest, critical)
+    least = pvalue(best.max())
+    if searches > 1:
+        chance, row, low, high = diffuse_change.found(X, ends)
+        least = min(least, searches * chance)
+        if not changes and least <= problem.options.alpha:
+            changes = [Change(row, low, high, least, nodes[:0])]
+    return Outcome(problem, min(least, 1), changes, ends[1:-1], largest, critical)

@@ -16,7 +16,7 @@ from ..core._sketches import Block
 from . import edges
 from .evidence import Evidence
 
-_MOST = 32  # features of a response that are looked at: a difference in more is a dense one
+MOST = 32  # features of a response that are looked at: a difference in more is a dense one
 _LEAST_LEFT = 1e-3  # of a column, once stronger ones are allowed for: less is the same column
 COLUMNS = "response feature difference std_error statistic pvalue_adjusted".split()
 
@@ -24,29 +24,29 @@ COLUMNS = "response feature difference std_error statistic pvalue_adjusted".spli
 def _strongest(evidence: Evidence, block: Block, tests: Host) -> tuple[Host, Host]:
     """(tests, k): the features of each test's largest scores, and those scores."""
     if (listed := evidence.pairs) is None:
-        xp, count = arrays.namespace(block.Wz), min(_MOST, block.Wz.shape[-1])
+        xp, count = arrays.namespace(block.Wz), min(MOST, block.Wz.shape[-1])
         at, cosines = linalg.largest(block.Wz**2 / block.h, count)
         at, cosines = arrays.fetch(xp.astype(at, cosines.dtype), cosines)
         f2 = cosines / np.maximum(1 - cosines, evidence.scores.eps)
         return at.astype(int), evidence.scores.of_pairs(tests[:, None], f2).largest
-    features, scores = np.zeros((len(tests), _MOST), int), np.zeros((len(tests), _MOST))
+    features, scores = np.zeros((len(tests), MOST), int), np.zeros((len(tests), MOST))
     for row, test in enumerate(tests):
         own = np.flatnonzero(listed.test == test)
-        own = own[np.argsort(-listed.score[own])[:_MOST]]
+        own = own[np.argsort(-listed.score[own])[:MOST]]
         features[row, : len(own)], scores[row, : len(own)] = listed.feature[own], listed.score[own]
     return features, scores
 
 
-def _kept(gram: Host, b: Host, score: Host, critical: float) -> list[int]:
+def kept(gram: Host, b: Host, score: Host, critical: float) -> list[int]:
     """Given the stronger features, a score shrinks as its correlation with z does."""
-    kept: list[int] = []
+    chosen: list[int] = []
     for k in np.flatnonzero(score > critical).tolist():
-        weights = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, k])
-        left = 1 - weights @ gram[kept, k] / gram[k, k]
-        shrunk = abs(1 - weights @ b[kept] / b[k]) / np.sqrt(max(left, _LEAST_LEFT))
+        weights = np.linalg.solve(gram[np.ix_(chosen, chosen)], gram[chosen, k])
+        left = 1 - weights @ gram[chosen, k] / gram[k, k]
+        shrunk = abs(1 - weights @ b[chosen] / b[k]) / np.sqrt(max(left, _LEAST_LEFT))
         if left > _LEAST_LEFT and score[k] * min(shrunk, 1) > critical:
-            kept.append(k)
-    return kept
+            chosen.append(k)
+    return chosen
 
 
 def table(
@@ -71,22 +71,22 @@ def table(
         ]
         b, *rows = arrays.fetch(*(xp.take_along_axis(x, at, axis=-1) for x in (block.Wz, *rows)))
         for row, gram in enumerate(np.stack(rows, axis=1)):
-            kept = _kept(gram, b[row], scores[row, :count], critical)
+            chosen = kept(gram, b[row], scores[row, :count], critical)
             inverse, own, score = (
-                np.linalg.inv(gram[np.ix_(kept, kept)]),
-                b[row, kept],
-                scores[row, kept],
+                np.linalg.inv(gram[np.ix_(chosen, chosen)]),
+                b[row, chosen],
+                scores[row, chosen],
             )
-            unit = 2 * evidence.scores.norm[tests[row]] / fit.columns.length[features[row, kept]]
+            unit = 2 * evidence.scores.norm[tests[row]] / fit.columns.length[features[row, chosen]]
             # A score gives the standard error of its feature alone, which the others inflate.
-            error = np.abs(own) / score * np.sqrt(np.diag(inverse) / gram[kept, kept])
+            error = np.abs(own) / score * np.sqrt(np.diag(inverse) / gram[chosen, chosen])
             columns = (
-                features[row, kept],
+                features[row, chosen],
                 unit * (inverse @ own),
                 unit * error,
                 np.sign(own) * score,
             )
-            found.append(np.stack([np.full(len(kept), tests[row]), *columns]))
+            found.append(np.stack([np.full(len(chosen), tests[row]), *columns]))
     test, feature, *numbers = np.concatenate(found, axis=1)
     values = (
         test.astype(int),

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from .._input.design import Units
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..core import _correlations
+from ..data.units import Units
 from .correlations import Scored
 
 COLUMNS = "node partner correlation_1 correlation_2 statistic pvalue".split()

@@ -15,15 +15,17 @@ import numpy as np
 from .. import corrections
 from .._fit import thinned
 from .._fit.scan import Scan
-from .._input.design import Units
 from .._rows.matrices import CHUNK
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..core import _correlations, _dense, _network
+from ..data.units import Units
+from ..permutation import loop
+from ..permutation.labellings import Labellings
+from ..permutation.loop import Statistic
+from ..permutation.westfall_young import Tally
 from ..robust.draws import LEAST_LEFT
-from . import held, resampling, tails, u_statistic
-from .resampling import Resampler, Statistic
-from .westfall_young import Tally
+from . import held, tails, u_statistic
 
 PURPOSE = "The scan of correlations"
 _ROW_COPIES = 4  # that are alive at once
@@ -119,7 +121,7 @@ def _of_subjects(scored: Scored, nodes: Host, subjects: Units) -> Tested:
     for _, index in scored.blocks(nodes, len(parts) * len(problem.columns)):
         products.append(linalg.syrk(xp.moveaxis(_correlations.of_subjects(parts, index), 0, 1)))
     K = arrays.fetch(xp.concat(products))[0]
-    units = Resampler.of_units(subjects, options.rng, options.n_permutations, may_enumerate=True)
+    units = Labellings.of_units(subjects, options.rng, options.n_permutations, may_enumerate=True)
 
     def statistics(labellings: Host) -> tuple[Host, Host]:
         values = u_statistic.statistics(K, labellings == 0, subjects.paired).T
@@ -128,11 +130,11 @@ def _of_subjects(scored: Scored, nodes: Host, subjects: Units) -> Tested:
     observed = statistics(units.own[None])[0][0]
     tally = Tally(observed, options.correction, arrays.epsilon(scored.dof.dtype))
     statistic = Statistic(statistics, max(CHUNK // K[..., 0].size, 1), K)
-    counts, maxima = resampling.tallied(problem, lambda: statistic, units, tally)
+    counts, maxima = loop.run(lambda: statistic, units, tally, shows_bar=options.progress)
     pvalue, adjusted = tally.pvalues(counts, len(maxima))
     settings = {"subjects": list(subjects.counts), "n_permutations": units.total, **tally.settings}
     settings |= {} if units.exhaustive else options.settings("rng")
-    notes = units.notes(options, len(nodes), subjects)
+    notes = units.notes(options.alpha, options.correction, len(nodes), subjects)
     return Tested(observed, np.log(pvalue), adjusted, settings, notes)
 
 

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._input.design import Units
 from ..backend.arrays import Host
+from ..data.units import Units
 
 _FEWEST = 3  # blocks in each sample, so that two are left when the jackknife takes one
 _CLEAR = 3  # standard errors by which U11 + U22 must be above 0, or the ratio is one of noises

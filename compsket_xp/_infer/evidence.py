@@ -1,5 +1,6 @@
 """What a method returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from .._fit.sketches import Scores
 from ..backend.arrays import Host
+from ..permutation.loop import Found
+from ..permutation.westfall_young import Tally
 from ..robust.nodes import NodePairs
 
 PAIRS_A_NODE = 8  # that are listed however weak they are, where the sketch does not give the scores
@@ -40,8 +43,10 @@ class Evidence:
     pvalue_adjusted: Host | None = None
     threshold: Host | None = None
     fallback: Host | None = None
+    differences: Callable[[float], dict[str, Host]] | None = None  # of a logistic test, at a level
     of_modifier: NodePairs | None = None  # the pairs of a modifier's relabelled subjects
     null_maxima: Host | None = None  # each shuffle's largest score of any pair, sorted
+    maxima_in_order: Host | None = None  # the same of subjects, by the number of the labelling
     pairs: ListedPairs | None = None
     scans: int = 1  # that share the level by Bonferroni's correction, for the edges too
     least_pvalue: float = 0.0  # that relabelling the subjects can give
@@ -52,3 +57,22 @@ class Evidence:
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # warnings
     remarks: list[str] = field(default_factory=list)  # printed with the result
+
+    @classmethod
+    def of_shuffles(
+        cls, scores: Scores, statistic: Host, tally: Tally, found: Found, alpha: float
+    ) -> "Evidence":
+        pvalue, adjusted = tally.pvalues(found.counts, len(found.kept))
+        return cls(
+            scores=scores,
+            statistic=statistic,
+            reject=adjusted <= alpha,
+            sigma=scores.noise_level,
+            pvalue=pvalue,
+            log_pvalue=np.log(pvalue),
+            pvalue_adjusted=adjusted,
+            null_maxima=np.sort(found.kept),
+            overall_pvalue=tally.overall_pvalue(found.counts, len(found.kept)),
+            unchecked=False,
+            settings=tally.settings,
+        )

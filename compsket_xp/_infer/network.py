@@ -14,7 +14,6 @@ from .._fit import thinned
 from .._fit.exact import LARGE
 from .._fit.scan import Scan
 from .._input.checks import TooFewRows
-from .._input.design import Units
 from .._notes import Note
 from .._rows import resolution
 from .._rows.sample import Sample
@@ -22,8 +21,10 @@ from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..backend.cosine import spectrum
 from ..core import _network
-from . import distance, held, resampling, u_statistic
-from .resampling import Resampler, Statistic
+from ..data.units import Units
+from ..permutation import loop
+from ..permutation.labellings import Labellings
+from . import distance, held, u_statistic
 
 _BLOCKS = 12  # of the smaller sample: enough to relabel, and each as large as can be
 _MOST_BLOCKS = 20 * _BLOCKS  # of the larger: more would add little to the smaller one's accuracy
@@ -46,7 +47,7 @@ class Outcome(NamedTuple):
     distance: float
     interval: tuple[float, float]
     blocks: Units
-    resampler: Resampler
+    resampler: Labellings
     assignments: int  # of the rows to blocks
 
 
@@ -107,15 +108,13 @@ def _inner_products(
     return arrays.fetch(_network.inner_products(each, inside))[0]
 
 
-def _null(K: Host, blocks: Units, units: Resampler) -> tuple[float, Host]:
+def _null(K: Host, blocks: Units, units: Labellings) -> tuple[float, Host]:
     """The data's own statistic, and those of the other labellings."""
 
-    def statistic(labellings: Host) -> tuple[Host, Host]:
-        values = u_statistic.statistics(K, labellings == 0, blocks.paired)
-        return values, values
+    def statistic(labellings: Host) -> Host:
+        return u_statistic.statistics(K, labellings == 0, blocks.paired)
 
-    null = resampling.null_distribution(Statistic(statistic, _BATCH, K), units)
-    return float(statistic(units.own[None])[0][0]), null
+    return float(statistic(units.own[None])[0]), loop.null_distribution(statistic, units, _BATCH, K)
 
 
 def _relabelled(rows: Iterable[Sequence[Sample]], each: Sequence[Units], problem: Scan) -> Outcome:
@@ -129,10 +128,10 @@ def _relabelled(rows: Iterable[Sequence[Sample]], each: Sequence[Units], problem
         if (drawn := next(rows, None)) is not None:
             samples, centred = drawn, [_centred(sample, problem) for sample in drawn]
         products.append((_inner_products(samples, centred, blocks, problem), blocks))
-    whole = Resampler.of_units(each[0], options.rng, options.n_permutations, may_enumerate=True)
+    whole = Labellings.of_units(each[0], options.rng, options.n_permutations, may_enumerate=True)
     shares = map(len, np.array_split(range(options.n_permutations), len(each)))
     seeds = np.random.default_rng(options.rng).integers(2**53, size=len(each)).tolist()
-    units = [whole] if len(each) == 1 else map(Resampler.of_units, each, seeds, shares)
+    units = [whole] if len(each) == 1 else map(Labellings.of_units, each, seeds, shares)
     found = [_null(*own, unit) for own, unit in zip(products, units, strict=True)]
     own, null = [x for x, _ in found], np.concatenate([x for _, x in found])
     if len(each) > 1:  # a mean varies less than one assignment does

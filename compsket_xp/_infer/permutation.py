@@ -16,22 +16,24 @@ from .._rows import matrices
 from .._rows.sample import Sample, loaded_if_small, pooled
 from ..backend import arrays, linalg
 from ..backend.arrays import DType, Host
-from . import alignment, analytic, resampling
+from ..permutation import loop
+from ..permutation.labellings import Labellings
+from ..permutation.loop import Statistic
+from ..permutation.westfall_young import Tally
+from . import alignment, analytic, resuming
 from .evidence import Evidence
-from .resampling import Resampler, Statistic
 from .shuffled_scan import ShuffledScan
-from .westfall_young import Tally
 
 # Workers get neither the client that sends them the problem, nor the labels as they were given.
 _UNSENT: dict[str, Any] = dict.fromkeys(["client", "covariates", "strata", "groupby"])
 
 
-def resampler(problem: Problem, seed: int, count: int) -> Resampler:
+def resampler(problem: Problem, seed: int, count: int) -> Labellings:
     """The resampler of the problem's rows, or of its clusters or pairs."""
     if (units := problem.design.units(problem.counts)) is None:
-        found = Resampler(problem.counts, problem.design.strata, seed, count)
+        found = Labellings(problem.counts, problem.design.strata, seed, count)
     else:
-        found = Resampler.of_units(units, seed, count, unit_of_row=units.part_of_row())
+        found = Labellings.of_units(units, seed, count, unit_of_row=units.part_of_row())
     found.refuse_fixed()
     return found
 
@@ -85,7 +87,7 @@ def _evaluate(problem: Problem, sketches: Sketches) -> tuple[Scores, Host, Host]
 class ShuffledTest:
     """The test under any labellings. All that is made within a sample is made again."""
 
-    def __init__(self, rows: Exchangeable, units: Resampler, dtype: DType, tally: Tally) -> None:
+    def __init__(self, rows: Exchangeable, units: Labellings, dtype: DType, tally: Tally) -> None:
         problem, options = rows.problem, rows.problem.options
         matrices.requested_dtype(dtype, problem.like)  # a worker's JAX may lack float64
         self.rows, self.units, self.tally, self.shortcut = rows, units, tally, None
@@ -123,7 +125,7 @@ class ShuffledTest:
         return compared, np.nan_to_num(largest, posinf=np.inf).reshape(count, -1).max(axis=1)
 
 
-def shuffled_test(rows: Exchangeable, units: Resampler, dtype: DType, tally: Tally) -> Statistic:
+def shuffled_test(rows: Exchangeable, units: Labellings, dtype: DType, tally: Tally) -> Statistic:
     test = ShuffledTest(rows, units, dtype, tally)
     return Statistic(test, test.batch, rows.problem.like)
 
@@ -141,9 +143,17 @@ def planned(problem: Problem, sketches: Sketches) -> Callable[[], Evidence]:
         rows = Exchangeable(tested, resistant=True)
         tally = Tally(observed, options.correction, scores.eps)
         build = functools.partial(shuffled_test, rows, units, dtype, tally)
-        counts, maxima = resampling.tallied(tested, build, units, tally, workers=options.client)
-        evidence = tally.evidence(scores, statistic, counts, maxima, options.alpha)
-        notes = units.notes(options, int(scores.tested.sum()))
+        progress = resuming.progress_of(tested, "the exact sketch of shuffled rows", options.client)
+        found = loop.run(
+            build,
+            units,
+            tally,
+            progress=progress,
+            workers=options.client,
+            shows_bar=options.progress,
+        )
+        evidence = Evidence.of_shuffles(scores, statistic, tally, found, options.alpha)
+        notes = units.notes(options.alpha, options.correction, int(scores.tested.sum()))
         return replace(
             evidence,
             is_drawn=True,

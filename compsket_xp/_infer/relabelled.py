@@ -1,7 +1,6 @@
-"""The sketch's scores under many relabellings of whole subjects, as matrix products.
+"""Each subject's own slopes of the pooled residuals, and their scores under relabellings.
 
-With each subject centred by itself, the pooled fit does not depend on the labels. Part d's share
-of the scores is R_d'X_d, and a relabelling's scores are a weighted sum of those shares.
+With each subject centred by itself, the pooled fit does not depend on the labels.
 """
 
 import math
@@ -10,15 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fit.rows import HeldRows, SourceRows, Tests
-from .._input.design import Units
+from .._fit.rows import HeldRows, SourceRows
 from .._memory import SMALLEST_BLOCK
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Bound, Host
-from ..backend.linalg import ratio
+from ..data.units import Units
+from ..permutation import studentised
+from ..permutation.studentised import Scheme
 
-_SHARES = 2**24  # numbers in the parts' shares for a block of tests, unless a limit says fewer
-_SHARE_COPIES = 3  # of one test's shares: as they are summed, stacked and weighted
+_SLOPES = 2**24  # numbers in the parts' slopes for a block of tests, unless a limit says fewer
+_SLOPE_COPIES = 4  # of one test's slopes: as they are summed, stacked, divided and squared
+_PROBED = 32  # tests, whose slopes give the parts' weights
+# Of what a part's sum of squares of a feature would be if it were like the others. A subject that
+# nearly lacks a rare gene would otherwise have a huge slope.
+_LEAST_SQUARES = 1 / 4
 
 
 class Strongest(NamedTuple):
@@ -28,23 +32,10 @@ class Strongest(NamedTuple):
     comparison: Host
     score: Host  # signed
     precision: Host  # for two samples: the difference over its jackknife standard error
-    # (..., tests): the variance of a score if each sample's subjects varied as they seem to, over
-    # the variance that relabelling gives it. It is that of the comparison where it is largest.
-    inflation: Host
 
 
 def _share(part: int, X: Array, R: Array) -> list[Array]:
     return [linalg.transposed(R) @ X, arrays.namespace(X).sum(X * X, axis=-2)]
-
-
-@arrays.compiled()
-def _largest(weights: Array, shares: Array) -> Array:
-    return linalg.largest_magnitude(weights @ shares)
-
-
-@arrays.compiled()
-def _sum_of_squares(weights: Array, shares: Array) -> Array:
-    return arrays.namespace(shares).sum((weights @ (shares @ shares.mT)) * weights, axis=-1)
 
 
 @arrays.compiled("first", "paired")
@@ -67,108 +58,98 @@ def _precision(shares: Array, squares: Array, at: Array, *, first: int, paired: 
     return xp.abs(slopes[0] - slopes[1])[..., 0, :] / xp.sqrt(xp.sum(pull * pull, axis=-2))
 
 
-@arrays.compiled("counts")
-def _scatter(shares: Array, weights: Array, *, counts: tuple[int, ...]) -> Array:
-    """(samples, ..., tests): each one's sum of squared shares, about its parts' ``weights`` of
-    their total. It is 0 for a sample of one part."""
-    xp, sums = arrays.namespace(shares), []
-    for cut in linalg.runs(counts):
-        own = shares[..., cut, :]
-        own = own - weights[cut, None] * xp.sum(own, axis=-2, keepdims=True)
-        sums.append(ratio(xp.sum(own * own, axis=(-2, -1)), 1 - xp.sum(weights[cut] ** 2)))
-    return xp.stack(sums)
+@arrays.compiled("paired")
+def _slopes(shares: Array, squares: Array, *, paired: bool) -> Array:
+    xp, half = arrays.namespace(shares), shares.shape[-2] // 2
+    of_part = xp.sum(squares, axis=-1, keepdims=True)
+    usual = (
+        of_part * xp.sum(squares, axis=-2, keepdims=True) / xp.sum(of_part, axis=-2, keepdims=True)
+    )
+    slopes = linalg.ratio(shares, xp.maximum(squares, _LEAST_SQUARES * usual))
+    return slopes[..., :half, :] - slopes[..., half:, :] if paired else slopes
 
 
-def _tiles(shares: Array, count: int) -> Iterator[tuple[slice, list[slice]]]:
-    """Slices of the tests, each with slices of the ``count`` relabellings, to work on at once."""
-    tests = shares.shape[-3]
-    row = int(np.prod(shares.shape[:-3])) * shares.shape[-1]
-    height = max(linalg.product_tile(shares) // row, 1)
-    across = linalg.pieces(count, height)
-    step = max(height // count, 1)
-    return ((cut, across) for cut in linalg.pieces(tests, step))
-
-
-class RelabelledScores:
+class SubjectSlopes:
     """The rows of each sample must be in the order of its parts."""
 
-    def __init__(self, rows: HeldRows | SourceRows, subjects: Units, listed: int) -> None:
-        self.subjects, self.listed = subjects, listed
-        budget, parts = rows.fit.budget, len(subjects.sizes) * int(np.prod(rows.like.shape[:-2]))
-        budget.with_rows(_SHARE_COPIES * max(parts - SMALLEST_BLOCK, 0)).require(rows.like.dtype)
-        most = min(budget.block(rows.like.dtype) or _SHARES, _SHARES // budget.width)
-        self.blocks = linalg.pieces(rows.tests, max(most // parts, 1))
-        if isinstance(rows, SourceRows) and len(self.blocks) > 1 and budget.can_spare(rows.nbytes):
+    def __init__(
+        self, rows: HeldRows | SourceRows, subjects: Units, contrasts: Host, labellings: int
+    ) -> None:
+        """So many ``labellings`` are taken at once."""
+        self.subjects, self.contrasts = subjects, contrasts
+        self.paired = subjects.paired and len(subjects.counts) == 2
+        budget, parts = rows.fit.budget, len(subjects.sizes) * math.prod(rows.like.shape[:-2])
+        budget.with_rows(_SLOPE_COPIES * max(parts - SMALLEST_BLOCK, 0)).require(rows.like.dtype)
+        most = min((budget.block(rows.like.dtype) or _SLOPES) * budget.width, _SLOPES)
+        of_test = parts * max(budget.width, labellings * len(contrasts))
+        self.height = max(most // of_test, 1)
+        if (
+            isinstance(rows, SourceRows)
+            and rows.tests > self.height
+            and budget.can_spare(rows.nbytes)
+        ):
             rows = rows.in_memory(1, "Relabelling")  # each block of tests would take a pass
-        self.sizes = [subjects.sizes[cut] for cut in linalg.runs(subjects.counts)]
-        self.rows = rows.in_parts(self.sizes)
-        self.nodes = None if rows.nodes is None else arrays.indices(rows.nodes, rows.like)
-        self.fractions = arrays.to_device(
-            np.concatenate([n / n.sum() for n in self.sizes]), rows.like
-        )
-        self.squares: Array = None  # (..., parts, features), once a pass has been made
+        self.rows = rows.in_parts([subjects.sizes[cut] for cut in linalg.runs(subjects.counts)])
 
-    def _shares(self, tests: slice) -> Array:
-        """(..., tests, parts, features), with zeros for a feature that a test does not have."""
+        probed = np.unique(np.linspace(0, rows.tests - 1, _PROBED).round().astype(int))
+        each = (_slopes(*own, paired=self.paired) for own in self._shares(probed))
+        self.weights = studentised.part_weights(np.concatenate(arrays.fetch(*each), axis=-3))
+
+    def _shares(self, tests: Host) -> Iterator[tuple[Array, Array]]:
+        """For blocks of the tests: each part's (..., tests, parts, features) products with their
+        residuals, with zeros for a feature that a test does not have; and its sums of squares."""
         rows, xp = self.rows, arrays.namespace(self.rows.like)
-        chosen: Tests = tests if len(self.blocks) > 1 else None
-        if chosen and self.nodes is not None and arrays.compiles(rows.like):
-            chosen = arrays.indices(np.arange(tests.start, tests.stop), rows.like)
-        each = zip(*rows.total(Bound(_share), chosen), strict=True)
-        shares, self.squares = (xp.stack(own, axis=-2) for own in each)
-        kept = xp.astype(rows.fit.factor.testable, shares.dtype)[..., None, :]
-        if self.nodes is not None:
-            nodes = self.nodes[tests]
-            kept = kept * xp.astype(~linalg.one_hot(nodes, shares), shares.dtype)
-            if (gamma := rows.gamma(nodes)) is not None:
-                own = xp.take_along_axis(shares, nodes[:, None, None], axis=-1)
-                shares -= own * gamma[:, None, :]
-        shares *= kept[..., None, :]
-        return shares
+        cuts, whole = linalg.pieces(len(tests), self.height), arrays.index_dtype(rows.like)
+        blocks = arrays.send_parts(tests.astype(whole), cuts, rows.like)
+        every = None if rows.nodes is None else arrays.indices(rows.nodes, rows.like)
+        for block in blocks:
+            each = zip(*rows.total(Bound(_share), block), strict=True)
+            shares, squares = (xp.stack(own, axis=-2) for own in each)
+            kept = xp.astype(rows.fit.factor.testable, shares.dtype)[..., None, :]
+            if every is not None:
+                nodes = xp.take(every, block)
+                kept = kept * xp.astype(~linalg.one_hot(nodes, shares), shares.dtype)
+                if (gamma := rows.gamma(nodes)) is not None:
+                    own = xp.take_along_axis(shares, nodes[:, None, None], axis=-1)
+                    shares -= own * gamma[:, None, :]
+            yield shares * kept[..., None, :], squares[..., None, :, :]
 
-    def part_squares(self) -> Host:
-        """Each part's sum of squares, over all features."""
-        squares = arrays.fetch(arrays.namespace(self.squares).sum(self.squares, axis=-1))[0]
-        return squares.reshape(-1, len(self.subjects.sizes)).sum(axis=0)
+    def _scheme(self, labellings: Host) -> Scheme:
+        counts, like = self.subjects.counts, self.rows.like
+        if self.paired:
+            signs = self.contrasts[0, labellings[:, : counts[0]]] - self.contrasts[0].mean()
+            return studentised.of_signs(np.sign(signs), self.weights, like)
+        own = np.repeat(np.arange(len(counts)), counts)
+        return studentised.of_groups(labellings, own, self.contrasts, self.weights, like)
 
-    def _strongest(self, weights: Array, shares: Array) -> Array:
-        """(3, ..., tests, listed): places among all comparisons' features; scores; precisions."""
+    def _strongest(
+        self, shares: Array, squares: Array, slopes: Array, own: Scheme, listed: int
+    ) -> Array:
         xp, counts = arrays.namespace(shares), self.subjects.counts
-        scores = xp.reshape(weights @ shares, (*shares.shape[:-2], -1))
-        at = linalg.largest(xp.abs(scores), min(self.listed, shares.shape[-1]))[0]
-        precision = top = xp.take_along_axis(scores, at, axis=-1)
+        feature, comparison, score = studentised.strongest(slopes, own, listed)
+        precision = score
         if len(counts) == 2:
-            squares, paired = self.squares[..., None, :, :], self.subjects.paired
-            precision = _precision(shares, squares, at, first=counts[0], paired=paired)
-        return xp.stack([xp.astype(at, top.dtype), top, precision])
+            precision = _precision(shares, squares, feature, first=counts[0], paired=self.paired)
+        return xp.stack(
+            [xp.astype(x, score.dtype) for x in (feature, comparison, score, precision)]
+        )
 
-    def _inflation(self, scatter: Host, weights: Host) -> Host:
-        """``Strongest.inflation``, from the ``_scatter`` and the data's own weights."""
-        squared = weights[:, np.cumsum(self.subjects.counts) - 1] ** 2
-        own = np.tensordot(squared / self.subjects.sizes.sum(), scatter, 1)
-        return np.asarray(own.max(axis=0) / scatter.sum(axis=0))
-
-    def __call__(self, weights: Host, dense: bool) -> tuple[Host, Strongest]:
-        """For (labellings, comparisons, parts) weights, the first of which are the data's own.
-
-        The statistics are (1 or 2, labellings, ..., tests): each test's largest |score| and, if
-        ``dense``, its sum of squared scores.
-        """
-        (count, comparisons, parts), like = weights.shape, self.rows.like
-        W, xp = arrays.to_device(weights.reshape(-1, parts), like), arrays.namespace(like)
-        largest, squares, pairs, scatter = [], [], [], []
-        for block in self.blocks:
-            shares = self._shares(block)
-            for tests, across in _tiles(shares, count * comparisons):
-                own = shares[..., tests, :, :]
-                largest.append(xp.concat([_largest(W[cut, :], own) for cut in across], axis=-1))
-            squares += [_sum_of_squares(W, shares)] if dense else []
-            pairs.append(self._strongest(W[:comparisons, :], shares))
-            scatter.append(_scatter(shares, self.fractions, counts=self.subjects.counts)[..., None])
-        found = (xp.concat(x, axis=-2) for x in (pairs, scatter, largest, squares) if x)
-        (at, score, precision), spread, *each = arrays.fetch(*found)
-        comparison, feature = np.divmod(at.astype(int), self.rows.fit.budget.width)
-        inflation = self._inflation(spread[..., 0], weights[0])
-        values = np.stack(each).reshape(len(each), *each[0].shape[:-1], count, comparisons)
-        strongest = Strongest(feature, comparison, score, precision, inflation)
-        return np.moveaxis(values.max(axis=-1), -1, 1), strongest
+    def __call__(
+        self, labellings: Host, dense: bool, listed: int = 0
+    ) -> tuple[Host, Strongest | None]:
+        """``studentised.statistics``, with the labellings on axis 1; and any ``listed`` pairs of
+        each test, under the first labelling."""
+        xp, scheme = arrays.namespace(self.rows.like), self._scheme(labellings)
+        own, values, pairs = self._scheme(labellings[:1]) if listed else None, [], []
+        for shares, squares in self._shares(np.arange(self.rows.tests)):
+            slopes = _slopes(shares, squares, paired=self.paired)
+            values.append(studentised.statistics(slopes, scheme, dense))
+            pairs += [self._strongest(shares, squares, slopes, own, listed)] if own else []
+        found, *strongest = arrays.fetch(*(xp.concat(x, axis=-2) for x in (values, pairs) if x))
+        if not strongest:
+            return np.moveaxis(found, -1, 1), None
+        feature, comparison, score, precision = strongest[0]
+        # The null distribution is that of each test's one pair, so no other may pass for stronger.
+        score = np.clip(score, -found[0, ..., :1], found[0, ..., :1])
+        pairs_found = Strongest(feature.astype(int), comparison.astype(int), score, precision)
+        return np.moveaxis(found, -1, 1), pairs_found

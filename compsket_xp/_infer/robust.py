@@ -102,7 +102,7 @@ def _spent(samples: Sequence[Sample]) -> tuple[float, ...]:
 
 def _plan(problem: Problem, samples: Sequence[Sample], pooled: Pooled, window: int | None) -> Plan:
     design = problem.design
-    trends = arrays.to_device(design.contrasts, pooled.n) if design.along_number else None
+    trends = None if design.trends is None else arrays.to_device(design.trends, pooled.n)
     if problem.options.serial:
         longest = (max if design.times is None else sum)(problem.counts)
         lags = min(longest, window or longest) - 1

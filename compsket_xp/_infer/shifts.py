@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
-from .._input.design import Units
 from .._input.reading import Input
 from .._rows import transforms
 from .._rows.sample import bytes_to_load, loaded
 from ..backend import arrays
 from ..backend.arrays import Host
 from ..backend.ranks import doubled_ranks
+from ..data.units import Units
 
 _MEAN_COPIES = 3  # of the units' means, while they are summed
 

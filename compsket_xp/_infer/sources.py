@@ -15,8 +15,8 @@ from .._rows import fences
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..core import _sources
+from ..permutation.labellings import Labellings
 from . import held, stuck, uncorrelated
-from .resampling import Resampler
 
 PURPOSE = "The search for sources"
 MOST = 20  # sources: a difference that takes more is diffuse
@@ -68,28 +68,30 @@ def _unit(parts: Sequence[Array]) -> list[Array]:
     return [x * linalg.inverse_lengths(squares) for x in parts]
 
 
-def _standardised(parts: Sequence[Array]) -> list[Array]:
-    """Centred, with columns of pooled mean square 1. One number scales sample 2."""
+def _standardised(parts: Sequence[Array], rescales: bool) -> list[Array]:
+    """Centred, with columns of pooled mean square 1. One number may scale sample 2."""
     xp = arrays.namespace(parts[0])
     first, second = map(_recentred, _unit([x - xp.mean(x, axis=0) for x in parts]))
+    if not rescales:
+        return _unit([first, second])
     squares = arrays.fetch(*(linalg.column_squares(x) / x.shape[0] for x in (first, second)))
     return _unit([first, second * float(np.sqrt(np.median(squares[0] / squares[1])))])
 
 
-def _on_one_scale(rows: Sequence[Array]) -> Array:
+def _on_one_scale(rows: Sequence[Array], rescales: bool) -> Array:
     """Both samples, clipped and standardised."""
     xp, parts = arrays.namespace(rows[0]), rows
     for _ in range(_CLIPPINGS):
-        parts = [xp.clip(x, -_CLIP, _CLIP) for x in _standardised(parts)]
-    Z = xp.concat(_standardised(parts))
+        parts = [xp.clip(x, -_CLIP, _CLIP) for x in _standardised(parts, rescales)]
+    Z = xp.concat(_standardised(parts, rescales))
     return xp.astype(Z, xp.float32) if Z.shape[0] * Z.shape[1] ** 2 >= LARGE else Z
 
 
 class _Search:
     """What is known of the difference once some columns are ``out``."""
 
-    def __init__(self, rows: Sequence[Array], options: Options) -> None:
-        Z, (n1, n2) = _on_one_scale(rows), (x.shape[0] for x in rows)
+    def __init__(self, rows: Sequence[Array], options: Options, rescales: bool) -> None:
+        Z, (n1, n2) = _on_one_scale(rows, rescales), (x.shape[0] for x in rows)
         self.first, self.alpha = n1, options.alpha
         self.drops, self.paired = options.how == "drop", bool(options.paired)
         self.s = arrays.to_device(np.repeat([1 / n1, -1 / n2], [n1, n2]), Z)
@@ -99,8 +101,8 @@ class _Search:
         count = n1 if self.paired else n1 + n2
         self.some = arrays.indices(np.linspace(0, count - 1, min(count, _MOST_UNITS)).round(), Z)
         pairs = np.tile(np.arange(n1), 2) if self.paired else None
-        units = Resampler((n1, n2), pairs, options.rng, options.n_permutations)
-        first = np.vstack([units.own, units.labellings(0, units.total)])[:, :count] == 0
+        units = Labellings((n1, n2), pairs, options.rng, options.n_permutations)
+        first = np.vstack([units.own, units.between(0, units.total)])[:, :count] == 0
         spread = (first - n1 / count) * count / np.sqrt(n1 * n2)
         self.labels = arrays.to_device(2.0 * first - 1 if self.paired else spread, Z)
         self.whole = self._fitted(Z, arrays.namespace(Z).ones_like(Z[0, :]))
@@ -121,10 +123,13 @@ class _Search:
 
     def size_without(self, out: Sequence[int]) -> list[float]:
         """The size of the difference that is left, and its standard deviation under the null."""
-        found = _sources.size(
-            self._fit(out), self.s, self.some, drops=self.drops, paired=self.paired
+        fit = self._fit(out)
+        (size, sd), bias = arrays.fetch(
+            _sources.size(fit, self.s, self.some, drops=self.drops, paired=self.paired),
+            _sources.centring_bias(fit, first=self.first, paired=self.paired),
         )
-        return list(arrays.fetch(found)[0].tolist())
+        fitted = 1 if self.drops else 1 + len(out)
+        return [float(size - fitted * bias), float(sd)]
 
     def suspects(self, out: Sequence[int]) -> dict[int, Suspect]:
         """The columns that are significant, and could take a share of the size that counts."""
@@ -181,8 +186,16 @@ def outcome(problem: Scan) -> Outcome:
     covariates = [own.covariates for own in problem.samples]
     if any(own is not None for own in covariates):
         rows = uncorrelated.residuals(rows, covariates, bool(problem.options.paired))
-    search = _Search(rows, problem.options)
-    del rows
+    found = _explained(problem, _Search(rows, problem.options, rescales=True))
+    if not found.diffuse:
+        return found
+    # The samples' typical scales mislead where a source reaches half of the columns. This second
+    # search is made only after a finding, so it adds no false ones.
+    as_given = _explained(problem, _Search(rows, problem.options, rescales=False))
+    return as_given if as_given.sources else found
+
+
+def _explained(problem: Scan, search: _Search) -> Outcome:
     out = _taken_out(search, min(len(problem.columns) // 2, MOST))
     left, sd = search.size_without(out) if out else (search.size, search.sd)
     much_is_left = left > max(_LEFT * sd, _LEFT_SHARE * search.size)

@@ -1,71 +1,15 @@
 """What is known of the rows apart from their numbers: their samples, units and strata."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._rows.matrices import rows_of_codes
 from ..backend.arrays import Host
+from ..data.units import Units
 from .modifier import Modifier
-
-
-@dataclass(frozen=True)
-class Units:
-    """Sets of rows that are assigned to samples whole: subjects, clusters, pairs or blocks.
-
-    A *part* is the rows of one unit in one sample. Parts are counted sample by sample.
-    """
-
-    parts: Sequence[list[Host]]  # for each sample, the positions of each part's rows in it
-    codes: Host  # (parts,): the unit of each
-    given_strata: Host | None = None  # (parts,)
-    names: Sequence[Any] = ()  # of subjects: the label of each code
-
-    @classmethod
-    def from_codes(cls, codes: Host, counts: Sequence[int], strata: Host | None = None) -> "Units":
-        """From a unit, and perhaps a stratum, for each row of samples of these sizes."""
-        starts = np.cumsum([0, *counts[:-1]])
-        parts = [rows_of_codes(own) for own in np.split(codes, starts[1:])]
-        firsts = [start + rows[0] for start, own in zip(starts, parts, strict=True) for rows in own]
-        return cls(parts, codes[firsts], None if strata is None else strata[firsts])
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        """The number of parts in each sample."""
-        return tuple(map(len, self.parts))
-
-    @cached_property
-    def sizes(self) -> Host:
-        """(parts,): the number of rows in each."""
-        return np.array([len(rows) for sample in self.parts for rows in sample])
-
-    @cached_property
-    def spanning(self) -> Host:
-        """(parts,): whether the part's unit has rows in another sample too."""
-        return np.asarray(np.bincount(self.codes)[self.codes] > 1)
-
-    @property
-    def paired(self) -> bool:
-        return bool(self.spanning.all())
-
-    @property
-    def strata(self) -> Host:
-        """(parts,): those among which labels are exchanged. A spanning unit is one of its own."""
-        given = np.zeros_like(self.codes) if self.given_strata is None else self.given_strata
-        return np.where(self.spanning, given.max() + 1 + self.codes, given)
-
-    def part_of_row(self) -> Host:
-        """For the rows of all samples in order, the number of each one's part."""
-        ends = np.cumsum([0, *(sum(map(len, own)) for own in self.parts)])
-        rows = [
-            start + own for start, parts in zip(ends, self.parts, strict=False) for own in parts
-        ]
-        found = np.empty(ends[-1], int)
-        found[np.concatenate(rows)] = np.repeat(np.arange(len(rows)), self.sizes)
-        return found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,8 +23,11 @@ class Design:
     strata: Host | None = None
     clusters: Host | None = None  # pairs and copies are clusters too
     subjects: Units | None = None
+    # If several scans share their relabellings: all their subjects, and this scan's parts in those.
+    all_subjects: tuple[Units, Host] | None = None
     # If sample 2 is several groups, each with its own intercept: a code for each of its rows.
     groups: Host | None = None
+    has_harmless_runs: bool = False  # any are donors that all samples share, or the user said so
     groups_are_covariates: bool = False  # their indicators are among the samples' covariates
 
     @property
@@ -96,7 +43,34 @@ class Design:
         """
         if self.modifier is not None and self.modifier.values is not None:
             return self.modifier.shapes()
+        if self.modifier is not None and self.modifier.ranks is not None:
+            return np.vstack([np.eye(len(self.labels)), self.modifier.ranks])
         return np.eye(len(self.labels))[: 1 if len(self.labels) == 2 else None]
+
+    @property
+    def trends(self) -> Host | None:
+        """The contrasts, unless they only set each sample against all others."""
+        is_ordered = self.modifier is not None and self.modifier.ranks is not None
+        return self.contrasts if self.along_number or is_ordered else None
+
+    def at(self, kept: Sequence[Host]) -> "Design":
+        """For the rows that these masks keep, one for each sample."""
+        every, modifier, subjects = np.concatenate(kept), self.modifier, self.subjects
+        if modifier is not None and modifier.values is not None:
+            modifier = replace(modifier, values=list(map(np.compress, kept, modifier.values)))
+        if subjects is not None:
+            part, strata = subjects.part_of_row()[every], subjects.given_strata
+            counts, strata = (
+                [int(own.sum()) for own in kept],
+                None if strata is None else strata[part],
+            )
+            subjects = replace(
+                Units.from_codes(subjects.codes[part], counts, strata), names=subjects.names
+            )
+        by_row = {"times": self.times, "strata": self.strata, "clusters": self.clusters}
+        vectors: dict[str, Any] = {name: x[every] for name, x in by_row.items() if x is not None}
+        groups = None if self.groups is None else self.groups[kept[-1]]
+        return replace(self, modifier=modifier, subjects=subjects, groups=groups, **vectors)
 
     def units(self, counts: Sequence[int]) -> Units | None:
         """The subjects or the clusters; None if each row is a unit."""

@@ -50,6 +50,7 @@ class Modifier:
     values: list[Host] | None  # of a number, in each part
     how: str | None = None  # it was taken, if that was a guess
     any_shape: bool = False  # whether more than a trend is sought along a number
+    ranks: Host | None = None  # of groups that are a few whole numbers, which may follow a trend
 
     @classmethod
     def from_column(
@@ -63,10 +64,10 @@ class Modifier:
             raise ValueError(f"by has infinity in {name}. Drop those rows, or make them NaN.")
         distinct = np.empty(0) if values is None else np.unique(values[~np.isnan(values)])
         if kind is None and 0 < len(distinct) <= _FEW_VALUES and not np.any(distinct % 1):
-            values = None
+            numbers, values = values, None
             how = Note(
-                "Note: {name} has {count} whole numbers, taken as groups in no order.",
-                'To test for a trend along them, pass {by_kind="number"}.',
+                "Note: {name} has {count} whole numbers, tested as groups and for a trend.",
+                '{by_kind="number"} or {by_kind="category"} asks for one of those.',
                 name=name,
                 count=len(distinct),
             )
@@ -84,7 +85,12 @@ class Modifier:
             )
         part = np.where(np.isin(part, kept), np.searchsorted(kept, part), -1)
         each = None if values is None else [values[part == own] for own in range(len(kept))]
-        return cls(name, [titles[own] for own in kept], each, how, any_shape), part, notes
+        ranks = None
+        if how and len(kept) > 2:
+            assert numbers is not None
+            ranks = np.argsort(np.argsort([numbers[part == own][0] for own in range(len(kept))]))
+        how = how if ranks is not None else None
+        return cls(name, [titles[own] for own in kept], each, how, any_shape, ranks), part, notes
 
     def weights(self) -> Host:
         """For a number: each part's mean rank, from 0 to 1."""

@@ -12,12 +12,13 @@ from .. import _choices
 from .._memory import Budget
 from .._notes import Note
 from .._options import Options
-from .._rows import matrices, source
+from .._rows import source
 from .._rows.sample import COVARIATE_COPIES, Sample
 from .._rows.source import Source
 from ..backend import arrays, devices
 from ..backend.arrays import Array, Host
-from . import batches, groups, labels, series, tables, times, vectors
+from ..data.units import rows_of_codes
+from . import batches, designs, donors, groups, labels, series, tables, times, vectors
 from .design import Design
 from .draws import Draws
 from .modifier import Modifier
@@ -46,8 +47,11 @@ class Input:
     device: Array | None = None  # where samples on the host are to go
     raw: bool = False  # whether an AnnData's .raw was read
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # on remedies, to be printed with the result
+    is_of_cells: bool = False  # as ``Table`` has it
     reads: Reads | None = None  # if the rows are sequencing counts, normalised or not
     draws: Draws | None = None  # with ``counts``: the samples are one of these
+    digest: bytes = b""  # of the rows as they were given, if shuffles are to be saved or shared
 
     @property
     def like(self) -> Array:
@@ -131,6 +135,7 @@ def _tables_of_test(given: Sequence[Any], options: Options) -> list[Table]:
         )
     matrix, extra = tables.Matrix.from_options(options), vectors.beside(options)
     matrix.refuse_unless_any(given)
+    given = designs.with_columns_read(*given, beside=extra)
 
     def design(x: Any, label: str, response: str) -> Table:
         def unpack(rows: Any) -> Table:
@@ -142,11 +147,17 @@ def _tables_of_test(given: Sequence[Any], options: Options) -> list[Table]:
         found = batches.matrix(found) if tables.is_lazy(found.values) else found
         return tables.opened(found, options.client, options.progress)
 
-    responses = zip(map(tables.in_memory, given[2:]), ("y1", "y2"), strict=True)
+    def response(y: Any, label: str) -> Table:
+        """A loader's library is not the user's choice, so a response on the host follows it."""
+        found = tables.unpack(tables.in_memory(y), label, extra, matrix)
+        follows = isinstance(found.values, np.ndarray) and any(map(batches.is_stream, given[:2]))
+        return replace(found, from_list=True) if follows else found
+
     return [
         design(given[0], "X1", "y1"),
         design(given[1], "X2", "y2"),
-        *(tables.unpack(y, label, extra, matrix) for y, label in responses),
+        response(given[2], "y1"),
+        response(given[3], "y2"),
     ]
 
 
@@ -185,6 +196,7 @@ def _from_tables(
     samples: Sequence[Table], options: Options, responses: Sequence[Table] = (), **design: Any
 ) -> Input:
     samples = [samples[0], *(tables.aligned(samples[0], other) for other in samples[1:])]
+    design["has_harmless_runs"] = donors.are_shared(samples, options)
     Z, member = vectors.covariates(options.covariates, samples), samples[-1].groups
     if options.center and member is not None and np.ptp(member):
         design["groups"] = codes = np.unique(member, return_inverse=True)[1]
@@ -201,6 +213,7 @@ def _from_tables(
         design=Design(**design, **vectors.units(options, samples)),
         names=samples[0].features,
         options=options,
+        is_of_cells=samples[0].is_of_cells,
         called=[own.label for own in (*samples, *responses)],
     )
     if (order := found.design.times) is not None:
@@ -239,7 +252,7 @@ def _from_modifier(whole: Table, options: Options) -> Input:
     modifier, codes, notes = Modifier.from_column(
         column, options.by_kind, options.by, options.shape == "any"
     )
-    cells = matrices.rows_of_codes(codes)[-len(modifier.labels) :]  # -1 marks the rows left out
+    cells = rows_of_codes(codes)[-len(modifier.labels) :]  # -1 marks the rows left out
     options = replace(options, **vectors.by_sample(options, whole, cells))
     samples = [whole.subset(rows) for rows in cells]
     clock = series.times_of(column, whole.index)

@@ -21,11 +21,11 @@ from .._rows.sample import Sample
 from .._rows.source import Source
 from ..backend import arrays
 from ..backend.arrays import Array, Host
+from ..data import logarithms
 
 # Counts are skewed: the largest is above this, and this many times the mean. Ratings are not, and
 # this share of their columns, or more, end at the top of one scale.
 _LARGE_COUNT, _SKEW, _AT_CEILING = 10, 4, 0.25
-_LARGEST_LOG = 30  # no count has a larger logarithm, even to base 2
 _FEWEST_GENES = 10  # the total of fewer shows their own levels rather than a depth
 _ROUNDED = 1e-3  # the error that a file's rounding may leave in a row's total, as a share
 # Ratios of two samples' depths from which thousands of cells give false hits: at the median, and
@@ -36,7 +36,10 @@ _DISPERSION = 0.5  # a typical gene's squared coefficient of variation, beyond i
 # The correlation of a typical link, times half: a slope moves as the root of the reliability.
 _TYPICAL_LINK = 0.25
 _LEAST_FOLD = 1.2  # a smaller change of mean moves no slope by a tenth
-COUNTS_ADVICE = "Scan the raw counts with {counts=True}."
+COUNTS_ADVICE = (
+    "Scan the raw counts with {counts=True}.",
+    "If these are not sequencing reads, pass {counts=False}.",
+)
 _LOGGED = (
     "These are not counts, and look as if they were already logged.",
     "If they were, leave {log_normalize=True} out, or read the counts with {layer=}.",
@@ -103,7 +106,7 @@ def _is_normalised(rows: Host) -> bool:
     return bool(recurs and not _mostly_whole(rows) and 2 * len(np.unique(least)) > len(rows) ** 0.5)
 
 
-def _looks_raw(rows: Host, extents: Sequence[Extent]) -> bool:
+def looks_raw(rows: Host, extents: Sequence[Extent]) -> bool:
     largest = np.max([high for _, high in extents], axis=0)
     skewed = largest.max() > max(_LARGE_COUNT, _SKEW * rows.mean())
     on_a_scale = np.sum(largest == largest.max()) > max(_AT_CEILING * len(largest), 1)
@@ -111,11 +114,22 @@ def _looks_raw(rows: Host, extents: Sequence[Extent]) -> bool:
     return bool(has_zeros and skewed and not on_a_scale and _mostly_whole(rows))
 
 
+def _are_logs_of_counts(rows: Host) -> bool:
+    """Of log(1 + counts), with no factor for the depth."""
+    counts = np.expm1(rows.astype(float))
+    are_whole = np.allclose(
+        counts, counts.round(), logarithms.RELATIVE_TOLERANCE, logarithms.TOLERANCE
+    )
+    return are_whole and looks_raw(
+        counts.round(), [(counts.min(axis=0), counts.round().max(axis=0))]
+    )
+
+
 def _refuse_unless_raw(rows: Host, largest: float) -> None:
     if _mostly_whole(rows):
         return
     totals = rows.sum(axis=1)
-    if largest < _LARGEST_LOG:
+    if largest < logarithms.LARGEST_LOG:
         raise ValueError(Note(*_NOT_RAW, why="small fractions, as logarithms are"))
     if _is_normalised(rows) or np.ptp(totals[totals > 0]) < _ROUNDED * totals.max():
         raise ValueError(Note(*_NOT_RAW, why="normalised, so that their depths are lost"))
@@ -128,6 +142,8 @@ class Reads:
     depths: list[Host]
     means: Host  # (samples, genes): reads a row
     detected: Host  # the share of the rows with any read
+    are_raw: bool
+    are_logged: bool
 
     @classmethod
     def of(cls, samples: Sequence[Source], normalised: bool, logged: bool) -> "Reads":
@@ -143,7 +159,7 @@ class Reads:
             depths.append(scale if normalised else row_sums(rows, np.ones(rows.width)))
             means.append(column_sums(rows, scale) / rows.count)
             detected.append(found / rows.count)
-        return cls(depths, np.array(means), np.array(detected))
+        return cls(depths, np.array(means), np.array(detected), not (normalised or logged), logged)
 
     @property
     def _sizes(self) -> Host:
@@ -182,7 +198,7 @@ class Reads:
             if ratio > harmful and test(logs[less], logs[more]).pvalue < chance:
                 statement = text + " {less}. Neither normalising nor a covariate mends that."
                 named: dict[str, Any] = {"more": labels[more], "less": labels[less], "ratio": ratio}
-                return [Note(statement, COUNTS_ADVICE, false_hits=True, **named)]
+                return [Note(statement, *COUNTS_ADVICE, false_hits=True, **named)]
         return []
 
 
@@ -202,13 +218,14 @@ def examine(
     first, notes = each[0].head(PEEK), list[str]()
     if options.counts:
         _refuse_unless_raw(first, largest)
-    logged = largest < _LARGEST_LOG and not _mostly_whole(first)
+    logged = largest < logarithms.LARGEST_LOG and not _mostly_whole(first)
     if options.log_normalize and logged and largest > 1:
         notes.append(Note(*_LOGGED))
-    if (raw := _looks_raw(first, extents)) and not (declared or options.transform):
+    raw, normalised = looks_raw(first, extents), _is_normalised(first)
+    if raw and options.counts is None and not (declared or options.transform):
         notes.append(Note(*_RAW))
-    normalised = _is_normalised(first)
-    are_reads = raw or normalised or (declared and not logged)
+    only_logged = logged and not normalised and _are_logs_of_counts(first)
+    are_reads = raw or normalised or only_logged or (declared and not logged)
     if options.counts or (are_reads and each[0].width >= _FEWEST_GENES):
-        return Reads.of(each, normalised, logged and normalised), notes
+        return Reads.of(each, normalised, logged and (normalised or only_logged)), notes
     return None, notes

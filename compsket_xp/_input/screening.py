@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._memory import Budget
-from .._notes import Note, spelt
+from .._notes import Note, obeyed, spelt
 from .._options import Options
 from .._rows import matrices, source, transforms
 from .._rows.resolution import Extent
@@ -17,7 +17,8 @@ from .._rows.stores import Store
 from .._rows.summary import STRETCH, Detail, Request, Summary
 from ..backend import arrays
 from ..backend.arrays import Host
-from . import checks, gross_values, reads, series, tables, thinning
+from ..backend.shards import Processes
+from . import checks, digests, gross_values, reads, series, tables, thinning
 from .draws import Draws
 from .reading import Input
 
@@ -116,6 +117,12 @@ def _check(data: Input, samples: Sequence[Sample]) -> list[Extent]:
         checks.two_rows(sample.count, label, data.options.center)
         names = data.names if i < len(data.samples) else data.response_names
         extents.append(checks.finite(sample.extent(), label, names))
+    flat = [checks.constant(own, data.options.center).all() for own in extents[: len(data.samples)]]
+    if len(flat) == 2 and sum(flat) == 1 and not data.responses:
+        raise checks.TooFewRows(
+            f"Every feature of {data.called[int(flat[1])]} is constant, so it has no links to "
+            "compare. Check how those rows were made."
+        )
     if any(sample.rows.is_streamed for sample in samples):
         tables.same_place([(label, s.like) for s, label in zip(samples, data.called, strict=False)])
     return extents
@@ -133,7 +140,8 @@ def _doubts(data: Input, raw: Sequence[Sample]) -> list[str]:
                 )
     if data.reads is None or options.counts:
         return notes
-    return notes + data.reads.depth_notes(data.design.labels)
+    doubts = data.reads.depth_notes(data.design.labels)
+    return notes + (list(map(obeyed, doubts)) if options.counts is False else doubts)
 
 
 def _normalised(data: Input, budget: Budget) -> tuple[list[Sample], list[Sample]]:
@@ -161,6 +169,7 @@ def _to_thin(data: Input, raw: Sequence[Sample]) -> tuple[Host, Callable[[Host],
     rates = thinning.common_rates(counts, data.samples, data.design)
     kept = rates.kept_by_gene(counts, data.counts)
     scarce = kept.min(axis=0) < thinning.FEWEST_READS
+    scarce |= thinning.absent_from_a_batch(counts, data.samples, data.design)
     if np.sum(~scarce) < 2:
         raise checks.TooFewRows(
             f"Too few reads: under two genes keep {thinning.FEWEST_READS} reads in every group, "
@@ -215,6 +224,10 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
         budget = data.budget(width=min(len(columns), options.top or len(columns)))
         raw, samples = _surveyed(data, *_normalised(data, budget))
     extents = _check(data, [*raw, *data.responses])
+    if options.checkpoint or (options.shuffles_rows and isinstance(options.client, Processes)):
+        each = zip(raw, data.samples, strict=True)
+        given = [replace(own, covariates=sample.covariates) for own, sample in each]
+        data = replace(data, digest=digests.of_rows(replace(data, samples=given)).digest())
     if data.has_rows and not data.responses:
         found, on_scale = reads.examine(raw, extents, options)
         data = replace(data, reads=found)

@@ -34,6 +34,7 @@ class Table:
     device: Array | None = None  # where values on the host came from, or are to go
     eps: float = 0.0  # the spacing of the numbers as they came, if coarser than now
     raw: bool = False  # whether it is an AnnData's .raw
+    is_of_cells: bool = False  # whether it is an AnnData, or a file of sequencing counts
     notes: list[str] = field(default_factory=list)
     groups: Host | None = None  # of each row, as ``Groups.membership`` gives them
 
@@ -103,6 +104,7 @@ def _from_frame(frame: Any, index: Any, label: str, extra: Sequence[Hashable]) -
                 "with .astype(float).",
                 "Name any that are to be adjusted for in {covariates=}.",
                 "Name the column of groups in {groupby=}.",
+                "Name one of donors in {subjects=}.",
                 label=label,
                 names=listing(text),
             )
@@ -186,7 +188,13 @@ def _from_anndata(x: Any, label: str, matrix: Matrix) -> Table:
         )
     names, obs = unique(list(names), where, way_out), _in_memory(x.obs)
     return replace(
-        unpack(values, label), names=names, index=obs.index, extra=obs, raw=raw, notes=notes
+        unpack(values, label),
+        names=names,
+        index=obs.index,
+        extra=obs,
+        raw=raw,
+        notes=notes,
+        is_of_cells=True,
     )
 
 

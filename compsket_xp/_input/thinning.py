@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._rows.matrices import rows_of_codes
 from .._rows.sample import Sample
 from .._rows.source import Source
 from ..backend import arrays
 from ..backend.arrays import Host
+from ..data.units import rows_of_codes
 from .design import Design
 from .reads import column_sums, row_sums
 
 FEWEST_READS = 20  # that a gene keeps in each sample: with fewer, a slope rests on a few rows
 _FEWEST_ROWS = 10  # of each sample in a donor or batch: fewer give too rough a mean to match
+_SURELY_SEEN = 50  # expected reads: even a bursting gene then has some
 _TINY = 1e-9  # keeps the rate of a gene or a row without reads finite
 
 
@@ -57,6 +58,19 @@ def _batches(samples: Sequence[Sample], design: Design) -> Host:
         keys += list(Z[:, np.all((Z == 0) | (Z == 1), axis=0)].T)
     table = np.transpose([key for key in keys if key is not None])
     return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
+def absent_from_a_batch(counts: Source, samples: Sequence[Sample], design: Design) -> Host:
+    """The genes that one batch never measured, which a join of the batches fills with 0.
+
+    No rate can bring the other batches to that, and the gene's links there would seem to be lost.
+    """
+    batches = rows_of_codes(_batches(samples, design))
+    if len(batches) == 1:
+        return np.zeros(counts.width, bool)
+    reads = np.array([column_sums(counts.subset(own), np.ones(len(own))) for own in batches])
+    expected = np.outer(reads.sum(axis=1), reads.sum(axis=0)) / reads.sum()
+    return np.asarray(np.any((reads == 0) & (expected > _SURELY_SEEN), axis=0))
 
 
 class Rates(NamedTuple):

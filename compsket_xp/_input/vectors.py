@@ -14,8 +14,8 @@ from .._rows.sample import Sample
 from .._validate import listing
 from ..backend import arrays
 from ..backend.arrays import Array, Host
+from ..data.units import Units
 from . import checks, frames, groups, labels, tables
-from .design import Units
 from .tables import Table
 
 VECTORS = ("strata", "subjects", "clusters", "covariates")

@@ -46,7 +46,7 @@ def next_calls(problem: Scan, found_most: bool) -> dict[str, str]:
     dense = replace(options, test="dense").choices(*[_choices.MOMENTS] * (not problem.has_rows))
     ways = {"network_test": problem.has_rows}
     if found_most:
-        ways["sources"] = problem.has_rows and not options.counts and named <= {"paired"}
+        ways["sources"] = problem.has_rows and named <= {"paired"}
     else:
         ways["correlation_scan"] = problem.has_rows and named <= {"subjects"}
         ways["dense"] = options.test == "sparse" and _choices.accepts(dense) and not problem.is_wide

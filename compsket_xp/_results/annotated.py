@@ -22,6 +22,11 @@ def check(data: Any, key: Any) -> None:
         raise ValueError(f"key_added must be a name without a slash; got {key!r}.")
     if not is_anndata(data):
         raise TypeError("key_added stores the result in one AnnData. For others, use to_frame().")
+    if getattr(data, "is_view", False) and getattr(data, "isbacked", False):
+        raise ValueError(
+            "key_added cannot store a result in a view of a file on disk. Pass the view's "
+            ".to_memory(), or leave key_added out and use to_frame()."
+        )
     if key in data.uns and not _is_ours(data.uns[key]):
         raise ValueError(f".uns[{key!r}] holds something else. Choose another key_added.")
 

@@ -172,7 +172,7 @@ def _on_few_rows(problem: Problem, settings: dict[str, Any], features: int) -> l
     if (
         2 * features <= sum(problem.counts)
         or settings["test"] != "sparse"
-        or settings["method"] == "robust"
+        or settings["method"] in ("robust", "logistic")
     ):
         return []
     return [

@@ -12,9 +12,13 @@ from .base import Printed, Shown, show_p
 
 _NAMED = 6  # of a change's nodes, in the printed table
 _NONE = (
-    "This looked for a few slopes that change at once, and stay so for an eighth of the rows. "
-    "Steps in level or in scale are no change.",
-    "{network_test} of two periods gathers many small changes instead.",
+    "This looked for slopes that change at once, and stay so for an eighth of the rows. Steps in "
+    "level or in scale are no change.",
+)
+_DIFFUSE = (
+    "The change is diffuse: many links changed a little, and no node stands out. Only the clearest "
+    "such change is given.",
+    "{correlation_scan} of the rows before and after it says where they differ most.",
 )
 _ROWS = "A change's row is the first after it, counted from 0{order}. Low and high bound it at 95%."
 
@@ -41,6 +45,8 @@ class ChangeResult(Printed):
         self._response = problem.names[problem.nodes[0]] if len(problem.nodes) == 1 else None
         order = "" if self._times is None else " in time order"
         self._notes = [Note(_ROWS, order=order) if self.reject else Note(*_NONE)]
+        if any(not len(own.nodes) for own in found.changes):
+            self._notes.append(Note(*_DIFFUSE))
 
     def to_frame(self) -> Any:
         """A pandas frame with one row a change, in order.
@@ -68,7 +74,7 @@ class ChangeResult(Printed):
         table = {name: frame[name] for name in ("row", "low", "high")} | dict(times.items())
         table["pvalue"] = map(show_p, frame["pvalue"])
         if self._response is None:
-            table["nodes"] = [listing(nodes, _NAMED) for nodes in frame["nodes"]]
+            table["nodes"] = [listing(nodes, _NAMED) or "(diffuse)" for nodes in frame["nodes"]]
         what = "the wiring" if self._response is None else f"the regression of {self._response!r}"
         count = f"{len(frame)} change{'s' * (len(frame) > 1)}" if self.reject else "No change"
         headline = (

@@ -72,6 +72,7 @@ class CorrelationResult(Printed):
         self._notes += drawn(self.settings)
         self._expression = expression.columns(problem)
         self.warnings += expression.warning(problem, self.rejected)
+        options.refuse_doubts(self.warnings)
 
     @property
     def rejected(self) -> list[Hashable]:
@@ -107,7 +108,7 @@ class CorrelationResult(Printed):
     def edges(
         self, alpha: float | None = None, *, correction: str = "bh", scan: ScanResult | None = None
     ) -> Any:
-        """A pandas frame of the rejected nodes' pairs whose correlation differs, strongest first.
+        """A pandas frame of the pairs whose correlation differs, strongest first.
 
         ``alpha`` is the false discovery rate among all pairs; with ``correction="bonferroni"`` it
         is family-wise. Given the ``nodewise_scan`` of the same data, the column ``link`` says
@@ -116,7 +117,7 @@ class CorrelationResult(Printed):
         """
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
         correction = _options.correction("correction", correction, _options.EDGE_CORRECTIONS)
-        frame = self._pairs(self._inside[self._reject[self._in_play]], alpha, correction)
+        frame = self._pairs(self._inside, alpha, correction)
         frame = frame[frame["pvalue_adjusted"] <= alpha]
         if scan is None:
             return frame

@@ -9,18 +9,21 @@ from .._fit.columns import SCARCE
 from .._fit.scan import Scan
 from .._input.reads import COUNTS_ADVICE
 from .._input.thinning import FEWEST_READS
-from .._notes import Note
+from .._notes import Note, obeyed
 from .._validate import listing
 from ..backend.arrays import Host
 
 _THINNED = (
     "The counts were thinned to common depths and gene means, which keeps {kept} of the reads. "
-    "Differences in expression are thus left out of the test."
+    "So a change in all cells' mean is left out of the test; one in only some cells is not."
 )
 _ONE_DRAW = (
     "These options allow only one draw of the thinning, so the result depends more on the seed."
 )
-_SCARCE = "{count} genes keep under {fewest} reads in a group, and were not tested."
+_SCARCE = (
+    "{count} genes keep under {fewest} reads in a group, or have none in a batch, and were not "
+    "tested: {genes}."
+)
 _DIFFERENTLY_EXPRESSED = (
     "the mean of {genes} differs enough to explain a hit. Fewer reads carry more counting noise, "
     "which shrinks a gene's slopes though no link changes."
@@ -49,11 +52,17 @@ def printed(columns: Mapping[str, Host], rows: Sequence[int]) -> dict[str, Itera
 def notes(problem: Scan, settings: Mapping[str, Any]) -> list[str]:
     """Lines on the thinning, to be printed with the result."""
     if (draws := problem.draws) is None:
-        return []
+        return list(problem.remarks)
     low, high = (f"{share:.0%}" for share in (draws.kept_share.min(), draws.kept_share.max()))
-    found: list[str] = [Note(_THINNED, kept=low if low == high else f"{low} to {high}")]
-    if count := int(np.sum(problem.status[problem.nodes] == SCARCE)):
-        found.append(Note(_SCARCE, count=count, fewest=FEWEST_READS))
+    found: list[str] = [
+        *problem.remarks,
+        Note(_THINNED, kept=low if low == high else f"{low} to {high}"),
+    ]
+    if len(scarce := problem.nodes[problem.status[problem.nodes] == SCARCE]):
+        # Those with the most reads in some group come first: they may be those that respond most.
+        order = np.argsort(-problem.reads.means[:, scarce].max(axis=0)) if problem.reads else ...
+        genes = listing(problem.names[j] for j in scarce[order])
+        found.append(Note(_SCARCE, count=len(scarce), fewest=FEWEST_READS, genes=genes))
     return found + [_ONE_DRAW] * (settings.get("draws") == 1 and "subjects" not in settings)
 
 
@@ -64,4 +73,5 @@ def warning(problem: Scan, involved: Iterable[Hashable]) -> list[str]:
     doubtful = {problem.names[j] for j in np.flatnonzero(problem.reads.could_explain_a_hit())}
     if not (genes := doubtful and [gene for gene in dict.fromkeys(involved) if gene in doubtful]):
         return []
-    return [Note(_DIFFERENTLY_EXPRESSED, COUNTS_ADVICE, genes=listing(genes), false_hits=True)]
+    note = Note(_DIFFERENTLY_EXPRESSED, *COUNTS_ADVICE, genes=listing(genes), false_hits=True)
+    return [obeyed(note) if problem.options.counts is False else note]

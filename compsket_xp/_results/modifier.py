@@ -55,13 +55,15 @@ class ModifierResult(ScanResult):
         """A pandas frame of the pairs that depend on the modifier, as ``ScanResult.edges`` has it.
 
         For groups, ``group`` is the one that stands out, and ``sign`` is 1 if the partner's
-        coefficient is higher there than in the others. For a number, ``trend`` says whether that
-        coefficient "rises" or "falls" along it; with ``shape="any"`` it may do both in turn, and
-        ``shape`` names the shape that stood out.
+        coefficient is higher there than in the others. Among a few whole numbers it may be
+        "trend", with a sign of 1 for a rise. For a number, ``trend`` says whether that
+        coefficient "rises" or "falls" along it; unless ``shape="trend"`` it may do both in turn,
+        and ``shape`` names the shape that stood out.
         """
         frame = super().edges(alpha, correction=correction)
         if self._modifier.values is None:
-            return frame.assign(group=[self._modifier.labels[i] for i in frame["group"]])
+            labels = [*self._modifier.labels, "trend"]
+            return frame.assign(group=[labels[i] for i in frame["group"]])
         shapes = [_SHAPES[i] for i in frame["group"]]
         trend = [own[1 + (sign > 0)] for own, sign in zip(shapes, frame["sign"], strict=True)]
         frame = frame.assign(group=np.array(trend, str)).rename(columns={"group": "trend"})

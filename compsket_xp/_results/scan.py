@@ -15,7 +15,7 @@ from .._infer import shifts
 from .._infer.evidence import Evidence
 from .._infer.robust import RobustFit
 from .._input import tables
-from .._notes import Note, emit, optional
+from .._notes import Note, emit, obeyed, optional
 from .._validate import flag, listing, probability, whole
 from ..backend import arrays
 from ..backend.arrays import Array, Host, full_precision
@@ -110,6 +110,7 @@ class ScanResult(Result):
             self._advice = advice.next_calls(problem, bool(hits))
         self._expression = expression.columns(problem)
         self.warnings += expression.warning(problem, self._involved())
+        options.refuse_doubts(self.warnings)
 
     def __getitem__(self, index: int | tuple[int, ...]) -> "ScanResult":
         """The result of one scan of a batch."""
@@ -130,7 +131,7 @@ class ScanResult(Result):
         with full_precision(selected.like), optional("The test of shifts", self.warnings):
             self._shifts[selected.columns] = shifts.pvalues(selected)
         if problem.options.serial and self.shifted:
-            self.warnings.append(Note(*_SHIFTS_IN_SERIES, false_hits=True))
+            self.warnings.append(obeyed(Note(*_SHIFTS_IN_SERIES, false_hits=True)))
 
     def _ranking(self) -> Host:
         """The nodes' order from the most evidence to the least."""

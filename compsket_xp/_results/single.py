@@ -64,6 +64,7 @@ class TestResult(Result):
         columns = sketches.fit.columns.status
         self.feature_status = STATUS[columns]
         self.warnings[:0] = set_aside_note(columns, problem.names)
+        problem.options.refuse_doubts(self.warnings)
         for code, reason in _UNTESTED.items():
             if count := int(np.sum(status == code)):
                 which = "The response" if status.size == 1 else f"Each of {count} responses"
@@ -90,7 +91,8 @@ class TestResult(Result):
         """A pandas frame of the coefficients that differ, at the family-wise level ``alpha``.
 
         The family is all features of all responses. ``difference`` is sample 1's coefficient less
-        sample 2's, in the data's units, estimated as if only those that are listed differed. A
+        sample 2's, in the data's units, estimated as if only those that are listed differed. For a
+        yes/no response it is in log odds of the larger value. A
         feature that is no longer significant beside stronger ones is left out. ``statistic`` is its
         own score. A response can be rejected and have none, if many coefficients differ a little.
         """
@@ -102,7 +104,10 @@ class TestResult(Result):
             )
         alpha = self.settings["alpha"] if alpha is None else probability("alpha", alpha)
         with full_precision(self._like):
-            table = coefficients.table(self._evidence, self._fit, self._blocks(), alpha)
+            if self._evidence.differences is not None:
+                table = self._evidence.differences(alpha)
+            else:
+                table = coefficients.table(self._evidence, self._fit, self._blocks(), alpha)
         named = zip(("response", "feature"), (self._labels(), self._names), strict=True)
         return pd.DataFrame(table | {key: [names[i] for i in table[key]] for key, names in named})
 

@@ -9,6 +9,7 @@ from .._fit.columns import OK, set_aside_note
 from .._infer.sources import Outcome
 from .._notes import Note
 from .._validate import listing
+from . import expression
 from .base import Printed, Shown, drawn, show_p
 
 _DIFFUSE = (
@@ -55,7 +56,9 @@ class SourcesResult(Printed):
             self._notes.append(_NO_SHARES if np.isnan(found.sources[-1].share) else _SHARES)
         elif not stuck:
             self._notes.append(Note(*(_DIFFUSE if self.diffuse else _NONE)))
-        self._notes += drawn(self.settings)
+        self._notes += expression.notes(problem, self.settings) + drawn(self.settings)
+        self.warnings += expression.warning(problem, problem.names if self.diffuse else self.nodes)
+        problem.options.refuse_doubts(self.warnings)
 
     def to_frame(self) -> Any:
         """A pandas frame with one row a source.

@@ -90,9 +90,3 @@ def stacked(parts: Sequence[Any]) -> Any:
     xp, dtype = arrays.namespace(parts[0]), natural_dtype(*parts)
     with arrays.on_device(parts[0]):
         return xp.concat([xp.astype(part, dtype, copy=False) for part in parts], axis=-2)
-
-
-def rows_of_codes(codes: arrays.Host) -> list[arrays.Host]:
-    """For each code that occurs, in rising order, the positions that have it."""
-    order = np.argsort(codes, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)

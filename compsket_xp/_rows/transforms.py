@@ -13,6 +13,7 @@ from ..backend import arrays, linalg
 from ..backend.arrays import Array, DType, Host
 from ..backend.linalg import inverse_lengths
 from ..backend.ranks import doubled_ranks
+from ..data.units import rows_of_codes
 from . import matrices, resolution, source
 from .matrices import CHUNK
 from .sample import Sample, bytes_to_load, loaded, pooled, summarised, sums_of_squares
@@ -173,7 +174,7 @@ def within_cells(
     transform: str, sample: Sample, codes: Host, dtype: DType, budget: Budget
 ) -> Sample:
     """Each cell's rows transformed by themselves, and left in their order."""
-    parts = matrices.rows_of_codes(codes)
+    parts = rows_of_codes(codes)
     cells = [sample.subset(rows) for rows in parts]
     if transform == "rank":
         return pooled(ranked(cells, dtype, budget)).take(np.argsort(np.concatenate(parts)))

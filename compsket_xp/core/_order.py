@@ -14,6 +14,7 @@ from ._shapes import NxP, One, P, PxK
 
 LAGS = 24  # looked at: enough for the days of a week, the months of a year or the hours of a day
 FURTHER = 3  # each lag is compared with one this much longer
+RUN, _FEWEST_RUNS = 64, 6  # rows that follow each other in an excerpt; and runs in a short sample
 _NEAR_SPREAD = 0.87  # the most that a column's score of single steps varies: its terms cancel
 _ROUNDINGS = 64  # by which two products of the same row may differ
 _PROJECTIONS = 6  # different rows agree in so many by chance far less often than once in 1e12
@@ -55,14 +56,36 @@ def _votes(gaps: Array) -> Array:
     return xp.stack([_standard_sum(signs), _means(gaps)])
 
 
+def _in_runs(likeness: Array) -> Array:
+    """(2, ..., 1): the normal score and the size of the likeness of rows in one run of ``RUN``.
+
+    The runs' squared sums are about chi-squared, whose tail is Wilson and Hilferty's.
+    """
+    xp, n = namespace(likeness), likeness.shape[-1]
+    run = xp.arange(n, device=device(likeness)) // min(RUN, max(n // _FEWEST_RUNS, 2))
+    together = xp.astype(run[:, None] == run, likeness.dtype)
+    own, count = linalg.diagonal(likeness), xp.sum(together) - n
+    trace, flat = row_sums(own), xp.reshape(likeness, (*likeness.shape[:-2], -1))
+    mean = (row_sums(flat) - trace) / (n * (n - 1))
+    variance = 2 * count * (row_dots(flat, flat) - row_dots(own, own)) / (n * (n - 1))
+    excess = flat @ xp.reshape(together, (-1, 1)) - trace - count * mean
+    spread = linalg.ratio(variance, 9 * trace**2)
+    cube = xp.abs(1 + linalg.ratio(excess, trace)) ** (1 / 3)
+    return xp.stack([(cube - 1 + spread) * inverse_lengths(spread), excess / count])
+
+
 @compiled()
 def by_lag(unit: NxP) -> Array:
-    """The votes, for each lag, on whether rows that far apart are more alike than further ones."""
-    xp, (*batch, n, _) = namespace(unit), unit.shape
+    """The votes, for each lag, on whether rows that far apart are more alike than further ones.
+
+    The last entry is for rows in one long run.
+    """
+    xp, (*batch, n, _), likeness = namespace(unit), unit.shape, linalg.syrk(unit)
     reach = min(LAGS + FURTHER, n // 2) + 1
-    flat = xp.reshape(linalg.syrk(unit), (*batch, -1))[..., : (n - reach) * (n + 1)]
+    flat = xp.reshape(likeness, (*batch, -1))[..., : (n - reach) * (n + 1)]
     band = xp.reshape(flat, (*batch, n - reach, n + 1))[..., 1:reach]  # row i with later ones
-    return _votes(band[..., :-FURTHER] - band[..., FURTHER:])
+    votes = _votes(band[..., :-FURTHER] - band[..., FURTHER:])
+    return xp.concat([votes, _in_runs(likeness)], axis=-1)
 
 
 @compiled()

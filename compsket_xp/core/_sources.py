@@ -84,6 +84,24 @@ def gains(fit: Fit, s: N, *, drops: bool, paired: bool) -> Array:
     return xp.stack([raw, net]) * fit.kept
 
 
+@compiled("first", "paired")
+def centring_bias(fit: Fit, *, first: int, paired: bool) -> Array:
+    """What one fitted column, such as the intercept, adds to the size.
+
+    Centring m rows makes each one's products with the others sum to minus its own leverage, h.
+    Their squares then add h^2 / (m (m - 1)), which is many standard errors once p nears n.
+    """
+    xp, (Y1, Y2), (Z1, Z2) = (
+        namespace(fit.Z),
+        *((x[:first, :], x[first:, :]) for x in (fit.Y, fit.Z)),
+    )
+
+    def of_block(left: NxP, right: NxP) -> Array:
+        return xp.mean(linalg.dot(left, right)) ** 2 / (left.shape[0] * (left.shape[0] - 1))
+
+    return of_block(Y1, Z1) + of_block(Y2, Z2) - (2 * of_block(Y1, Z2) if paired else 0)
+
+
 @compiled("drops", "paired")
 def size(fit: Fit, s: N, some: Q, *, drops: bool, paired: bool) -> Array:
     """(2,): the size without bias, and its standard deviation if nothing differs.

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._extras import require
+from .._results.correlations import CorrelationResult
 from .._results.scan import ScanResult
 from .._validate import whole
 from ._style import FIRST, GREY, HIT, SECOND, as_text, axes, saying
@@ -16,11 +17,11 @@ _GROWTH = 0.6  # a ring needs a little more than an area in proportion to its no
 _CROWDED = 30  # nodes, from which their names would overlap at full size
 
 
-def ranked(scan: ScanResult, *, top: int = 20, ax: Any = None) -> Any:
+def ranked(scan: ScanResult | CorrelationResult, *, top: int = 20, ax: Any = None) -> Any:
     """The ``top`` nodes by evidence, with the rewired ones in colour."""
     frame = scan.to_frame().query("status == 'ok'").sort_values("rank").head(whole("top", top))
     ax = axes(ax, (6, 1.3 + 0.2 * len(frame)))
-    analytic = scan.settings["method"] in ("analytic", "robust")
+    analytic = scan.settings.get("method") not in ("paper", "permutation")
     values = -frame["log_pvalue"] / np.log(10) if analytic else frame["statistic"]
     place = np.arange(len(frame))
     for hit, colour, label in ((True, HIT, "rewired"), (False, GREY, "not significant")):
@@ -35,7 +36,7 @@ def ranked(scan: ScanResult, *, top: int = 20, ax: Any = None) -> Any:
     return ax
 
 
-def qq(scan: ScanResult, *, ax: Any = None) -> Any:
+def qq(scan: ScanResult | CorrelationResult, *, ax: Any = None) -> Any:
     """The p-values against those expected if nothing differs, with a pointwise 95% band."""
     if scan.pvalue is None:
         raise ValueError('The paper\'s method has no p-values to plot. Scan with method="auto".')
@@ -53,7 +54,7 @@ def qq(scan: ScanResult, *, ax: Any = None) -> Any:
     ax.scatter(expected[~hit], observed[~hit], s=10, color="#444444")
     if hit.any():
         ax.scatter(expected[hit], observed[hit], s=22, color=HIT, label="rewired")
-    if scan.settings["method"] == "permutation":
+    if "n_permutations" in scan.settings:
         least = np.log10(scan.settings["n_permutations"] + 1)
         ax.axhline(least, color=GREY, linestyle=":", label="limit of these shuffles")
     ax.set(xlabel="expected $-\\log_{10} p$", ylabel="observed $-\\log_{10} p$", title="QQ plot")
@@ -88,7 +89,9 @@ def _layout(graph: Any) -> dict[Any, Any]:
     return places
 
 
-def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> Any:
+def network(
+    scan: ScanResult | CorrelationResult, *, top: int = 25, k: int = 2, ax: Any = None
+) -> Any:
     """The ``top`` rewired nodes, their pairs that differ, and each one's first ``k`` partners."""
     nx, line = require("networkx", "plot"), require("matplotlib.lines", "plot").Line2D
     ax = axes(ax, (7, 5.5))
@@ -104,13 +107,15 @@ def network(scan: ScanResult, *, top: int = 25, k: int = 2, ax: Any = None) -> A
         return saying(ax, "No node is rewired.")
     graph, number = nx.Graph(), {node: i for i, node in enumerate(hits)}
     graph.add_nodes_from(number.values())
-    links = [(a, b, 0) for a, partners in scan.partners(k, nodes=hits).items() for b in partners]
-    edges = scan.edges()
+    partners = scan.partners(k, nodes=hits) if isinstance(scan, ScanResult) else {}
+    links, edges = [(a, b, 0) for a, own in partners.items() for b in own], scan.edges()
+    edges = edges.assign(sign=np.sign(edges["statistic"]).astype(int))
     edges = edges[edges["node"].isin(hits) | edges["partner"].isin(hits)].head(2 * top)
     for a, b, sign in [*links, *zip(edges["node"], edges["partner"], edges["sign"], strict=True)]:
         graph.add_edge(*(number.setdefault(end, len(number)) for end in (a, b)), sign=sign)
+    measure = "slope" if isinstance(scan, ScanResult) else "correlation"
     keys_by_kind = {
-        None: [f"slope higher in {as_text(group)}" for group in scan.settings["groups"][:2]],
+        None: [f"{measure} higher in {as_text(group)}" for group in scan.settings["groups"][:2]],
         "number": ["slope rises", "slope falls"],
         "category": ["slope higher in one group", "slope lower in one group"],
     }

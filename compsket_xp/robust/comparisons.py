@@ -31,11 +31,11 @@ def t_squared(slopes: Array, variances: Array, information: Array, trends: Array
 def weights(comparison: Array, information: Array, trends: Array) -> Array:
     """(groups, ...): those of the groups' slopes, in each pair's own comparison. They sum to 0."""
     xp = namespace(information)
-    places = xp.arange(information.shape[0], dtype=comparison.dtype, device=device(information))
+    choices = (information if trends is None else trends).shape[0]
+    places = xp.arange(choices, dtype=comparison.dtype, device=device(information))
     is_chosen = xp.reshape(places, (-1,) + (1,) * comparison.ndim) == comparison
     if trends is not None:
-        is_chosen = is_chosen[: trends.shape[0], None, ...]
-        return xp.sum(xp.where(is_chosen, _along(trends, information), 0.0), axis=0)
+        return xp.sum(xp.where(is_chosen[:, None, ...], _along(trends, information), 0.0), axis=0)
     of_others = xp.where(is_chosen, 0.0, information)
     return xp.where(is_chosen, 1.0, -of_others / xp.sum(of_others, axis=0))
 

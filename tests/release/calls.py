@@ -249,7 +249,10 @@ def _of_choices(call):
     generator = np.random.default_rng(8)
     pair = [generator.standard_t(5, (64, 5)) for _ in range(2)]
     pair[0][:, -1] += pair[0][:, 0]
-    result = choices.run(call, *pair, choices.options(call, (64, 64), generator))
+    options = choices.options(call, (64, 64), generator)
+    if choices.NUMBER in call or choices.GROUPS in call:  # the changelog's upgrade step
+        options |= {"shape": "trend"} if choices.NUMBER in call else {"by_kind": "category"}
+    result = choices.run(call, *pair, options)
     if isinstance(result, cs.SourcesResult | cs.ChangeResult | cs.CorrelationResult):
         return {"table": result.to_frame(), "method": "robust"}
     found = {"statistic": result.statistic, "pvalue": result.pvalue, "reject": result.reject}

@@ -100,7 +100,7 @@ def test_the_headline_counts_the_scans_and_keeps_the_advice_for_tokens():
     ("spoil", "words"),
     [
         (lambda x: x * np.nan, r"NaN in column .* batch entry \(4,\)"),
-        (lambda x: 0 * x, "In scan 4 of the batch: A scan needs at least two features"),
+        (lambda x: 0 * x, "In scan 4 of the batch: Every feature of X1 is constant"),
         (lambda x: signal.lfilter([1], [1, -0.8], x, axis=0), "In scan 4 .* as in a series"),
         (lambda x: np.tile(x[:45], (2, 1)), "In scan 4 .* rows repeat others"),
     ],

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import corrections
-from .._fit.sketches import Scores
 from ..backend.arrays import SINGLE, Host
-from .evidence import Evidence
 
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
 # A shuffle that only reorders the data must count, whatever rounding does to its statistic.
@@ -52,24 +50,9 @@ class Tally:
         adjusted.flat[order] = np.maximum.accumulate(adjusted.flat[order])
         return pvalue, adjusted
 
-    def evidence(
-        self, scores: Scores, statistic: Host, counts: Host, null_maxima: Host, alpha: float
-    ) -> Evidence:
-        pvalue, adjusted = self.pvalues(counts, len(null_maxima))
-        made, overall = ~np.isnan(self.observed), 1.0
-        if made.any():  # the strongest test's count by the maximum
-            reached = (counts + np.zeros((2, *made.shape)))[1][made][np.argmax(self.observed[made])]
-            overall = (1 + reached) / (1 + len(null_maxima))
-        return Evidence(
-            scores=scores,
-            statistic=statistic,
-            reject=adjusted <= alpha,
-            sigma=scores.noise_level,
-            pvalue=pvalue,
-            log_pvalue=np.log(pvalue),
-            pvalue_adjusted=adjusted,
-            null_maxima=null_maxima,
-            overall_pvalue=float(overall),
-            unchecked=False,
-            settings=self.settings,
-        )
+    def overall_pvalue(self, counts: Host, shuffles: int) -> float:
+        """Of no test at all differing: the strongest one's, by the maximum."""
+        if not (made := ~np.isnan(self.observed)).any():
+            return 1.0
+        reached = (counts + np.zeros((2, *made.shape)))[1][made][np.argmax(self.observed[made])]
+        return float((1 + reached) / (1 + shuffles))

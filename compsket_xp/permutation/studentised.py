@@ -1,0 +1,178 @@
+"""Welch's t across the subjects' own slopes, under many labellings at once.
+
+A *part* is one subject's rows in one group, and `slopes` are (..., test, part, feature). Nothing
+but the labellings sees the groups, so the test is exact for exchangeable subjects. Being
+studentised, it also holds where one group's subjects differ more among themselves. Where each
+subject is in both groups, the parts are the subjects' differences, and a labelling flips signs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import linalg
+from ..backend.arrays import Array, Host, compiled, namespace, to_device
+from ..backend.rowwise import at_least, pick, strip_numbers
+
+CLIP = 8  # times a part's median slope, or a true link would take the weight from its group
+ROUNDING = 1e-5  # of the largest slope: what is left of one that is 0
+PRIOR_SLOPES = 20  # with this many slopes, a part's own variance counts as much as all parts'
+
+
+def part_weights(slopes: Host) -> Host:
+    """(..., part): one over the variance of its slopes. It comes from their fourth powers, since
+    the largest of many scores depends on the tails. Slopes of 0 are those of pairs not tested."""
+    by_part = np.moveaxis(slopes, -2, -3)
+    sums, counts = np.zeros((2, *by_part.shape[:-2]))
+    for part in np.ndindex(sums.shape):
+        sizes = np.abs(by_part[part])
+        if len(sizes := sizes[sizes > ROUNDING * sizes.max()]):
+            sums[part], counts[part] = (
+                np.sum(np.minimum(sizes, CLIP * np.median(sizes)) ** 4),
+                len(sizes),
+            )
+    overall = sums.sum(-1, keepdims=True) / np.maximum(counts.sum(-1, keepdims=True), 1)
+    fourth = (sums + PRIOR_SLOPES * overall) / (counts + PRIOR_SLOPES)
+    return np.asarray(np.where(fourth > 0, fourth / 3, 1) ** -0.5)
+
+
+class Scheme(NamedTuple):
+    """Some labellings, as the weights that they give to the parts. The 1 is for the tests."""
+
+    weights: Array  # (..., 1, part, 1)
+    members: Array  # (..., 1, labelling, part, group): the weights of each group's parts
+    contrasts: Array  # (..., 1, labelling, comparison, group): of the groups' means
+    pooled: Array  # (..., 1, labelling x comparison, part): a difference of variance 1
+    dof: Array  # (labelling, 1, group)
+    intercepts: float  # 1 if the parts have a common mean to take out, and else 0
+    # A group's variance is at least this times what the weights imply. Without it, some of many
+    # pairs always agree by chance, and 4 + 4 subjects find nothing.
+    floor: float
+
+
+def of_groups(labellings: Host, own: Host, contrasts: Host, weights: Host, like: Array) -> Scheme:
+    """`contrasts` are (comparison, group), and `own` is the data's own labelling."""
+    is_member = labellings[:, :, None] == np.arange(contrasts.shape[1])
+    members = weights[..., None, :, None] * is_member
+    totals = members.sum(axis=-2, keepdims=True)
+    means = np.sum(contrasts * totals, -1, keepdims=True) / totals.sum(-1, keepdims=True)
+    counts = is_member.sum(axis=1, keepdims=True)
+    floor = (2 * np.bincount(own).min() / np.bincount(own).max()) ** 0.5
+    return _scheme(weights, members, (contrasts - means) * totals, counts, 1.0, floor, like)
+
+
+def of_signs(signs: Host, weights: Host, like: Array) -> Scheme:
+    members = (weights[..., None, :] * signs)[..., None]
+    counts = np.full((len(signs), 1, 1), signs.shape[1])
+    return _scheme(weights, members, np.ones_like(members[..., :1, :]), counts, 0.0, 2**0.5, like)
+
+
+def _scheme(
+    weights: Host,
+    members: Host,
+    contrasts: Host,
+    counts: Host,
+    intercepts: float,
+    floor: float,
+    like: Array,
+) -> Scheme:
+    totals = np.abs(members).sum(axis=-2, keepdims=True)
+    variance = np.sum(linalg.ratio(contrasts**2, totals), axis=-1, keepdims=True)
+    contrasts = contrasts * linalg.inverse_lengths(variance)
+    pooled = linalg.ratio(contrasts, totals) @ members.mT
+    pooled = pooled.reshape(*weights.shape[:-1], 1, -1, weights.shape[-1])
+    return Scheme(
+        weights=to_device(weights[..., None, :, None], like),
+        members=to_device(members[..., None, :, :, :], like),
+        contrasts=to_device(contrasts[..., None, :, :, :], like),
+        pooled=to_device(pooled, like),
+        dof=to_device(np.maximum(counts - 1.0, 1), like),
+        intercepts=intercepts,
+        floor=float(floor),
+    )
+
+
+@compiled()
+def _scatter(slopes: Array, scheme: Scheme) -> Array:
+    """(..., test, 1, feature): the weighted sum of squares about the mean of all parts."""
+    xp, weights = namespace(slopes), scheme.weights
+    mean = weights.mT @ slopes / xp.sum(weights, axis=-2, keepdims=True)
+    return weights.mT @ (slopes - scheme.intercepts * mean) ** 2
+
+
+def _pooled_t_squared(slopes: Array, scatter: Array, pooled: Array, floor: Array) -> Array:
+    """Student's, over its degrees of freedom. `floor` is the least sum of squares within groups."""
+    squares = pooled @ slopes
+    squares *= squares
+    return squares / at_least(scatter - squares, floor)
+
+
+def _least_scatter(scheme: Scheme) -> Array:
+    return scheme.floor * max(scheme.weights.shape[-2] - 2, 1)
+
+
+@compiled("with_sums")
+def _of_tile(
+    slopes: Array, scatter: Array, pooled: Array, floor: float, *, with_sums: bool
+) -> tuple[Array, ...]:
+    xp, each = namespace(slopes), _pooled_t_squared(slopes, scatter, pooled, floor)
+    return xp.argmax(each, axis=-1), *([xp.sum(each, axis=-1)] if with_sums else [])
+
+
+@compiled()
+def _welch(slopes: Array, features: Array, scheme: Scheme) -> Array:
+    """(..., test, labelling, comparison): signed normal scores, of one feature for each."""
+    xp, members = namespace(slopes), scheme.members
+    index = xp.broadcast_to(features[..., None, :], (*slopes.shape[:-1], features.shape[-1]))
+    chosen = pick(slopes, index).mT
+    chosen = xp.reshape(chosen, (*slopes.shape[:-2], members.shape[-3], -1, slopes.shape[-2]))
+    totals = xp.sum(xp.abs(members), axis=-2, keepdims=True)
+    means = linalg.ratio(chosen @ members, totals)
+    scatter = (chosen**2 @ xp.abs(members) - totals * means**2) / scheme.dof
+    shares = linalg.ratio(scheme.contrasts**2 * at_least(scatter, scheme.floor), totals)
+
+    difference, variance = xp.sum(scheme.contrasts * means, axis=-1), xp.sum(shares, axis=-1)
+    dof = at_least(linalg.ratio(variance**2, xp.sum(shares**2 / scheme.dof, axis=-1)), 1)
+    size = xp.sqrt((dof - 0.5) * xp.log1p(linalg.ratio(difference**2, variance) / dof))
+    return xp.copysign(size, difference)
+
+
+def statistics(slopes: Array, scheme: Scheme, with_sums: bool) -> Array:
+    """(1 or 2, ..., test, labelling), each in the comparison where it is largest.
+
+    The first is the score of the pair with the largest pooled t, which costs far less to find than
+    Welch's largest. The second is the sum of all pairs' squared t, for the dense test.
+    """
+    xp, scatter, floor = namespace(slopes), _scatter(slopes, scheme), _least_scatter(scheme)
+    count, row = scheme.pooled.shape[-2], np.prod([*slopes.shape[:-3], slopes.shape[-1]])
+    height = max(int((strip_numbers(slopes) or linalg.product_tile(slopes)) // row), 1)
+
+    def of_tests(tests: slice) -> list[Array]:
+        some = slopes[..., tests, :, :], scatter[..., tests, :, :]
+        cuts = linalg.pieces(count, height)
+        tiles = (
+            _of_tile(*some, scheme.pooled[..., c, :], floor, with_sums=with_sums) for c in cuts
+        )
+        return [xp.concat(parts, axis=-1) for parts in zip(*tiles, strict=True)]
+
+    strips = map(of_tests, linalg.pieces(slopes.shape[-3], max(height // count, 1)))
+    features, *sums = (xp.concat(parts, axis=-2) for parts in zip(*strips, strict=True))
+    scores = xp.abs(_welch(slopes, features, scheme))
+    return xp.max(xp.stack([scores, *(xp.reshape(own, scores.shape) for own in sums)]), axis=-1)
+
+
+def strongest(slopes: Array, scheme: Scheme, count: int) -> tuple[Array, Array, Array]:
+    """(..., test, pair): the features, comparisons and scores of the pairs of the largest pooled t.
+
+    `scheme` has one labelling.
+    """
+    xp = namespace(slopes)
+    each = _pooled_t_squared(
+        slopes, _scatter(slopes, scheme), scheme.pooled, _least_scatter(scheme)
+    )
+    features = linalg.largest(xp.max(each, axis=-2), min(count, slopes.shape[-1]))[0]
+    shape = (*features.shape[:-1], each.shape[-2])
+    by_pair = (xp.broadcast_to(own[..., None], shape) for own in xp.unstack(features, axis=-1))
+    scores = xp.concat([_welch(slopes, own, scheme) for own in by_pair], axis=-2)
+    comparison = xp.argmax(xp.abs(scores), axis=-1, keepdims=True)
+    return features, comparison[..., 0], xp.take_along_axis(scores, comparison, axis=-1)[..., 0]
