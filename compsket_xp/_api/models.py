@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from numbers import Real
 from typing import Any, cast
 
 import numpy as np
@@ -11,97 +11,55 @@ import numpy as np
 from .._infer.network import FEWEST_ROWS
 from .._input.checks import TooFewRows
 from .._models import gathering, masks, names
-from .._models.gathering import Reservoir
+from .._models.comparison import SideBySide
+from .._models.errors import rounding_tolerance
+from .._models.gathering import Reservoir, Runner
+from .._models.taps import POOLS
 from .._notes import Note, emit
 from .._options import Options, public
 from .._progress import bar
-from .._results.models import Layer, ModelComparison
+from .._results.models import Kind, Layer, ModelComparison
+from .._validate import choice
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..core import _network
 from . import network, sources
-from .watch import Watch, watch
 
+_FIRST, _SECOND = "The first model (before)", "The second model (after)"
 _SET_ASIDE = "Columns set aside"  # dead units are usual in a model, and need no warning
 _SAMPLED = (
-    "Only {kept} of the {seen} inputs fit in memory, so a random sample of them was compared.",
+    "Only {kept} of the {seen} inputs fit in memory, so the distances and the sources are those "
+    "of a random sample. The errors are those of all inputs.",
     "For more power, raise {memory_limit=} or name fewer layers.",
 )
 
 
-def _layers(before: Any, after: Any, layers: Any) -> list[dict[str, Any]]:
-    """Each model's modules, under the same names."""
-    patterns = (
-        [layers] if isinstance(layers, str) else names.blocks(before) if layers is None else layers
-    )
-    if not patterns or not all(isinstance(own, str) for own in patterns):
+def _side_by_side(before: Any, after: Any, layers: Any, pool: Any, call: Any) -> SideBySide:
+    """Both models, with their layers under the first one's names."""
+    if layers is None:
+        layers = names.blocks(before)
+    patterns = [layers] if isinstance(layers, str) else layers
+    if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
         raise TypeError('layers must be names or patterns of names, such as "encoder.layer.*".')
-    first = {name: own for x in patterns for name, own in names.matching(before, x).items()}
-    return [first, {name: names.matching(after, name)[name] for name in first}]
-
-
-def _of_batch(seen: Watch, run: Callable[[], Any]) -> dict[Any, Array]:
-    with seen:
-        run()
-    if idle := [name for name, tap in seen._taps.items() if not tap.batches]:
-        raise ValueError(f"The model never called {idle[0]!r}. Name only layers that it runs.")
-    rows = seen.rows
-    for tap in seen._taps.values():
-        tap.batches.clear()
-    return rows
-
-
-def _checked(before: Mapping[Any, Array], after: Mapping[Any, Array]) -> list[Array]:
-    """The rows of each layer in turn, first in one model and then in the other."""
-    inputs, rows = len(next(iter(before.values()))), []
-    for name, first in before.items():
-        if first.shape != after[name].shape or len(first) != inputs or first.shape[1] < 2:
-            raise ValueError(
-                f"{name} gives rows of shape {tuple(first.shape)} and {tuple(after[name].shape)}. "
-                "A layer needs the same units in both models, at least two, and one row for each "
-                "input. Leave it out of layers=."
-            )
-        rows += [first, after[name].to(first.device)]
-    return rows
-
-
-def _compared(
-    name: str, first: Array, second: Array, given: dict[str, Any]
-) -> tuple[Layer, list[str]]:
-    """``given`` has the level that each layer's tests have."""
-    if first.equal(second):
-        return Layer(name, first.shape[1]), []
-    given = given | {"is_internal": True, "counts": False}
-    shuffles = math.ceil(2 / given["alpha"])
-    whole = network.test(
-        first, second, given | {"n_permutations": max(network.RELABELLINGS, shuffles)}
+    first: dict[str, Any] = {}
+    for pattern in patterns:
+        first |= names.matching(before, pattern, _FIRST)
+    second = {name: names.matching(after, name, _SECOND)[name] for name in first}
+    call = call or gathering.run
+    return SideBySide(
+        Runner(_FIRST, before, first, pool, call), Runner(_SECOND, after, second, pool, call)
     )
-    own = {"n_permutations": max(sources.SHUFFLES, shuffles), "transform": None}
-    found = sources.search(first, second, given | own)
-    with arrays.full_precision(first):
-        cka = float(_network.linear_cka(first.float(), second.float()))
-    units = sorted(cast(list[int], found.nodes))
-    size = whole.distance, *whole.distance_interval
-    layer = Layer(name, first.shape[1], *size, whole.pvalue, cka, units, found.diffuse)
-    notes = dict.fromkeys([*whole.warnings, *found.warnings])
-    return layer, [note for note in notes if not note.startswith(_SET_ASIDE)]
 
 
-def _gathered(
-    models: Sequence[Any],
-    layers: Sequence[dict[str, Any]],
-    batches: Iterable[Any],
-    pool: Any,
-    call: Callable[[Any, Any], Any] | None,
-    options: Options,
-) -> Reservoir:
-    each = [watch(own, pool=pool, model=model) for model, own in zip(models, layers, strict=True)]
+def _gathered(models: SideBySide, batches: Iterable[Any], options: Options) -> Reservoir:
     kept = Reservoir(options.memory_limit, np.random.default_rng(options.rng))
     total: Any = operator.length_hint(batches) or None
-    with gathering.evaluating(*models), bar(total, "batches", options.progress) as shown:
+    with (
+        gathering.evaluating(models.before.model, models.after.model),
+        bar(total, "batches", options.progress) as shown,
+    ):
         for batch in batches:
-            runs = (partial(call or gathering.run, model, batch) for model in models)
-            kept.add(_checked(*map(_of_batch, each, runs)))
+            kept.add(models.run(batch))
             shown.update()
     if kept.count < FEWEST_ROWS:
         if kept.count < kept.seen:
@@ -109,6 +67,44 @@ def _gathered(
             raise MemoryError(Note(statement, _SAMPLED[1], fewest=FEWEST_ROWS))
         raise TooFewRows(f"Too few inputs: the tests need {FEWEST_ROWS}, and got {kept.seen}.")
     return kept
+
+
+def _without_correlations(first: Array, second: Array) -> str:
+    """Why the layer's units have no correlations to compare, if they have none."""
+    if first.shape[1] == 1:
+        return "it has one unit"
+    for rows, model in ((first, "first"), (second, "second")):
+        if not rows.isfinite().all():
+            return f"it is not finite in the {model} model"
+        if (rows == rows[0]).all():
+            return f"it is dead in the {model} model"
+    return ""
+
+
+def _kind_of_difference(
+    first: Array, second: Array, given: dict[str, Any]
+) -> tuple[Kind, list[str]]:
+    """With any warnings. ``given`` has the level that each layer's tests have."""
+    if reason := _without_correlations(first, second):
+        return Kind.unknown(reason), []
+    is_alive = (first != first[0]).any(dim=0) | (second != second[0]).any(dim=0)
+    first, second, units = first[:, is_alive], second[:, is_alive], is_alive.nonzero()[:, 0]
+
+    given = given | {"is_internal": True, "counts": False}
+    shuffles = math.ceil(2 / given["alpha"])
+    of_network = {"n_permutations": max(network.RELABELLINGS, shuffles)}
+    of_sources = {"n_permutations": max(sources.SHUFFLES, shuffles), "transform": None}
+    try:
+        whole = network.test(first, second, given | of_network)
+        found = sources.search(first, second, given | of_sources)
+    except ValueError as error:
+        return Kind.unknown(f"its rows cannot be tested. {str(error).rstrip('.')}"), []
+    with arrays.full_precision(first):
+        cka = float(_network.linear_cka(first.float(), second.float()))
+    named = units[sorted(cast(list[int], found.nodes))].tolist()
+    kind = Kind(whole.distance, *whole.distance_interval, whole.pvalue, cka, named, found.diffuse)
+    notes = dict.fromkeys([*whole.warnings, *found.warnings])
+    return kind, [note for note in notes if not note.startswith(_SET_ASIDE)]
 
 
 @public
@@ -120,6 +116,7 @@ def compare_models(
     *,
     pool: str | Callable[[Any], Array] | None = "mean",
     call: Callable[[Any, Any], Any] | None = None,
+    tolerance: float | None = None,
     alpha: float = 0.05,
     transform: str | None = None,
     rng: Any = None,
@@ -128,14 +125,16 @@ def compare_models(
 ) -> ModelComparison:
     """Run two torch models on the same inputs, and say in which layers and units they differ.
 
-    Each layer gets a paired ``network_test`` and a paired search for ``sources``. The inputs are
-    taken to be independent, and unit i of one model is compared with unit i of the other. The
-    models run in evaluation mode without gradients, and are left as they were found.
+    A layer differs if the relative error of its output exceeds ``tolerance``. Such a layer then
+    gets a paired ``network_test`` and a paired search for ``sources``, which say what kind of
+    difference it is. Unit i of one model is compared with unit i of the other. The models run in
+    evaluation mode without gradients, the second of them twice, and are left as they were found.
 
     Parameters
     ----------
     before, after
-        Two versions of a model.
+        Two versions of a model, which do not share all their weights. Either may be wrapped by
+        peft, ``torch.compile`` or ``DistributedDataParallel``.
     batches
         Any iterable, which is read once. Each batch is a dict of the models' arguments, a tensor,
         or a DataLoader's ``[x, labels]``. Tensors are sent to each model's device.
@@ -143,9 +142,14 @@ def compare_models(
         Names or patterns of names, in which * stands for any text without a dot. By default, the
         blocks of the model's largest ``ModuleList``, or else its children.
     pool
-        How an input's tokens or pixels become one row, as in ``watch``, but not "tokens".
+        How an input's tokens or pixels become one row, as in ``watch``, but not "tokens". The
+        errors are taken before pooling, unless this is a function.
     call
         A function ``call(model, batch)`` that runs a model, for batches of any other kind.
+    tolerance
+        The largest relative error that counts as no difference. By default it is what rounding
+        explains in the coarsest dtype of either model: 3e-5 for float32, 0.008 for float16 and
+        0.06 for bfloat16.
     alpha
         The family-wise level over the layers: for their p-values, and again for their sources.
     transform
@@ -179,34 +183,45 @@ def compare_models(
     >>> edited = copy.deepcopy(model)
     >>> edited[1].weight.data[4] *= -1
     >>> found = compare_models(model, edited, torch.randn(600, 20).split(100), rng=0)
-    >>> found.to_frame()["sources"].tolist()
-    [[], [4]]
+    >>> found.to_frame()[["reject", "sources"]].values.tolist()
+    [[False, []], [True, [4]]]
     """
     given: dict[str, Any] = {"paired": True, "serial": False, "transform": transform}
     options = Options.parse(locals() | given | {"network_test": True}, scan=True)
     names.require_module(before, "before")
     names.require_module(after, "after")
+    names.refuse_shared_weights(before, after)
     if pool == "tokens":
         raise ValueError('Tokens depend on each other. Pool them by input, as with pool="mean".')
+    if not callable(pool):
+        choice("pool", pool, (None, *POOLS))
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < math.inf):
+        raise ValueError(f"tolerance must be a relative error of 0 or more; got {tolerance!r}.")
     if masks.is_tensor(batches) or isinstance(batches, Mapping):
         batches = [batches]
-    modules = _layers(before, after, layers)
-    kept = _gathered((before, after), modules, batches, pool, call, options)
-    given |= {"alpha": alpha / len(modules[0]), "rng": options.rng, "memory_limit": kept.spare}
-    found, notes = [], dict[str, list[str]]()
-    with bar(len(modules[0]), "layers", progress) as shown:
-        for place, name in enumerate(modules[0]):
-            try:
-                layer, own = _compared(name, kept.rows(2 * place), kept.rows(2 * place + 1), given)
-            except ValueError as error:
-                raise ValueError(f"{name}: {error}") from None
-            found.append(layer)
-            for note in own:
-                notes.setdefault(note, []).append(name)
+
+    models = _side_by_side(before, after, layers, pool, call)
+    kept = _gathered(models, batches, options)
+    if tolerance is None:
+        tolerance = rounding_tolerance(models.before.dtypes | models.after.dtypes)
+
+    given |= {"alpha": alpha / len(models.errors), "rng": options.rng, "memory_limit": kept.spare}
+    found, layers_warned = [], dict[str, list[str]]()
+    with bar(len(models.errors), "layers", progress) as shown:
+        for place, (name, errors) in enumerate(models.errors.items()):
+            first, second = kept.rows(2 * place), kept.rows(2 * place + 1)
+            differs = bool(errors.relative_error > tolerance)
+            kind, notes = _kind_of_difference(first, second, given) if differs else (Kind(), [])
+            sizes = errors.relative_error, models.own_error(name), errors.cosine
+            found.append(Layer(name, first.shape[1], *sizes, differs, kind))
+            for note in notes:
+                layers_warned.setdefault(note, []).append(name)
             shown.update()
-    warnings = [f"{', '.join(where)}: {note}" for note, where in notes.items()]
+
+    warnings = [f"{', '.join(where)}: {note}" for note, where in layers_warned.items()]
     if kept.count < kept.seen:
         warnings.insert(0, Note(*_SAMPLED, kept=kept.count, seen=kept.seen))
     emit(warnings)
-    settings = options.settings("alpha", "transform", "rng") | {"inputs": kept.count}
+    settings = options.settings("alpha", "transform", "rng")
+    settings |= {"tolerance": float(tolerance), "inputs": kept.count, "inputs_run": kept.seen}
     return ModelComparison(found, settings, warnings)

@@ -38,9 +38,9 @@ class Watch:
                 found.append((tap, tap.of_pass(now)))
             except ValueError as error:
                 raise ValueError(f"{name}: {error}" if self._several else str(error)) from None
-        for tap, rows in found:
-            if rows is not None:
-                tap.add(*rows)
+        for tap, seen in found:
+            if seen is not None:
+                tap.add(seen)
 
     def _each(self, get: Callable[[Tap], Array]) -> Any:
         found = {name: get(tap) for name, tap in self._taps.items()}
@@ -56,6 +56,22 @@ class Watch:
     def clusters(self) -> Any:
         """With ``pool="tokens"``: the number of each row's text or image, for ``clusters=``."""
         return self._each(Tap.clusters)
+
+
+def _by_name(layer: Any, model: Any) -> Any:
+    """A list of layers, or a pattern of names, as a dict. Anything else stays as it is."""
+    if isinstance(layer, str) and model is not None:
+        found = names.matching(model, layer)
+        return layer if layer in found else found
+    if not isinstance(layer, list | tuple) and type(layer).__name__ != "ModuleList":
+        return layer
+    layers: dict[Hashable, Any] = {}
+    for place, entry in enumerate(layer):
+        if isinstance(entry, str) and model is not None:
+            layers.update(names.matching(model, entry).items())
+        else:
+            layers[place] = entry
+    return layers
 
 
 def _module(layer: Any, model: Any) -> Any:
@@ -87,7 +103,8 @@ def watch(
     Parameters
     ----------
     layer
-        A module, or its name in ``model``. Or several: a list of them, or a dict that names them.
+        A module, or its name in ``model``. Or several: a list of them, a dict that names them, or
+        a pattern such as "encoder.layer.*", in which * stands for any text without a dot.
         ``rows`` and ``clusters`` are then dicts, by name or else by place in the list.
     pool
         For outputs with tokens or pixels: "mean", "max", "first" or "last" gives one row an
@@ -122,8 +139,7 @@ def watch(
     if model is not None:
         names.require_module(model, "model")
         names.refuse_replicas(model)
-    if isinstance(layer, list | tuple) or type(layer).__name__ == "ModuleList":
-        layer = {own if isinstance(own, str) else i: own for i, own in enumerate(layer)}
+    layer = _by_name(layer, model)
     several, each = isinstance(layer, Mapping), {}
     sums: Any = into if several else {None: into}
     if several and into is not None and not (isinstance(into, Mapping) and {*into} == {*layer}):

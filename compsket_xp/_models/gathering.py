@@ -1,8 +1,8 @@
-"""Running two models on the same batches, and keeping their layers' rows within a memory limit."""
+"""Running a model on a batch, and keeping its layers' rows within a memory limit."""
 
 import contextlib
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 from .. import _memory as memory
 from ..backend import arrays
 from ..backend.arrays import Array, Host
-from . import masks, names
+from . import masks, names, taps
+from .passes import Listener, Pass
 
 _LABELS = "labels", "label"  # entries of a batch that no layer depends on
 _WORKING_COPIES = 12  # of one layer's rows in both models, that its tests have alive at once
@@ -60,6 +61,45 @@ def run(model: Any, batch: Any) -> None:
         model(**_sent(batch, model))
     else:  # a SentenceTransformer takes the whole dict
         model(_sent(batch, model))
+
+
+class Runner:
+    """Runs one model, and gives what its layers put out. ``title`` names it in messages."""
+
+    def __init__(
+        self, title: str, model: Any, layers: dict[str, Any], pool: taps.Pool, call: Callable
+    ) -> None:
+        names.refuse_replicas(model)
+        self.title, self.model, self.pool, self.call = title, model, pool, call
+        self.layers = {name: names.unwrapped(layer) for name, layer in layers.items()}
+        self.taps = {name: taps.Tap(layer, pool) for name, layer in self.layers.items()}
+        self.dtypes = {weights.dtype for weights in model.parameters()}
+
+    def _keep(self, output: Any) -> taps.Kept:
+        kept = taps.keep(self.pool, output)
+        return taps.Kept(kept.x[:, None]) if kept.x.ndim == 1 else kept  # one unit, as a score is
+
+    def outputs(self, batch: Any) -> dict[str, list[taps.Seen]]:
+        """For each layer, its output in each pass that the call makes."""
+        passes: list[Pass] = []
+        model = names.unwrapped(self.model)
+        with Listener([*self.layers.values()], model, self._keep, passes.append).listening():
+            try:
+                self.call(self.model, batch)
+            except Exception as error:
+                error.add_note(f"{self.title} was running.")
+                raise
+        self.dtypes.update(*(one.dtypes for one in passes))
+        return {name: self._of_layer(name, passes) for name in self.layers}
+
+    def _of_layer(self, name: str, passes: list[Pass]) -> list[taps.Seen]:
+        try:
+            outputs = [seen for one in passes if (seen := self.taps[name].of_pass(one))]
+        except ValueError as error:
+            raise ValueError(f"{self.title}, at {name}: {error}") from None
+        if not outputs:
+            raise ValueError(f"{self.title} never called {name!r}. Name only layers that it runs.")
+        return outputs
 
 
 @dataclass

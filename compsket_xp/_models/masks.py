@@ -29,10 +29,14 @@ def takes_a_mask(module: Any) -> bool:
     return bool({_OF_REAL, *_OF_PADDING} & {*_parameters(module)})
 
 
+def positional_names(module: Any, count: int) -> list[str]:
+    """The names of a call's first arguments. Those that have none are numbered."""
+    return [*_parameters(module), *map(str, range(count))][:count]
+
+
 def arguments(module: Any, args: Sequence[Any], keywords: Mapping[str, Any]) -> Arguments:
     """A call's arguments by name, with the entries of any that is a dict."""
-    names = [*_parameters(module), *map(str, range(len(args)))]
-    named = dict(zip(names, args, strict=False)) | dict(keywords)
+    named = dict(zip(positional_names(module, len(args)), args, strict=True)) | dict(keywords)
     for entries in [x for x in named.values() if isinstance(x, Mapping)]:
         named = {str(key): x for key, x in entries.items()} | named
     return {name: x for name, x in named.items() if x is not None}

@@ -21,7 +21,9 @@ def require_module(module: Any, what: str) -> None:
 
 
 def unwrapped(model: Any) -> Any:
-    """The model inside ``torch.compile``, ``DataParallel`` or ``DistributedDataParallel``."""
+    """The model inside a wrapper of ``torch.compile``, of data parallelism or of peft."""
+    if hasattr(model, "peft_config") and hasattr(model, "get_base_model"):
+        return unwrapped(model.get_base_model())
     if _is(model, "OptimizedModule"):
         return unwrapped(model._orig_mod)
     if _is(model, "DataParallel", "DistributedDataParallel"):
@@ -45,7 +47,7 @@ def _matches(name: str, pattern: str) -> bool:
     return len(parts) == len(wanted) and all(map(fnmatchcase, parts, wanted))
 
 
-def matching(model: Any, pattern: str) -> dict[str, Any]:
+def matching(model: Any, pattern: str, what: str = "The model") -> dict[str, Any]:
     """The layers of this name, in the model's order. A * stands for any text without a dot.
 
     The name may leave out a wrapper's part, or that of a transformers model with a head.
@@ -58,7 +60,7 @@ def matching(model: Any, pattern: str) -> dict[str, Any]:
             return found
     names = [name for name, _ in inner.named_modules(remove_duplicate=False)]
     near = difflib.get_close_matches(pattern, names, cutoff=0)
-    raise ValueError(f"The model has no layer {pattern!r}. The nearest are {listing(near)}.")
+    raise ValueError(f"{what} has no layer {pattern!r}. The nearest are {listing(near)}.")
 
 
 def blocks(model: Any) -> list[str]:
@@ -73,3 +75,16 @@ def blocks(model: Any) -> list[str]:
         return [name for name, _ in inner.named_children()] or [""]
     name = max(lists, key=lambda name: sum(x.numel() for x in lists[name].parameters()))
     return [f"{name}.{child}" for child, _ in lists[name].named_children()]
+
+
+def refuse_shared_weights(before: Any, after: Any) -> None:
+    first, second = (
+        {x.data_ptr() or id(x) for x in (*model.parameters(), *model.buffers())}
+        for model in (before, after)
+    )
+    if before is after or (first and first == second):
+        raise ValueError(
+            "The two models share all their weights, so a change to one is a change to both. "
+            "Take before = copy.deepcopy(model) ahead of any training, editing or "
+            "get_peft_model, which all work in place; or load the first model again."
+        )

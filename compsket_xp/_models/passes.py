@@ -42,6 +42,7 @@ class Pass:
     # The (tokens, batch) sizes in torch's sequence layers that were not made with batch_first.
     tokens_first: set[tuple[int, ...]] = field(default_factory=set)
     outputs: dict[int, list[Output]] = field(default_factory=dict)  # by the layer's id
+    dtypes: set[Any] = field(default_factory=set)  # of all modules' outputs
     of_model: bool = False
 
 
@@ -59,7 +60,10 @@ def form(x: Any) -> tuple[Any, Any]:
 
 def _note(now: Pass, module: Any, output: Any) -> None:
     x = first_tensor(output)
-    if not masks.is_tensor(x) or x.is_nested or x.ndim < 3 or x.is_sparse:
+    if not masks.is_tensor(x):
+        return
+    now.dtypes.add(x.dtype)
+    if x.is_nested or x.ndim < 3 or x.is_sparse:
         return
     if getattr(module, "batch_first", True) is False:
         now.tokens_first.add(tuple(x.shape[:2]))

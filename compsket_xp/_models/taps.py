@@ -53,6 +53,19 @@ def _pooled(x: Array, real: Array, pool: str) -> Array:
     return (x / chosen.sum(dim=1)[:, None, None]).where(chosen[..., None], 0).sum(dim=1)
 
 
+class Seen(NamedTuple):
+    """One layer's output in one pass."""
+
+    rows: Array
+    x: Array  # the same as the rows, or (inputs, tokens, units) before pooling
+    real: Array | None = None  # which of those tokens are no padding
+
+    @property
+    def values(self) -> Array:
+        """All that the layer gave, but for padding."""
+        return self.x if self.real is None else self.x[self.real]
+
+
 @dataclass
 class Tap:
     layer: Any
@@ -62,12 +75,12 @@ class Tap:
     batches: list[Array] = field(default_factory=list)
     counts: list[Array] = field(default_factory=list)  # the rows that each input gave
 
-    def _rows(self, seen: Output, now: Pass) -> tuple[Array, Array | None]:
+    def _seen(self, seen: Output, now: Pass) -> Seen:
         (x, _, real), pool, was_flat = seen.value, self.pool, seen.value.x.ndim == 2
         if callable(pool):
-            return x, None
+            return Seen(x, x)
         if was_flat and (x := self.layout.flat(x, seen, now, pool is not None)).ndim == 2:
-            return x, None
+            return Seen(x, x)
         if pool is None or x.ndim < 2:
             raise ValueError(
                 f"The layer gives shape {tuple(x.shape)}, and rows are needed. For tokens or "
@@ -75,24 +88,25 @@ class Tap:
             )
         if real is None:
             x, real = self.layout.tokens(x, seen, now, was_flat)
-        return _pooled(x, real, pool), real.sum(dim=1) if pool == "tokens" else None
+        return Seen(_pooled(x, real, pool), x, real)
 
-    def of_pass(self, now: Pass) -> tuple[Array, Array | None] | None:
-        """The pass's rows and, for tokens, how many each input gave. None if it did not run."""
+    def of_pass(self, now: Pass) -> Seen | None:
+        """None if the layer did not run."""
         if len(outputs := now.outputs.get(id(self.layer), [])) > 1:
             raise ValueError(
                 f"The layer ran {len(outputs)} times in one pass of the model, which reuses it, so "
                 "its rows would mix several places. Watch a module that runs once, such as the "
                 "block around it. To gather every call, pass the layer itself as model=."
             )
-        return self._rows(outputs[0], now) if outputs else None
+        return self._seen(outputs[0], now) if outputs else None
 
-    def add(self, rows: Array, counts: Array | None) -> None:
-        self.counts += [] if counts is None else [counts]
+    def add(self, seen: Seen) -> None:
+        if self.pool == "tokens" and seen.real is not None:
+            self.counts.append(seen.real.sum(dim=1))
         if self.into is None:
-            self.batches.append(rows)
+            self.batches.append(seen.rows)
         else:
-            self.into.update(rows)
+            self.into.update(seen.rows)
 
     def rows(self) -> Array:
         if not self.batches:

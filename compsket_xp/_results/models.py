@@ -4,27 +4,21 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .. import corrections
 from .._validate import listing
-from .base import Printed, Shown, drawn, show_p
+from .base import Printed, Shown, drawn
 
 _NAMED = 8  # of a layer's sources, in the printed table
 _COLUMNS = (
-    "The distance is 0 if the units' correlations are equal, and 1 if they are unrelated. CKA is "
-    "1 for layers that differ only by a rotation, which the distance counts as a change."
-)
-_INHERITED = (
-    "A layer also shows what it inherits from those before it, so look at the first that differs."
+    "A layer's own error is what it makes of the first model's input, so it shows where the "
+    "models were changed. The distance is 0 if the units' correlations are equal, and 1 if they "
+    "are unrelated."
 )
 
 
-class Layer(NamedTuple):
-    """By default, one that gives the same numbers in both models."""
+class Kind(NamedTuple):
+    """What kind of difference a layer has. By default, none."""
 
-    layer: str
-    units: int
     distance: float = 0.0
     distance_low: float = 0.0
     distance_high: float = 0.0
@@ -32,6 +26,46 @@ class Layer(NamedTuple):
     cka: float = 1.0
     sources: Sequence[int] = ()
     diffuse: bool = False
+    remark: str = ""
+
+    @classmethod
+    def unknown(cls, reason: str) -> "Kind":
+        return cls(math.nan, math.nan, math.nan, math.nan, math.nan, remark=reason)
+
+
+class Layer(NamedTuple):
+    name: str
+    units: int
+    relative_error: float
+    own_error: float
+    cosine: float
+    differs: bool
+    kind: Kind
+
+    def row(self) -> dict[str, Any]:
+        return {
+            "layer": self.name,
+            "units": self.units,
+            "relative_error": self.relative_error,
+            "own_error": self.own_error,
+            "cosine": self.cosine,
+            "reject": self.differs,
+            **self.kind._replace(sources=list(self.kind.sources))._asdict(),
+        }
+
+    @property
+    def distance_text(self) -> str:
+        return _text(self.kind.distance, ".3f") if self.differs else "-"
+
+    @property
+    def sources_text(self) -> str:
+        if not self.differs or self.kind.remark:
+            return "-"
+        return "diffuse" if self.kind.diffuse else listing(self.kind.sources, _NAMED) or "none"
+
+
+def _text(x: float, form: str) -> str:
+    return "-" if math.isnan(x) else format(x, form)
 
 
 class ModelComparison(Printed):
@@ -41,53 +75,59 @@ class ModelComparison(Printed):
     ----------
     layers
         Their names, in the order in which they were asked for.
+    reject
+        For each layer, whether it differs. ``assert not any(result.reject)`` gates a release.
     settings, warnings
-        The options used; the text of each warning.
+        The options used, with the ``tolerance``; the text of each warning.
     """
 
     def __init__(self, layers: list[Layer], settings: dict[str, Any], warnings: list[str]) -> None:
         self._layers, self.settings, self.warnings = layers, settings, warnings
-        self.layers = [own.layer for own in layers]
-        differing = sum(own != Layer(*own[:2]) for own in layers)
-        self._notes = [_COLUMNS, *[_INHERITED] * (differing > 1), *drawn(settings)] * bool(
-            differing
-        )
+        self.layers = [layer.name for layer in layers]
+        self.reject = [layer.differs for layer in layers]
+        remarks = [
+            f"{layer.name} has no distance or sources, because {layer.kind.remark}."
+            for layer in layers
+            if layer.kind.remark
+        ]
+        self._notes = [_COLUMNS, *remarks, *drawn(settings)] if any(self.reject) else []
 
     def to_frame(self) -> Any:
         """A pandas frame with one row a layer.
 
-        ``distance``, its 95% interval and ``pvalue`` are those of ``network_test``, and ``reject``
-        follows Holm's correction over the layers. ``cka`` is the linear centred kernel alignment.
-        ``sources`` lists the units that explain the difference, unless that is ``diffuse``.
+        ``relative_error`` is the norm of the difference of the outputs over that of the first
+        model's, and ``cosine`` is that of the angle between them. Both are over all inputs and
+        tokens. ``reject`` says whether the error exceeds the tolerance. ``own_error`` is the error
+        when the layer is given the first model's input.
+
+        The other columns describe a layer that differs; any other has the values of equal layers.
+        ``distance``, its 95% interval and ``pvalue`` are those of ``network_test``, and ``cka`` is
+        the linear centred kernel alignment. ``sources`` lists the units that explain the
+        difference, unless that is ``diffuse``. Where they cannot be had, ``remark`` says why.
         """
         import pandas as pd
 
-        frame = pd.DataFrame(self._layers)
+        frame = pd.DataFrame([layer.row() for layer in self._layers])
         adjusted = corrections.adjust(frame["pvalue"].to_numpy(), "holm")
-        frame.insert(6, "pvalue_adjusted", adjusted)
-        frame.insert(7, "reject", adjusted <= self.settings["alpha"])
-        return frame.assign(
-            sources=pd.Series([list(own.sources) for own in self._layers], dtype=object)
-        )
+        frame.insert(frame.columns.get_loc("pvalue") + 1, "pvalue_adjusted", adjusted)
+        return frame
 
     def _shown(self, most: int) -> Shown:
-        frame, settings = self.to_frame(), self.settings
-        intervals = map("{:.3f} to {:.3f}".format, frame["distance_low"], frame["distance_high"])
+        layers, settings = self._layers, self.settings
         table = {
             "layer": self.layers,
-            "distance": ["-" if math.isnan(x) else f"{x:.3f}" for x in frame["distance"]],
-            "95% interval": ["-" if "nan" in text else text for text in intervals],
-            "adjusted p": map(show_p, frame["pvalue_adjusted"]),
-            "CKA": map("{:.3f}".format, frame["cka"]),
-            "sources": [
-                "diffuse" if own.diffuse else listing(own.sources, _NAMED) or "none"
-                for own in self._layers
-            ],
+            "differs": ["yes" if layer.differs else "no" for layer in layers],
+            "relative error": [_text(layer.relative_error, ".2g") for layer in layers],
+            "own error": [_text(layer.own_error, ".2g") for layer in layers],
+            "cosine": [_text(layer.cosine, ".4f") for layer in layers],
+            "distance": [layer.distance_text for layer in layers],
+            "sources": [layer.sources_text for layer in layers],
         }
-        differs = frame["reject"] | frame["diffuse"] | frame["sources"].map(bool)
-        first = f"; the first is {self.layers[int(np.argmax(differs))]}" if differs.any() else ""
+        differing = [layer.name for layer in layers if layer.differs]
+        first = f"; the first is {differing[0]}" if differing else ""
         headline = (
-            f"Two models on the same {settings['inputs']} inputs\n"
-            f"{differs.sum()} of {len(frame)} layers differ (at {settings['alpha']}){first}"
+            f"Two models on the same {settings['inputs_run']} inputs\n"
+            f"{len(differing)} of {len(layers)} layers differ "
+            f"(relative error above {settings['tolerance']:.2g}){first}"
         )
-        return Shown(headline, table, ("layer", "sources"), [])
+        return Shown(headline, table, ("layer", "differs", "sources"), [])

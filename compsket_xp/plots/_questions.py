@@ -138,23 +138,26 @@ def distances(results: Mapping[Any, NetworkResult], *, ax: Any = None) -> Any:
 
 
 def layers(result: ModelComparison, *, ax: Any = None) -> Any:
-    """Two models' distance by depth, with its interval, 1 - CKA, and the number of any sources."""
-    frame = result.to_frame()
+    """Each layer's relative error and its own error, beside the tolerance, with any sources."""
+    frame, tolerance = result.to_frame(), result.settings["tolerance"]
     ax, depth = axes(ax, (max(6, 0.3 * len(frame)), 4.2)), np.arange(len(frame))
-    ax.fill_between(
-        depth, frame["distance_low"], frame["distance_high"], color=FIRST, alpha=0.2, lw=0
-    )
-    ax.plot(depth, frame["distance"], "o-", color=FIRST, mfc="white", label="distance")
+    errors = frame[["relative_error", "own_error"]].to_numpy()
+    top = 2 * errors[np.isfinite(errors)].max(initial=tolerance) or 1  # where infinity is drawn
+    error, own_error = np.minimum(errors, top).T
     differs = frame["reject"].to_numpy()
-    ax.plot(depth[differs], frame["distance"][differs], "o", color=FIRST, label="significant")
-    ax.plot(depth, 1 - frame["cka"], ":", color=GREY, label="1 - linear CKA")
+    ax.plot(depth, error, "o-", color=FIRST, mfc="white", label="relative error")
+    ax.plot(depth[differs], error[differs], "o", color=FIRST, label="differs")
+    ax.bar(depth, own_error, width=0.4, color=GREY, alpha=0.4, label="own error")
+    ax.axhline(tolerance, ls=":", color=GREY, label="tolerance")
+    style = {"textcoords": "offset points", "ha": "center", "color": HIT, "fontsize": 9}
     for place, row in enumerate(frame.itertuples()):
-        if row.sources:
+        if np.isinf(row.relative_error):
+            ax.annotate("infinite", (place, top), (0, 9), **style)
+        elif row.sources:
             text = f"{len(row.sources)} source{'s' * (len(row.sources) > 1)}"
-            style = {"textcoords": "offset points", "ha": "center", "color": HIT, "fontsize": 9}
-            ax.annotate(text, (place, np.nan_to_num(row.distance)), (0, 9), **style)
+            ax.annotate(text, (place, error[place]), (0, 9), **style)
     ax.set_xticks(depth, list(map(as_text, frame["layer"])), rotation=30, ha="right", fontsize=9)
     ax.margins(y=0.12)
-    ax.set(ylabel="distance, with its 95% interval", title="How far apart the models are")
+    ax.set(ylabel="relative error", title=f"{differs.sum()} of {len(frame)} layers differ")
     ax.legend(frameon=False)
     return ax
