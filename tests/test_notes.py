@@ -16,7 +16,7 @@ import pytest
 import compsket_xp as cs
 from bench.fixtures import choices
 from compsket_xp import _notes
-from compsket_xp._io import text
+from compsket_xp._io import contents
 from compsket_xp._options import Options
 
 from . import oracles
@@ -135,7 +135,7 @@ def test_absurd_sizes_are_refused(call):
 
 @pytest.mark.parametrize("rows_before", [0, 3000])
 def test_an_endless_line_is_refused(rows_before, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_LONGEST_LINE", 10**5)
+    monkeypatch.setattr(contents, "_LONGEST_LINE", 10**5)
     lines = "group,a,b\n" * bool(rows_before) + "u,1,2\n" * rows_before + "1" * 10**6
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress(lines.encode()))
     status, _, errors = cli("scan", tmp_path / "t.csv.gz", "--group", "group")

@@ -9,15 +9,16 @@ from .._input import one_series
 from .._notes import emit
 from .._options import Options, public
 from .._results.changes import ChangeResult
-from ..backend.arrays import full_precision
+from ..backend.arrays import Host, full_precision
 
 
-def scan(X: Any, y: Any, given: Mapping[str, Any]) -> ChangeResult:
+def scan(X: Any, y: Any, given: Mapping[str, Any], places: Host | None = None) -> ChangeResult:
+    """``places`` are those of the rows in a file from which others were dropped."""
     data = one_series.read(X, y, Options.parse({**given, "change_scan": True}, scan=True))
     with full_precision(data.like):
         problem = Scan.of(data).on_device()
     with full_precision(problem.like):
-        return ChangeResult(changes.outcome(problem))
+        return ChangeResult(changes.outcome(problem), places)
 
 
 @public
@@ -54,7 +55,8 @@ def change_scan(
         A response for each row, or a column's name. Only its regression on X is then examined.
     time
         A number or a date for each row, or a column's name. The rows are put in that order, and the
-        changes are given in these times too. By default it is the index, if that holds dates.
+        changes are given in these times too. By default it is the index or the column that holds
+        dates, or a column such as "time" that holds rising numbers.
     alpha, nodes, log_normalize, min_variance, top, layer, use_raw, gene_symbols
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device

@@ -88,6 +88,7 @@ def _input(parser: argparse.ArgumentParser, has_groups: bool = True) -> Any:
     add("--gene-symbols", metavar="COLUMN", help="the annotation that names the features")
     add("--duplicates", choices=WAYS, help="what to do with features of the same name")
     add("--features-in-rows", action="store_true", help="the file has one row a feature")
+    add("--header", action=_SWITCH, help="whether a first row of numbers names the columns")
     add("--delimiter", metavar="CHAR", help="default: detected")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','; default: detected")
     add("--encoding", metavar="NAME", help="such as cp1250; default: detected")

@@ -1,9 +1,14 @@
 """``compsket-xp changes``."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from .._api import changes
+from .._input import times
 from .._io.dataset import find
 from .._results.base import Printed
 from . import question
@@ -14,7 +19,12 @@ def run(args: Namespace) -> None:
     def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
         (table,), data, y = loaded.tables(), loaded.datasets[0], args.of
         y = y and data.names[find(y, data.names, data.label, "column")]
-        result = changes.scan(table, y, given | {"time": args.time})
+        is_used = loaded.members[0] >= 0
+        clock = data.clock(True) if args.time is None else times.named(data.extra[args.time])
+        if clock is not None:
+            table = replace(table, clock=clock[is_used])
+            is_used = is_used[pd.Series(clock).ffill().bfill().argsort(kind="stable")]
+        result = changes.scan(table, y, given | {"time": args.time}, np.flatnonzero(is_used))
         return result, {args.out: ("changes", result.to_frame)}
 
     question.run(args, {"--out": args.out}, ask)

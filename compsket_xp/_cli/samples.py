@@ -18,7 +18,7 @@ from .._validate import listing
 from ..backend.arrays import Host
 
 _AS_GIVEN = "features_in_rows gene_symbols duplicates decimal encoding sheet layer use_raw".split()
-_AS_GIVEN += ["drop_missing", "drop_missing_features"]
+_AS_GIVEN += ["header", "drop_missing", "drop_missing_features"]
 _FORMATS_OF_CELLS = ".h5ad", ".h5", ".zarr", ".mtx", ".mtx.gz"
 _MOST_GROUPS = 12  # named in a message
 
@@ -67,13 +67,15 @@ class Loaded:
             reader = partial(_read_range, data.read)
             convert = partial(tables.block_values, data.label)
             values = Source.of(File(shape, convert, reader, progress, client))
-        index = loading.clock(data) if self.pairs is None else None
+        clock = data.clock() if self.pairs is None else None
         beside = data.others.drop(columns=data.extra.columns, errors="ignore")
         extra = data.extra
         if len(beside) == len(extra):  # it may hold donors that no flag names
             extra = extra.assign(**{str(k): np.asarray(v) for k, v in beside.items() if k})
         is_of_cells = data.label.lower().endswith(_FORMATS_OF_CELLS)
-        return Table(data.label, values, data.names, index, extra, is_of_cells=is_of_cells)
+        return Table(
+            data.label, values, data.names, extra=extra, clock=clock, is_of_cells=is_of_cells
+        )
 
 
 def _read_range(read: Any, start: int, stop: int, most: int | None) -> Any:

@@ -1,6 +1,5 @@
 """Reading one table of ordered rows, with any times and any response."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._rows import matrices
 from .._rows.sample import Sample
 from ..backend import arrays
 from ..backend.arrays import Array
-from . import groups, reading, series, tables, times
+from . import groups, reading, tables, times
 from .design import Design
 from .moments import Moments
 from .reading import Input
@@ -22,30 +21,10 @@ from .tables import Table
 _RESPONSE = "y"  # the name of one that came as a vector
 
 
-def _as_numbers(column: Any) -> Any:
-    """Numbers that are held as text, as a file's labels are."""
-    import pandas as pd
-
-    with contextlib.suppress(ValueError, TypeError):
-        return pd.to_numeric(column) if column.dtype.kind == "O" else column
-    return column
-
-
 def _times(whole: Table, time: Any) -> Any:
     """Each row's time, as a pandas index; None if there are none."""
-    import pandas as pd
-
-    if time is None:
-        found = whole.index if series.times_of(whole.index) is not None else None
-    else:
-        found = pd.Index(_as_numbers(times.parsed(groups.column(whole, time, "time"), "time")))
-    if found is None:
-        return None
-    if not (pd.api.types.is_numeric_dtype(found) or series.times_of(found) is not None):
-        raise TypeError(
-            Note("{time} must hold numbers, or dates such as 2024-03-31. Write them all so.")
-        )
-    if found.hasnans:
+    found = whole.clock if time is None else times.named(groups.column(whole, time, "time"))
+    if found is not None and found.hasnans:
         raise ValueError(f"{found.isna().sum()} row(s) have no time. Fill them in, or drop them.")
     return found
 

@@ -105,7 +105,10 @@ def table(
     def unpack(rows: Any) -> Table:
         matrix.refuse_unless_any([rows])
         shard = by_shards and arrays.shard(rows)
-        return Table(label, shard) if shard else tables.unpack(rows, label, extra, matrix)
+        if shard:
+            return Table(label, shard)
+        order_matters = options.change_scan and options.time is None
+        return tables.unpack_in_time(rows, label, extra, matrix, order_matters)
 
     if batches.is_batches(x):
         return batches.matrix(_from_batches(x, label, unpack, options, []), least=2)
@@ -218,7 +221,7 @@ def _from_tables(
     )
     if (order := found.design.times) is not None:
         return series.in_time_order(found, np.split(order, np.cumsum(found.counts)[:-1]))
-    return series.in_time_order(found, [series.times_of(own.index) for own in samples])
+    return series.in_time_order(found, [series.times_of(own.clock, own.index) for own in samples])
 
 
 def _from_regressions(X1: Table, X2: Table, y1: Table, y2: Table, options: Options) -> Input:
@@ -255,7 +258,7 @@ def _from_modifier(whole: Table, options: Options) -> Input:
     cells = rows_of_codes(codes)[-len(modifier.labels) :]  # -1 marks the rows left out
     options = replace(options, **vectors.by_sample(options, whole, cells))
     samples = [whole.subset(rows) for rows in cells]
-    clock = series.times_of(column, whole.index)
+    clock = series.times_of(column, whole.clock, whole.index)
     order = np.arange(len(codes)) if clock is None else np.argsort(np.argsort(clock, kind="stable"))
     design = {
         "labels": tuple(modifier.labels),

@@ -16,7 +16,7 @@ from ..backend import arrays, devices
 from ..backend.arrays import Array, Host
 from ..backend.dispatch import library
 from ..backend.shards import Shard
-from . import frames, labels
+from . import frames, labels, times
 from .frames import origin
 from .labels import name_order, unique
 
@@ -30,6 +30,7 @@ class Table:
     names: list[Hashable] | None = None
     index: Any = None  # pandas' row labels
     extra: Any = None  # a pandas frame of the columns that are not features
+    clock: Any = None  # the rows' times, as a pandas index
     from_list: bool = False  # it came as a list, so it may join any library
     device: Array | None = None  # where values on the host came from, or are to go
     eps: float = 0.0  # the spacing of the numbers as they came, if coarser than now
@@ -67,6 +68,7 @@ class Table:
     def _labels_at(self, rows: Host) -> dict[str, Any]:
         return {
             "extra": None if self.extra is None else self.extra.iloc[rows],
+            "clock": None if self.clock is None else self.clock[rows],
             "index": None if self.index is None else self.index[rows],
         }
 
@@ -232,6 +234,27 @@ def unpack(x: Any, label: str, extra: Sequence[Hashable] = (), matrix: Matrix = 
     if not kind.startswith(("float", "bfloat", "int", "uint", "bool", "long", "ulong")):
         raise TypeError(f"{label} must hold numbers, but is a {type(x).__name__} of {kind}.")
     return Table(label, values, from_list=from_list)
+
+
+def unpack_in_time(
+    x: Any, label: str, extra: Sequence[Hashable], matrix: Matrix, order_matters: bool
+) -> Table:
+    """The same with a frame's times, which may be in its index or in columns that are not named."""
+    frame = x if isinstance(x, Table) or is_lazy(x) or is_anndata(x) else frames.as_pandas(x, label)
+    if origin(frame) != "pandas" or getattr(frame, "ndim", 0) != 2:
+        return unpack(x, label, extra, matrix)
+    unique(frame.columns, label)
+    possible = (
+        name
+        for name, kind in frame.dtypes.items()
+        if name not in extra and (kind.kind not in "biuf" or times.TITLE.fullmatch(str(name)))
+    )
+    of_times = [name for name in possible if times.holds_times(frame[name], name)]
+    table = unpack(x, label, [*extra, *of_times], matrix)
+    beside = frame[of_times]
+    if frame.index.nlevels == 1 and times.holds_times(frame.index.to_series(), frame.index.name):
+        beside = beside.reset_index(names=frame.index.name or "", allow_duplicates=True)
+    return replace(table, clock=times.clock(beside, label, order_matters))
 
 
 def in_memory(x: Any) -> Any:

@@ -1,7 +1,6 @@
 """Numbers as people type them."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +14,6 @@ from ..backend.arrays import Host
 _NUMBER = re.compile(r"[-+\u2212]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?:[{decimal}]\d*)?"
 _ALL_GROUPED = 30  # numbers: among so many true decimals, one would nearly always be shorter
-_GROUPED_A_BARE = 5  # at most, in counts. Fewer bare numbers may be a row of ages
 _MEASURED = r"^([$\u20ac\u00a3\u00a5]?)([-+<>]?\d[\d.,]*(?:e-?\d+)? ?)"  # a currency, a number,
 _MEASURED += r"((?:[%\u00b0$\u20ac]|[^\W\d_])[^\s_-]*|)$"  # and a unit
 _JUDGED = 200  # cells of a column
@@ -39,25 +37,34 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, int | float)
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str, label: str) -> str:
-    """The decimal mark that these cells show, each with its column. "1,234" alone shows none."""
-    sure, unsure, grouped, bare = {".": 0, ",": 0}, {}, Counter[int](), Counter[int]()
-    for column, cell in cells:
-        if not is_number(cell := cell.strip().replace("\u2212", "-")):
-            continue
-        mark = max(".,", key=cell.rfind)
-        if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
-            unsure[mark] = cell
-            grouped[column] += 1
-        elif cell.count(mark) == 1:
-            sure[mark] += 1
-        elif re.fullmatch(r"[1-9]\d{1,2}", cell):
-            bare[column] += 1
+def of_row(row: Iterable[Any]) -> Host:
+    """Its plain numbers, with either decimal mark."""
+    texts = (str(cell).strip().replace(",", ".") for cell in row)
+    return np.array(
+        [text for text in texts if re.fullmatch(r"-?\d+\.?\d*(e[-+]?\d+)?", text)], float
+    )
+
+
+def decimal_mark(rows: Iterable[list[str]], delimiter: str, label: str) -> str:
+    """The decimal mark that the cells of these rows show. "1,234" alone shows none."""
+    sure, unsure, grouped, bare = {".": 0, ",": 0}, {}, [], set()
+    for row in rows:
+        for j, cell in enumerate(row):
+            if not is_number(cell := cell.strip().replace("\u2212", "-")):
+                continue
+            mark = max(".,", key=cell.rfind)
+            if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):
+                unsure[mark] = cell
+                grouped.append(j)
+            elif cell.count(mark) == 1:
+                sure[mark] += 1
+            elif re.fullmatch(r"[-+]?[1-9]\d{1,2}", cell):
+                bare.add(j)
     if any(sure.values()):
         return max(sure, key=sure.__getitem__)
     # No program writes 987 beside 1.234, and 1.230 rather than 1.23, unless those are thousands.
-    counts = _ALL_GROUPED <= grouped.total() <= _GROUPED_A_BARE * sum(bare[j] for j in grouped)
-    example = unsure.get(",") or (unsure.get(".") if delimiter == ";" or counts else None)
+    are_counts = len(grouped) >= _ALL_GROUPED and not bare.isdisjoint(grouped)
+    example = unsure.get(",") or (unsure.get(".") if delimiter == ";" or are_counts else None)
     if example:
         comma, point = spelt('decimal=","'), spelt('decimal="."')
         raise ValueError(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .. import _memory as memory
+from .._input import times
 from .._input.labels import clean as clean
 from .._notes import Note
 from .._rows import matrices, stores
@@ -38,6 +39,7 @@ class ReadOptions:
     joined: tuple[RowNames, ...] = ()  # the columns of a sample sheet, which says what is a sample
     paired: bool = False  # an identifier then stands once in each sample
     as_sheet: bool = False  # a sample sheet: every column is text, and none is a feature
+    header: bool | None = None  # whether a first row of numbers names the columns
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -97,6 +99,10 @@ class Dataset:
             for title, column in self.others.items()
             if title == "" or column.nunique() >= NEARLY_ALL * len(column)
         ]
+
+    def clock(self, order_matters: bool = False) -> pd.Index | None:
+        """The rows' times, if a column beside the features has them."""
+        return times.clock(self.others, self.label, order_matters)
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         return (
@@ -164,11 +170,14 @@ def must_fit(label: str, size: float, way_out: str) -> None:
         )
 
 
-def table_must_fit(label: str, cells: float, as_objects: bool) -> None:
+def table_must_fit(
+    label: str, cells: float, as_objects: bool = False, text_bytes: float = 0
+) -> None:
     way_out = "Save it as Parquet, h5ad, Zarr or npy, which are read in pieces."
     if cells > MOST_CELLS:
         raise MemoryError(
             f"{label} has about {cells:.2g} cells, and the limit for this kind of file is "
             f"{MOST_CELLS:,}. {way_out}"
         )
-    must_fit(label, cells * (_OBJECT_BYTES if as_objects else COPIES * 8), way_out)
+    numbers = cells * (_OBJECT_BYTES if as_objects else COPIES * 8)
+    must_fit(label, max(numbers + text_bytes, COPIES * text_bytes), way_out)

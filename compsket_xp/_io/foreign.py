@@ -29,7 +29,7 @@ _KINDS = {
 }
 # Those that can be read, if they have one of these endings.
 _MISNAMED = {
-    rb"PK\x03\x04": ("a zip archive", (".xlsx", ".npz", ".xlsm", ".pt", ".pth")),
+    rb"PK\x03\x04": ("a zip archive", (".xlsx", ".zip", ".npz", ".xlsm", ".pt", ".pth")),
     rb"\x89HDF": ("an HDF5 file", (".h5ad", ".h5")),
     rb"PAR1": ("a Parquet file", (".parquet", ".pq")),
     rb"\x93NUMPY": ("a NumPy array", (".npy",)),
@@ -43,6 +43,6 @@ def refuse(path: Path, start: bytes) -> None:
     for pattern, (kind, endings) in _MISNAMED.items():
         if re.match(pattern, start) and path.suffix.lower() not in endings:
             raise ValueError(
-                f"{path.name} is not text, but {kind}. Such a file is read if it is unpacked and "
-                f"is a {' or '.join(endings[:2])} file: give it that ending, or save it as one."
+                f"{path.name} is not text, but {kind}. Such a file is read if its name ends "
+                f"in {' or '.join(endings[:3])}, whichever it is. Rename it, or save it anew."
             )

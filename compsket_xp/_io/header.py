@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._input.labels import MISSING
 from .._notes import spelt
-from . import cells
+from . import cells, tidy
 from .dataset import ReadOptions, clean, fold
 
 HEAD = 200  # rows looked at
+_SCALE = 5  # numbers: fewer may rise or fall in turn by chance
 _COMMENT = re.compile(r"#+|%+|//|!|;|\*")
 _UNITS = (
     r"[pnuµμmcdhkMG]?(m|g|s|l|L|A|V|W|Wh|J|N|Pa|Hz|K|M|mol|bar|Ohm|B|IU|U|Bq|Gy)[23]?|deg ?[CFK]?"
@@ -91,9 +94,47 @@ def _naming(
     return sorted(found, key=lambda i: -found[i])
 
 
+def _is_of_numbers(row: Sequence[Any]) -> bool:
+    """It may have two cells of text more than of numbers, as labels."""
+    numbers = sum(map(cells.is_number, row))
+    return numbers > 0 and 2 * numbers >= sum(bool(clean(cell)) for cell in row) - 2
+
+
+def _is_a_scale(row: Sequence[Any]) -> bool:
+    """Whether its numbers rise or fall throughout, as wavelengths, years or numbered columns do."""
+    numbers = cells.of_row(row)
+    steps = np.sign(np.diff(numbers))
+    counts_up = len(numbers) > 1 and numbers[0] in (0, 1) and np.all(np.diff(numbers) == 1)
+    return bool(counts_up or (len(numbers) >= _SCALE and abs(steps.sum()) == len(steps)))
+
+
+def _numbers_name_columns(
+    row: Sequence[Any], below: list[Sequence[Any]], options: ReadOptions, label: str
+) -> bool:
+    """Whether a first row of numbers is a header. Distinct whole numbers may be either."""
+    texts, numbers = [clean(cell) for cell in row if clean(cell)], cells.of_row(row)
+    if options.header is not None:
+        return options.header
+    if len(set(texts)) < len(texts):
+        return False
+    corner, under = clean(row[0]), [clean(other[0]) for other in below]
+    has_title = not re.search(r"\d", corner) and corner not in under and tidy.is_title(corner)
+    if has_title or (_is_a_scale(row) and 2 * sum(map(_is_a_scale, below)) < len(below)):
+        return True
+    if np.any(numbers % 1) or np.any(numbers < 0):
+        return False
+    in_sheet = any({*texts[1:]} & {*column.cells} for column in options.joined)
+    if in_sheet or any(np.any(cells.of_row(other) % 1) for other in below):
+        return True
+    raise ValueError(
+        f"{label} starts with {', '.join(texts[:4])}, which may be a header or a row of data. Say "
+        f"which, with {spelt('header=True')} or {spelt('header=False')}."
+    )
+
+
 def _best_above(rows: Sequence[Sequence[Any]], wide: list[int], first: int) -> list[int]:
     """Of the rows of text just above the numbers, the last of those that have the most names."""
-    above = [i for i in wide if i < first]
+    above = [i for i in wide if i < first and not _is_of_numbers(rows[i])]
     if not above:
         return []
     adjacent = [i for place, i in enumerate(above) if above[-1] - i == len(above) - 1 - place]
@@ -134,10 +175,9 @@ def locate(
     filled = [[cell for cell in row if clean(cell)] for row in rows]
     widest = max(map(len, filled), default=0)
     wide = [i for i, row in enumerate(filled) if len(row) >= max(2, widest / 2)]
-    numeric = [i for i in wide if 2 * sum(map(cells.is_number, filled[i])) >= len(filled[i]) - 2]
-    numeric = [
-        i for i in numeric if any(map(cells.is_number, filled[i])) and len(filled[i]) > 0.7 * widest
-    ]
+    if len(wide) == 1:  # most columns start further down
+        wide = [i for i, row in enumerate(filled) if i >= wide[0] and len(row) > 1]
+    numeric = [i for i in wide if _is_of_numbers(filled[i]) and len(filled[i]) > 0.7 * widest]
     if len(wide) < 2:
         raise ValueError(
             f"{label} holds no table: it needs a header and rows of two or more columns. "
@@ -153,13 +193,10 @@ def locate(
         above = [i for i in full if i < first][:1]
     else:
         above = _naming(rows, wide, numeric, options)[:1] or _best_above(rows, wide, first)
-    texts = [clean(cell) for cell in filled[first]]
     if above:
         at, body = above[0], above[0] + 1
-    elif all(t.isdigit() or not cells.is_number(t) for t in texts) and len(set(texts)) == len(
-        texts
-    ):
-        at, body = first, first + 1  # columns named by number
+    elif _numbers_name_columns(rows[first], [rows[i] for i in wide if i > first], options, label):
+        at, body = first, first + 1
     else:
         at = body = first
     width = max(len(rows[i]) for i in wide if i >= body) if wide[-1] >= body else 0

@@ -1,14 +1,12 @@
 """From files and any sample sheet to checked data, for the command line and for ``read``."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from .._input import checks, labels, times
+from .._input import checks, labels
 from .._validate import listing
 from ..backend.arrays import Host
 from . import codes, gaps, read, sample_sheet
@@ -85,13 +83,3 @@ def checked(
     kept = [gaps.complete_rows(data, own, options.drop_missing, group) for data, own in each]
     notes += [note for _, dropped in kept for note in dropped]
     return datasets, [member for member, _ in kept], notes
-
-
-def clock(data: Dataset) -> pd.Index | None:
-    """The rows' times, if the file's first column is no feature and has one for each row."""
-    for title, column in data.others.iloc[:, :1].items():
-        with contextlib.suppress(ValueError):  # dates in doubt are only names, as they were
-            found = times.parsed(column, str(title))
-            if found.dtype.kind == "M" and found.is_unique and found.notna().all():
-                return pd.Index(found)
-    return None

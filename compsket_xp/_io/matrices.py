@@ -81,7 +81,7 @@ def assemble(
         extra[name] = tidy.special_column(column, name, options, label)
     kept = sorted(set(range(width)) - {*taken.values(), *ignored}) if taken or ignored else None
     features: list[Any] = names if kept is None else [names[j] for j in kept]
-    others = beside.reset_index(allow_duplicates=True)
+    others = beside.reset_index(allow_duplicates=True) if len(beside) else beside
     if values is None:
         reader = functools.partial(_blocks, opener, kept)
         return Dataset(label, features, extra, None, reader, [], others, known)

@@ -32,9 +32,9 @@ def _index(data: "Dataset") -> Any:
     """The rows' times or names, if the file has any."""
     import pandas as pd
 
-    from . import loading, tidy
+    from . import tidy
 
-    if (clock := loading.clock(data)) is not None:
+    if (clock := data.clock()) is not None:
         return clock
     for title, cells in data.ids:
         if title not in data.extra and (
@@ -76,6 +76,7 @@ def read(
     drop_missing_features: bool = False,
     gene_symbols: str | None = None,
     duplicates: str | None = None,
+    header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -113,6 +114,8 @@ def read(
         The annotation that names the features.
     duplicates
         For features of one name: "number" them, keep the "first", or take their "sum".
+    header
+        Whether a first row of numbers names the columns, where the file does not show it.
     delimiter, decimal, encoding, sheet
         Of a text file or a workbook. By default they are detected.
     layer, use_raw
@@ -146,10 +149,11 @@ def read(
     from .duplicates import WAYS
 
     choice("duplicates", duplicates, (None, *WAYS))
+    choice("header", header, (None, True, False))
     choice("decimal", decimal, (None, ".", ","))
     lists = "labels covariates ignore keep missing".split()
     switches = "features_in_rows drop_missing drop_missing_features".split()
-    others = "gene_symbols duplicates delimiter decimal encoding sheet layer use_raw".split()
+    others = "gene_symbols duplicates header delimiter decimal encoding sheet layer use_raw".split()
     own: dict[str, Any] = {name: _listed(given[name]) for name in lists}
     own |= {name: flag(name, given[name]) for name in switches}
     options = ReadOptions(**own, **{name: given[name] for name in others})

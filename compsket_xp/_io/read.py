@@ -5,7 +5,18 @@ from pathlib import Path
 
 from .._notes import Note
 from .._validate import listing
-from . import codes, duplicates, foreign, matrices, parquet, tensors, tenx, text, workbook
+from . import (
+    codes,
+    duplicates,
+    foreign,
+    matrices,
+    parquet,
+    summaries,
+    tensors,
+    tenx,
+    text,
+    workbook,
+)
 from .dataset import Dataset, ReadOptions
 
 _READERS = {
@@ -52,7 +63,8 @@ def read(path: Path, options: ReadOptions) -> Dataset:
             "Give the file, or the folder inside it, that has the data."
         )
     try:
-        data = codes.declared(reader(path, options), options)  # before any are added up
+        data = summaries.without_total_features(reader(path, options), options)
+        data = codes.declared(data, options)  # before any are added up
         return duplicates.resolved(data, options.duplicates)
     except (MemoryError, ImportError, PermissionError):
         raise
@@ -67,6 +79,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
         kind = f"a {path.suffix.lstrip('.') or 'text'} file"
         kind = "a 10x folder" if tenx.is_folder(path) else "a Zarr store" if path.is_dir() else kind
         why = "it is damaged, cut short, or of another kind. Copy it again, or save it anew."
+        why += " A zip archive must hold one file alone." * (path.suffix.lower() == ".zip")
         raise ValueError(
             f"{path.name} could not be read as {kind}: {error if ours else why}"
         ) from error

@@ -10,7 +10,7 @@ from .._notes import spelt
 from .._validate import listing
 from ..backend.arrays import Host
 from . import cells
-from .dataset import ReadOptions, all_matches, clean
+from .dataset import Dataset, ReadOptions, all_matches, clean
 
 _TOTAL = re.compile(r"((grand|sub|column)[ _-]?)?totals?( .*)?|.* total", re.IGNORECASE)
 _SUMMARY = re.compile(
@@ -20,6 +20,8 @@ _SUMMARY = re.compile(
 )
 _BESIDE_SUMMARY = re.compile(r"min|max|n|count|all|\d+%", re.IGNORECASE)  # alone, they may be names
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*|\d{4}[ -:]?[QM-]\d\d?")
+_UNASSIGNED = re.compile(r"__\w+|N_(unmapped|multimapping|noFeature|ambiguous)")  # HTSeq, STAR
+_ROUNDING = 0.01  # of a sum that is printed with few digits
 _SAMPLES = re.compile(r"sample|subject|patient|cell|date|^id$", re.IGNORECASE)
 _VARIABLES = re.compile(r"gene|feature|variable|probe|protein|marker|item", re.IGNORECASE)
 _FIRST_COLUMNS = 3  # where a row's label stands
@@ -31,30 +33,63 @@ def _at_ends(marked: Host) -> Host:
     return np.logical_and.accumulate(marked) | np.logical_and.accumulate(marked[::-1])[::-1]
 
 
-def _by_label(labels: pd.Series) -> Host:
-    """Totals anywhere; and, above or below the rest, other summaries or what is no date."""
+def _sums_up(frame: pd.DataFrame, named_total: Host, decimal: str) -> Host:
+    """Which of these rows hold the sums or means of the rows just above, just below, or of all."""
+    values, found = np.nan_to_num(cells.parse_all(frame, decimal)[0]), named_total.copy()
+    blocks = [
+        block[~named_total[block]]
+        for block in np.split(np.arange(len(frame)), np.flatnonzero(named_total))
+    ]
+    every = np.flatnonzero(~named_total)
+    for row, above, below in zip(np.flatnonzero(named_total), blocks, blocks[1:], strict=False):
+        parts = [values[rows] for rows in (above, below, every) if len(rows) > 1]
+        sums = [reduce(part, axis=0) for part in parts for reduce in (np.sum, np.mean)]
+        agreeing = [np.isclose(x, values[row], _ROUNDING)[values[row] != 0] for x in sums]
+        found[row] = any(2 * np.sum(x) > len(x) for x in agreeing)
+    return found
+
+
+def _by_label(frame: pd.DataFrame, labels: pd.Series, decimal: str) -> Host:
+    """Totals that their numbers confirm; and, at either end, summaries or what is no date."""
     total, summary, beside, date = (
         labels.map(lambda text, kind=kind: bool(kind.fullmatch(text))).to_numpy(bool)
         for kind in (_TOTAL, _SUMMARY, _BESIDE_SUMMARY, _DATE)
     )
-    summary = summary | total | (~date & (labels != "").to_numpy() & (date.mean() > 1 - _FEW))
+    is_alone = ~labels.duplicated(keep=False).to_numpy()
+    no_date = ~date & (labels != "").to_numpy() & (date.mean() > 1 - _FEW)
+    summary = summary | (total & is_alone) | no_date
     ends = _at_ends(summary | beside)
-    found = total | (ends & np.any(ends & summary))
+    found = ends & np.any(ends & summary)
+    if 0 < total.mean() <= _FEW:
+        found |= _sums_up(frame, total, decimal)
     return found & (found.mean() <= _FEW)
 
 
-def without_summaries(frame: pd.DataFrame, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
+def without_summaries(
+    frame: pd.DataFrame, options: ReadOptions, decimal: str
+) -> tuple[pd.DataFrame, list[str]]:
     for _, column in frame.iloc[:, :_FIRST_COLUMNS].items():
         if column.dtype.kind != "O":
             continue
         labels = column.astype(object).map(clean)
-        rows = np.flatnonzero(_by_label(labels))
+        rows = np.flatnonzero(_by_label(frame, labels, decimal))
         rows = np.delete(rows, list(all_matches(options.keep, labels.iloc[rows].tolist())))
         if len(rows):
             shown = listing(labels.iloc[rows])
             note = f"row {shown} is no observation; {spelt('keep=')} keeps it"
             return frame.drop(index=frame.index[rows]), [note]
     return frame, []
+
+
+def without_total_features(data: Dataset, options: ReadOptions) -> Dataset:
+    """Without the reads that no gene was given, and a last row of totals in a table of genes."""
+    totals = {j for j, name in enumerate(data.names) if _UNASSIGNED.fullmatch(str(name))}
+    totals |= all_matches(["total", "grand total"] * options.features_in_rows, data.names)
+    if not (totals := totals - all_matches(options.keep, data.names)):
+        return data
+    shown = listing(data.names[j] for j in sorted(totals))
+    note = f"{shown} is a total, not a feature; {spelt('keep=')} keeps it"
+    return data.columns(sorted({*range(len(data.names))} - totals)).noting(note)
 
 
 def kept_labels(frame: pd.DataFrame, options: ReadOptions) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._input import times
 from .._input.labels import MAY_BE_REAL, key
 from .._notes import Note, spelt
 from .._validate import listing
@@ -139,6 +140,11 @@ def names_rows(title: str) -> bool:
     return any(kind.fullmatch(title) for kind in (_UNNAMED, _IDENTIFIER, _PERHAPS_IDENTIFIER))
 
 
+def is_title(text: str) -> bool:
+    """Whether it is a usual title of a column that names or times the rows."""
+    return names_rows(text) or bool(_FEATURE_NAMES.fullmatch(text) or times.TITLE.fullmatch(text))
+
+
 def _names_pairs(column: pd.Series, values: Host, text: Host, name: str) -> bool:
     """Whether it may name the person of each row, who has a row in each of several groups."""
     is_label = 2 * text.sum() > len(text) or (_is_identifier(name) and not np.any(values % 1))
@@ -149,7 +155,9 @@ def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -
     """Why a column is no feature, if it is none."""
     if np.all(np.isnan(values) & ~text):
         return "is empty"
-    if 2 * text.sum() > len(text):
+    if times.holds_times(column if text.any() else pd.Series(values), name):
+        return "holds times"
+    if text.sum() > np.isfinite(values).sum():
         distinct = column.nunique()
         if distinct == 1:
             return "holds one label throughout"
@@ -176,7 +184,8 @@ def feature_columns(
             continue
         column, shown = frame.iloc[:, j], repr(name) if name else f"{j + 1} (no name)"
         values, text = cells.parse(column, decimal)
-        if 2 * text.sum() > len(text) and column.nunique() > 1 and not names_rows(name):
+        is_of_words = text.sum() > np.isfinite(values).sum()
+        if is_of_words and column.nunique() > 1 and not names_rows(name):
             _refuse_units(column, name, label)
         role = _role(column, values, text, name, j == 0)
         if role is None and not text.any() and _joins(column, name, j == 0, options):
@@ -184,9 +193,9 @@ def feature_columns(
         if role is None and options.paired and _names_pairs(column, values, text, name):
             role = "identifies the rows" if text.any() else "numbers the rows"
         if j not in kept and role:
-            way_out = undo if role == "numbers the rows" else ""
+            way_out = undo if np.isfinite(values).all() else ""
             notes.append(f"column {shown} {role}, so it is not a feature{way_out}")
-        elif 2 * text.sum() > len(text):
+        elif is_of_words:
             words.append(j)
         elif text.any() and not options.joined:
             raise ValueError(text_among_numbers(column, text, name, label, decimal))
@@ -265,7 +274,7 @@ def tidy(
             f"{spelt('gene_symbols=')} needs a column of them: for {label}, add {turn}."
         )
     known = [*names, *summaries.kept_labels(frame, options)]
-    frame, summed = summaries.without_summaries(codes.blanked(frame, options), options)
+    frame, summed = summaries.without_summaries(codes.blanked(frame, options), options, decimal)
     features, notes, faults = feature_columns(frame, names, options, label, decimal)
     if 0 not in features and _FEATURE_NAMES.fullmatch(names[0]):
         notes.append(f"its rows look like features; if they are, add {turn}")

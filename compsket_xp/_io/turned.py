@@ -1,6 +1,5 @@
 """Tables with one row a feature."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,17 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._input.labels import MISSING, key
-from .._notes import spelt
 from .._validate import listing
 from . import annotation, cells, codes, summaries, tidy
 from .dataset import Dataset, ReadOptions, all_matches, clean, find, matches
 
 Labels = Sequence[tuple[str, Sequence[Any]]]  # rows that describe the samples, each with its name
-
-# A spreadsheet's, and those of reads without a gene in HTSeq and STAR.
-_TOTAL = re.compile(
-    r"(grand )?total|__\w+|N_(unmapped|multimapping|noFeature|ambiguous)", re.IGNORECASE
-)
 
 
 def _naming_column(
@@ -80,11 +73,6 @@ def read(
         labels.append((title, frame.iloc[i].tolist()))
     labels.append((names[0], names))
     left_out = {*special, *all_matches(options.ignore, ids), *all_matches(options.ignore, features)}
-    totals = {i for i, name in enumerate(ids) if _TOTAL.fullmatch(name)} - left_out
-    if totals := totals - all_matches(options.keep, ids):
-        shown = listing(ids[i] for i in sorted(totals))
-        notes.append(f"row {shown} is a total, not a feature; {spelt('keep=')} keeps it")
-    left_out |= totals
     rows = np.array([i for i in range(len(ids)) if i not in left_out], dtype=int)
 
     values, text = cells.parse_all(frame.iloc[rows, 1:], decimal)

@@ -40,7 +40,7 @@ def read(path: Path, options: ReadOptions) -> Dataset:
     rows = [row + [None] * (width - len(row)) for row in rows]
     head = header.locate(rows[: header.HEAD], options, path.name)
     body = rows[head.body :]
-    typed = ((j, c) for row in body[: header.HEAD] for j, c in enumerate(row) if isinstance(c, str))
+    typed = ([c if isinstance(c, str) else "" for c in row] for row in body[: header.HEAD])
     decimal = options.decimal or cells.decimal_mark(typed, "", path.name)
     if decimal == ",":  # it applies to numbers stored as text; spell the true ones the same way
         body = [

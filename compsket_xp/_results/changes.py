@@ -8,6 +8,7 @@ from .._fit.columns import set_aside_note
 from .._infer.changes import Outcome
 from .._notes import Note
 from .._validate import listing
+from ..backend.arrays import Host
 from .base import Printed, Shown, show_p
 
 _NAMED = 6  # of a change's nodes, in the printed table
@@ -34,9 +35,10 @@ class ChangeResult(Printed):
         The options used; the text of each warning.
     """
 
-    def __init__(self, found: Outcome) -> None:
+    def __init__(self, found: Outcome, places: Host | None = None) -> None:
         problem, options = found.problem, found.problem.options
         self._changes, self._times = found.changes, problem.design.clock
+        self._places = np.arange(problem.counts[0]) if places is None else places
         self._names = [problem.names[j] for j in problem.columns]
         self._evidence = found.cuts, found.largest, found.critical
         self.pvalue, self.reject = float(found.pvalue), bool(found.changes)
@@ -59,7 +61,9 @@ class ChangeResult(Printed):
         import pandas as pd
 
         places = np.array([own[:3] for own in self._changes], int).reshape(-1, 3).T
-        columns: dict[str, Any] = dict(zip(("row", "low", "high"), places, strict=True))
+        columns: dict[str, Any] = dict(
+            zip(("row", "low", "high"), self._places[places], strict=True)
+        )
         columns["pvalue"] = np.array([own.pvalue for own in self._changes], float)
         nodes = [[self._names[j] for j in own.nodes] for own in self._changes]
         columns["nodes"] = pd.Series(nodes, dtype=object)

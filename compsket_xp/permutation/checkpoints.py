@@ -1,5 +1,6 @@
 """The file in which a run of shuffles keeps its progress. docs/formats.md describes it."""
 
+import io
 import json
 import os
 import zipfile
@@ -68,19 +69,33 @@ def save(folder: Path, state: State) -> None:
         ) from None
 
 
+def _stored(contents: bytes) -> State | None:
+    """None for a newer version of the format."""
+    if zipfile.ZipFile(io.BytesIO(contents)).testzip() is not None:
+        raise ValueError("A checksum is wrong.")
+    with np.load(io.BytesIO(contents)) as stored:
+        header = json.loads(str(stored["header"]))
+        if header["format"] != FORMAT:
+            raise ValueError("It is of another format.")
+        if header["version"] > VERSION:
+            return None
+        counts, maxima = stored["counts"], stored["maxima"]
+    are_counts = np.all((counts >= 0) & (counts <= len(maxima)) & (counts % 1 == 0))
+    if not are_counts or maxima.dtype.kind != "f" or (len(maxima) and len(counts) != 2):
+        raise ValueError("Its counts do not fit its shuffles.")
+    run = Run(header.get("statistic"), dict(header["options"]), header["data"])
+    return State(run, counts, maxima)
+
+
 def load(folder: Path) -> State | None:
     """The stored state; None if there is none yet."""
     if not (path := folder / FILE).exists():
         return None
+    contents = path.read_bytes()
     try:
-        with np.load(path) as stored:
-            header = json.loads(str(stored["header"]))
-            if header["format"] != FORMAT:
-                raise KeyError("format")
-            if header["version"] <= VERSION:
-                run = Run(header.get("statistic"), header["options"], header["data"])
-                return State(run, stored["counts"], stored["maxima"])
-    except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile):
+        if (state := _stored(contents)) is not None:
+            return state
+    except Exception:  # zipfile, zlib, json and NumPy each have their own ways to report damage
         statement = "{path} is damaged, or is no checkpoint."
         raise ValueError(Note(statement, START_ANEW, path=path)) from None
     statement = "{path} was written by a newer version of compsket-xp. Upgrade to go on from it."

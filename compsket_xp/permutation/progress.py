@@ -1,15 +1,13 @@
 """Saving the progress of a run of shuffles, and going on from it."""
 
 import contextlib
-import signal
-import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from .. import _termination
 from ..backend.arrays import Host
 from ..backend.shards import ALONE, Processes
 from . import checkpoints
@@ -77,33 +75,7 @@ class Progress:
     def saved_at_the_end(self) -> Iterator[None]:
         """Save however the block ends, be that by an error or by SIGTERM."""
         try:
-            with _before_termination(self.save) if self._folder else contextlib.nullcontext():
+            with _termination.handled(self.save) if self._folder else contextlib.nullcontext():
                 yield
         finally:
             self.save()
-
-
-@contextlib.contextmanager
-def _before_termination(step: Callable[[], None]) -> Iterator[None]:
-    """On SIGTERM, take this step, and then do what the program would have done."""
-    earlier = signal.getsignal(signal.SIGTERM)
-    # Only the main thread can set a handler, and one that Python did not set cannot be restored.
-    if earlier is None or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-
-    def handle(number: int, frame: Any) -> None:
-        try:
-            step()
-        finally:
-            if callable(earlier):
-                earlier(number, frame)
-            elif earlier == signal.SIG_DFL:
-                signal.signal(number, earlier)
-                signal.raise_signal(number)
-
-    signal.signal(signal.SIGTERM, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
