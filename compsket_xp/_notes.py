@@ -27,19 +27,22 @@ class Caller(NamedTuple):
     options: Collection[str]
     spell: Callable[[str], str] = str  # from an option as Python writes it, such as "top=100"
     between: str = ", "  # what stands between two options
+    say: Callable[[str], None] | None = None  # in place of a Python warning
 
 
 _CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
+_SAID: ContextVar[tuple[str, ...]] = ContextVar("said", default=())  # ahead of the result
 
 
 @contextlib.contextmanager
 def addressed_to(caller: Caller) -> Iterator[None]:
     """Write the notes of this block for ``caller``, unless an outer block has named another."""
-    token = _CALLER.set(_CALLER.get() or caller)
+    token, said = _CALLER.set(_CALLER.get() or caller), _SAID.set(_SAID.get())
     try:
         yield
     finally:
         _CALLER.reset(token)
+        _SAID.reset(said)
 
 
 def is_offered(option: str) -> bool:
@@ -113,9 +116,21 @@ def refuse_doubts(notes: Iterable[str]) -> None:
 def emit(notes: Iterable[str]) -> None:
     """Raise each note as a warning on the line that called into this package."""
     for note in notes:
+        if note.endswith(_SAID.get()):
+            continue
+        if (caller := _CALLER.get()) and caller.say:
+            caller.say(note)
+            continue
         files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
         inside = itertools.takewhile(lambda file: file.startswith(_PACKAGE), files)
         warnings.warn(note, CompsketWarning, stacklevel=len(list(inside)) + 1)
+
+
+def emit_ahead(note: str) -> None:
+    """Warn before the work. The result keeps the note, but does not warn of it again."""
+    emit([note])
+    if _CALLER.get() is not None:
+        _SAID.set((*_SAID.get(), note))
 
 
 @contextlib.contextmanager

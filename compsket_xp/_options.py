@@ -150,7 +150,7 @@ class Options:
         None, _from_zero, "the least variance to keep", type=float, metavar="V"
     )
     top: int | None = _feature_option(
-        None, partial(whole, least=2), "keep the N of largest variance", type=int, metavar="N"
+        None, partial(whole, least=2), "keep the N most variable", type=int, metavar="N"
     )
 
     dtype: Any = _machine_option(

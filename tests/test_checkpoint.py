@@ -159,7 +159,8 @@ def test_what_is_no_checkpoint_is_refused(tmp_path):
     np.savez(path, **members | {"header": json.dumps(header | {"version": 3})})
     with pytest.raises(ValueError, match="newer version"):
         CALLS["scan"](checkpoint=tmp_path)
-    for content in (b"", b"text", whole[:-40], whole[:900] + b"x" + whole[901:]):
+    np.savez(path, **members | {"counts": -members["counts"]})
+    for content in (path.read_bytes(), b"", b"text", whole[:-40], whole[:900] + b"x" + whole[901:]):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="is damaged"):
             CALLS["scan"](checkpoint=tmp_path)

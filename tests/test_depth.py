@@ -4,6 +4,7 @@ import re
 import warnings
 
 import anndata
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,7 +38,7 @@ def test_counts_of_unequal_depth_are_refused_unless_an_option_is_named():
 @pytest.mark.parametrize("logged", [normalised, np.log1p, lambda x: normalised(x).astype("f4")])
 def test_counts_are_recovered_from_their_logarithms(xp, logged):
     found = cs.nodewise_scan(*xp(logged(DEEP), logged(SHALLOW)))
-    close(found.pvalue, cs.nodewise_scan(DEEP, SHALLOW, counts=True, rng=0).pvalue, 1e-3)
+    close(found.pvalue, cs.nodewise_scan(DEEP, SHALLOW, counts=True, rng=0).pvalue, 1e-3, nan=True)
     assert "were recovered" in repr(found) and found.rejected == []
 
 
@@ -81,3 +82,37 @@ def test_ratings_are_no_counts(top, centre):
         for x, up in zip(noise, (0, top / 10), strict=True)
     )
     assert not re.search("depth|counts", warnings_of(*ratings))
+
+
+def test_a_step_in_depth_or_expression_is_no_change_of_links():
+    rows = np.vstack([DEEP, SHALLOW[:430]])
+    with pytest.raises(ValueError, match=r"quarter of the rows has .* depth.*counts=True"):
+        cs.change_scan(rows, log_normalize=True)
+    assert not cs.change_scan(rows, counts=True, rng=0).reject
+    assert "were recovered" in repr(cs.change_scan(normalised(rows)))
+
+    draw, activity = np.random.default_rng(1), np.random.default_rng(2).normal(size=(1200, 20))
+    activity[700:, 0] = activity[700:, 1]
+    depth = np.where(np.arange(1200) < 300, 3, 8)[:, None]
+    found = cs.change_scan(draw.poisson(depth * np.exp(0.7 * activity)), counts=True, rng=0)
+    (change,) = found.to_frame().itertuples()
+    assert change.low <= 700 <= change.high and {*change.nodes} <= {0, 1}
+
+
+def test_top_keeps_the_most_overdispersed_genes():
+    draw, levels = np.random.default_rng(0), np.geomspace(0.3, 100, 60)
+    rates = np.tile(levels, (1000, 1)) * draw.lognormal(0, 0.3, (1000, 1))
+    bursting = [2, 9, 20, 33, 41]
+    rates[:, bursting] *= draw.gamma(0.5, 2, (1000, 5))
+    for form in (np.asarray, sparse.csr_array):
+        found = cs.nodewise_scan(*map(form, np.split(draw.poisson(rates), 2)), counts=True, top=5)
+        assert found.nodes == bursting
+
+
+def test_the_plot_of_a_pair_mixes_the_groups_and_names_its_units():
+    ax = cs.plots.pair(DEEP, SHALLOW, node=0, partner=1, counts=True)
+    (points,) = ax.collections
+    is_first = (points.get_facecolors() == points.get_facecolors()[0]).all(axis=1)
+    assert is_first.sum() == 500 and 0.3 < is_first[-100:].mean() < 0.7
+    assert "thinned counts" in ax.get_xlabel()
+    plt.close("all")

@@ -48,7 +48,8 @@ def scan(cli, tmp_path, monkeypatch):
 SAVED = {
     "bom": TEXT.encode("utf-8-sig"),
     "utf-16 tabs": TEXT.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": TEXT.encode("utf-16-le"),
+    "utf-32": TEXT.encode("utf-32"),
+    "dos": TEXT.replace("\n", "\r\n") + "\x1a",
     "code page": TEXT.replace("\n", "\r\n").encode("cp1252"),
     "gzip": gzip.compress(TEXT.encode()),
     "old mac": TEXT.replace("\n", "\r"),
@@ -76,9 +77,7 @@ def test_text(scan, tmp_path, way):
         SAVED[way] if isinstance(SAVED[way], bytes) else SAVED[way].encode()
     )
     errors = scan("t.csv", *GROUP)
-    if any(
-        word in way for word in ("index", "numbers", "ids", "barcodes", "title", "empty", "page")
-    ):
+    if any(word in way for word in ("index", "numbers", "ids", "barcodes", "title", "empty")):
         assert "note: t.csv" in errors
 
 

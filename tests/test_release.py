@@ -187,7 +187,10 @@ def test_stored_checkpoints_go_on(name, monkeypatch):
 
     monkeypatch.setattr(loop, "_batch", watched)
     close(checkpoints.scan(checkpoints.RUNS[name], checkpoint=folder).pvalue, pvalues)
-    assert 0 < done < checkpoints.TOTAL and min(starts, default=done) == done
+    # Version 1 digests the logarithms, which other processors round otherwise.
+    started_again = "logs" in name and (folder / "shuffles.earlier.npz").exists()
+    assert 0 < done < checkpoints.TOTAL
+    assert min(starts, default=done) == (0 if started_again else done)
 
 
 @pytest.mark.parametrize("name", ["neighbors", "match-depth", "subjects", "subjects-of-z-scores"])

@@ -143,3 +143,43 @@ def test_graphs_keep_names_as_text(cli, tmp_path):
     assert [kind for *_, kind in read.edges(data="kind")] == ["T"] and len(pd.read_csv(out)) == 18
     status, _, errors = cli("scan", path, "--group", "state", "--within", "kind", "--effect")
     assert status == 2 and "'--effect' would serve only one" in errors
+
+
+@pytest.mark.parametrize("correction", ["holm", "bh"])
+def test_correlations_are_one_family_over_the_types(correction, cli, tmp_path):
+    frame = study().drop(columns="donor")
+    found = cs.correlation_scan(frame, groupby="state", within="kind", correction=correction)
+    alone = [
+        cs.correlation_scan(own.drop(columns="kind"), groupby="state")
+        for _, own in frame.groupby("kind", sort=False)
+    ]
+    pvalues = np.concatenate([own.pvalue for own in alone])
+    expected = np.minimum(3 * np.concatenate([own.pvalue_adjusted for own in alone]), 1)
+    expected = expected if correction == "holm" else multipletests(pvalues, method="fdr_bh")[1]
+    close(found.to_frame()["pvalue_adjusted"], expected)
+    assert found.edges()["kind"].tolist() == ["T"] and found["T"].rejected == GENES[:2]
+    frame.to_csv(path := tmp_path / "cells.csv", index=False)
+    assert (
+        "2 hits in 1 of 3" in cli("correlations", path, "--group", "state", "--within", "kind")[1]
+    )
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_few_donors_serve_the_correlations_of_all_types(paired):
+    frame = study(7 if paired else 5, paired)
+    frame = frame[(frame["kind"] != "B") | ~frame["donor"].isin(["d0", "d0ill"])]
+    found = cs.correlation_scan(frame, groupby="state", within="kind", subjects="donor")
+    assert [own.rejected for own in found.values()] == [GENES[:2], [], []]
+    assert found["T"].pvalue_adjusted.min() < 3 / (64 if paired else 126)  # Bonferroni's least
+
+
+def test_too_few_donors_are_announced_once_and_before_the_fit(monkeypatch):
+    monkeypatch.setattr("compsket_xp._api.route._decide", lambda *_: 1 / 0)
+    asked = {"within": "kind", "subjects": "donor", "alpha": 0.01}
+    words = r"takes 5 \+ 5 subjects, or 8 that"
+    with pytest.warns(cs.CompsketWarning, match=words), pytest.raises(ZeroDivisionError):
+        cs.scan_groups(study(4), "state", **asked)
+    monkeypatch.undo()
+    with pytest.warns(cs.CompsketWarning, match=words) as said:
+        found = cs.scan_groups(study(4), "state", **asked)
+    assert len(said) == 1 and "too few subjects" in found.warnings[0]

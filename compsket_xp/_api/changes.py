@@ -3,20 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._fit.scan import Scan
 from .._infer import changes
 from .._input import one_series
 from .._notes import emit
 from .._options import Options, public
 from .._results.changes import ChangeResult
 from ..backend.arrays import Host, full_precision
+from . import route
 
 
 def scan(X: Any, y: Any, given: Mapping[str, Any], places: Host | None = None) -> ChangeResult:
     """``places`` are those of the rows in a file from which others were dropped."""
     data = one_series.read(X, y, Options.parse({**given, "change_scan": True}, scan=True))
-    with full_precision(data.like):
-        problem = Scan.of(data).on_device()
+    problem = route.screened(data)
     with full_precision(problem.like):
         return ChangeResult(changes.outcome(problem), places)
 
@@ -29,6 +28,8 @@ def change_scan(
     *,
     alpha: float = 0.05,
     nodes: Any = None,
+    counts: bool | None = None,
+    rng: Any = None,
     log_normalize: bool = False,
     min_variance: float | None = None,
     top: int | None = None,
@@ -45,7 +46,7 @@ def change_scan(
     It finds several changes, each with an interval. The rows may be a series: it compares their
     innovations, so a step in level or in the scale of all features is no change. A change of many
     links at once is called diffuse, and has no nodes. It needs more rows than features, and at
-    least 64. The same rows always give the same result.
+    least 64. Only the thinning of counts is random.
 
     Parameters
     ----------
@@ -57,6 +58,8 @@ def change_scan(
         A number or a date for each row, or a column's name. The rows are put in that order, and the
         changes are given in these times too. By default it is the index or the column that holds
         dates, or a column such as "time" that holds rising numbers.
+    counts, rng
+        As in ``nodewise_scan``. Stretches of the rows are thinned to common depths and gene means.
     alpha, nodes, log_normalize, min_variance, top, layer, use_raw, gene_symbols
         As in ``nodewise_scan``.
     dtype, memory_limit, backend, device

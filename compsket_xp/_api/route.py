@@ -88,6 +88,7 @@ def regression(given: Sequence[Any], options: Options, uses_t: bool = True) -> R
 
 def with_units_seen(problem: Scan) -> tuple[Scan, units.Remedies]:
     """For a question about plain correlations: what its rows show, unless their units are named."""
+    units.announce_too_few_subjects(problem)
     seen, notes = dependence.Seen(), list[str]()
     if problem.options.subjects is None and problem.design.clusters is None:
         with optional("The check of independence", notes):
@@ -165,6 +166,7 @@ def _doubts(rows: _Rows, evidence: Evidence) -> list[str]:
 
 def decide(problem: Kind, examine: bool = True) -> tuple[Kind, Sketches | RobustFit, Evidence]:
     """Choose, fit, infer and correct. ``examine`` checks what the method assumes of the rows."""
+    units.announce_too_few_subjects(problem)
     with full_precision(problem.like):
         return _decide(problem, examine)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import _choices
 from .._fit.problem import Problem
-from .._notes import Note
+from .._notes import Note, emit_ahead
+from ..permutation.labellings import Labellings
 from .dependence import Seen
 
 Kind = TypeVar("Kind", bound=Problem)
@@ -83,6 +84,15 @@ def _accepts(problem: Problem, option: str) -> bool:
 def _in_clusters(problem: Kind, codes: np.ndarray, **options: object) -> Kind:
     design = replace(problem.design, clusters=codes)
     return replace(problem, design=design, options=replace(problem.options, **options))  # type: ignore[arg-type]
+
+
+def announce_too_few_subjects(problem: Problem) -> None:
+    """Say before the work if the subjects cannot be relabelled in enough ways for any hit."""
+    design, alpha = problem.design, problem.options.alpha
+    if (subjects := design.all_subjects[0] if design.all_subjects else design.subjects) is None:
+        return
+    if 1 / (labellings := Labellings.of_units(subjects, 0, 0)).distinct > alpha:
+        emit_ahead(*labellings.notes(alpha, "none", 1, subjects))
 
 
 def settings(problem: Problem) -> dict[str, object]:

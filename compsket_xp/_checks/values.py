@@ -132,7 +132,7 @@ def _as_counts(data: Input, problem: Problem) -> Input | None:
     is_open = options.counts is None and options.center and options.serial != "innovations"
     if found is None or not is_open or options.log_normalize or problem.is_streamed:
         return None
-    if not _choices.accepts(options.choices("counts")) or options.change_scan:
+    if not _choices.accepts(options.choices("counts")):
         return None
     if found.are_raw and data.is_of_cells:
         what = "these are raw sequencing counts"

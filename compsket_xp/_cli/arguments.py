@@ -21,6 +21,7 @@ _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
 3 not enough memory, a missing device, package or scheduler, or a step after the scan failed;
 130 interrupted"""
+_WITHIN = "compare the groups inside each of these, such as types"
 _SHOWN = 30  # nodes
 _FORMATS = """CSV, TSV (gzipped too), GCT, GEO series matrix, featureCounts, xlsx, Parquet, h5ad,
 Zarr, 10x folder or h5, npy, npz, safetensors or pt"""
@@ -164,7 +165,7 @@ def _scan(parser: argparse.ArgumentParser) -> None:
     add = _section(parser, "method", scan=True)
     add("--check", action=_SWITCH, help="the shuffled-label check (default: if cheap and needed)")
     add("--by", metavar="COLUMN", help="in place of --group: a number, or any number of groups")
-    add("--within", metavar="COLUMN", help="compare the groups inside each of these, such as types")
+    add("--within", metavar="COLUMN", help=_WITHIN)
     add("--network-test", action=_SWITCH, help="also test the whole network (default: in memory)")
     _machine(parser, scan=True)(
         "--stream", action=_SWITCH, help="read the file in pieces (default: above 512 MiB)"
@@ -201,6 +202,7 @@ def _network(parser: argparse.ArgumentParser) -> None:
 
 def _correlations(parser: argparse.ArgumentParser) -> None:
     _question(parser, correlation_scan)
+    parser.add_argument("--within", metavar="COLUMN", help=_WITHIN)
     add = _table(parser)
     _show_and_edges(add, "bh")
     add("--pairs", type=Path, metavar="FILE", help="all pairs, in a format of --out")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._api import changes
 from .._input import times
-from .._io.dataset import find
+from .._io.dataset import all_matches, find
 from .._results.base import Printed
 from . import question
 from .samples import Loaded
@@ -20,9 +20,13 @@ def run(args: Namespace) -> None:
         (table,), data, y = loaded.tables(), loaded.datasets[0], args.of
         y = y and data.names[find(y, data.names, data.label, "column")]
         is_used = loaded.members[0] >= 0
-        clock = data.clock(True) if args.time is None else times.named(data.extra[args.time])
+        ignored = data.others.columns[sorted(all_matches(args.ignore, data.others.columns))]
+        if args.time is None:
+            clock = times.clock(data.others.drop(columns=ignored), data.label, order_matters=True)
+        else:
+            clock = times.named(data.extra[args.time])
+        table = replace(table, clock=None if clock is None else clock[is_used])
         if clock is not None:
-            table = replace(table, clock=clock[is_used])
             is_used = is_used[pd.Series(clock).ffill().bfill().argsort(kind="stable")]
         result = changes.scan(table, y, given | {"time": args.time}, np.flatnonzero(is_used))
         return result, {args.out: ("changes", result.to_frame)}

@@ -5,11 +5,15 @@ from typing import Any
 
 from .._api import correlations
 from .._results.base import Printed
-from . import question
+from . import question, within
 from .samples import Loaded
 
 
 def run(args: Namespace) -> None:
+    if args.within is not None:
+        within.run(args, correlations.scans)
+        return
+
     def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
         first, second = loaded.tables()
         result = correlations.scan(first, second, given)

@@ -1,14 +1,12 @@
 """What the commands write on standard error, and how they spell the library's options."""
 
-import contextlib
 import json
 import shlex
 import sys
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from functools import partial
 
-from .._notes import Caller, CompsketWarning
+from .._notes import Caller
 
 _PHRASES = {
     "shuffle_check": "--check",
@@ -43,18 +41,8 @@ def _as_flag(option: str) -> str:
 
 def caller(args: Namespace) -> Caller:
     """The command that was parsed into ``args``, as the reader of notes."""
-    return Caller({*vars(args), "groupby"}, _as_flag, between=" ")
+    return Caller({*vars(args), "groupby"}, _as_flag, between=" ", say=partial(say, "warning"))
 
 
 def say(kind: str, text: str) -> None:
     print(f"{kind}: {text}" if kind else text, file=sys.stderr, flush=True)
-
-
-@contextlib.contextmanager
-def said() -> Iterator[None]:
-    """Say the library's warnings as the command line's own."""
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always", CompsketWarning)
-        yield
-    for warning in seen:
-        say("warning", str(warning.message))

@@ -5,9 +5,9 @@ from argparse import Namespace
 from typing import Any
 
 from .._api import network
+from .._notes import emit
 from .._results.network import NetworkResult
 from . import session
-from .messages import say
 
 
 def of_tables(pair: list[Any], options: dict[str, Any]) -> NetworkResult:
@@ -24,6 +24,5 @@ def run(args: Namespace) -> None:
         loaded = now.load()
         result = of_tables(loaded.tables(), given | now.place)
     result.settings["groups"] = list(loaded.labels)
-    for warning in result.warnings:
-        say("warning", warning)
+    emit(result.warnings)
     print(result)

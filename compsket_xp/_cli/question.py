@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from .._io import write
+from .._notes import emit
 from .._results.base import Printed
 from . import session
-from .messages import say
 from .samples import Loaded
 
 Tables = Mapping[Path | None, tuple[str, Callable[[], Any]]]  # each file's kind, and its frame
@@ -49,8 +49,7 @@ def run(
         if len(loaded.labels) == 2:
             result.settings["groups"] = list(loaded.labels)
         result.settings.update(backend=str(now.target), files=[path.name for path in args.files])
-        for warning in result.warnings:
-            say("warning", warning)
+        emit(result.warnings)
         print(result._text(result._shown(args.show)))
         about = {"settings": result.settings, "notes": loaded.notes, "warnings": result.warnings}
         write_all(now, tables, about)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._input import groups, tables
+from .._input import groups, tables, times
 from .._input.labels import key
 from .._input.tables import Table
 from .._io import loading, pairs
@@ -67,7 +67,7 @@ class Loaded:
             reader = partial(_read_range, data.read)
             convert = partial(tables.block_values, data.label)
             values = Source.of(File(shape, convert, reader, progress, client))
-        clock = data.clock() if self.pairs is None else None
+        clock = times.clock(data.others, data.label) if self.pairs is None else None
         beside = data.others.drop(columns=data.extra.columns, errors="ignore")
         extra = data.extra
         if len(beside) == len(extra):  # it may hold donors that no flag names

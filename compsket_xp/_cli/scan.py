@@ -14,11 +14,11 @@ from .._api.check import ShuffleCheck, shuffle_check
 from .._api.network import RELABELLINGS
 from .._input.checks import TooFewRows
 from .._io import write
-from .._notes import optional
+from .._notes import emit, optional
 from .._options import Options
 from .._results.scan import ScanResult
 from . import network, question, report, session, within
-from .messages import Incomplete, said, say
+from .messages import Incomplete, say
 from .samples import Loaded
 from .session import Session
 
@@ -130,7 +130,7 @@ def _finish(
     if args.out:
         writers[args.out] = write.table(frame, args.out.suffix, write.about("scan", **about))
     if args.edges:
-        with optional("--edges", failures), said():
+        with optional("--edges", failures):
             edges = question.edges_of(result, args)()
             heading = write.about(
                 "modifier edges" if args.by else "edges",
@@ -194,6 +194,5 @@ def run(args: Namespace) -> None:
             result.settings["groups"] = list(loaded.labels)
         result.settings["files"] = [path.name for path in args.files]
         result.settings.update(covariates=args.covariates or False, strata=args.strata or False)
-        for warning in result.warnings:
-            say("warning", warning)
+        emit(result.warnings)
         _finish(now, result, pair, options, notes)

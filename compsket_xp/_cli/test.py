@@ -6,9 +6,9 @@ from dataclasses import replace
 from .._api import chow, single
 from .._input.tables import Table
 from .._io import write
+from .._notes import emit
 from .._validate import listing
 from . import question, session
-from .messages import say
 
 
 def run(args: Namespace) -> None:
@@ -41,8 +41,7 @@ def run(args: Namespace) -> None:
         result.settings.update(
             groups=list(loaded.labels), backend=str(now.target), files=[f.name for f in args.files]
         )
-        for warning in result.warnings:
-            say("warning", warning)
+        emit(result.warnings)
         about = {"settings": result.settings, "notes": loaded.notes, "warnings": result.warnings}
         tables = {
             args.out: ("test", result.to_frame),

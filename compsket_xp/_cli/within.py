@@ -1,22 +1,24 @@
-"""``compsket-xp scan --within``."""
+"""``--within``, of the commands ``scan`` and ``correlations``."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 from .._api import groups
 from .._input.groups import REST
 from .._results.base import Printed
+from .._results.groups import GroupScans
 from .._validate import listing
 from . import question
 from .samples import Loaded
 
-_OF_ONE_SCAN = "by report effect effect_interval check network_test".split()
+_OF_ONE_SCAN = "by report effect effect_interval check network_test pairs".split()
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace, scans: Callable[..., GroupScans] = groups.scans) -> None:
     if args.group is None or len(args.files) > 1:
         raise ValueError("--within takes one file, and the column to compare in --group.")
-    if given := ["--" + name.replace("_", "-") for name in _OF_ONE_SCAN if getattr(args, name)]:
+    if given := ["--" + name.replace("_", "-") for name in _OF_ONE_SCAN if vars(args).get(name)]:
         raise ValueError(
             f"--within makes several scans, and {listing(given)} would serve only one. Leave that "
             "out, or scan the rows of one label without --within."
@@ -24,7 +26,7 @@ def run(args: Namespace) -> None:
 
     def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
         compared = {"groupby": args.group, "groups": [loaded.labels[0]], "reference": REST}
-        result = groups.scans(loaded.whole(), given | compared | {"within": args.within})
+        result = scans(loaded.whole(), given | compared | {"within": args.within})
         edges = question.edges_of(result, args)
         return result, {args.out: ("scans", result.to_frame), args.edges: ("scans' edges", edges)}
 

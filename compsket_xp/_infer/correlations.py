@@ -76,6 +76,11 @@ class Tested(NamedTuple):
     pvalue_adjusted: Host
     settings: dict[str, object]
     notes: list[str]
+    maxima: Host | None = None  # the largest statistic under each relabelling
+    least_pvalue: float = 0.0
+    is_drawn: bool = False
+    scans: int = 1  # among which the nodes' level is divided
+    edge_scans: int = 1  # and that of the edges, which are not relabelled
 
 
 def _ratios(scored: Scored, nodes: Host) -> tuple[Host, Host]:
@@ -121,10 +126,11 @@ def _of_subjects(scored: Scored, nodes: Host, subjects: Units) -> Tested:
     for _, index in scored.blocks(nodes, len(parts) * len(problem.columns)):
         products.append(linalg.syrk(xp.moveaxis(_correlations.of_subjects(parts, index), 0, 1)))
     K = arrays.fetch(xp.concat(products))[0]
-    units = Labellings.of_units(subjects, options.rng, options.n_permutations, may_enumerate=True)
+    every, places = problem.design.all_subjects or (subjects, np.arange(len(subjects.codes)))
+    units = Labellings.of_units(every, options.rng, options.n_permutations, may_enumerate=True)
 
     def statistics(labellings: Host) -> tuple[Host, Host]:
-        values = u_statistic.statistics(K, labellings == 0, subjects.paired).T
+        values = u_statistic.statistics(K, labellings[:, places] == 0, subjects.paired).T
         return values, values.max(axis=1)
 
     observed = statistics(units.own[None])[0][0]
@@ -133,9 +139,19 @@ def _of_subjects(scored: Scored, nodes: Host, subjects: Units) -> Tested:
     counts, maxima = loop.run(lambda: statistic, units, tally, shows_bar=options.progress)
     pvalue, adjusted = tally.pvalues(counts, len(maxima))
     settings = {"subjects": list(subjects.counts), "n_permutations": units.total, **tally.settings}
+    settings["subject_design"] = "each in both groups" if subjects.paired else "within groups"
     settings |= {} if units.exhaustive else options.settings("rng")
-    notes = units.notes(options.alpha, options.correction, len(nodes), subjects)
-    return Tested(observed, np.log(pvalue), adjusted, settings, notes)
+    notes = units.notes(options.alpha, options.correction, len(nodes), every)
+    return Tested(
+        observed,
+        np.log(pvalue),
+        adjusted,
+        settings,
+        notes,
+        maxima,
+        1 / units.distinct,
+        not units.exhaustive,
+    )
 
 
 def tested(scored: Scored, nodes: Host) -> Tested:

@@ -21,7 +21,7 @@ from . import resuming
 from .evidence import PAIRS_A_NODE, Evidence, ListedPairs
 from .relabelled import Strongest, SubjectSlopes
 
-_BATCH = 1024  # labellings at once: enough that remaking the parts' shares costs little
+_BATCH = 2048  # labellings times groups at once: remaking the parts' shares then costs little
 
 
 def _listed(strongest: Strongest) -> ListedPairs:
@@ -62,7 +62,7 @@ def _relabelled(problem: Problem, sketches: Sketches) -> Evidence:
     scores, rows = sketches.sizes(), sketches.rows()
     every, places = problem.design.all_subjects or (subjects, np.arange(len(subjects.codes)))
     units = Labellings.of_units(every, options.rng, options.n_permutations, may_enumerate=True)
-    batch = min(max(_BATCH // len(contrast), 2), units.total + 1)
+    batch = min(max(_BATCH // len(subjects.counts), 2), units.total + 1)
     slopes = SubjectSlopes(rows, subjects, contrast, batch)
 
     def statistics(labellings: Host, listed: int = 0) -> tuple[Host, Strongest | None]:

@@ -21,7 +21,7 @@ def _within_groups(K: Host, first: Host) -> Host:
     K = _off_diagonal(K - _off_diagonal(K).sum((-2, -1), keepdims=True) / (count * (count - 1)))
     sides = [1.0 * first, 1.0 * ~first]
     sums, squares = [b @ K for b in sides], [b @ K**2 for b in sides]
-    m, n = (b[0].sum() for b in sides)
+    m, n = (b.sum(axis=1) for b in sides)  # they vary where some subjects lack a cell type
     across = np.vecdot(sums[0], sides[1])
     statistic, variance = -2 * across / (m * n), np.zeros(across.shape)
     for b, own, squared, k in zip(sides, sums, squares, (m, n), strict=True):
@@ -30,11 +30,10 @@ def _within_groups(K: Host, first: Host) -> Host:
         # Szekely and Rizzo's U-centring gives tr(Sigma^2) without bias.
         centred = np.vecdot(squared, b) - 2 * np.vecdot(own**2, b) / (k - 2)
         variance += 2 * (centred + total**2 / ((k - 1) * (k - 2))) / (k * (k - 3)) / (k * (k - 1))
-    if min(m, n) < FEWEST:
-        return np.asarray(statistic)
     centred = np.vecdot(squares[0], sides[1]) + across**2 / (m * n)
     centred -= np.vecdot(sums[0] ** 2, sides[1]) / m + np.vecdot(sums[1] ** 2, sides[0]) / n
-    return np.asarray(statistic / np.sqrt(variance + 4 * centred / ((m - 1) * (n - 1)) / (m * n)))
+    variance += 4 * centred / ((m - 1) * (n - 1)) / (m * n)
+    return np.where(np.minimum(m, n) < FEWEST, statistic, statistic / np.sqrt(variance))
 
 
 def _of_pairs(K: Host, first: Host) -> Host:
@@ -46,4 +45,6 @@ def _of_pairs(K: Host, first: Host) -> Host:
 
 
 def statistics(K: Host, first: Host, paired: bool) -> Host:
-    return np.nan_to_num((_of_pairs if paired else _within_groups)(K, first))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = (_of_pairs if paired else _within_groups)(K, first)
+    return np.nan_to_num(found, posinf=0, neginf=0)

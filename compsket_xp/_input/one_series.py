@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _choices
-from .._notes import Note
+from .._notes import Note, spelt
 from .._options import Options
 from .._rows import matrices
 from .._rows.sample import Sample
@@ -42,8 +42,11 @@ def _with_response(whole: Table, y: Any, options: Options) -> tuple[Table, Any]:
         raise ValueError(Note("Give a response or {nodes=}, not both."))
     if groups.is_name(y) and y in whole.features:
         return whole, y
-    if options.log_normalize:
-        raise ValueError(Note("{log_normalize} would count the response among each row's reads."))
+    if options.log_normalize or options.counts:
+        option = spelt("counts" if options.counts else "log_normalize")
+        raise ValueError(
+            f"{option} would count the response among each row's reads. Name a gene as y instead."
+        )
     values = groups.column(whole, y, "y")
     if values.dtype.kind not in "biuf":
         raise TypeError(f"y must hold numbers, but is of {values.dtype}.")
@@ -66,8 +69,10 @@ def read(X: Any, y: Any, options: Options) -> Input:
     (whole,), device = tables.destined(given, options.backend, options.device)
     with arrays.on_device(whole.like):
         if y is not None:
+            width = whole.rows.width
             whole, name = _with_response(whole, y, options)
-            options = replace(options, nodes=[name])
+            counts = options.counts if whole.rows.width == width else False
+            options = replace(options, nodes=[name], counts=counts)
         sample, clock = Sample(whole.rows, eps=whole.eps), _times(whole, options.time)
         if clock is not None and not clock.is_monotonic_increasing:
             order = clock.argsort(kind="stable")
@@ -80,5 +85,6 @@ def read(X: Any, y: Any, options: Options) -> Input:
         called=[whole.label],
         device=device,
         raw=whole.raw,
+        is_of_cells=whole.is_of_cells,
         notes=whole.notes,
     )

@@ -19,7 +19,7 @@ from .._rows import matrices
 from .._rows.resolution import PEEK, Extent
 from .._rows.sample import Sample
 from .._rows.source import Source
-from ..backend import arrays
+from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..data import logarithms
 
@@ -35,7 +35,10 @@ _CHANCE = 1e-3  # of a warning when the depths are alike
 _DISPERSION = 0.5  # a typical gene's squared coefficient of variation, beyond its counting noise
 # The correlation of a typical link, times half: a slope moves as the root of the reliability.
 _TYPICAL_LINK = 0.25
+_TECHNICAL_DISPERSION = 0.01  # which every gene has, and which would favour the highest
 _LEAST_FOLD = 1.2  # a smaller change of mean moves no slope by a tenth
+# Ordered rows have no groups, so these parts of them are compared.
+QUARTERS = [f"the {which} quarter of the rows" for which in ("first", "second", "third", "last")]
 COUNTS_ADVICE = (
     "Scan the raw counts with {counts=True}.",
     "If these are not sequencing reads, pass {counts=False}.",
@@ -66,6 +69,11 @@ def _is_positive(values: Array) -> Array:
     return arrays.namespace(values).astype(values > 0, values.dtype)
 
 
+def _square(values: Array) -> Array:
+    xp = arrays.namespace(values)
+    return xp.square(xp.astype(values, matrices.natural_dtype(values)))
+
+
 def _expm1(values: Array) -> Array:
     return arrays.namespace(values).expm1(values)
 
@@ -84,6 +92,17 @@ def row_sums(rows: Source, weights: Host) -> Host:
     """Each row's sum, with these weights of the columns."""
     each = [block @ _weights(weights, block) for _, block in rows.pieces(True)]
     return np.concatenate(arrays.fetch(*each))
+
+
+def overdispersion(counts: Source) -> Host:
+    """Each gene's mean squared Pearson residual, given its level and its rows' depths."""
+    depths = row_sums(counts, np.ones(counts.width))
+    totals = column_sums(counts, np.ones(counts.count))
+    squares = column_sums(
+        counts.map(partial(_on_entries, _square)), linalg.ratio(np.ones_like(depths), depths)
+    )
+    chi_squared = linalg.ratio(squares * depths.sum(), totals) - totals
+    return np.asarray(chi_squared / (counts.count + _TECHNICAL_DISPERSION * totals))
 
 
 def _least_positive(block: Any) -> Array:
@@ -227,5 +246,8 @@ def examine(
     only_logged = logged and not normalised and _are_logs_of_counts(first)
     are_reads = raw or normalised or only_logged or (declared and not logged)
     if options.counts or (are_reads and each[0].width >= _FEWEST_GENES):
+        if options.change_scan and each[0].count >= len(QUARTERS):
+            parts = np.array_split(np.arange(each[0].count), len(QUARTERS))
+            each = [each[0].subset(rows) for rows in parts]
         return Reads.of(each, normalised, logged and (normalised or only_logged)), notes
     return None, notes

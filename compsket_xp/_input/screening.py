@@ -41,9 +41,16 @@ class Screened(NamedTuple):
 
 
 def _by_variance(
-    summaries: Sequence[Summary], needed: Sequence[int], scarce: Host, options: Options
+    summaries: Sequence[Summary],
+    needed: Sequence[int],
+    scarce: Host,
+    overdispersion: Host | None,
+    options: Options,
 ) -> tuple[Host, list[str]]:
-    """The columns to keep, in order, and any doubt. The variance is blind to the labels."""
+    """The columns to keep, in order, and any doubt. The variance is blind to the labels.
+
+    For counts, ``top`` goes by ``overdispersion``, as their variance is mostly counting noise.
+    """
     spreads = [summary.spread() for summary in summaries]
     count = sum(n for n, _, _ in spreads)
     mean = np.sum([n * own for n, own, _ in spreads], axis=0) / count
@@ -52,10 +59,11 @@ def _by_variance(
     largest = variance.max()
     tied = int(np.sum(variance > largest * (1 - _TIE * np.sqrt(2 / count))))
     scaled = tied >= max(_FEWEST_TIED, _TIED_SHARE * len(variance))
-    variance[scarce] = -1
-    variance[list(needed)] = np.inf
-    best = np.argsort(-variance, kind="stable")[: options.top and max(options.top, len(needed))]
-    best = best[variance[best] >= (options.min_variance or 0)]
+    merit = variance if overdispersion is None else overdispersion
+    is_allowed = ~scarce & (variance >= (options.min_variance or 0))
+    merit[list(needed)], is_allowed[list(needed)] = np.inf, True
+    best = np.argsort(-merit, kind="stable")
+    best = best[is_allowed[best]][: options.top and max(options.top, len(needed))]
     if len(best) < 2:
         raise ValueError(
             Note(
@@ -140,7 +148,7 @@ def _doubts(data: Input, raw: Sequence[Sample]) -> list[str]:
                 )
     if data.reads is None or options.counts:
         return notes
-    doubts = data.reads.depth_notes(data.design.labels)
+    doubts = data.reads.depth_notes(reads.QUARTERS if options.change_scan else data.design.labels)
     return notes + (list(map(obeyed, doubts)) if options.counts is False else doubts)
 
 
@@ -234,10 +242,13 @@ def screened(data: Input, needed: Sequence[int] = ()) -> Screened:
         notes += on_scale + _doubts(data, raw)
     extents[: len(samples)] = [sample.extent() for sample in samples]
     scarce, draws = _to_thin(data, raw) if options.counts else (columns < 0, None)
+    overdispersion = None
+    if options.counts and options.top:
+        overdispersion = reads.overdispersion(source.concat([sample.rows for sample in raw]))
     del raw
     if options.filters:
         summaries = [sample.summary for sample in samples if sample.summary]
-        columns, doubts = _by_variance(summaries, needed, scarce, options)
+        columns, doubts = _by_variance(summaries, needed, scarce, overdispersion, options)
         extents, notes = [(low[columns], high[columns]) for low, high in extents], notes + doubts
         each = zip(samples, data.samples, strict=True)
         samples = [

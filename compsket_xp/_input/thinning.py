@@ -16,6 +16,9 @@ from .reads import column_sums, row_sums
 FEWEST_READS = 20  # that a gene keeps in each sample: with fewer, a slope rests on a few rows
 _FEWEST_ROWS = 10  # of each sample in a donor or batch: fewer give too rough a mean to match
 _SURELY_SEEN = 50  # expected reads: even a bursting gene then has some
+# Ordered rows are matched in stretches. A step inside one then touches few rows, and each has
+# rows enough for a gene's mean.
+_MOST_STRETCHES, _ROWS_A_STRETCH = 32, 50
 _TINY = 1e-9  # keeps the rate of a gene or a row without reads finite
 
 
@@ -102,10 +105,14 @@ class Rates(NamedTuple):
 def common_rates(counts: Source, samples: Sequence[Sample], design: Design) -> Rates:
     """Match the samples within each donor or batch that has rows of all; and else as wholes.
 
-    ``counts`` are the rows of all ``samples``. Each group of a reference of several is matched too.
+    ``counts`` are the rows of all ``samples``. Each group of a reference of several is matched too,
+    and so are the stretches of a single sample, whose rows are in order.
     """
     group = np.repeat(np.arange(len(samples)), [sample.count for sample in samples])
-    if design.groups is not None:
+    if len(samples) == 1:
+        stretches = np.clip(counts.count // _ROWS_A_STRETCH, 2, _MOST_STRETCHES)
+        group = np.arange(counts.count) * stretches // counts.count
+    elif design.groups is not None:
         group[group == 1] += design.groups
     batches = rows_of_codes(_batches(samples, design))
     sizes = (np.bincount(group[own], minlength=group.max() + 1) for own in batches)

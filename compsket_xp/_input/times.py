@@ -122,12 +122,11 @@ def named(column: Any) -> Any:
 
 
 def _is_elapsed(column: Any, title: Any) -> bool:
+    """Whether it is named as a time, and mostly rises. A coarse clock may stand still at times."""
     if not TITLE.fullmatch(str(title)) or column.dtype.kind not in "iuf":
         return False
     steps = column.astype(float).diff().iloc[1:]
-    return bool(
-        (steps > 0).mean() >= _RISING or ((steps >= 0).all() and (steps > 0).mean() > 1 / 2)
-    )
+    return bool((steps >= 0).mean() >= _RISING and (steps > 0).mean() > 1 / 2)
 
 
 def _first(column: Any) -> Any:

@@ -1,7 +1,9 @@
 """From a file, packed or not, to text that is within the limits."""
 
 import io
+import math
 from pathlib import Path
+from typing import Any
 
 import charset_normalizer
 from pandas.io.common import get_handle
@@ -43,13 +45,14 @@ def _unpacked(path: Path) -> bytes:
 
 
 def opened(path: Path, encoding: str | None) -> io.TextIOWrapper:
-    contents = _unpacked(path).replace(b"\r\n\x1a", b"\r\n")  # DOS ends a file with this
+    contents = _unpacked(path).removesuffix(b"\x1a")  # DOS ends a file with this
     if not contents.strip():
         raise ValueError(f"{path.name} is empty.")
     if encoding is None:
         # A table is no prose, so only whether it can be decoded counts, and not how it then looks.
+        unjudged: dict[str, Any] = {"steps": 1, "chunk_size": 1, "threshold": math.inf}
         found = charset_normalizer.from_bytes(
-            contents, steps=1, chunk_size=1, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+            contents, cp_isolation=_ENCODINGS, preemptive_behaviour=False, **unjudged
         ).best()
         if found is None or "\0" in str(found).rstrip("\0"):
             raise ValueError(

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .. import _memory as memory
-from .._input import times
 from .._input.labels import clean as clean
 from .._notes import Note
 from .._rows import matrices, stores
@@ -99,10 +98,6 @@ class Dataset:
             for title, column in self.others.items()
             if title == "" or column.nunique() >= NEARLY_ALL * len(column)
         ]
-
-    def clock(self, order_matters: bool = False) -> pd.Index | None:
-        """The rows' times, if a column beside the features has them."""
-        return times.clock(self.others, self.label, order_matters)
 
     def blocks(self, start: int, stop: int) -> Iterator[Any]:
         return (

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._extras import require
+from .._input import times
 from .._input.groups import Groups
 from .._options import public
 from .._validate import choice, flag
@@ -34,7 +35,7 @@ def _index(data: "Dataset") -> Any:
 
     from . import tidy
 
-    if (clock := data.clock()) is not None:
+    if (clock := times.clock(data.others, data.label)) is not None:
         return clock
     for title, cells in data.ids:
         if title not in data.extra and (
@@ -149,13 +150,13 @@ def read(
     from .duplicates import WAYS
 
     choice("duplicates", duplicates, (None, *WAYS))
-    choice("header", header, (None, True, False))
     choice("decimal", decimal, (None, ".", ","))
     lists = "labels covariates ignore keep missing".split()
     switches = "features_in_rows drop_missing drop_missing_features".split()
-    others = "gene_symbols duplicates header delimiter decimal encoding sheet layer use_raw".split()
+    others = "gene_symbols duplicates delimiter decimal encoding sheet layer use_raw".split()
     own: dict[str, Any] = {name: _listed(given[name]) for name in lists}
     own |= {name: flag(name, given[name]) for name in switches}
+    own["header"] = None if header is None else flag("header", header)
     options = ReadOptions(**own, **{name: given[name] for name in others})
     sheet_path = None if sample_sheet is None else Path(sample_sheet).expanduser()
     (data,), (eligible,), notes = loading.files([Path(path).expanduser()], sheet_path, options)

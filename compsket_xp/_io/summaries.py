@@ -36,12 +36,9 @@ def _at_ends(marked: Host) -> Host:
 def _sums_up(frame: pd.DataFrame, named_total: Host, decimal: str) -> Host:
     """Which of these rows hold the sums or means of the rows just above, just below, or of all."""
     values, found = np.nan_to_num(cells.parse_all(frame, decimal)[0]), named_total.copy()
-    blocks = [
-        block[~named_total[block]]
-        for block in np.split(np.arange(len(frame)), np.flatnonzero(named_total))
-    ]
-    every = np.flatnonzero(~named_total)
-    for row, above, below in zip(np.flatnonzero(named_total), blocks, blocks[1:], strict=False):
+    totals, every = np.flatnonzero(named_total), np.flatnonzero(~named_total)
+    blocks = np.split(every, np.searchsorted(every, totals))
+    for row, above, below in zip(totals, blocks, blocks[1:], strict=False):
         parts = [values[rows] for rows in (above, below, every) if len(rows) > 1]
         sums = [reduce(part, axis=0) for part in parts for reduce in (np.sum, np.mean)]
         agreeing = [np.isclose(x, values[row], _ROUNDING)[values[row] != 0] for x in sums]

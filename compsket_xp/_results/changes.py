@@ -9,7 +9,8 @@ from .._infer.changes import Outcome
 from .._notes import Note
 from .._validate import listing
 from ..backend.arrays import Host
-from .base import Printed, Shown, show_p
+from . import expression
+from .base import Printed, Shown, drawn, show_p
 
 _NAMED = 6  # of a change's nodes, in the printed table
 _NONE = (
@@ -49,6 +50,10 @@ class ChangeResult(Printed):
         self._notes = [Note(_ROWS, order=order) if self.reject else Note(*_NONE)]
         if any(not len(own.nodes) for own in found.changes):
             self._notes.append(Note(*_DIFFUSE))
+        self._notes += expression.notes(problem, self.settings) + drawn(self.settings)
+        named = [self._names[j] for change in found.changes for j in change.nodes]
+        self.warnings += expression.warning(problem, named)
+        options.refuse_doubts(self.warnings)
 
     def to_frame(self) -> Any:
         """A pandas frame with one row a change, in order.

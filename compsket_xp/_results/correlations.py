@@ -46,6 +46,7 @@ class CorrelationResult(Printed):
         problem, options = scored.problem, scored.problem.options
         # The rows as they were given are let go.
         self._scored = replace(scored, problem=problem.with_samples((), ()))
+        self._evidence = tested
         self._in_play, self._inside = problem.nodes_in_play()
         self._values = np.full((4, len(problem.nodes)), np.nan)
         self._values[:, self._in_play] = (
@@ -99,7 +100,8 @@ class CorrelationResult(Printed):
         with full_precision(self._scored.dof):
             table = correlation_pairs.tested(self._scored, np.sort(nodes), alpha)
         family = asked * (len(problem.columns) - 1) - asked * (asked - 1) // 2
-        table["pvalue_adjusted"] = corrections.of_smallest(table["pvalue"], family, correction)
+        adjusted = corrections.of_smallest(table["pvalue"], family, correction)
+        table["pvalue_adjusted"] = np.minimum(self._evidence.edge_scans * adjusted, 1)
         names = np.fromiter((problem.names[j] for j in problem.columns), object)
         return pd.DataFrame(
             table | {end: names[table[end]].tolist() for end in ("node", "partner")}

@@ -21,8 +21,7 @@ _ONE_DRAW = (
     "These options allow only one draw of the thinning, so the result depends more on the seed."
 )
 _SCARCE = (
-    "{count} genes keep under {fewest} reads in a group, or have none in a batch, and were not "
-    "tested: {genes}."
+    "Not tested, for under {fewest} reads in a group or none in a batch: {genes} ({count} in all)."
 )
 _DIFFERENTLY_EXPRESSED = (
     "the mean of {genes} differs enough to explain a hit. Fewer reads carry more counting noise, "

@@ -9,13 +9,15 @@ from .._validate import listing
 from . import graph
 from .advice import too_few_subjects
 from .base import Printed, Shown, drawn, show_p
+from .correlations import CorrelationResult
 from .scan import ScanResult
 
 _NAMED = 5  # of a scan's rewired nodes, in the printed table
 
 
-class GroupScans(Printed, dict[Any, ScanResult]):
+class GroupScans(Printed, dict[Any, Any]):
     """The outcome of ``scan_groups``: a dict of ``ScanResult``, with one table for them all.
+    That of ``correlation_scan`` with ``within`` is a dict of ``CorrelationResult``.
 
     The keys are the groups. With ``within`` they are its labels, such as the cell types; or pairs
     of such a label and a group, if several groups are compared in each.
@@ -30,7 +32,7 @@ class GroupScans(Printed, dict[Any, ScanResult]):
 
     def __init__(
         self,
-        scans: Mapping[Any, ScanResult],
+        scans: Mapping[Any, ScanResult | CorrelationResult],
         labels: Mapping[Any, dict[str, Any]],
         skipped: Mapping[Any, str],
         settings: dict[str, Any],
@@ -71,14 +73,14 @@ class GroupScans(Printed, dict[Any, ScanResult]):
         """A networkx multigraph of the ``edges``, each of which carries the labels of its scan."""
         return graph.of_tables(self.to_frame(), self.edges(alpha, correction=correction))
 
-    def _of_scan(self, scan: ScanResult) -> dict[str, Any]:
+    def _of_scan(self, scan: ScanResult | CorrelationResult) -> dict[str, Any]:
         frame, settings = scan.to_frame().sort_values("rank"), scan.settings
         row: dict[str, Any] = {"rows": "{} + {}".format(*settings["rows"])}
         if "subjects" in settings:
             paired = settings["subject_design"] == "each in both groups"
             row["subjects"] = ("{} in both" if paired else "{} + {}").format(*settings["subjects"])
         hits: list[Hashable] = frame["node"][frame["reject"]].tolist()
-        row |= {"tested": int(np.sum(scan.status == "ok")), "rewired": len(hits)}
+        row |= {"tested": int(np.sum(scan.status == "ok")), "hits": len(hits)}
         least = frame["pvalue_adjusted"].min()
         return row | {"least adjusted": show_p(least), "nodes": listing(hits, _NAMED)}
 
@@ -89,7 +91,7 @@ class GroupScans(Printed, dict[Any, ScanResult]):
         first = "Each group against its reference"
         if len({*map(str, table["group"])}) == 1:
             first = f"{table.pop('group')[0]} against {table.pop('reference')[0]}"
-        hits, scans = sum(table["rewired"]), np.count_nonzero(table["rewired"])
+        hits, scans = sum(table["hits"]), np.count_nonzero(table["hits"])
         family = "over all scans" if within else "in each scan"
         verdict = f"{hits} hits in {scans} of {len(self)} scans ({settings['correction']} at "
         verdict += f"{settings['alpha']}, {family})"

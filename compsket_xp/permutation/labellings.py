@@ -6,6 +6,7 @@ alone: not on the back end, nor on who works it out.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -151,8 +152,10 @@ def _too_few_units(distinct: int, alpha: float, subjects: Units | None) -> str:
     if subjects.spanning.any():
         where = "both groups" if len(subjects.counts) == 2 else "several groups"
         count = f"{len(np.unique(subjects.codes))} subjects in {where}"
+    in_each = next(k for k in itertools.count(2) if 2 / math.comb(2 * k, k) <= alpha)
+    in_both = math.ceil(math.log2(2 / alpha))
     return (
         f"There are too few subjects for anything to be significant at {alpha}: {count} can be "
         f"relabelled in {distinct} way(s), so no p-value is below {1 / distinct:.2g}. A level of "
-        "0.05 takes 4 + 4 subjects, or 6 that are each in both groups."
+        f"{alpha} takes {in_each} + {in_each} subjects, or {in_both} that are each in both groups."
     )

@@ -50,6 +50,11 @@ class Tally:
         adjusted.flat[order] = np.maximum.accumulate(adjusted.flat[order])
         return pvalue, adjusted
 
+    def of_maxima(self, maxima: Host) -> Host:
+        """Adjusted p-values, given each shuffle's largest statistic in a wider family."""
+        shuffled = np.broadcast_to(maxima[:, None], (len(maxima), len(self.observed)))
+        return self.pvalues(self.exceedances(shuffled), len(maxima))[1]
+
     def overall_pvalue(self, counts: Host, shuffles: int) -> float:
         """Of no test at all differing: the strongest one's, by the maximum."""
         if not (made := ~np.isnan(self.observed)).any():

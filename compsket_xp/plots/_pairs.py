@@ -22,6 +22,7 @@ class Pair(NamedTuple):
     columns: list[Host]  # for each sample, the (2, n) values of the partner and of the node
     names: list[str]
     design: Design
+    unit: str  # of the values, if they are not as they were given
 
 
 def read(X1: Any, X2: Any, partner: Hashable, node: Hashable, given: Mapping[str, Any]) -> Pair:
@@ -40,7 +41,9 @@ def read(X1: Any, X2: Any, partner: Hashable, node: Hashable, given: Mapping[str
         if options.log_normalize and not options.counts:
             samples = list(map(transforms.log_normalized, samples))
         rows = [arrays.to_host(own.columns(places).rows.dense()) for own in samples]
-    return Pair([own.astype(float).T for own in rows], names, data.design)
+    unit = "log(1 + reads per 10,000)" if options.log_normalize else ""
+    unit = "residual of the thinned counts" if options.counts else unit
+    return Pair([own.astype(float).T for own in rows], names, data.design, unit)
 
 
 def slope(x: Host, y: Host) -> tuple[float, float]:
@@ -59,7 +62,7 @@ def along(
     The data and any other options are given as to ``modifier_scan``. The slopes ignore the other
     features, for which the scan adjusts.
     """
-    columns, (across, up), design = read(X, None, partner, node, of_scan | {"by": by})
+    columns, (across, up), design, _ = read(X, None, partner, node, of_scan | {"by": by})
     assert design.modifier is not None
     ax, (slopes, errors) = axes(ax, (5.5, 4)), np.transpose([slope(*own) for own in columns])
     values, errors = design.modifier.values, special.ndtri(0.975) * errors
@@ -71,6 +74,14 @@ def along(
     ax.set(xlabel=as_text(design.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}")
     ax.set_title("One pair along the modifier")
     return ax
+
+
+def _scatter_mixed(ax: Any, columns: list[Host]) -> None:
+    """The points of both samples in random order, so that neither lies on top of the other."""
+    shown = [values[:, :: -(-values.shape[1] // _MOST_POINTS)] for values in columns]
+    colours = np.repeat([FIRST, SECOND], [values.shape[1] for values in shown])
+    order = np.random.default_rng(0).permutation(len(colours))
+    ax.scatter(*np.hstack(shown)[:, order], s=9, color=colours[order], alpha=0.4, linewidths=0)
 
 
 def pair(
@@ -96,15 +107,15 @@ def pair(
     ignore the other features, for which the scan adjusts.
     """
     given = {name: value for name, value in locals().items() if name in vars(Options())}
-    columns, (across, up), design = read(X1, X2, partner, node, given | of_scan)
+    columns, (across, up), design, unit = read(X1, X2, partner, node, given | of_scan)
     ax, each = axes(ax, (5, 4.5)), zip(columns, labels or design.labels, strict=True)
     for ((x, y), label), colour in zip(each, (FIRST, SECOND), strict=True):
         own = slope(x, y)[0]
-        ends, every = np.array([x.min(), x.max()]), slice(None, None, -(-len(x) // _MOST_POINTS))
-        ax.scatter(x[every], y[every], s=9, color=colour, alpha=0.4, linewidths=0)
+        ends = np.array([x.min(), x.max()])
         key = f" {as_text(label)}: slope {own:.2g}"
         ax.plot(ends, y.mean() + own * (ends - x.mean()), color=colour, label=key)
-    ax.set(xlabel=across, ylabel=up)
+    _scatter_mixed(ax, columns)
+    ax.set(xlabel=f"{across}, {unit}" if unit else across, ylabel=f"{up}, {unit}" if unit else up)
     ax.set_title("One pair in both samples")
     ax.legend(framealpha=0.8, edgecolor="none")
     return ax
