@@ -68,7 +68,7 @@ dist.init_process_group("gloo", f"file://{sys.argv[2]}", rank=int(sys.argv[1]), 
 X, mesh = np.random.default_rng(0).standard_t(4, (2, 201, 9)), init_device_mesh("cpu", (2,))
 X[0, :, 0] += X[0, :, 1]
 spread = lambda x: distribute_tensor(torch.tensor(x), mesh, [Shard(0)])
-rows, labels, Z = [spread(x) for x in X], np.arange(402) < 201, tuple(X[:, :, 0] ** 2)
+rows, labels, Z = [spread(x) for x in X], np.arange(402) < 201, tuple(abs(X[:, :, 0]))
 same = lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-6)
 same(cs.nodewise_scan(*rows, covariates=Z).pvalue, cs.nodewise_scan(*X, covariates=Z).pvalue)
 del DTensor.full_tensor  # from here on, no rows are gathered

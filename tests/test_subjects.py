@@ -192,9 +192,8 @@ def test_level_when_wiring_varies():
     rng, hits = np.random.default_rng(0), np.zeros(2)
     for _ in range(100):
         X, ids = nulls.donors((4, 4), rng)
-        hits += [
-            cs.nodewise_scan(*X, **o).reject.any() for o in ({"subjects": ids}, {"covariates": ids})
-        ]
+        calls = {"subjects": ids}, {"covariates": ids, "method": "analytic"}
+        hits += [cs.nodewise_scan(*X, **options).reject.any() for options in calls]
     assert hits[0] <= 10 < hits[1]
 
 

@@ -15,10 +15,13 @@ from bench.rates import (
     levels,
     planted,
     questions,
+    remedies,
 )
 
 STUDIES = levels.STUDIES | dependent.STUDIES | differences.STUDIES | calibration.STUDIES
-STUDIES |= planted.STUDIES | questions.STUDIES | counts.STUDIES | {"grid": grid.study}
+STUDIES |= (
+    planted.STUDIES | questions.STUDIES | counts.STUDIES | remedies.STUDIES | {"grid": grid.study}
+)
 
 
 def main() -> None:

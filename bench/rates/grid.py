@@ -83,7 +83,7 @@ def _nearly_a_sum(X: np.ndarray, _: np.random.Generator) -> np.ndarray:
 def _with_outliers(X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """As a share's split does to its returns: one entry can rule the variance of its column."""
     X = X + rng.standard_normal((len(X), 1))
-    return np.where(rng.random(X.shape) < 0.002, -40, X)
+    return np.where(rng.random(X.shape) < 0.002, X - 40, X)
 
 
 def _with_gross_values(rng: np.random.Generator) -> Pair:

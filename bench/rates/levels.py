@@ -32,7 +32,7 @@ def real(args: argparse.Namespace) -> dict[str, Pair]:
 
 def level(args: argparse.Namespace) -> Table:
     """The share of scans with any hit."""
-    yield ["data", "null", "analytic", "default"]
+    yield ["data", "null", "analytic", "robust"]
     draws = [
         (name, *null) for name, X in real(args).items() for null in nulls.from_real(*X).items()
     ]
@@ -40,7 +40,7 @@ def level(args: argparse.Namespace) -> Table:
         rng, runs = np.random.default_rng(0), []
         for X in (draw(rng) for _ in range(args.scans)):
             if min(map(len, X)) >= FEWEST_ROWS:
-                both = (cs.nodewise_scan(*X, method=method) for method in ("analytic", "auto"))
+                both = (cs.nodewise_scan(*X, method=method) for method in ("analytic", "robust"))
                 runs.append([scan.reject.any() for scan in both])
         yield [name, null, *(means(runs) if runs else ["", "refused"])]
 

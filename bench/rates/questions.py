@@ -1,6 +1,7 @@
 """Level, power and coverage of the calls that say where, how much and when."""
 
 import argparse
+import statistics
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -209,10 +210,26 @@ def correlation_hits(args: argparse.Namespace) -> Table:
         yield [file.partition("/")[2], frame.shape[1] - 1, *found]
 
 
+def correlation_edges(args: argparse.Namespace) -> Table:
+    """The pairs that knock-downs change in simulated yeast, at a false discovery rate of 0.1."""
+    yield ["knock-down", "pairs listed", "precision", "recall", "F1"]
+    if not args.shared:
+        return
+    table = pd.read_csv(args.shared / "more-data" / "sim102_expression.csv.gz")
+    pairs = pd.read_csv(args.shared / "more-data" / "sim102_pairs.csv.gz")
+    genes = table.drop(columns=["UME6_group", "ADR1_group"])
+    for name, changed in pairs[pairs["Association"]].groupby("cond"):
+        true = set(map(frozenset, zip(changed["TF"], changed["Target"], strict=True)))
+        edges = cs.correlation_scan(genes, groupby=table[f"{name}_group"]).edges(0.1)
+        listed = set(map(frozenset, zip(edges["node"], edges["partner"], strict=True)))
+        shares = [len(true & listed) / n for n in (len(listed), len(true))]
+        yield [name, len(listed), *means([[*shares, statistics.harmonic_mean(shares)]], 2)]
+
+
 STUDIES = {
     study.__name__: study
     for study in (
-        *(correlations, correlation_hits, sources),
+        *(correlations, correlation_hits, correlation_edges, sources),
         *(whole_network, effect_coverage, change_level, change_place, stream),
     )
 }

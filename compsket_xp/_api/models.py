@@ -148,8 +148,8 @@ def compare_models(
         A function ``call(model, batch)`` that runs a model, for batches of any other kind.
     tolerance
         The largest relative error that counts as no difference. By default it is what rounding
-        explains in the coarsest dtype of either model: 3e-5 for float32, 0.008 for float16 and
-        0.06 for bfloat16.
+        explains in the coarsest dtype of either model: 3e-5 for float32, 0.004 for float16 and
+        0.03 for bfloat16.
     alpha
         The family-wise level over the layers: for their p-values, and again for their sources.
     transform

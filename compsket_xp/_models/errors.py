@@ -10,7 +10,7 @@ from ..backend.arrays import Array
 # Rounding errors, in machine epsilons, that build up through a model. Numbers are stored in the
 # model's dtype, which rounds each of them once a step. Their long sums are made in float32 or
 # better, in an order that depends on the kernel. docs/torch.md has the errors of real models.
-_ROUNDINGS_OF_STORAGE, _ROUNDINGS_OF_SUMS = 8, 256
+_ROUNDINGS_OF_STORAGE, _ROUNDINGS_OF_SUMS = 4, 256
 
 
 def rounding_tolerance(dtypes: Iterable[Any]) -> float:

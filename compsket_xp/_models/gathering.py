@@ -67,7 +67,12 @@ class Runner:
     """Runs one model, and gives what its layers put out. ``title`` names it in messages."""
 
     def __init__(
-        self, title: str, model: Any, layers: dict[str, Any], pool: taps.Pool, call: Callable
+        self,
+        title: str,
+        model: Any,
+        layers: dict[str, Any],
+        pool: taps.Pool,
+        call: Callable[[Any, Any], Any],
     ) -> None:
         names.refuse_replicas(model)
         self.title, self.model, self.pool, self.call = title, model, pool, call
