@@ -18,7 +18,6 @@ from ._api.sketch import sketch
 from ._api.sources import sources
 from ._api.watch import watch
 from ._input.moments import Moments
-from ._io.public import read
 from ._notes import CompsketWarning
 from ._results.changes import ChangeResult
 from ._results.correlations import CorrelationResult
@@ -30,6 +29,7 @@ from ._results.scan import ScanResult
 from ._results.single import TestResult
 from ._results.sketch import Sketch
 from ._results.sources import SourcesResult
+from .io.public import read
 
 __version__ = "0.3.0"
 __all__ = [

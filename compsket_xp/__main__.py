@@ -1,6 +1,6 @@
 """``python -m compsket_xp`` is the ``compsket-xp`` command."""
 
-from ._cli.main import main
+from .cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

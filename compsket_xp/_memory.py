@@ -12,6 +12,7 @@ from ._notes import Note, spelt
 from ._validate import number
 from .backend import arrays, linalg
 from .backend.arrays import Array, DType
+from .data.memory import rounded_up
 
 # Arrays of one block's size that are alive at once: at the least, and where many steps meet.
 _FEWEST_COPIES, _BLOCK_COPIES = 6, 20
@@ -50,6 +51,7 @@ class Budget:
     limit: int | None
     like: Array  # says whose memory it is
     held: int = 0  # bytes of the limit that copies of rows have taken
+    planned: int = 0  # the bytes that ``planning.memory`` gives for the call, if it is in memory
 
     @classmethod
     def on_device(
@@ -89,8 +91,11 @@ class Budget:
             bound = f"the free memory is {show(room)}"
         else:
             bound = f"the free memory of {arrays.place(self.like)} is {show(room)}"
-        advice = "Allow more memory, or use fewer features.", "{top=} keeps those that vary most."
-        raise MemoryError(Note(statement, *advice, need=show(need), bound=bound, **values))
+        advice = ["Allow more memory, or use fewer features.", "{top=} keeps those that vary most."]
+        if self.planned > 2 * need:
+            advice.append("In smaller and slower blocks, this step takes {least}.")
+        least, enough = (show(rounded_up(x)) for x in (need, max(need, self.planned)))
+        raise MemoryError(Note(statement, *advice, need=enough, least=least, bound=bound, **values))
 
     def require(self, dtype: DType, purpose: str | None = None) -> None:
         """``purpose`` says what holds all rows, if they are counted in."""

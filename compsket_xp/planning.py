@@ -1,4 +1,4 @@
-"""How large a difference a study can detect, and how many rows it needs.
+"""How large a difference a study can detect, and how many rows it needs, and how much memory.
 
 Here ``rho`` is always the norm of beta1 - beta2, as in the paper's simulations. The paper's
 theory writes rho for half of that. Features have unit variance, and formulas are for
@@ -8,7 +8,7 @@ theory writes rho for half of that. Features have unit variance, and formulas ar
 import bisect
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,12 +16,14 @@ from scipy import special
 from ._infer import tails
 from ._input.checks import enough_rows
 from ._validate import choice, number, probability, whole
-from .backend.arrays import Host
+from .backend.arrays import Host, dtype_name
+from .data.memory import FACTORS, needed
 
 __all__ = [
     "DetectionLimits",
     "detection_limits",
     "effective_sample_size",
+    "memory",
     "nu",
     "power",
     "sample_size",
@@ -229,3 +231,40 @@ def sample_size(
     if first == len(candidates):
         raise ValueError(f"A billion rows would not reach power {power} at rho = {rho}.")
     return sizes(candidates[first])
+
+
+def memory(
+    n1: int,
+    n2: int,
+    p: int,
+    question: Any = "nodewise_scan",
+    dtype: Any = "float64",
+    batch: int = 1,
+) -> int:
+    """The bytes that a call with default options needs beside its input, to run at full speed.
+
+    It is an upper bound on the peak with NumPy, and mostly within twice that. A refusal for want of
+    memory quotes this figure. With less, most calls still run, in smaller blocks; rows on disk
+    need far less. On a card the blocks grow with the free memory, and JAX needs about twice this.
+
+    Parameters
+    ----------
+    n1, n2, p
+        The rows of each group, and the features. For ``change_scan`` and ``modifier_scan``, only
+        the sum of the rows counts.
+    question
+        The function, or its name.
+    dtype
+        float32 or float64, by name or as any library has it.
+    batch
+        The number of scans or of single tests along the leading axes.
+
+    Examples
+    --------
+    >>> memory(4852, 2964, 4123, dtype="float32") / 1e9
+    1.31
+    """
+    name = choice("question", getattr(question, "__name__", question), tuple(FACTORS))
+    kind = choice("dtype", getattr(dtype, "__name__", dtype_name(dtype)), ("float32", "float64"))
+    rows = whole("n1", n1) + whole("n2", n2, least=0)
+    return needed(name, rows, whole("p", p), np.dtype(kind).itemsize, whole("batch", batch))

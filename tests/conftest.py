@@ -18,8 +18,8 @@ import pytest
 
 import compsket_xp as cs
 from compsket_xp import _notes
-from compsket_xp._cli.main import main
 from compsket_xp.backend.devices import DeviceMissing, Target
+from compsket_xp.cli.main import main
 
 OPTIONAL = """anndata array_api_strict dask distributed gseapy h5py hypothesis jax jinja2 matplotlib
 mpmath networkx openpyxl playwright polars pyarrow safetensors sklearn statsmodels torch xarray

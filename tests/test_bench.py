@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from compsket_xp._bench import report
-from compsket_xp._cli import bench
+from compsket_xp.bench import report
+from compsket_xp.cli import bench
 
 from .conftest import ROOT
 
@@ -16,7 +16,7 @@ STORED = sorted((ROOT / "tests/release/stored").rglob("bench.json"))
 @pytest.fixture(autouse=True)
 def few_repeats(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("compsket_xp._bench.measure._LEAST_SECONDS", 0)
+    monkeypatch.setattr("compsket_xp.bench.measure._LEAST_SECONDS", 0)
 
 
 @pytest.mark.slow

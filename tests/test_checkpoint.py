@@ -196,7 +196,7 @@ def test_a_programs_own_handler_runs_after_the_save(batches, tmp_path, monkeypat
 
 DYING = """
 import os, sys
-from compsket_xp._cli.main import main
+from compsket_xp.cli.main import main
 from compsket_xp.permutation import loop, progress
 
 number, progress.SECONDS, batch = int(sys.argv[1]), float(sys.argv[2]), loop._batch

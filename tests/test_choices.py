@@ -10,8 +10,8 @@ import pytest
 import compsket_xp as cs
 from bench.fixtures import choices
 from compsket_xp import _choices
-from compsket_xp._cli import arguments
 from compsket_xp._options import Options
+from compsket_xp.cli import arguments
 
 from . import oracles
 from .conftest import ROOT

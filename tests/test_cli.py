@@ -14,7 +14,7 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
-from compsket_xp._io import write
+from compsket_xp.io import write
 
 from . import oracles
 from .conftest import shared_file

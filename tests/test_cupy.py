@@ -4,7 +4,6 @@ This shows what CuPy is asked to do, and that the numbers are right. It shows no
 """
 
 import gc
-import re
 import sys
 from functools import partial
 from types import SimpleNamespace
@@ -19,7 +18,6 @@ import compsket_xp as cs
 from bench.timing import beside_release
 from compsket_xp.backend import dispatch, linalg, rowwise, special
 
-from .conftest import ROOT
 from .oracles import close
 from .test_devices import X1, X2, everything
 
@@ -205,27 +203,25 @@ def test_the_normal_tail():
 
 ROWS = np.arange(1896)
 SCANS = {
-    "analytic, or the paper's method": partial(cs.nodewise_scan, method="analytic"),
-    "robust, the default on most real data, however many nodes differ": cs.nodewise_scan,
-    "`network_test`": cs.network_test,
-    "permutation": partial(cs.nodewise_scan, method="permutation", n_permutations=2),
-    "`modifier_scan`, of eight groups": partial(cs.modifier_scan, by=ROWS % 8, nodes=range(250)),
-    "a series": partial(cs.nodewise_scan, serial=True),
-    "clusters or pairs": partial(cs.nodewise_scan, clusters=ROWS // 3),
-    "the robust dense test": partial(cs.nodewise_scan, test="dense"),
+    "analytic": (partial(cs.nodewise_scan, method="analytic"), 5),
+    "default": (cs.nodewise_scan, 9),
+    "network_test": (cs.network_test, 10),
+    "permutation": (partial(cs.nodewise_scan, method="permutation", n_permutations=2), 11),
+    "modifier_scan": (partial(cs.modifier_scan, by=ROWS % 8, nodes=range(250)), 12),
+    "a series": (partial(cs.nodewise_scan, serial=True), 17),
+    "clusters": (partial(cs.nodewise_scan, clusters=ROWS // 3), 17),
+    "the robust dense test": (partial(cs.nodewise_scan, test="dense"), 17),
 }
 
 
 @pytest.mark.parametrize("name", SCANS)
 def test_what_fits_on_a_card(name):
-    """The table of docs/scale.md, on a card that is as much smaller as the problem is."""
-    table = (ROOT / "docs/scale.md").read_text()
-    line = re.search(rf"\| {re.escape(name)} \|.*?\| ([\d,]+) \|", table)
-    p, largest = 1000, int(line[1].replace(",", ""))
+    """On a card with room for the input and for so many p x p matrices, and some for the pool."""
+    p, (scan, matrices) = 1000, SCANS[name]
     X = [x.astype("f4") for x in beside_release.data(p, "t5")]
     emptied()
     free, total = cupy.cuda.Device().mem_info
     held = total - free  # by whatever earlier tests left alive, in any pool
-    cards.set_memory(held + int(24e9 * (p / largest) ** 2))
-    result = SCANS[name](*map(cupy.asarray, [np.vstack(X)] if "modifier" in name else X))
+    cards.set_memory(held + int(1.15 * 4 * p**2 * (2 + matrices)))
+    result = scan(*map(cupy.asarray, [np.vstack(X)] if "modifier" in name else X))
     assert 0 < float(result.pvalue.min() if "network" not in name else result.pvalue) <= 1

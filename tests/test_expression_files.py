@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy import io, sparse
 
-from compsket_xp._io import sample_sheet
+from compsket_xp.io import sample_sheet
 
 from . import oracles, test_readers
 

@@ -11,9 +11,9 @@ from scipy import sparse
 
 import compsket_xp as cs
 from compsket_xp import _host_memory
-from compsket_xp._cli import report
-from compsket_xp._cli import scan as command
 from compsket_xp.backend import arrays, dispatch
+from compsket_xp.cli import report
+from compsket_xp.cli import scan as command
 
 from . import oracles
 from .conftest import stream_by

@@ -63,7 +63,7 @@ def test_an_unusual_encoding_is_asked_for():
 
 def test_a_small_packed_file_beyond_the_limit_is_refused_early(monkeypatch):
     Path("t.csv.gz").write_bytes(gzip.compress(b"1,2,3,4\n" * 2**20) * 200)
-    monkeypatch.setattr("compsket_xp._io.dataset.MOST_CELLS", 10**7)
+    monkeypatch.setattr("compsket_xp.io.dataset.MOST_CELLS", 10**7)
     with pytest.raises(MemoryError, match="the limit for this kind of file"):
         cs.read("t.csv.gz")
 

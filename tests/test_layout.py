@@ -10,7 +10,7 @@ import compsket_xp as cs
 from compsket_xp.backend import arrays, cosine, dispatch, linalg, products, ranks, rowwise, special
 
 PACKAGE = Path(cs.__file__).parent
-LAYERS = """_cli _io _bench plots _api _results _checks _infer _fit _models _input _rows core robust
+LAYERS = """cli io bench plots _api _results _checks _infer _fit models _input _rows core robust
 permutation data backend"""
 
 

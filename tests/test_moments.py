@@ -195,7 +195,7 @@ def test_memory_limit(options):
 
 
 def test_limit_that_is_too_low():
-    with pytest.raises(MemoryError, match=r"need about 10.4 kB.*memory_limit is 1 kB"):
+    with pytest.raises(MemoryError, match=r"memory_limit is 1 kB.*this step takes 10.4 kB"):
         cs.nodewise_scan(X1, X2, memory_limit="1kB")
 
 

@@ -16,8 +16,8 @@ import pytest
 import compsket_xp as cs
 from bench.fixtures import choices
 from compsket_xp import _notes
-from compsket_xp._io import contents
 from compsket_xp._options import Options
+from compsket_xp.io import contents
 
 from . import oracles
 

@@ -10,7 +10,7 @@ import zarr
 from scipy import sparse
 
 from compsket_xp import _memory as memory
-from compsket_xp._io import dataset
+from compsket_xp.io import dataset
 
 from . import oracles
 from .conftest import stream_by

@@ -21,12 +21,12 @@ import numpy as np
 
 import compsket_xp as cs
 from bench import markdown
-from compsket_xp._bench import measure
 from compsket_xp.backend.devices import Target
+from compsket_xp.bench import measure
 
 WIDTH, STEP = 1000, 20_000
 # A child's own count of its peak would start from this process's, so it reads the kernel's.
-CHILD = """import sys; from compsket_xp._cli.main import main
+CHILD = """import sys; from compsket_xp.cli.main import main
 assert main(sys.argv[1:]) == 0
 print(next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line))"""
 

@@ -8,10 +8,10 @@ import pytest
 
 import compsket_xp as cs
 from bench.timing import baselines
-from compsket_xp._bench import measure
-from compsket_xp._bench.cases import CASES
 from compsket_xp.backend import arrays
 from compsket_xp.backend.devices import Target
+from compsket_xp.bench import measure
+from compsket_xp.bench.cases import CASES
 
 HOST = Target("numpy", "cpu")
 

@@ -11,9 +11,9 @@ import numpy as np
 import psutil
 
 import compsket_xp as cs
-from compsket_xp._bench import measure
 from compsket_xp.backend import arrays, products
 from compsket_xp.backend.devices import Target
+from compsket_xp.bench import measure
 
 from .calls import Step, answer, heavy
 

@@ -10,11 +10,6 @@ import numpy as np
 
 from .._infer.network import FEWEST_ROWS
 from .._input.checks import TooFewRows
-from .._models import gathering, masks, names
-from .._models.comparison import SideBySide
-from .._models.errors import rounding_tolerance
-from .._models.gathering import Reservoir, Runner
-from .._models.taps import POOLS
 from .._notes import Note, emit
 from .._options import Options, public
 from .._progress import bar
@@ -23,6 +18,11 @@ from .._validate import choice
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..core import _network
+from ..models import gathering, masks, names
+from ..models.comparison import SideBySide
+from ..models.errors import rounding_tolerance
+from ..models.gathering import Reservoir, Runner
+from ..models.taps import POOLS
 from . import network, sources
 
 _FIRST, _SECOND = "The first model (before)", "The second model (after)"

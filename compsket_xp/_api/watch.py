@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any
 
 from .._input.moments import Moments
-from .._models import names, taps
-from .._models.passes import Listener, Pass
-from .._models.taps import POOLS, Tap
 from .._validate import choice, listing
 from ..backend.arrays import Array
+from ..models import names, taps
+from ..models.passes import Listener, Pass
+from ..models.taps import POOLS, Tap
 
 
 class Watch:

@@ -16,6 +16,7 @@ from .._rows.sample import Sample, loaded
 from .._rows.source import Source
 from ..backend import arrays, linalg, rowwise
 from ..backend.arrays import Array, DType
+from ..data.memory import BATCH_ON_HOST
 from ..data.rows import Block, HeldRows, Merge, Rows, StoredRows, Terms, block_of
 from ..robust import pairs, scan
 
@@ -30,7 +31,7 @@ _BLOCK_COPIES = 6  # of a block of rows that is read from storage
 _OF_TEST_ON_HOST, _OF_TEST_ON_CARD = 7, 16  # rows of p numbers, for each test of a block
 _RESIDUAL_COPIES = 3
 _TERM_COPIES = 6  # of a pair's terms, if it has a design factor
-_BATCH_ON_HOST, _BATCH_ON_CARD = 2**19, 2**26  # numbers in the rows of the scans made at once
+_BATCH_ON_CARD = 2**26  # numbers in the rows of the scans made at once
 # A longer series is taken in windows, if they have this many rows: a year of days fits thrice.
 _LONGEST_HELD, _SHORTEST_WINDOW, _LONGEST_WINDOW = 2**27, 1000, 2**14
 
@@ -49,7 +50,7 @@ def _fixed_rows(like: Array, n: int, p: int) -> float:
 def scans_at_once(batch: Scan, like: Array) -> int:
     """As many as keep a card busy, or as stay in a CPU's cache; and at most as many as fit."""
     n, p, count = sum(batch.counts), len(batch.columns), batch.samples[0].rows.batch[0]
-    usual = _BATCH_ON_CARD if arrays.is_on_card(like) else _BATCH_ON_HOST
+    usual = _BATCH_ON_CARD if arrays.is_on_card(like) else BATCH_ON_HOST
     usual = min(usual // (p * max(n, p)), count)
     each = _fixed_rows(like, n, p) + _OF_TEST_ON_CARD * p + (_ROW_COPIES + _RESIDUAL_COPIES) * n
     budget = replace(batch.budget().on(like), matrices=0)

@@ -12,11 +12,12 @@ from .. import _choices
 from .._memory import Budget
 from .._notes import Note
 from .._options import Options
-from .._rows import source
+from .._rows import matrices, source
 from .._rows.sample import COVARIATE_COPIES, Sample
 from .._rows.source import Source
 from ..backend import arrays, devices
 from ..backend.arrays import Array, Host
+from ..data import memory
 from ..data.units import rows_of_codes
 from . import batches, designs, donors, groups, labels, series, tables, times, vectors
 from .design import Design
@@ -82,7 +83,20 @@ class Input:
         held += sum(own.nbytes for own in products.values() if own is not None)
         batch = math.prod(first.rows.batch) if first.has_rows else 1
         limit = self.options.memory_limit
-        return Budget.on_device(self.like, width or first.width, limit, batch, held)
+        budget = Budget.on_device(self.like, width or first.width, limit, batch, held)
+        if not self.has_rows or self.is_streamed:
+            return budget
+        itemsize = 4 if arrays.is_narrow(matrices.natural_dtype(first.rows)) else 8
+        planned = memory.needed(self.question, sum(self.counts), budget.width, itemsize, batch)
+        return replace(budget, planned=planned)
+
+    @property
+    def question(self) -> str:
+        """The name of the public function that was called."""
+        if self.responses:
+            return f"{self.options.test}_test"
+        of_scan = "nodewise_scan" if self.options.by is None else "modifier_scan"
+        return next((name for name in _choices.QUESTIONS if getattr(self.options, name)), of_scan)
 
 
 def _from_batches(

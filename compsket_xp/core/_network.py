@@ -5,7 +5,7 @@ from ..backend.arrays import Array, compiled, namespace
 from ..backend.linalg import inverse_lengths
 from ._shapes import NxP, NxQ, P
 
-_PANEL = 2**25  # numbers in the products that are alive at once
+_LEAST_PANEL, _PANEL = 2**17, 2**25  # numbers in the products that are alive at once
 
 
 @compiled()
@@ -34,7 +34,8 @@ def _by_rows(Z: NxP, inside: NxQ) -> Array:
 def _by_columns(blocks: list[NxP]) -> Array:
     """The same from the correlations themselves, a panel of one triangle at a time."""
     xp, p, total = namespace(blocks[0]), blocks[0].shape[1], None
-    most = linalg.within_room(blocks[0], _PANEL)
+    of_rows = p * sum(Z.shape[0] for Z in blocks)  # so that the memory grows only with the data
+    most = linalg.within_room(blocks[0], min(max(of_rows, _LEAST_PANEL), _PANEL))
     width = min(linalg.panels(p)[0].stop, max(most // (p * len(blocks)), 1))
     for cut in linalg.pieces(p, width):
         for times, other in ((1, cut), (2, slice(0, cut.start)))[: 1 + bool(cut.start)]:

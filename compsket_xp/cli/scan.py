@@ -13,10 +13,10 @@ from .._api import scan
 from .._api.check import ShuffleCheck, shuffle_check
 from .._api.network import RELABELLINGS
 from .._input.checks import TooFewRows
-from .._io import write
 from .._notes import emit, optional
 from .._options import Options
 from .._results.scan import ScanResult
+from ..io import write
 from . import network, question, report, session, within
 from .messages import Incomplete, say
 from .samples import Loaded

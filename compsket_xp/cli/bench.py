@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from .. import _memory as memory
-from .._bench import measure, plot, report
-from .._bench.cases import CASES, PAPER
-from .._bench.report import Row, Run
 from .._extras import require
-from .._io import benchmarks, write
-from .._io.dataset import must_fit
 from .._validate import whole
 from ..backend import devices
 from ..backend.devices import Target
+from ..bench import measure, plot, report
+from ..bench.cases import CASES, PAPER
+from ..bench.report import Row, Run
+from ..io import benchmarks, write
+from ..io.dataset import must_fit
 from .messages import say
 
 _MATRICES = 15  # of p x p: the rows, their copy, the scan and the product that measures g

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from .._api import chow, single
 from .._input.tables import Table
-from .._io import write
 from .._notes import emit
 from .._validate import listing
+from ..io import write
 from . import question, session
 
 

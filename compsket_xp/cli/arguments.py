@@ -11,11 +11,11 @@ from .._api.changes import change_scan
 from .._api.correlations import correlation_scan
 from .._api.network import network_test
 from .._api.sources import sources
-from .._bench.cases import CASES
-from .._io.duplicates import WAYS
 from .._options import EDGE_CORRECTIONS, flagged
 from .._validate import flag
 from ..backend.devices import BACKENDS
+from ..bench.cases import CASES
+from ..io.duplicates import WAYS
 
 _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;

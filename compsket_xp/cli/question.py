@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._io import write
 from .._notes import emit
 from .._results.base import Printed
+from ..io import write
 from . import session
 from .samples import Loaded
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._api import changes
 from .._input import times
-from .._io.dataset import all_matches, find
 from .._results.base import Printed
+from ..io.dataset import all_matches, find
 from . import question
 from .samples import Loaded
 

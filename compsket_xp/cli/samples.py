@@ -10,12 +10,12 @@ import numpy as np
 from .._input import groups, tables, times
 from .._input.labels import key
 from .._input.tables import Table
-from .._io import loading, pairs
-from .._io.dataset import Dataset, ReadOptions, find, fold
 from .._rows.source import Source
 from .._rows.stores import File
 from .._validate import listing
 from ..backend.arrays import Host
+from ..io import loading, pairs
+from ..io.dataset import Dataset, ReadOptions, find, fold
 
 _AS_GIVEN = "features_in_rows gene_symbols duplicates decimal encoding sheet layer use_raw".split()
 _AS_GIVEN += ["header", "drop_missing", "drop_missing_features"]
