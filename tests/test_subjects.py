@@ -24,6 +24,13 @@ def own_slopes(nodes):
     """(part, node, feature): of the pooled residual, with it and the features of unit length."""
     X = ROWS - pd.DataFrame(ROWS).groupby(IDS).transform("mean").to_numpy()
     X = X / np.linalg.norm(X, axis=0)
+    if len(nodes) > 1:  # a scan brings each part to one scale
+        X = (
+            X
+            / pd.Series((X**2).sum(axis=1)).groupby(IDS).transform("mean").to_numpy()[:, None]
+            ** 0.5
+        )
+        X = X / np.linalg.norm(X, axis=0)
     each = []
     for j in nodes:
         others = np.delete(X, j, 1)
@@ -205,6 +212,11 @@ def test_an_edges_standard_error_is_the_jackknife_over_subjects():
         x - pd.DataFrame(x).groupby(own).transform("mean").to_numpy()
         for x, own in zip(X, ids, strict=True)
     ]
+    lengths = [pd.Series((x**2 / np.vstack(X).var(axis=0)).sum(axis=1)) for x in X]
+    X = [
+        x / length.groupby(own).transform("mean").to_numpy()[:, None] ** 0.5
+        for x, length, own in zip(X, lengths, ids, strict=True)
+    ]
     r = oracles.pooled_residuals([np.delete(x, node, 1) for x in X], [x[:, node] for x in X])
     for x, y, own in zip(X, r, ids, strict=True):
         kept = [own >= 0, *(own != subject for subject in np.unique(own))]
@@ -288,3 +300,12 @@ def test_a_link_that_grows_with_the_subjects_age():
     X[:, 0] += (age - 50) / 50 * X[:, 1]
     edges = cs.modifier_scan(X, age, subjects=donor, rng=0).edges()
     assert [{*edges.loc[0, ["node", "partner"]]}, *edges["trend"]] == [{0, 1}, "rises"]
+
+
+@pytest.mark.slow
+def test_level_when_the_subjects_of_a_small_group_are_wider():
+    rng, hits = np.random.default_rng(0), 0
+    for _ in range(200):
+        (X1, X2), ids = nulls.donors((15, 5), rng)
+        hits += cs.nodewise_scan(X1, 3 * X2, subjects=ids, rng=rng).reject.any()
+    assert hits <= 17  # which a level of 0.05 exceeds once in a hundred

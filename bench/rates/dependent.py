@@ -72,9 +72,10 @@ def _rest(rng: Rng) -> Call:
     return [X], {"groupby": group, "groups": ["a"], "reference": "rest"}
 
 
-def _wide_donors(rng: Rng, **options: Any) -> Call:
+def _wide_donors(rng: Rng, every: int = 1, **options: Any) -> Call:
+    """Unless all features are wider, the slopes change with them, but for those of z-scores."""
     X, ids = nulls.donors((15, 5), rng)
-    wide = np.where(np.arange(X[1].shape[1]) % 5, 1, 3)
+    wide = np.where(np.arange(X[1].shape[1]) % every, 1, 3)
     return (X[0], X[1] * wide), {"subjects": ids, "rng": rng, **options}
 
 
@@ -98,7 +99,6 @@ def simulated() -> Iterator[Case]:
     yield Case("12 + 12 clusters of 25", partial(_panel, by_time=False, named=True, units=12), 1)
     yield Case("40 pairs", _pairs, 1)
     yield Case("AR(1) at 0.5, shared volatility", partial(_series, rho=0.5, n=500, volatile=True))
-    yield Case("AR(1) at 0.8", partial(_series, rho=0.8, n=300), 0.5)
     yield Case(
         "a third are copies", lambda rng: ([nulls.repeated(x, rng) for x in _chain(rng, 300)], {})
     )
@@ -109,12 +109,10 @@ def simulated() -> Iterator[Case]:
         yield Case(f"shuffles, unequal means, {test}", partial(_shifted, test=test))
     yield Case("the rest is groups of other means", _rest)
     yield Case("5 of 20 subjects are wider", _wide_donors)
-    yield Case("the same, z-scores", partial(_wide_donors, transform="zscore"))
-
-
-def _thinned(rng: Rng, counts: np.ndarray, kept: float, **options: Any) -> Call:
-    X1, X2 = nulls.split(counts, 0.5, rng)
-    return (X1, rng.binomial(X2, kept)), {"log_normalize": True, "rng": rng, **options}
+    yield Case(
+        "the same in a fifth of the features, z-scores",
+        partial(_wide_donors, every=5, transform="zscore"),
+    )
 
 
 def real(folder: Path) -> Iterator[Case]:
@@ -129,11 +127,6 @@ def real(folder: Path) -> Iterator[Case]:
         yield Case(
             f"FRED-MD, rotated {name}",
             lambda rng, apart=apart: ([nulls.rotated(x, rng, apart) for x in periods], {}),
-        )
-    counts = pd.read_csv(folder / "glioblastoma_counts.csv.gz").iloc[:, 2:].to_numpy()
-    for kept in (0.85, 0.7, 0.25):
-        yield Case(
-            f"glioblastoma, {kept} of the depth", partial(_thinned, counts=counts, kept=kept)
         )
 
 

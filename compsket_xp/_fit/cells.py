@@ -5,6 +5,7 @@ or the rows of a subject in one sample. What is returned has one ``Sample`` for 
 compared. Rows are loaded only if they are small, or have to be ranked.
 """
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -87,6 +88,25 @@ def _within_subjects(
     spent = [round((ranks + center)[cut].sum()) - center for cut in linalg.runs(subjects.counts)]
     runs, eps = _in_runs(rows, [sample.count for sample in samples]), _spacing(samples, transform)
     return [Sample(own, center, eps=eps, spent=lost) for own, lost in zip(runs, spent, strict=True)]
+
+
+def on_one_scale(samples: Sequence[Sample], subjects: Units) -> list[Sample]:
+    """Prepared samples, with each part divided by one number: the root of its mean square.
+
+    That leaves its slopes as they are. Wide subjects would otherwise decide the pooled fit.
+    """
+    parts = _in_runs(source.concat([sample.rows for sample in samples]), subjects.sizes.tolist())
+    xp = arrays.namespace(samples[0].like)
+    (squares,) = arrays.fetch(xp.stack(sums_of_squares(parts)))
+    shares = linalg.ratio(squares, squares.sum(axis=0)).mean(axis=1)
+    factors = linalg.inverse_lengths(shares * subjects.sizes.sum() / subjects.sizes)
+    of_rows = np.repeat(factors, subjects.sizes)[:, None]
+    cuts = linalg.runs(sample.count for sample in samples)
+    scaled = []
+    for sample, cut in zip(samples, cuts, strict=True):
+        factor = arrays.to_device(of_rows[cut], sample.like, sample.rows.dtype)
+        scaled.append(sample.with_rows(sample.rows.map(operator.mul, factor), spent=sample.spent))
+    return scaled
 
 
 def _trend(samples: Sequence[Sample], modifier: Modifier, budget: Budget) -> Array:

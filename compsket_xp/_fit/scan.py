@@ -85,6 +85,12 @@ class Scan(Problem):
         """Whether the rows are plainly too few for the exact sketch."""
         return len(self.columns) > sum(self.counts) - len(self.samples) * self.options.center - 1
 
+    def prepared(self, samples: Sequence[Sample]) -> Sequence[Sample]:
+        found, options = super().prepared(samples), self.options
+        if self.design.subjects is None or options.transform or not options.fits_all_features:
+            return found
+        return loaded_if_small(cells.on_one_scale(found, self.design.subjects), self.budget())
+
     def keep(self, index: Host) -> Self:
         if len(index) == len(self.columns):
             return self

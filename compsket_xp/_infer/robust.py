@@ -185,8 +185,8 @@ def infer(problem: Scan, fitted: RobustFit) -> Evidence:
         placed[..., in_play] = values
         return placed
 
-    comparisons, count = len(problem.design.contrasts), _averaged_draws(problem)
-    adjusted = by_test(robust_nodes.adjusted_pvalues(found, nodes, options.correction, comparisons))
+    count = _averaged_draws(problem)
+    adjusted = by_test(robust_nodes.adjusted_pvalues(found, nodes, options.correction))
     log_p, sigma, rows = by_test(found.log_pvalue), by_test(found.sigma), sum(problem.counts)
     sizes = sigma * rows**0.5, by_test(found.tests), np.array([rows])
     return Evidence(

@@ -325,6 +325,7 @@ class AdjustedRows:
             self.rows = Source.of(block)
             return
         xp, height = arrays.namespace(block), block.shape[-2]
+        first = xp.asarray(first, copy=True)  # a view would keep its whole block alive
         del block
         sums = (xp.sum(less_first_row(x, first, dtype), axis=-2) for x in blocks)
         offset = sum(sums, offset * height) / sample.count

@@ -19,7 +19,7 @@ class Factors(NamedTuple):
 FACTORS = {
     "nodewise_scan": Factors(3.3, 12, 3.7, 2**22, 3e5),
     "modifier_scan": Factors(7.4, 3.1, 17, 2**20, 1.1e6),
-    "network_test": Factors(3.8, 0.5, 2.5, 2**17, 7e5),
+    "network_test": Factors(5, 0.1, 1, 2**17, 7e5),
     "correlation_scan": Factors(4, 0, 6.8, 2**19, 2e5),
     "sources": Factors(11.3, 5.5, 10.2, 2**22, 2.8e6),
     "change_scan": Factors(5.4, 10.3, 11.3, 2**18, 5.3e7),

@@ -105,11 +105,11 @@ def _in_order(pairs: PairScores) -> list[Host]:
     return sorted_by(-np.abs(score), [partner, score, *others])
 
 
-def adjusted_pvalues(found: NodePairs, nodes: Host, correction: str, comparisons: int) -> Host:
+def adjusted_pvalues(found: NodePairs, nodes: Host, correction: str) -> Host:
     """(..., node): each scan of a batch is corrected by itself."""
     pvalue = np.exp(found.log_pvalue)
     adjusted = corrections.adjust(pvalue, correction)
-    if correction not in ("holm", "bonferroni") or comparisons > 1:
+    if correction not in ("holm", "bonferroni"):
         return adjusted
     return np.maximum(_with_other_ends(found, nodes, adjusted), pvalue)
 
@@ -117,15 +117,16 @@ def adjusted_pvalues(found: NodePairs, nodes: Host, correction: str, comparisons
 def _with_other_ends(found: NodePairs, nodes: Host, adjusted: Host) -> Host:
     """An edge has two ends. Once a node is rejected, its strongest partner is tested on that pair.
 
-    That needs no correction for the partner's other features. Nothing is rejected this way unless
-    something was already, so the level is unchanged when nothing differs.
+    That needs no correction for the partner's other features or comparisons. Nothing is rejected
+    this way unless something was already, so the level holds when nothing differs.
     """
     place = np.full(found.tested.shape[-1], -1)  # of each feature among the nodes
     place[nodes] = np.arange(len(nodes))
     other_end, is_made = place[found.partner[..., 0]], ~np.isnan(adjusted)
     there = np.maximum(other_end, 0)[..., None]
     partners, scores = take_rows(found.partner, there), take_rows(found.score, there)
-    seen_from_there = np.max(np.abs(scores) * (partners == nodes[:, None]), axis=-1)
+    is_same = take_rows(found.comparison, there) == found.comparison[..., :1]
+    seen_from_there = np.max(np.abs(scores) * (is_same & (partners == nodes[:, None])), axis=-1)
     family = is_made.sum(axis=-1, keepdims=True) * found.fits
     second = np.maximum(np.exp(pvalues.log_two_sided(seen_from_there)) * family, adjusted)
 
