@@ -1,6 +1,7 @@
 """``compsket-xp bench``. No test looks at how long anything took."""
 
 import json
+import re
 
 import pytest
 
@@ -24,7 +25,7 @@ def test_every_case(cli, tmp_path):
     words = "--sizes 40 --on torch --cases all --dtypes float64 float32 --json b.json --plot b.png"
     assert cli(*QUICK, *words.split())[0] == 0
     found = json.loads((tmp_path / "b.json").read_text())
-    assert len(found["rows"]) == 21 * 2 * 2
+    assert len(found["rows"]) == 23 * 2 * 2
     assert all(row["error"] < (1e-9 if row["dtype"] == "float64" else 0.1) for row in found["rows"])
     assert "torch" in found["versions"] and found["hardware"]["threads"]["torch:cpu"] >= 1
     assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG")
@@ -32,7 +33,18 @@ def test_every_case(cli, tmp_path):
 
 def test_the_figures_agree_with_each_other(cli, tmp_path):
     status, out, _ = cli(
-        *QUICK, "--on", "torch", "--sizes", 30, 20, "--repeats", 3, "--out", "b.json"
+        *QUICK,
+        "--on",
+        "torch",
+        "--cases",
+        "default",
+        "--sizes",
+        30,
+        20,
+        "--repeats",
+        3,
+        "--out",
+        "b.json",
     )
     rows = json.loads((tmp_path / "b.json").read_text())["rows"]
     assert status == 0 and [row["p"] for row in rows] == [20, 20, 30, 30]
@@ -46,10 +58,10 @@ def test_the_figures_agree_with_each_other(cli, tmp_path):
 
 
 def test_sizes_grow_until_one_would_take_too_long(cli, monkeypatch):
-    monkeypatch.setattr(bench, "_SIZES", (20, 30, 10**6))
+    monkeypatch.setattr(bench, "_SIZES", (20, 30, 10**7))
     monkeypatch.setattr(bench.memory, "free", lambda: 1e18)
     out = cli(*QUICK)[1]
-    assert "30 features" in out and "1,000,000 features, would take over a minute" in out
+    assert "30 features" in out and "10,000,000 features, would take over a minute" in out
 
 
 @pytest.mark.parametrize(
@@ -103,3 +115,11 @@ def test_a_wrong_file_is_refused_before_the_run(change, message, cli, tmp_path):
     status, _, errors = cli(*QUICK, "--compare", "old.json")
     assert status == 2 and message in errors and "timing" not in errors
     assert "cannot be read" in cli(*QUICK, "--compare", "absent.json")[2]
+
+
+def test_the_usual_run_has_a_batch_and_a_wide_scan(cli, tmp_path):
+    out = cli(*QUICK, "--sizes", 300, "--json", "b.json")[1]
+    _, batch, wide = json.loads((tmp_path / "b.json").read_text())["rows"]
+    rate = re.search(r"300 scans of 400 rows.*\n.*, ([\d,.]+) scans a second", out)[1]
+    assert float(rate.replace(",", "")) == pytest.approx(300 / batch["seconds"], 0.01)
+    assert (wide["n1"], wide["p"]) == (100, 300)

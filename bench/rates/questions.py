@@ -205,7 +205,8 @@ def correlation_hits(args: argparse.Namespace) -> Table:
         if column == "pseudotime":
             frame[column] = frame[column] > frame[column].median()
         found = (
-            len(f(frame, groupby=column).rejected) for f in (cs.correlation_scan, cs.nodewise_scan)
+            len(f(frame, groupby=column, serial=False).rejected)
+            for f in (cs.correlation_scan, cs.nodewise_scan)
         )
         yield [file.partition("/")[2], frame.shape[1] - 1, *found]
 

@@ -1,8 +1,11 @@
-"""The procedures as the paper describes them, written plainly, to be timed beside ours."""
+"""The paper's procedures and Fisher's z, written plainly, to be timed beside ours."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from array_api_compat import array_namespace
 
 
 def _statistic(W: np.ndarray, z: np.ndarray) -> float:
@@ -28,3 +31,14 @@ class SharedBasis:
         own = self.span @ self.inverse[node]
         A = np.column_stack([self.basis, own / np.linalg.norm(own)])
         return _statistic(np.delete(A.T @ self.signed, node, axis=1), self.X[:, node] @ A)
+
+
+def fisher_z(X1: Any, X2: Any) -> Any:
+    """Each node's largest |z| over all its correlations: the least that one could run instead."""
+    xp, each = array_namespace(X1), []
+    for X in (X1, X2):
+        X = X - xp.mean(X, axis=-2, keepdims=True)
+        X = X / xp.sqrt(xp.sum(X * X, axis=-2, keepdims=True))
+        each.append(xp.atanh(xp.clip(X.mT @ X, -0.999, 0.999)))
+    variance = 1 / (X1.shape[-2] - 3) + 1 / (X2.shape[-2] - 3)
+    return xp.max(xp.abs(each[0] - each[1]), axis=-1) / variance**0.5

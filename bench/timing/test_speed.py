@@ -11,7 +11,7 @@ from bench.timing import baselines
 from compsket_xp.backend import arrays
 from compsket_xp.backend.devices import Target
 from compsket_xp.bench import measure
-from compsket_xp.bench.cases import CASES
+from compsket_xp.bench.cases import CASES, USUAL
 
 HOST = Target("numpy", "cpu")
 
@@ -40,6 +40,20 @@ def test_case(benchmark, record, pytestconfig, case, on):
             peak_in_p2=measure.peak_bytes(job, target) / (8 * p**2),
         )
     assert all(found.values()) if case == "partners" else np.isfinite(arrays.to_host(found)).any()
+
+
+@pytest.mark.parametrize("case", USUAL)
+def test_fisher_z(benchmark, record, pytestconfig, case, on):
+    p, rounds = pytestconfig.getoption("--p"), pytestconfig.getoption("--rounds")
+    target = Target.open(on.partition(":")[0], on.partition(":")[2])
+    X = [target.put(np.ascontiguousarray(x, "f4")) for x in CASES[case].data(p)]
+    found = benchmark.pedantic(
+        lambda: target.wait(baselines.fisher_z(*X)), rounds=rounds, warmup_rounds=1
+    )
+    job = CASES[case].prepare(*X)
+    ours = np.median([measure.timed(job, target)[0] for _ in range(1 + rounds)][1:])
+    record(our_seconds=ours, times_as_long=ours / benchmark.stats["median"])
+    assert found.shape == job().shape
 
 
 def test_one_sketch_a_node(benchmark, record, pytestconfig):

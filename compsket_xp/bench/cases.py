@@ -14,9 +14,12 @@ from ..backend.arrays import Array, DType, Host, full_precision, namespace
 from ..permutation.westfall_young import Tally
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
+USUAL = "default", "batch", "wide"  # the cases that are run if none is named
 _ROWS = (PAPER[0] + PAPER[1]) / PAPER[2]  # for each feature, at every size
 _MANY, _CLUSTER_ROWS, _GROUPS = 100, 2, 8
 _SOURCES = 5
+_SMALL_SCAN = 200, 50  # rows in each sample, and features, of each scan of a batch
+_WIDE_ROWS = 150  # in each sample, at most
 _SUBJECTS, _RELABELLINGS = 10, 999  # in each sample
 Job = Callable[[], Any]  # returns the numbers by which its accuracy is judged
 
@@ -36,6 +39,14 @@ def _heavy(p: int) -> Sequence[Host]:
     """The same with t5 rows, whose tails are as heavy as those of real data."""
     rng = np.random.default_rng(0)
     return [X * np.sqrt(5 / rng.chisquare(5, (len(X), 1))) for X in _network(p)]
+
+
+def _batch(scans: int) -> Sequence[Host]:
+    return list(np.random.default_rng(0).standard_t(5, (2, scans, *_SMALL_SCAN)))
+
+
+def _wide(p: int) -> Sequence[Host]:
+    return list(np.random.default_rng(0).standard_t(5, (2, min(_WIDE_ROWS, p // 3), p)))
 
 
 def _regressions(p: int, count: int) -> Sequence[Host]:
@@ -156,12 +167,23 @@ class Case:
     least: int = 0  # features: with fewer, it has too few rows
     # From sample 1 on the device: how many p x p products the job is worth, in each dtype.
     arithmetic: Callable[[Array], list[tuple[DType, float]]] | None = None
+    size: str = "features"  # what the size of the case counts
+    power: int = 3  # of the size, as which the time grows
 
 
 CASES = {
     "default": Case(
         "The default scan on heavy tails", _heavy, _scan(), int, arithmetic=_robust_products
     ),
+    "batch": Case(
+        "A batch of small scans",
+        _batch,
+        _scan(),
+        lambda scans: scans * _SMALL_SCAN[1],
+        size="scans",
+        power=1,
+    ),
+    "wide": Case("The scan of more features than rows", _wide, _scan(), int, power=2),
     "scan": Case(
         "The default scan on Gaussian data", _network, _scan(), int, arithmetic=_robust_products
     ),

@@ -89,9 +89,10 @@ def measure(
     name: str, data: Sequence[Host], truth: Any, target: Target, dtype: str, repeats: int
 ) -> dict[str, Any]:
     """Medians. A product is timed after each job, since a machine's speed drifts."""
-    p, host = data[0].shape[1], [np.ascontiguousarray(x, dtype=dtype) for x in data]
+    p = data[0].shape[0 if CASES[name].size == "scans" else 1]
+    host = [np.ascontiguousarray(x, dtype=dtype) for x in data]
     with target.with_float64():
-        unit = product(target, p, dtype)
+        unit = product(target, data[0].shape[-1], dtype)
         transfer, placed = timed(lambda: [target.put(x) for x in host], target)
         job = CASES[name].prepare(*placed)
         first, answer = timed(job, target)
@@ -106,8 +107,8 @@ def measure(
             "on": str(target),
             "dtype": dtype,
             "p": p,
-            "n1": len(host[0]),
-            "n2": len(host[1]),
+            "n1": host[0].shape[-2],
+            "n2": host[1].shape[-2],
             "seconds": seconds,
             "least_seconds": min(times),
             "most_seconds": max(times),
@@ -125,9 +126,12 @@ def measure(
 
 def foreseen_seconds(row: dict[str, Any], p: int, repeats: int) -> float:
     """About what ``measure`` will take at this size, from its row at a smaller one."""
-    growth = (p / row["p"]) ** 3
-    products = min(_USUAL_PRODUCTS * row["g_seconds"], row["seconds"])
-    job = row["seconds"] + products * (growth - 1)
+    power = CASES[row["case"]].power
+    # At small sizes the time is Python's, and only the part that is arithmetic grows as the cube.
+    growing = (
+        min(_USUAL_PRODUCTS * row["g_seconds"], row["seconds"]) if power == 3 else row["seconds"]
+    )
+    job = row["seconds"] + growing * ((p / row["p"]) ** power - 1)
     return float(row["compile_seconds"] + (repeats + 2) * job)
 
 

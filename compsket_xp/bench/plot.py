@@ -9,10 +9,10 @@ from .report import Run, device_name, machine
 _PANEL = 4.6, 3.4  # inches
 
 
-def _mark(ax: Any, sizes: list[int], label: str) -> None:
+def _mark(ax: Any, sizes: list[int], counted: str, label: str) -> None:
     """Logarithmic axes with plain numbers, even where they span less than a power of ten."""
     ticker = require("matplotlib.ticker", "plot")
-    ax.set(xscale="log", yscale="log", xlabel="Features", ylabel=label)
+    ax.set(xscale="log", yscale="log", xlabel=counted.capitalize(), ylabel=label)
     ax.set_xticks(sizes, [f"{p:,}" for p in sizes])
     low, high = ax.get_ylim()
     steps = (1, 2, 5) if high < 1000 * low else (1,)
@@ -43,10 +43,12 @@ def figure(run: Run) -> Any:
             color, line = f"C{places.index(on)}", "o-" if dtype == dtypes[0] else "s--"
             time.plot(p, seconds, line, color=color, label=f"{device_name(run, on)}, {dtype}")
             time.fill_between(p, least, most, color=color, alpha=0.2, linewidth=0)
+            first = [row["first_seconds"] for row in own]
+            time.plot(p, first, "x:", color=color, label="its first call, with any compiling")
             speed.plot(p, speedup, line, color=color)
         sizes = sorted({row["p"] for row in of_case})
-        _mark(time, sizes, "Seconds (lower is better)")
-        _mark(speed, sizes, "Times as fast (higher is better)")
+        _mark(time, sizes, CASES[case].size, "Seconds (lower is better)")
+        _mark(speed, sizes, CASES[case].size, "Times as fast (higher is better)")
         time.set_title(CASES[case].title)
         speed.set_title("Speed-up over NumPy on the CPU")
     whole.suptitle(machine(run), fontsize=10, wrap=True, parse_math=False)

@@ -7,12 +7,13 @@ from itertools import pairwise
 from typing import Any
 
 from .. import _memory as memory
-from .cases import CASES, PAPER
+from .cases import CASES, PAPER, USUAL
 
 Row = dict[str, Any]
 Run = dict[str, Any]  # as it is stored: "hardware", "versions", "rows" and so on
 Table = list[list[str]]  # its first line is the heading
 BASELINE = "numpy:cpu"
+_SIZE = "size: the features; or for a batch, the scans"
 _KEY = {
     "seconds": "the median of the warm calls, with the data already on the device",
     "spread": "the quickest and the slowest of those calls",
@@ -48,25 +49,31 @@ def machine(run: Run) -> str:
     return f"{text}; {', '.join(cards) or 'no GPU takes part in this run'}."
 
 
-def _leading(rows: Sequence[Row]) -> list[Row]:
-    """The rows of the first case and the first dtype, which the headline is about."""
-    return [r for r in rows if (r["case"], r["dtype"]) == (rows[0]["case"], rows[0]["dtype"])]
+def _leading(rows: Sequence[Row], case: str | None = None) -> list[Row]:
+    """The rows of a case, by default the first, in the first dtype."""
+    return [
+        r for r in rows if (r["case"], r["dtype"]) == (case or rows[0]["case"], rows[0]["dtype"])
+    ]
 
 
-def _headline(run: Run) -> tuple[str, list[str]]:
-    rows = _leading(run["rows"])
+def _headline(run: Run, case: str) -> tuple[str, list[str]]:
+    """The case's time on each device, at the largest size."""
+    rows, is_batch = _leading(run["rows"], case), CASES[case].size == "scans"
     last = sorted((r for r in rows if r["p"] == rows[-1]["p"]), key=lambda r: r["seconds"])
-    shape = f"{last[0]['n1'] + last[0]['n2']:,} rows and {last[0]['p']:,} features"
-    shape += " (the paper's shape)" if last[0]["p"] == PAPER[2] else ""
+    count, size = last[0]["n1"] + last[0]["n2"], last[0]["p"]
+    shape = (
+        f"{size:,} scans of {count} rows" if is_batch else f"{count:,} rows and {size:,} features"
+    )
+    shape += " (the paper's shape)" if (count, size) == (sum(PAPER[:2]), PAPER[2]) else ""
 
     def line(row: Row) -> str:
         text = f"{device_name(run, row['on'])}: {_figure(row['seconds'])} s"
+        text += f", {_figure(size / row['seconds'])} scans a second" if is_batch else ""
         if row["on"] == BASELINE:
             return text
         return f"{text}, {_figure(row['speedup'])} times the speed of NumPy on the CPU"
 
-    title = f"{CASES[last[0]['case']].title}, of {shape}, in {last[0]['dtype']}"
-    return title, list(map(line, last))
+    return f"{CASES[case].title}, of {shape}, in {last[0]['dtype']}", list(map(line, last))
 
 
 def overtaking(rows: Sequence[Row]) -> str:
@@ -82,7 +89,7 @@ def overtaking(rows: Sequence[Row]) -> str:
 
 
 def _overtaking_cards(run: Run) -> Iterator[str]:
-    rows = _leading(run["rows"])
+    rows = [row for row in _leading(run["rows"]) if CASES[row["case"]].size == "features"]
     for on in dict.fromkeys(row["on"] for row in rows if ":cpu" not in row["on"]):
         yield f"{on} {overtaking([row for row in rows if row['on'] == on])}."
 
@@ -91,7 +98,7 @@ def _labels(rows: Sequence[Row]) -> Table:
     """What tells the rows apart. A case or a dtype that all of them share is left out."""
     varying = [key for key in ("case", "dtype") if len({row[key] for row in rows}) > 1]
     lines = ([*(row[key] for key in varying), f"{row['p']:,}", row["on"]] for row in rows)
-    return [[*varying, "features", "device"], *lines]
+    return [[*varying, "size", "device"], *lines]
 
 
 def _figures(rows: Sequence[Row]) -> Table:
@@ -148,14 +155,18 @@ def render(run: Run, notes: Sequence[str], other: Run | None, markdown: bool) ->
     def listed(items: Sequence[str]) -> str:
         return "\n".join(("- " if markdown else "  ") + paragraph(item) for item in items)
 
-    title, devices = _headline(run)
+    def headline(case: str) -> str:
+        title, devices = _headline(run, case)
+        return f"**{title}**\n\n{listed(devices)}" if markdown else f"{title}:\n{listed(devices)}"
+
+    cases = list(dict.fromkeys(row["case"] for row in run["rows"]))
     versions = ", ".join(f"{name} {version}" for name, version in run["versions"].items())
     parts = [
-        f"**{title}**\n\n{listed(devices)}" if markdown else f"{title}:\n{listed(devices)}",
+        *(headline(case) for case in cases if case == cases[0] or case in USUAL),
         paragraph(*_overtaking_cards(run), *notes),
         paragraph(machine(run), f"compsket-xp {run['software']}, {versions}."),
         _table(_figures(run["rows"]), markdown),
-        listed([f"{name}: {meaning}" for name, meaning in _KEY.items()]),
+        listed([_SIZE, *(f"{name}: {meaning}" for name, meaning in _KEY.items())]),
     ]
     if other is not None:
         table = _comparison(run, other)

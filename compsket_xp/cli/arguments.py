@@ -14,7 +14,7 @@ from .._api.sources import sources
 from .._options import EDGE_CORRECTIONS, flagged
 from .._validate import flag
 from ..backend.devices import BACKENDS
-from ..bench.cases import CASES
+from ..bench.cases import CASES, USUAL
 from ..io.duplicates import WAYS
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -228,10 +228,10 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 def _bench(parser: argparse.ArgumentParser) -> None:
     add, several = parser.add_argument, partial(parser.add_argument, nargs="+")
     several("--on", metavar="BACKEND[:DEVICE]", help="such as torch:cuda (default: all present)")
-    sizes = "features (default: up to the paper's 4123, while a size takes under a minute)"
+    sizes = "features, or scans of a batch (default: up to 4123, while a size takes under a minute)"
     several("--sizes", type=int, metavar="P", help=sizes)
     several("--dtypes", choices=["float64", "float32"], help="default: float32")
-    cases = f"of {', '.join(CASES)}, or all (default: default)"
+    cases = f"of {', '.join(CASES)}, or all (default: {', '.join(USUAL)})"
     several("--cases", choices=[*CASES, "all"], metavar="CASE", help=cases)
     add("--repeats", type=int, default=3, metavar="N", help="timed runs (default: 3)")
     add("--json", "--out", type=Path, metavar="FILE", help="write the figures and the hardware")

@@ -12,7 +12,7 @@ from .._validate import whole
 from ..backend import devices
 from ..backend.devices import Target
 from ..bench import measure, plot, report
-from ..bench.cases import CASES, PAPER
+from ..bench.cases import CASES, PAPER, USUAL
 from ..bench.report import Row, Run
 from ..io import benchmarks, write
 from ..io.dataset import must_fit
@@ -35,7 +35,7 @@ def _chosen(args: Namespace, other: Run | None) -> tuple[list[str], list[str], l
     def of_other(key: str, known: Any) -> list[Any]:
         return [row[key] for row in other["rows"] if row[key] in known] if other else []
 
-    cases = args.cases or of_other("case", CASES) or ["default"]
+    cases = args.cases or of_other("case", CASES) or USUAL
     dtypes = args.dtypes or of_other("dtype", _DTYPES) or [_DTYPES[0]]
     sizes = sorted({*(args.sizes or of_other("p", range(_SMALLEST, 2**31)))})
     for p in sizes:
