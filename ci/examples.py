@@ -1,8 +1,8 @@
 """Run the worked examples, and write what they print and draw into the docs.
 
-python -m ci.examples [single-cell.md series.md torch.md studies.md]
+python -m ci.examples [PAGE ...]
 
-The examples on cells read the shared folder. torch.md needs the ``bench`` extra, and downloads
+The examples on cells and tumours read the shared folder. torch.md needs the ``bench`` extra, and downloads
 models from huggingface.co.
 """
 
@@ -18,6 +18,7 @@ from pathlib import Path
 from tests.test_docs import write_files
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+PAGES = "many-scans.md tumours.md drift.md single-cell.md series.md torch.md studies.md".split()
 BLOCK = re.compile(r"^(```py\w*\n(.*?)^```\n)(?:\n```(output|text)\n.*?^```\n)?", re.M | re.S)
 
 
@@ -27,7 +28,7 @@ def run(scope: dict[str, object], block: re.Match[str]) -> str:
     return block[1] + (f"\n```{block[3]}\n{printed.getvalue()}```\n" if block[3] else "")
 
 
-for name in sys.argv[1:] or ["single-cell.md", "series.md", "torch.md", "studies.md"]:
+for name in sys.argv[1:] or PAGES:
     text = (DOCS / name).read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_files(text)

@@ -137,7 +137,7 @@ def test_tf32_is_turned_off_and_back_on():
 
 @pytest.mark.parametrize(
     ("options", "launches", "bytes_a_node"),
-    [({"paired": True}, 1180, 1400), ({"serial": True}, 1030, 1000)],
+    [({"paired": True}, 1280, 1400), ({"serial": True}, 1080, 1000)],
 )
 def test_what_a_robust_scan_asks_of_a_card(options, launches, bytes_a_node):
     """With pairs, the sums of each node's eight strongest links go to the host and back."""
@@ -154,7 +154,7 @@ def test_what_the_default_scan_asks_of_a_card():
     """Its large products use TF32, and the program's own setting comes back."""
     X = [cupy.asarray(x, "f4") for x in beside_release.data(800, "t5")]
     counts = work(lambda: cs.nodewise_scan(*X))
-    assert counts["launches"] <= 900 and counts["syncs"] <= 6
+    assert counts["launches"] <= 1000 and counts["syncs"] <= 6
     assert counts["flops_tf32"] > 5 * counts["flops_float32"] > 0
     assert not work(lambda: X[0].T @ X[0])["flops_tf32"]
     assert not work(lambda: cs.nodewise_scan(*X, method="analytic"))["flops_tf32"]

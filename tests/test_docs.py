@@ -36,6 +36,10 @@ def write_files(text):
     both = pd.concat(frames, ignore_index=True).rename(index="s{}".format)
     both.pop("group").to_frame("condition").to_csv("samples.csv")
     both.T.to_csv("genes.csv")
+    if "tumours.csv" in text:
+        pd.read_csv(shared_file("tcga_brca_luma_vs_basal", "data")).to_csv(
+            "tumours.csv", index=False
+        )
     for name, source in CELLS.items():
         if name in text:
             counts = pd.read_csv(shared_file(*source)).rename(index=str)

@@ -29,7 +29,7 @@ _DEPENDENT_COPIES = 4  # more, for clusters or a series: in their order, and wha
 _STRIP_COPIES = 2
 _BLOCK_COPIES = 6  # of a block of rows that is read from storage
 _OF_TEST_ON_HOST, _OF_TEST_ON_CARD = 7, 16  # rows of p numbers, for each test of a block
-_RESIDUAL_COPIES = 3
+_RESIDUAL_COPIES = _WEIGHT_COPIES = 3
 _TERM_COPIES = 6  # of a pair's terms, if it has a design factor
 _BATCH_ON_CARD = 2**26  # numbers in the rows of the scans made at once
 # A longer series is taken in windows, if they have this many rows: a year of days fits thrice.
@@ -72,11 +72,14 @@ def heights(
 
     is_fused = arrays.is_on_card(like) or arrays.compiles(like)
     of_pairs = (_OF_TEST_ON_CARD if is_fused else _OF_TEST_ON_HOST) * len(samples) / 2
+    if is_fused and design.trends is not None:  # each group has a weight in each comparison
+        of_pairs += _WEIGHT_COPIES * design.trends.size
     usual = scan.usual_block_height(like, batch, n, p * len(samples) // 2)
     strip = (rowwise.strip_numbers(like) or math.inf) / p
     of_residuals = _RESIDUAL_COPIES + _DEPENDENT_COPIES * is_dependent
-    if is_dependent and (arrays.compiles(like) or problem.options.memory_limit):
+    if is_dependent and (is_fused or problem.options.memory_limit):
         of_residuals += _TERM_COPIES * pairs.count_for(tests, p)  # no strips keep them small
+    if is_dependent and (arrays.compiles(like) or problem.options.memory_limit):
         usual = max(usual // pairs.FEWEST_PAIRS, SMALLEST_BLOCK)
     of_test = of_pairs + of_residuals * n / p
 

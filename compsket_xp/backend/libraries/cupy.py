@@ -249,6 +249,12 @@ def cholesky(matrix: Array) -> Array:
     return factor
 
 
+def solve(matrix: Array, right: Array) -> Array:
+    """CuPy's does not broadcast a matrix over a batch of right-hand sides."""
+    matrices = cupy.broadcast_to(matrix, (*right.shape[:-2], *matrix.shape[-2:]))
+    return cupy.linalg.solve(matrices, right)
+
+
 def invert_small_upper(upper: Array) -> Array:
     solvers = importlib.import_module("cupyx.scipy.linalg")  # which needs cuBLAS to import
     return solvers.solve_triangular(upper, linalg.identity(upper), lower=False)
