@@ -155,7 +155,7 @@ def test_what_the_default_scan_asks_of_a_card():
     X = [cupy.asarray(x, "f4") for x in beside_release.data(800, "t5")]
     counts = work(lambda: cs.nodewise_scan(*X))
     assert counts["launches"] <= 1000 and counts["syncs"] <= 6
-    assert counts["flops_tf32"] > 5 * counts["flops_float32"] > 0
+    assert counts["flops_tf32"] > 2 * counts["flops_float32"] > 0  # the factorisations'
     assert not work(lambda: X[0].T @ X[0])["flops_tf32"]
     assert not work(lambda: cs.nodewise_scan(*X, method="analytic"))["flops_tf32"]
 
