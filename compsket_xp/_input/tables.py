@@ -250,11 +250,12 @@ def unpack_in_time(
         if name not in extra and (kind.kind not in "biuf" or times.TITLE.fullmatch(str(name)))
     )
     of_times = [name for name in possible if times.holds_times(frame[name], name)]
-    table = unpack(x, label, [*extra, *of_times], matrix)
+    table = unpack(frame, label, [*extra, *of_times], matrix)
     beside = frame[of_times]
     if frame.index.nlevels == 1 and times.holds_times(frame.index.to_series(), frame.index.name):
         beside = beside.reset_index(names=frame.index.name or "", allow_duplicates=True)
-    return replace(table, clock=times.clock(beside, label, order_matters))
+    clock = times.clock(beside, label, order_matters)
+    return replace(table, index=frames.row_labels(x, frame), clock=clock)
 
 
 def in_memory(x: Any) -> Any:

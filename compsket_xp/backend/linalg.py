@@ -50,11 +50,6 @@ def clip(x: Array, bound: Array) -> Array:
 
 
 @primitive
-def clip_in_place(scratch: Array, bound: Array) -> Array:
-    return clip(scratch, bound)
-
-
-@primitive
 def fft(x: Array) -> Any:
     """The module with the quickest ``rfft`` and ``irfft``."""
     return namespace(x).fft

@@ -10,7 +10,5 @@ PxP = Annotated[Any, "..., p, p"]
 NxP = Annotated[Any, "..., n, p"]
 NxQ = Annotated[Any, "..., n, q"]
 QxP = Annotated[Any, "..., q, p"]  # either axis may be 1, to serve all
-QxN = Annotated[Any, "q, n"]
-PxN = Annotated[Any, "p, n"]
 PxK = Annotated[Any, "p, k"]  # k is small: constraints, candidates or steps
 QxK = Annotated[Any, "..., q, k"]
