@@ -2,8 +2,8 @@
 
 python -m ci.examples [PAGE ...]
 
-The examples on cells and tumours read the shared folder. torch.md needs the ``bench`` extra, and downloads
-models from huggingface.co.
+The examples on cells and tumours read the shared folder. torch.md needs the ``bench`` extra,
+and downloads models from huggingface.co.
 """
 
 import contextlib

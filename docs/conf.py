@@ -13,6 +13,7 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar, napoleon_use_rtype = True, False
+suppress_warnings = ["ref.python"]  # several results have an attribute of the same name
 
 
 def _plain_bars(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:

@@ -201,8 +201,6 @@ def clip(x: Array, bound: Array) -> Array:
     return _CLIP(x, bound.astype(x.dtype, copy=False))
 
 
-def clip_in_place(scratch: Array, bound: Array) -> Array:
-    return _CLIP(scratch, bound.astype(scratch.dtype, copy=False), scratch)
 
 
 def pick(matrix: Array, index: Array) -> Array:

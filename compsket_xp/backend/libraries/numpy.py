@@ -256,11 +256,6 @@ def sparse_times(mostly_zero: Host, matrix: Host) -> Host:
     )
 
 
-def clip_in_place(scratch: Host, bound: Host) -> Host:
-    for cut in strips(scratch):
-        rows = scratch[..., cut, :]
-        np.maximum(np.minimum(rows, bound, out=rows), -bound, out=rows)
-    return scratch
 
 
 def fft(x: Host) -> Any:

@@ -315,5 +315,3 @@ def clip(x: Array, bound: Array) -> Array:
     return torch.clamp(x, -bound, bound)
 
 
-def clip_in_place(scratch: Array, bound: Array) -> Array:
-    return scratch.clamp_(-bound, bound)
