@@ -184,7 +184,7 @@ def test_fractional_counts_and_scarce_genes():
     X[1][:10, 9] = 1
     scan = cs.nodewise_scan(*X, counts=True, rng=0)
     assert scan.rejected == [0, 1] and scan.status[9] == "too_few_reads"
-    assert "1 genes keep under 20 reads" in str(scan)
+    assert "under 20 reads in a group or none in a batch: 9 " in str(scan)
     assert 9 not in cs.nodewise_scan(*X, counts=True, top=11).nodes
 
 

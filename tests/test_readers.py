@@ -236,7 +236,7 @@ def test_sizes_are_refused_before_reading(cli, tmp_path, monkeypatch):
         np.lib.format.open_memmap(tmp_path / f"{name}.npy", "w+", np.int8, (9000, 5000))
     for how, message in (
         ("--no-stream", "would take about 135 MB, and 100 MB is free"),
-        ("--stream", "need about 1 GB"),
+        ("--stream", "need about 1.01 GB"),
     ):
         status, _, errors = cli("scan", tmp_path / "a.npy", tmp_path / "b.npy", how)
         assert status == 3

@@ -177,7 +177,7 @@ def test_a_later_batch_may_have_more_digits(monkeypatch):
         ({"method": "analytic"}, 1),
         ({"method": "analytic", "log_normalize": True, "covariates": "z"}, 1),
         ({"method": "analytic", "transform": "zscore", "covariates": "z", "nodes": [70]}, 1),
-        ({"subjects": "donor", "rng": 0}, 6),
+        ({"subjects": "donor", "rng": 0}, 7),
     ],
 )
 @pytest.mark.parametrize("n", [600, 60_000])

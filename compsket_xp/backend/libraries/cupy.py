@@ -201,8 +201,6 @@ def clip(x: Array, bound: Array) -> Array:
     return _CLIP(x, bound.astype(x.dtype, copy=False))
 
 
-
-
 def pick(matrix: Array, index: Array) -> Array:
     rows = np.broadcast_shapes(matrix.shape[:-1], index.shape[:-1])
     index, matrix = (cupy.broadcast_to(x, (*rows, x.shape[-1])) for x in (index, matrix))

@@ -256,8 +256,6 @@ def sparse_times(mostly_zero: Host, matrix: Host) -> Host:
     )
 
 
-
-
 def fft(x: Host) -> Any:
     """SciPy's transforms several rows at once."""
     import scipy.fft

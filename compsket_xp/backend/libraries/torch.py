@@ -313,5 +313,3 @@ class Device(Target):
 
 def clip(x: Array, bound: Array) -> Array:
     return torch.clamp(x, -bound, bound)
-
-
