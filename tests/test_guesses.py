@@ -159,6 +159,12 @@ def test_one_rule_finds_the_times(clock, cli):
     assert re.search(rf"(?m)^{truth.row} .* {time} ", cli("changes", "t.csv")[1])
 
 
+def test_a_scan_says_that_it_takes_a_rising_column_for_the_time():
+    frame = TABLE.assign(hours=np.arange(300) / 7, group=np.arange(300) // 150)
+    with pytest.warns(cs.CompsketWarning, match="'hours' holds times"):
+        assert cs.nodewise_scan(frame, groupby="group").nodes == list("abcdef")
+
+
 def test_dates_that_may_not_be_the_order_are_asked_about(cli):
     born = np.random.default_rng(0).permutation(HOURS.astype(str))
     frame = pd.DataFrame({"id": [f"p{i}" for i in range(300)], "born": born}).join(TABLE)

@@ -255,7 +255,12 @@ def unpack_in_time(
     if frame.index.nlevels == 1 and times.holds_times(frame.index.to_series(), frame.index.name):
         beside = beside.reset_index(names=frame.index.name or "", allow_duplicates=True)
     clock = times.clock(beside, label, order_matters)
-    return replace(table, index=frames.row_labels(x, frame), clock=clock)
+    elapsed = [name for name in of_times if frame[name].dtype.kind in "iuf" and not order_matters]
+    notes = [
+        f"Column {name!r} holds times, so it is no feature. To scan it, rename it."
+        for name in elapsed
+    ]
+    return replace(table, index=frames.row_labels(x, frame), clock=clock, notes=notes)
 
 
 def in_memory(x: Any) -> Any:

@@ -14,7 +14,7 @@ _OBJECTS = "date", "datetime", "datetime64"
 _SHORT_YEARS = [mark.join(order) for mark in "/.-" for order in ("dmy", "mdy", "dby")]
 _CLOCKS = "", " %H:%M", " %H:%M:%S"
 TITLE = re.compile(
-    r"date(.?time)?|(time(.?stamp)?|elapsed(.time)?|t|seconds|minutes|hours|days?|year)"
+    r"date(.?time)?|(time(.?stamp)?|elapsed(.time)?|(?-i:t)|seconds|minutes|hours|days?|year)"
     r"([ _]?[(\[].*|[ _](m?s|sec|min|h))?",
     re.IGNORECASE,
 )
@@ -134,10 +134,9 @@ def _first(column: Any) -> Any:
 
 
 def _starts_with_a_date(column: Any) -> bool:
-    first = _first(column)
-    is_possible = column.dtype.kind in "OUTmM" and _MAY_BE_A_DATE.match(
-        str([*first, ""][0]).strip()
-    )
+    if column.dtype.kind not in "OUTmM" or (first := _first(column)).empty:
+        return False
+    is_possible = _MAY_BE_A_DATE.match(str(first.iloc[0]).strip())
     return bool(is_possible and _readings(first.astype(object).infer_objects(), ""))
 
 
