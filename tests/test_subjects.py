@@ -53,7 +53,7 @@ def weights_of(slopes):
 
 
 def scored(slopes, w, groups, contrast, floor, total):
-    """The normal score of the pair of the largest pooled t; and the sum of its squares."""
+    """The normal score of the pair of the largest pooled t; and the dense statistic."""
     sizes = np.array([w[own].sum() for own in groups])
     means = np.array([np.average(slopes[own], 0, w[own]) for own in groups])
     c = (contrast - np.average(contrast, weights=sizes)) * sizes if len(groups) > 1 else np.ones(1)
@@ -70,7 +70,13 @@ def scored(slopes, w, groups, contrast, floor, total):
         nu = shares.sum() ** 2 / np.sum(shares**2 / dof)
         t2 = (c @ means[:, node, k]) ** 2 / shares.sum()
         found.append(np.sqrt((nu - 0.5) * np.log1p(t2 / nu)))
-    return np.array([found, pooled.sum(axis=1)])
+    each = zip(groups, means, c, dof, sizes, strict=True)
+    variances = sum(
+        k**2 * np.tensordot(w[own], (slopes[own] - mean) ** 2, 1) / free / size
+        for own, mean, k, free, size in each
+    )
+    dense = np.sum(np.tensordot(c, means, 1) ** 2 / total, 1) / np.sum(variances / total, 1)
+    return np.array([found, dense])
 
 
 def of_labels(labels, contrasts=((1, 0),), nodes=range(6)):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import linalg
 from ..backend.arrays import Array, Host, compiled, namespace, to_device
-from ..backend.rowwise import at_least, pick, strip_numbers
+from ..backend.rowwise import at_least, diagonal, pick, strip_numbers
 
 CLIP = 8  # times a part's median slope, or a true link would take the weight from its group
 ROUNDING = 1e-5  # of the largest slope: what is left of one that is 0
@@ -111,12 +111,27 @@ def _least_scatter(scheme: Scheme) -> Array:
     return scheme.floor * max(scheme.weights.shape[-2] - 2, 1)
 
 
-@compiled("with_sums")
-def _of_tile(
-    slopes: Array, scatter: Array, pooled: Array, floor: float, *, with_sums: bool
-) -> tuple[Array, ...]:
-    xp, each = namespace(slopes), _pooled_t_squared(slopes, scatter, pooled, floor)
-    return xp.argmax(each, axis=-1), *([xp.sum(each, axis=-1)] if with_sums else [])
+@compiled()
+def _of_largest_pooled_t(slopes: Array, scatter: Array, pooled: Array, floor: float) -> Array:
+    each = _pooled_t_squared(slopes, scatter, pooled, floor)
+    return namespace(slopes).argmax(each, axis=-1)
+
+
+@compiled()
+def _over_all_features(slopes: Array, scatter: Array, scheme: Scheme) -> Array:
+    """(..., test, labelling, comparison): the sum of the squared differences, over the sum of
+    Welch's variances. Each feature is first divided by the root of its `scatter`."""
+    xp, members = namespace(slopes), scheme.members
+    slopes = slopes * linalg.inverse_lengths(scatter)
+    products = (slopes @ slopes.mT)[..., None, :, :]  # of the parts
+    totals = xp.sum(xp.abs(members), axis=-2, keepdims=True)
+    averaging = linalg.ratio(members, totals)
+    of_means = averaging.mT @ (products @ averaging)
+    squares = diagonal(products).mT @ xp.abs(members)
+    within = (squares - totals * diagonal(of_means).mT) / scheme.dof
+    variance = xp.sum(linalg.ratio(scheme.contrasts**2 * at_least(within, 0), totals), axis=-1)
+    difference = xp.sum((scheme.contrasts @ of_means) * scheme.contrasts, axis=-1)
+    return linalg.ratio(difference, variance)
 
 
 @compiled()
@@ -137,28 +152,27 @@ def _welch(slopes: Array, features: Array, scheme: Scheme) -> Array:
     return xp.copysign(size, difference)
 
 
-def statistics(slopes: Array, scheme: Scheme, with_sums: bool) -> Array:
+def statistics(slopes: Array, scheme: Scheme, is_dense: bool) -> Array:
     """(1 or 2, ..., test, labelling), each in the comparison where it is largest.
 
     The first is the score of the pair with the largest pooled t, which costs far less to find than
-    Welch's largest. The second is the sum of all pairs' squared t, for the dense test.
+    Welch's largest. The second is that of the dense test.
     """
     xp, scatter, floor = namespace(slopes), _scatter(slopes, scheme), _least_scatter(scheme)
     count, row = scheme.pooled.shape[-2], np.prod([*slopes.shape[:-3], slopes.shape[-1]])
     height = max(int((strip_numbers(slopes) or linalg.product_tile(slopes)) // row), 1)
 
-    def of_tests(tests: slice) -> list[Array]:
+    def of_tests(tests: slice) -> Array:
         some = slopes[..., tests, :, :], scatter[..., tests, :, :]
-        cuts = linalg.pieces(count, height)
-        tiles = (
-            _of_tile(*some, scheme.pooled[..., c, :], floor, with_sums=with_sums) for c in cuts
-        )
-        return [xp.concat(parts, axis=-1) for parts in zip(*tiles, strict=True)]
+        tiles = (scheme.pooled[..., cut, :] for cut in linalg.pieces(count, height))
+        return xp.concat([_of_largest_pooled_t(*some, tile, floor) for tile in tiles], axis=-1)
 
-    strips = map(of_tests, linalg.pieces(slopes.shape[-3], max(height // count, 1)))
-    features, *sums = (xp.concat(parts, axis=-2) for parts in zip(*strips, strict=True))
-    scores = xp.abs(_welch(slopes, features, scheme))
-    return xp.max(xp.stack([scores, *(xp.reshape(own, scores.shape) for own in sums)]), axis=-1)
+    strips = linalg.pieces(slopes.shape[-3], max(height // count, 1))
+    features = xp.concat(list(map(of_tests, strips)), axis=-2)
+    scores = [xp.abs(_welch(slopes, features, scheme))]
+    if is_dense:
+        scores.append(_over_all_features(slopes, scatter, scheme))
+    return xp.max(xp.stack(scores), axis=-1)
 
 
 def strongest(slopes: Array, scheme: Scheme, count: int) -> tuple[Array, Array, Array]:
