@@ -94,6 +94,11 @@ def test_a_header_of_wavelengths(index):
     assert cs.read("t.csv").shape == X.shape and list(cs.read("t.csv").columns) == names
 
 
+def test_a_first_row_that_is_in_order_by_chance_is_no_header():
+    np.savetxt("t.csv", rows := np.vstack([np.sort(X[0]), X]), "%.4f", ",")
+    close(cs.read("t.csv").to_numpy(), rows)
+
+
 @pytest.mark.parametrize("start", [20, 230])
 def test_sensors_that_start_late(start):
     late = TABLE.set_axis(HOURS)
@@ -104,7 +109,7 @@ def test_sensors_that_start_late(start):
 
 def test_totals_are_known_by_their_numbers():
     surgery = np.where(np.arange(300) % 7 == 5, "total", "partial")
-    TABLE.assign(surgery=surgery).iloc[:, ::-1].to_csv("t.csv", index=False)
+    (TABLE + 1000).assign(surgery=surgery).iloc[:, ::-1].to_csv("t.csv", index=False)
     assert len(cs.read("t.csv", "surgery")) == 300
     halves = [TABLE[:150], TABLE[150:]]
     parts = [

@@ -13,7 +13,7 @@ from . import cells, tidy
 from .dataset import ReadOptions, clean, fold
 
 HEAD = 200  # rows looked at
-_SCALE = 5  # numbers: fewer may rise or fall in turn by chance
+_FEWEST_EVEN, _FEWEST_SORTED = 4, 8  # numbers: fewer may be evenly spaced, or in order, by chance
 _COMMENT = re.compile(r"#+|%+|//|!|;|\*")
 _UNITS = (
     r"[pnuµμmcdhkMG]?(m|g|s|l|L|A|V|W|Wh|J|N|Pa|Hz|K|M|mol|bar|Ohm|B|IU|U|Bq|Gy)[23]?|deg ?[CFK]?"
@@ -102,10 +102,12 @@ def _is_of_numbers(row: Sequence[Any]) -> bool:
 
 def _is_a_scale(row: Sequence[Any]) -> bool:
     """Whether its numbers rise or fall throughout, as wavelengths, years or numbered columns do."""
-    numbers = cells.of_row(row)
-    steps = np.sign(np.diff(numbers))
-    counts_up = len(numbers) > 1 and numbers[0] in (0, 1) and np.all(np.diff(numbers) == 1)
-    return bool(counts_up or (len(numbers) >= _SCALE and abs(steps.sum()) == len(steps)))
+    steps = np.diff(numbers := cells.of_row(row))
+    if not len(steps) or not (np.all(steps > 0) or np.all(steps < 0)):
+        return False
+    counts_up = numbers[0] in (0, 1) and bool(np.all(steps == 1))
+    fewest = _FEWEST_EVEN if np.allclose(steps, steps[0]) else _FEWEST_SORTED
+    return counts_up or len(numbers) >= fewest
 
 
 def _numbers_name_columns(

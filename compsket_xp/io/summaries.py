@@ -21,7 +21,7 @@ _SUMMARY = re.compile(
 _BESIDE_SUMMARY = re.compile(r"min|max|n|count|all|\d+%", re.IGNORECASE)  # alone, they may be names
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}.*|\d{4}[ -:]?[QM-]\d\d?")
 _UNASSIGNED = re.compile(r"__\w+|N_(unmapped|multimapping|noFeature|ambiguous)")  # HTSeq, STAR
-_ROUNDING = 0.01  # of a sum that is printed with few digits
+_ROUNDING, _OF_SPREAD = 0.01, 0.1  # what few digits may cost a sum: of it, and of a column's sd
 _SAMPLES = re.compile(r"sample|subject|patient|cell|date|^id$", re.IGNORECASE)
 _VARIABLES = re.compile(r"gene|feature|variable|probe|protein|marker|item", re.IGNORECASE)
 _FIRST_COLUMNS = 3  # where a row's label stands
@@ -38,10 +38,12 @@ def _sums_up(frame: pd.DataFrame, named_total: Host, decimal: str) -> Host:
     values, found = np.nan_to_num(cells.parse_all(frame, decimal)[0]), named_total.copy()
     totals, every = np.flatnonzero(named_total), np.flatnonzero(~named_total)
     blocks = np.split(every, np.searchsorted(every, totals))
+    spread = values[every].std(axis=0)
     for row, above, below in zip(totals, blocks, blocks[1:], strict=False):
         parts = [values[rows] for rows in (above, below, every) if len(rows) > 1]
         sums = [reduce(part, axis=0) for part in parts for reduce in (np.sum, np.mean)]
-        agreeing = [np.isclose(x, values[row], _ROUNDING)[values[row] != 0] for x in sums]
+        allowed = np.minimum(_ROUNDING * np.abs(values[row]), _OF_SPREAD * spread)
+        agreeing = [(np.abs(x - values[row]) <= allowed)[values[row] != 0] for x in sums]
         found[row] = any(2 * np.sum(x) > len(x) for x in agreeing)
     return found
 
