@@ -68,6 +68,13 @@ def test_a_small_packed_file_beyond_the_limit_is_refused_early(monkeypatch):
         cs.read("t.csv.gz")
 
 
+def test_a_sample_sheet_must_fit_in_memory_as_text(monkeypatch):
+    Path("sheet.csv").write_bytes(b"a,b\n" * 500_000)
+    monkeypatch.setattr("compsket_xp._memory.free", lambda: 8e7)
+    with pytest.raises(MemoryError, match=r"sheet\.csv would take"):
+        cs.read("t.csv", "a", sample_sheet="sheet.csv")
+
+
 def test_thousands_points_are_asked_about_however_few_numbers_lack_them():
     whole = (100 * TABLE + 1220).round().astype(int)
     whole.map(lambda x: f"{x:,}".replace(",", ".")).to_csv("t.tsv", sep="\t", index=False)

@@ -11,14 +11,14 @@ from xopen import xopen
 
 from .._notes import spelt
 from . import foreign
-from .dataset import table_must_fit
+from .dataset import ReadOptions, table_must_fit
 
 _PIECE = 2**22  # bytes that are unpacked between two checks of the limits
 _LONGEST_LINE = 2**25  # room for a million numbers written with all their digits
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # those that spreadsheets save
 
 
-def _unpacked(path: Path) -> bytes:
+def _unpacked(path: Path, as_objects: bool) -> bytes:
     """A small packed file can hold more than the memory, so the limits are checked on the way."""
     contents, cells, line = io.BytesIO(), 0, 0
     archive = "zip" if path.suffix.lower() == ".zip" else None
@@ -40,12 +40,13 @@ def _unpacked(path: Path) -> bytes:
                 )
             cells += piece.count(b"\n") + (max(map(piece.count, b"\t;,|")) or piece.count(b" "))
             share_read = packed.tell() / path.stat().st_size
-            table_must_fit(path.name, cells / share_read, text_bytes=contents.tell() / share_read)
+            table_must_fit(path.name, cells / share_read, as_objects, contents.tell() / share_read)
     return contents.getvalue()
 
 
-def opened(path: Path, encoding: str | None) -> io.TextIOWrapper:
-    contents = _unpacked(path).removesuffix(b"\x1a")  # DOS ends a file with this
+def opened(path: Path, options: ReadOptions) -> io.TextIOWrapper:
+    encoding = options.encoding
+    contents = _unpacked(path, options.as_sheet).removesuffix(b"\x1a")  # DOS's end of file
     if not contents.strip():
         raise ValueError(f"{path.name} is empty.")
     if encoding is None:

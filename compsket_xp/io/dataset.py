@@ -165,9 +165,7 @@ def must_fit(label: str, size: float, way_out: str) -> None:
         )
 
 
-def table_must_fit(
-    label: str, cells: float, as_objects: bool = False, text_bytes: float = 0
-) -> None:
+def table_must_fit(label: str, cells: float, as_objects: bool, text_bytes: float = 0) -> None:
     way_out = "Save it as Parquet, h5ad, Zarr or npy, which are read in pieces."
     if cells > MOST_CELLS:
         raise MemoryError(

@@ -140,7 +140,7 @@ def _known_format(
 
 def _parse(path: Path, options: ReadOptions) -> Dataset:
     label = path.name
-    with contents.opened(path, options.encoding) as file:
+    with contents.opened(path, options) as file:
         delimiter, rows, ends = _head(file, options)
         if layout := None if options.as_sheet else expression.layout(rows, label):
             options = replace(options, features_in_rows=True)
