@@ -14,7 +14,6 @@ from .._notes import Note, emit
 from .._options import Options, public
 from .._progress import bar
 from .._results.models import Kind, Layer, ModelComparison
-from .._validate import choice
 from ..backend import arrays
 from ..backend.arrays import Array
 from ..core import _network
@@ -22,7 +21,7 @@ from ..models import gathering, masks, names
 from ..models.comparison import SideBySide
 from ..models.errors import rounding_tolerance
 from ..models.gathering import Reservoir, Runner
-from ..models.taps import POOLS
+from ..models.taps import check_pool
 from . import network, sources
 
 _FIRST, _SECOND = "The first model (before)", "The second model (after)"
@@ -193,8 +192,7 @@ def compare_models(
     names.refuse_shared_weights(before, after)
     if pool == "tokens":
         raise ValueError('Tokens depend on each other. Pool them by input, as with pool="mean".')
-    if not callable(pool):
-        choice("pool", pool, (None, *POOLS))
+    check_pool(pool)
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance < math.inf):
         raise ValueError(f"tolerance must be a relative error of 0 or more; got {tolerance!r}.")
     if masks.is_tensor(batches) or isinstance(batches, Mapping):

@@ -8,11 +8,11 @@ from functools import partial
 from typing import Any
 
 from .._input.moments import Moments
-from .._validate import choice, listing
+from .._validate import listing
 from ..backend.arrays import Array
 from ..models import names, taps
 from ..models.passes import Listener, Pass
-from ..models.taps import POOLS, Tap
+from ..models.taps import Tap, check_pool
 
 
 class Watch:
@@ -134,8 +134,7 @@ def watch(
     >>> {name: tuple(rows.shape) for name, rows in seen.rows.items()}
     {'0': (5, 8), '1': (5, 4)}
     """
-    if not callable(pool):
-        choice("pool", pool, (None, *POOLS))
+    check_pool(pool)
     if model is not None:
         names.require_module(model, "model")
         names.refuse_replicas(model)

@@ -139,7 +139,7 @@ def _of_subjects(scored: Scored, nodes: Host, subjects: Units) -> Tested:
     counts, maxima = loop.run(lambda: statistic, units, tally, shows_bar=options.progress)
     pvalue, adjusted = tally.pvalues(counts, len(maxima))
     settings = {"subjects": list(subjects.counts), "n_permutations": units.total, **tally.settings}
-    settings["subject_design"] = "each in both groups" if subjects.paired else "within groups"
+    settings["subject_design"] = subjects.layout
     settings |= {} if units.exhaustive else options.settings("rng")
     notes = units.notes(options.alpha, options.correction, len(nodes), every)
     return Tested(

@@ -106,7 +106,7 @@ def _relabelled(problem: Problem, sketches: Sketches) -> Evidence:
     ways = f"in all {units.distinct} ways" if units.exhaustive else f"{units.total} times at random"
     settings = {
         "subjects": list(subjects.counts),
-        "subject_design": "each in both groups" if subjects.paired else "within groups",
+        "subject_design": subjects.layout,
         "n_permutations": units.total,
         "rng": options.rng,
         "method_reason": f"whole subjects were relabelled, {ways}",

@@ -52,6 +52,11 @@ class Units:
         return np.asarray(np.bincount(self.codes)[self.codes] > 1)
 
     @property
+    def layout(self) -> str:
+        """As a result's settings name it."""
+        return "each in both groups" if self.paired else "within groups"
+
+    @property
     def paired(self) -> bool:
         return bool(self.spanning.all())
 

@@ -88,7 +88,7 @@ def special_column(
         if levels.nunique() <= _LEVELS:
             return levels
         _refuse_units(column, name, label)
-        if text.sum() > np.isfinite(values).sum():
+        if _is_of_words(values, text):
             return levels
     if text.any():
         raise ValueError(text_among_numbers(column, text, name, label, decimal))
@@ -151,13 +151,18 @@ def _names_pairs(column: pd.Series, values: Host, text: Host, name: str) -> bool
     return is_label and column.nunique() >= max(_LEVELS, len(column) / _MOST_VISITS)
 
 
+def _is_of_words(values: Host, text: Host) -> bool:
+    """Whether more of its cells hold text than numbers. Empty ones do not count."""
+    return bool(text.sum() > np.isfinite(values).sum())
+
+
 def _role(column: pd.Series, values: Host, text: Host, name: str, first: bool) -> str | None:
     """Why a column is no feature, if it is none."""
     if np.all(np.isnan(values) & ~text):
         return "is empty"
     if times.holds_times(column if text.any() else pd.Series(values), name):
         return "holds times"
-    if text.sum() > np.isfinite(values).sum():
+    if _is_of_words(values, text):
         distinct = column.nunique()
         if distinct == 1:
             return "holds one label throughout"
@@ -184,7 +189,7 @@ def feature_columns(
             continue
         column, shown = frame.iloc[:, j], repr(name) if name else f"{j + 1} (no name)"
         values, text = cells.parse(column, decimal)
-        is_of_words = text.sum() > np.isfinite(values).sum()
+        is_of_words = _is_of_words(values, text)
         if is_of_words and column.nunique() > 1 and not names_rows(name):
             _refuse_units(column, name, label)
         role = _role(column, values, text, name, j == 0)

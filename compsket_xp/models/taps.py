@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from .._input.moments import Moments
+from .._validate import choice
 from ..backend import arrays
 from ..backend.arrays import Array
 from . import layouts, masks, passes
@@ -13,6 +14,11 @@ from .passes import Output, Pass
 
 POOLS = ("mean", "max", "first", "last", "tokens")
 Pool = str | Callable[[Any], Array] | None
+
+
+def check_pool(pool: Any) -> None:
+    if not callable(pool):
+        choice("pool", pool, (None, *POOLS))
 
 
 class Kept(NamedTuple):
