@@ -4,32 +4,30 @@ import importlib
 from typing import Any
 
 from . import core
-from ._api.changes import change_scan
-from ._api.check import ShuffleCheck, shuffle_check
-from ._api.chow import chow_test
-from ._api.correlations import correlation_scan
-from ._api.groups import scan_groups
-from ._api.models import compare_models
-from ._api.modifier import modifier_scan
-from ._api.network import network_test
-from ._api.scan import nodewise_scan
-from ._api.single import adaptive_test, dense_test, sparse_test
-from ._api.sketch import sketch
-from ._api.sources import sources
-from ._api.watch import watch
-from ._input.moments import Moments
 from ._notes import CompsketWarning
-from ._results.changes import ChangeResult
-from ._results.correlations import CorrelationResult
-from ._results.groups import GroupScans
-from ._results.models import ModelComparison
-from ._results.modifier import ModifierResult
-from ._results.network import NetworkResult
-from ._results.scan import ScanResult
-from ._results.single import TestResult
-from ._results.sketch import Sketch
-from ._results.sources import SourcesResult
+from .data.moments import Moments
 from .io.public import read
+from .questions.changes.result import ChangeResult
+from .questions.changes.scan import change_scan
+from .questions.chow import chow_test
+from .questions.correlations.result import CorrelationResult
+from .questions.correlations.scan import correlation_scan
+from .questions.groups.result import GroupScans
+from .questions.groups.scans import scan_groups
+from .questions.layers.compare import compare_models
+from .questions.layers.result import ModelComparison
+from .questions.modifier import ModifierResult, modifier_scan
+from .questions.network.result import NetworkResult
+from .questions.network.test import network_test
+from .questions.nodewise.result import ScanResult
+from .questions.nodewise.scan import nodewise_scan
+from .questions.shuffle_check import ShuffleCheck, shuffle_check
+from .questions.single.result import TestResult
+from .questions.single.tests import adaptive_test, dense_test, sparse_test
+from .questions.sketch import Sketch, sketch
+from .questions.sources.call import sources
+from .questions.sources.result import SourcesResult
+from .questions.watch import watch
 
 __version__ = "0.3.0"
 __all__ = [

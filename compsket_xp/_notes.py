@@ -45,6 +45,16 @@ def addressed_to(caller: Caller) -> Iterator[None]:
         _SAID.reset(said)
 
 
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warnings in this block. The results that are made in it still list theirs."""
+    token = _CALLER.set((_CALLER.get() or Caller(()))._replace(say=lambda note: None))
+    try:
+        yield
+    finally:
+        _CALLER.reset(token)
+
+
 def is_offered(option: str) -> bool:
     """Whether the caller can pass this option."""
     caller = _CALLER.get()
@@ -99,6 +109,12 @@ class Note(str):
 def of_false_hits(notes: Iterable[str]) -> list[str]:
     """The notes that warn of false hits."""
     return [note for note in notes if isinstance(note, Note) and note.false_hits]
+
+
+def clash(reason: str, *ways_out: str, **values: Any) -> ValueError:
+    """The refusal of options that do not go together. It names the ways that the caller has."""
+    ways = "; or ".join(filter(_can_be_followed, ways_out))
+    return ValueError(Note(f"{reason}. To go on, {ways}.", **values))
 
 
 def obeyed(note: str) -> str:

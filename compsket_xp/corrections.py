@@ -1,9 +1,22 @@
 """Corrections for many tests, on the host."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from .backend.arrays import Host
+
+
+class Level(NamedTuple):
+    """The error rate that is to hold over a family of tests."""
+
+    alpha: float = 0.05
+    correction: str = "none"
+    spans_batch: bool = False  # or else each entry of a batch is a family of its own
+
+    def adjusted(self, pvalue: Host) -> Host:
+        return (adjust_together if self.spans_batch else adjust)(pvalue, self.correction)
 
 
 def adjust(pvalue: Host, correction: str) -> Host:

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ._infer import tails
-from ._input.checks import enough_rows
 from ._validate import choice, number, probability, whole
 from .backend.arrays import Host, dtype_name
+from .core import tails
+from .data.checks import enough_rows
 from .data.memory import FACTORS, needed
 
 __all__ = [

@@ -135,9 +135,9 @@ def quiet():
 
 def stream_by(monkeypatch, rows):
     """Have even small files streamed, this many rows at a time."""
-    monkeypatch.setattr("compsket_xp._rows.stores.height", lambda width: rows)
-    monkeypatch.setattr("compsket_xp._rows.sample.SMALL_FILE", 0)
-    monkeypatch.setattr("compsket_xp._input.batches.SMALL_FILE", 0)
+    monkeypatch.setattr("compsket_xp.data.storage.stores.height", lambda width: rows)
+    monkeypatch.setattr("compsket_xp.data.memory.SMALL_FILE", 0)
+    monkeypatch.setattr("compsket_xp.data.inputs.batches.SMALL_FILE", 0)
 
 
 def shared_file(name, folder="data"):

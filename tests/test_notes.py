@@ -16,7 +16,7 @@ import pytest
 import compsket_xp as cs
 from bench.fixtures import choices
 from compsket_xp import _notes
-from compsket_xp._options import Options
+from compsket_xp.cli.flags import FLAGS
 from compsket_xp.io import contents
 
 from . import oracles
@@ -47,10 +47,29 @@ def followed(way, function, options):
     return function, options
 
 
+def refusals(function, options, most=2):
+    """Follow every way out. Each of a call's two choices may be a fault of its own."""
+    try:
+        CALLS[function](**options)
+    except ValueError as error:
+        assert set(re.findall(r"(\w+)=", str(error))) <= set(inspect.signature(function).parameters)
+        if not (ways := re.search(r"To go on, (.*)\.", str(error))):
+            return 0
+        assert most, error
+        for way in ways[1].split("; or "):
+            other, changed = followed(way, function, options)
+            if function is cs.shuffle_check and other is not function:
+                changed.pop("strata", None)  # they were for the check's own shuffles
+            refusals(other, changed, most - 1)
+        return 1
+    return 0
+
+
 @pytest.mark.parametrize("function", CALLS, ids=lambda f: f.__name__)
 def test_every_way_out_of_a_refusal_can_be_followed(function):
     taken, refused = set(inspect.signature(function).parameters), 0
-    own = [choice for choice in choices.CHOICES if choice.partition("=")[0] in taken]
+    every = [*choices.CHOICES, 'method="paper"', "sigma", "omega", "eta"]
+    own = [choice for choice in every if choice.partition("=")[0] in taken]
     for call in itertools.combinations(own, 2):
         options = choices.options(call, (64, 64), np.random.default_rng(0)) | {"n_permutations": 2}
         options |= {
@@ -60,18 +79,11 @@ def test_every_way_out_of_a_refusal_can_be_followed(function):
             options["covariates"] = np.vstack(options["covariates"])
         if function is cs.network_test and "covariates" in options:  # they are fitted in each block
             options["covariates"] = [z[:, :2] for z in options["covariates"]]
-        if "paired" in options and "strata" in options:  # the data settle that, and not the table
+        if (
+            "paired" in options and "strata" in options
+        ):  # only the data show that each pair is a stratum
             continue
-        try:
-            CALLS[function](**options)
-        except ValueError as error:
-            assert set(re.findall(r"(\w+)=", str(error))) <= taken, error
-            ways = re.search(r"To go on, (.*)\.", str(error))
-            for way in ways[1].split("; or ") if ways else ():
-                other, changed = followed(way, function, options)
-                if function is cs.shuffle_check and other is not function:
-                    changed.pop("strata", None)  # they were for the check's own shuffles
-                refused += CALLS[other](**changed) is not None
+        refused += refusals(function, options)
     assert refused
 
 
@@ -92,16 +104,20 @@ def test_a_command_spells_its_flags_and_leaves_the_users_names_alone(cli, tmp_pa
 
 
 def test_no_message_names_an_option_outside_a_field():
-    option = re.compile(rf"(?<![{{\w])({'|'.join(vars(Options()))})=")
+    option = re.compile(rf"(?<![{{\w])({'|'.join(FLAGS)})=")
     package = Path(cs.__file__).parent
-    for path in [*package.glob("_[!_]*.py"), *package.glob("_*/**/*.py")]:
+    for path in (
+        p
+        for name in ("core", "data", "permutation", "questions", "robust")
+        for p in (package / name).rglob("*.py")
+    ):
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         docstrings = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
         for node in nodes:
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Note":
                 assert not any(isinstance(x, ast.JoinedStr) for x in node.args), path
             elif isinstance(getattr(node, "value", None), str) and id(node) not in docstrings:
-                python_only = path.name in ("watch.py", "check.py") or " " not in node.value
+                python_only = path.name in ("watch.py", "shuffle_check.py") or " " not in node.value
                 assert python_only or not option.search(node.value), (path, node.value)
 
 
@@ -112,7 +128,7 @@ def test_a_note_is_text_that_can_be_stored():
 
 
 def test_a_failed_check_is_a_note_for_users_and_an_error_in_tests(monkeypatch):
-    monkeypatch.setattr("compsket_xp._checks.dependence.examine", lambda *_: 1 / 0)
+    monkeypatch.setattr("compsket_xp.data.inspection.dependence.examine", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cs.nodewise_scan(*X)
     monkeypatch.setattr(_notes, "SURVIVABLE", (Exception,))

@@ -84,7 +84,7 @@ def counts_power(args: argparse.Namespace) -> Table:
             X = halves(counts, change, rng, _UNLINKED)
             for i, draws in enumerate((16, 1)):
                 start = time.perf_counter()
-                with mock.patch("compsket_xp._input.draws.DRAWS", draws):
+                with mock.patch("compsket_xp.data.counts.draws.DRAWS", draws):
                     a, b = (cs.nodewise_scan(*X, counts=True, rng=rng).reject for _ in range(2))
                 seconds[i] += time.perf_counter() - start
                 found[i] += a[:_UNLINKED].mean() / len(rngs)

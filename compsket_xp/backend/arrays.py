@@ -3,8 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import array_api_compat as compat
 import numpy as np
@@ -16,8 +15,6 @@ from .shards import Processes, Shard
 Array = Any
 DType = Any
 Host = NDArray[Any]
-Class = TypeVar("Class", bound=type)
-HOLDERS: dict[type, tuple[str, ...]] = {}  # filled by ``holds_arrays``
 _MANTISSA_BITS = {"float64": 52, "float32": 23, "float16": 10, "bfloat16": 7}
 SINGLE = 2.0 ** -_MANTISSA_BITS["float32"]
 
@@ -239,29 +236,6 @@ def compiled(*static: str, uses_up: tuple[str, ...] = ()) -> Callable[[Function]
         return cast(Function, call)
 
     return decorate
-
-
-def holds_arrays(*fields: str) -> Callable[[Class], Class]:
-    """Let compiled functions take a dataclass. Its other fields are static."""
-
-    def decorate(cls: Class) -> Class:
-        HOLDERS[cls] = fields
-        return cls
-
-    return decorate
-
-
-@holds_arrays("arrays")
-@dataclass(frozen=True)
-class Bound:
-    """A ``partial`` that compiled functions can take. Its static ``settings`` come first."""
-
-    function: Callable[..., Any]
-    settings: tuple[Any, ...] = ()
-    arrays: tuple[Any, ...] = ()
-
-    def __call__(self, *more: Any) -> Any:
-        return self.function(*self.settings, *self.arrays, *more)
 
 
 @primitive

@@ -126,11 +126,8 @@ def by_strips(function: Callable[..., Array], *matrices: Array) -> Array:
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concat(parts, axis=-1)
 
 
-def joined(parts: Iterator[Array], count: int, scratch: Array = None) -> Array:
-    """Matrices with ``count`` rows in all, as one. Each is copied in as it comes, and let go.
-
-    They are copied to any ``scratch`` of that size, which spares the cost of new memory.
-    """
+def joined(parts: Iterator[Array], count: int) -> Array:
+    """Matrices with ``count`` rows in all, as one. Each is copied in as it comes, and let go."""
     first = next(parts)
     xp, start = namespace(first), 0
     if first.shape[-2] == count:
@@ -138,7 +135,7 @@ def joined(parts: Iterator[Array], count: int, scratch: Array = None) -> Array:
     if compiles(first):  # such arrays cannot be written to
         return xp.concat([first, *parts], axis=-2)
     shape = (*first.shape[:-2], count, first.shape[-1])
-    out = xp.empty(shape, dtype=first.dtype, device=device(first)) if scratch is None else scratch
+    out = xp.empty(shape, dtype=first.dtype, device=device(first))
     for part in chain([first], parts):
         out[..., start : start + part.shape[-2], :] = part
         start += part.shape[-2]

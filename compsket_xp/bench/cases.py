@@ -7,11 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._api import changes, correlations, network, route, scan, single, sources
-from .._infer import permutation
-from .._options import Options
+from .._notes import silenced
 from ..backend.arrays import Array, DType, Host, full_precision, namespace
-from ..permutation.westfall_young import Tally
+from ..core.nodes import sketch_nodes
+from ..data.reading import Reader
+from ..data.screening import screened
+from ..permutation import of_rows
+from ..questions.changes.scan import change_scan
+from ..questions.correlations.scan import correlation_scan
+from ..questions.modifier import modifier_scan
+from ..questions.network.test import network_test
+from ..questions.nodewise.scan import nodewise_scan
+from ..questions.single.tests import sparse_test
+from ..questions.sources.call import sources
 
 PAPER = 4852, 2964, 4123  # n1, n2, p
 USUAL = "default", "batch", "wide"  # the cases that are run if none is named
@@ -55,16 +63,21 @@ def _regressions(p: int, count: int) -> Sequence[Host]:
     return simulate.regressions(*_rows(p), p, k=5, rho=np.linspace(0.5, 1, count), rng=0).data
 
 
+def _quietly(function: Callable[..., Any], *data: Any, **options: Any) -> Any:
+    with silenced():
+        return function(*data, **options)
+
+
 def _scan(**options: Any) -> Callable[..., Job]:
     # The paper's statistic jumps at its threshold, so its accuracy is read from sigma.
     field = "sigma" if options.get("method") == "paper" else "statistic"
-    return lambda X1, X2: lambda: getattr(scan.scan(X1, X2, options), field)
+    return lambda X1, X2: lambda: getattr(_quietly(nodewise_scan, X1, X2, **options), field)
 
 
 def _subjects(X1: Array, X2: Array) -> Job:
     each = [np.arange(X.shape[0]) % _SUBJECTS + i * _SUBJECTS for i, X in enumerate((X1, X2))]
     options = {"subjects": each, "n_permutations": _RELABELLINGS, "rng": 0}
-    return lambda: scan.scan(X1, X2, options).statistic
+    return lambda: _quietly(nodewise_scan, X1, X2, **options).statistic
 
 
 def _clusters(X1: Array, X2: Array) -> Job:
@@ -73,11 +86,11 @@ def _clusters(X1: Array, X2: Array) -> Job:
 
 
 def _whole_network(X1: Array, X2: Array) -> Job:
-    return lambda: np.array(network.test(X1, X2, {"rng": 0}).statistic)
+    return lambda: np.array(_quietly(network_test, X1, X2, rng=0).statistic)
 
 
 def _correlations(X1: Array, X2: Array) -> Job:
-    return lambda: correlations.scan(X1, X2, {}).statistic
+    return lambda: _quietly(correlation_scan, X1, X2).statistic
 
 
 def _edited(p: int) -> Sequence[Host]:
@@ -91,13 +104,13 @@ def _edited(p: int) -> Sequence[Host]:
 
 def _sources(X1: Array, X2: Array) -> Job:
     return lambda: (
-        np.isin(range(X1.shape[1]), np.array(sources.search(X1, X2, {"rng": 0}).nodes)) * 1.0
+        np.isin(range(X1.shape[1]), np.array(_quietly(sources, X1, X2, rng=0).nodes)) * 1.0
     )
 
 
 def _changes(X1: Array, X2: Array) -> Job:
     X = namespace(X1).concat([X1, X2])
-    return lambda: changes.scan(X, None, {})._evidence[1]
+    return lambda: _quietly(change_scan, X)._evidence[1]
 
 
 def _tall(p: int) -> Sequence[Host]:
@@ -106,21 +119,22 @@ def _tall(p: int) -> Sequence[Host]:
 
 
 def _effect_interval(X1: Array, X2: Array) -> Job:
-    result = scan.scan(X1, X2, {})
+    result = _quietly(nodewise_scan, X1, X2)
     return lambda: result.effect_interval()[0]
 
 
 def _modifier(X1: Array, X2: Array) -> Job:
     X = namespace(X1).concat([X1, X2])
-    return _scan(by=np.arange(X.shape[0]) % _GROUPS, by_kind="category")(X, None)
+    by = np.arange(X.shape[0]) % _GROUPS
+    return lambda: _quietly(modifier_scan, X, by, by_kind="category").statistic
 
 
 def _test(*given: Array) -> Job:
-    return lambda: single.test(given, {}).statistic
+    return lambda: _quietly(sparse_test, *given).statistic
 
 
 def _partners(X1: Array, X2: Array) -> Job:
-    result = scan.scan(X1, X2, {"method": "paper"})
+    result = _quietly(nodewise_scan, X1, X2, method="paper")
     return lambda: result.partners(8, nodes=result.nodes[:_MANY])
 
 
@@ -133,17 +147,18 @@ def _counts(p: int) -> list[Host]:
 
 
 def _shuffle(X1: Array, X2: Array) -> Job:
-    problem = route.scan(X1, X2, Options(method="permutation"))
+    samples = screened(Reader("nodewise_scan", is_default=False).two_groups(X1, X2))
+    labellings, numbers = of_rows.labellings_of(samples, 0, 1), itertools.count()
     with full_precision(X1):
-        scores = problem.sketch().scores()
-        rows = permutation.Exchangeable(problem, resistant=False)
-    units, numbers = permutation.resampler(problem, 0, 1), itertools.count()
-    tally = Tally(scores.largest, "holm", scores.eps)
-    test = permutation.ShuffledTest(rows, units, problem.work_dtype, tally)
+        rows, shape = of_rows.Exchangeable(samples, resistant=False), samples.nodes.shape
+        test = of_rows.ShuffledTest(
+            rows, labellings, sketch_nodes, "sparse", None, samples.work_dtype, shape
+        )
+        statistic = test.statistic()
 
     def job() -> Host:
         with full_precision(X1):
-            return test(units.one(next(numbers))[None])[0]
+            return statistic.function(labellings.one(next(numbers))[None])[0]
 
     return job
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
-from .. import _memory as memory
+from ..data import memory
 from .cases import CASES, PAPER, USUAL
 
 Row = dict[str, Any]

@@ -1,21 +1,23 @@
 """The command line's options. One that is not given is left to the library's default."""
 
 import argparse
-import inspect
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._api.changes import change_scan
-from .._api.correlations import correlation_scan
-from .._api.network import network_test
-from .._api.sources import sources
-from .._options import EDGE_CORRECTIONS, flagged
-from .._validate import flag
+from .._arguments import EDGE_CORRECTIONS, TESTS
 from ..backend.devices import BACKENDS
 from ..bench.cases import CASES, USUAL
 from ..io.duplicates import WAYS
+from ..questions.changes.scan import change_scan
+from ..questions.correlations.scan import correlation_scan
+from ..questions.modifier import modifier_scan
+from ..questions.network.test import network_test
+from ..questions.nodewise.scan import nodewise_scan
+from ..questions.single.tests import sparse_test
+from ..questions.sources.call import sources
+from . import flags
 
 _SWITCH = argparse.BooleanOptionalAction
 _EXITS = """exit status: 0 done, whatever was found; 2 a mistake in the options or the data;
@@ -99,39 +101,11 @@ def _input(parser: argparse.ArgumentParser, has_groups: bool = True) -> Any:
     return add
 
 
-def _section(parser: argparse.ArgumentParser, section: str, scan: bool, only: Any = None) -> Any:
-    """A section with the flags of the library's options that belong in it."""
-    add = parser.add_argument_group(section).add_argument
-    for option in flagged(scan):
-        about, default = option.metadata, option.default
-        if about["section"] != section or (only and option.name not in only):
-            continue
-        default = only[option.name].default if only else default
-        default = "none" if option.name == "correction" and not scan else default
-        keywords = dict(about["spelling"])
-        names = ["--" + option.name.replace("_", "-"), *keywords.pop("alias", "").split()]
-        if isinstance(default, bool) or about["check"] is flag or option.name == "serial":
-            keywords.update(action="store_true" if default is False else _SWITCH, default=None)
-        if option.name == "test" and not scan:
-            keywords["choices"] += ("chow",)
-        shown = f" (default: {'yes' if default is True else default})" if default else ""
-        add(*names, help=about["help"] + shown, **keywords)
-        if option.name == "subjects":
-            text = "the rows are independent, whatever column of donors the file has"
-            add("--no-subjects", action="store_const", const=False, dest="subjects", help=text)
-        if option.name == "serial":
-            text = "compare what each series' own past does not foretell"
-            add(
-                "--innovations", action="store_const", const="innovations", dest="serial", help=text
-            )
-    return add
-
-
-def _machine(parser: argparse.ArgumentParser, scan: bool, only: Any = None) -> Any:
-    add = _section(parser, "machine", scan, only)
+def _machine(parser: argparse.ArgumentParser, defaults: dict[str, Any]) -> Any:
+    add = flags.add_section(parser, "machine", defaults)
     add("--backend", choices=BACKENDS, help="default: numpy, or a library that sees --device")
     add("--device", help="cpu, cuda (the current card), cuda:N or mps")
-    if not only:
+    if "client" in defaults:
         add(
             "--scheduler",
             metavar="ADDRESS",
@@ -161,13 +135,14 @@ def _output(parser: argparse.ArgumentParser) -> Any:
 
 def _scan(parser: argparse.ArgumentParser) -> None:
     _input(parser)
-    _section(parser, "features", scan=True)
-    add = _section(parser, "method", scan=True)
+    defaults = flags.defaults_of(modifier_scan, nodewise_scan)
+    flags.add_section(parser, "features", defaults)
+    add = flags.add_section(parser, "method", defaults)
     add("--check", action=_SWITCH, help="the shuffled-label check (default: if cheap and needed)")
     add("--by", metavar="COLUMN", help="in place of --group: a number, or any number of groups")
     add("--within", metavar="COLUMN", help=_WITHIN)
     add("--network-test", action=_SWITCH, help="also test the whole network (default: in memory)")
-    _machine(parser, scan=True)(
+    _machine(parser, defaults)(
         "--stream", action=_SWITCH, help="read the file in pieces (default: above 512 MiB)"
     )
     add = _output(parser)
@@ -180,8 +155,10 @@ def _scan(parser: argparse.ArgumentParser) -> None:
 def _test(parser: argparse.ArgumentParser) -> None:
     add = _input(parser)
     add("--response", nargs="+", required=True, metavar="COLUMN", help="regressed on the others")
-    _section(parser, "method", scan=False)
-    _machine(parser, scan=False)
+    defaults = flags.defaults_of(sparse_test)
+    add = flags.add_section(parser, "method", defaults)
+    add("--test", choices=(*TESTS, "chow"), help="the kind of difference sought (default: sparse)")
+    _machine(parser, defaults)
     add = _output(parser)
     add("--differences", type=Path, metavar="FILE", help="the coefficients that differ, as --out")
 
@@ -189,10 +166,10 @@ def _test(parser: argparse.ArgumentParser) -> None:
 def _question(parser: argparse.ArgumentParser, function: Any, **input: bool) -> None:
     """The flags of the options that this function takes."""
     _input(parser, **input)
-    taken = inspect.signature(function).parameters
+    taken = flags.defaults_of(function)
     for section in ("features", "method", *["sources"] * ("how" in taken)):
-        _section(parser, section, scan=True, only=taken)
-    _machine(parser, scan=True, only=taken)
+        flags.add_section(parser, section, taken)
+    _machine(parser, taken)
     parser.set_defaults(scheduler=None, progress=None, partners=0, show=_SHOWN)
 
 

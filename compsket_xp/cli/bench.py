@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import _memory as memory
 from .._extras import require
 from .._validate import whole
 from ..backend import devices
@@ -14,6 +13,7 @@ from ..backend.devices import Target
 from ..bench import measure, plot, report
 from ..bench.cases import CASES, PAPER, USUAL
 from ..bench.report import Row, Run
+from ..data import host_memory
 from ..io import benchmarks, write
 from ..io.dataset import must_fit
 from .messages import say
@@ -61,7 +61,7 @@ def _at_size(
 
 def _obstacle(last: Sequence[Row], p: int, repeats: int) -> str | None:
     """Why this size is not to be tried, after the ``last`` one."""
-    if _bytes(p) > memory.free():
+    if _bytes(p) > host_memory.free():
         return "would not fit in memory"
     if sum(measure.foreseen_seconds(row, p, repeats) for row in last) > _MOST_SECONDS:
         return f"would take over a minute. To run the paper's shape, pass --sizes {PAPER[2]}"

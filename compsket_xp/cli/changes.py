@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._api import changes
-from .._input import times
-from .._results.base import Printed
+from ..data.inputs import times
 from ..io.dataset import all_matches, find
+from ..questions.changes.scan import change_scan
+from ..questions.printing import Printed
 from . import question
 from .samples import Loaded
 
@@ -28,7 +28,8 @@ def run(args: Namespace) -> None:
         table = replace(table, clock=None if clock is None else clock[is_used])
         if clock is not None:
             is_used = is_used[pd.Series(clock).ffill().bfill().argsort(kind="stable")]
-        result = changes.scan(table, y, given | {"time": args.time}, np.flatnonzero(is_used))
+        result = change_scan(table, y, args.time, **given)
+        result._places = np.flatnonzero(is_used)
         return result, {args.out: ("changes", result.to_frame)}
 
     question.run(args, {"--out": args.out}, ask)

@@ -3,20 +3,20 @@
 from argparse import Namespace
 from typing import Any
 
-from .._api import correlations
-from .._results.base import Printed
+from ..questions.correlations.scan import correlation_scan
+from ..questions.printing import Printed
 from . import question, within
 from .samples import Loaded
 
 
 def run(args: Namespace) -> None:
     if args.within is not None:
-        within.run(args, correlations.scans)
+        within.run(args, correlation_scan)
         return
 
     def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
         first, second = loaded.tables()
-        result = correlations.scan(first, second, given)
+        result = correlation_scan(first, second, **given)
         edges = question.edges_of(result, args)
         return result, {
             args.out: ("correlations", result.to_frame),

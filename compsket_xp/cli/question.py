@@ -6,9 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._notes import emit
-from .._results.base import Printed
 from ..io import write
+from ..questions.printing import Printed
 from . import session
 from .samples import Loaded
 
@@ -49,7 +48,6 @@ def run(
         if len(loaded.labels) == 2:
             result.settings["groups"] = list(loaded.labels)
         result.settings.update(backend=str(now.target), files=[path.name for path in args.files])
-        emit(result.warnings)
         print(result._text(result._shown(args.show)))
         about = {"settings": result.settings, "notes": loaded.notes, "warnings": result.warnings}
         write_all(now, tables, about)

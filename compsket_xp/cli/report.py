@@ -11,8 +11,8 @@ from typing import Any
 
 from .. import __version__, plots
 from .._extras import require
-from .._results.base import show_p
-from .._results.scan import ScanResult
+from ..questions.nodewise.result import ScanResult
+from ..questions.printing import show_p
 
 _MOST_ROWS = 200
 

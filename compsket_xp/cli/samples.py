@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._input import groups, tables, times
-from .._input.labels import key
-from .._input.tables import Table
-from .._rows.source import Source
-from .._rows.stores import File
 from .._validate import listing
 from ..backend.arrays import Host
+from ..data.inputs import grouping, tables, times
+from ..data.inputs.labels import key
+from ..data.inputs.tables import Table
+from ..data.storage.source import Source
+from ..data.storage.stores import File
 from ..io import loading, pairs
 from ..io.dataset import Dataset, ReadOptions, find, fold
 
@@ -56,7 +56,7 @@ class Loaded:
         pair = []
         for side, label in enumerate(self.labels):
             whole, member = files[-side], self.members[-side]
-            rows = np.flatnonzero(groups.side_of(member) == side)
+            rows = np.flatnonzero(grouping.side_of(member) == side)
             rows = rows if self.pairs is None else self.pairs[side]
             pair.append(whole.take(rows, label=label, groups=member[rows]))
         return [pair[0], *(tables.aligned(pair[0], other) for other in pair[1:])]
@@ -114,12 +114,12 @@ def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Hos
     column, what = data.extra[args.group].where(eligible), f"Column {args.group!r}"
     if data.sheet is not None and args.group in data.sheet.extra:
         what += f" of {data.sheet.label}"
-    every = groups.Groups.from_labels(column, args.groups)
+    every = grouping.Groups.from_labels(column, args.groups)
     present, counts = every.present, np.bincount(every.codes + 1)[1:]
     if args.groups:
         first, second = (
             every.known(name)
-            if name == groups.REST or key(name) in map(key, present)
+            if name == grouping.REST or key(name) in map(key, present)
             else present[find(name, present, what, "group")]
             for name in args.groups
         )
@@ -140,7 +140,7 @@ def _split(data: Dataset, eligible: Host, args: Namespace) -> tuple[Dataset, Hos
     others, notes = int(np.sum(eligible & ~unlabelled & (member < 0))), list(every.notes)
     if others:
         notes.append(f"left out {others} row(s) of other groups")
-    if not args.groups or second is groups.REST:
+    if not args.groups or second is grouping.REST:
         member = np.where(unlabelled, 0, member)
     elif unlabelled.any():
         notes.append(f"left out {unlabelled.sum()} row(s) with no {args.group!r}")
@@ -159,7 +159,7 @@ def _same_spelling(first: Dataset, second: Dataset) -> Dataset:
 def _in_pairs(loaded: Loaded, members: list[Host], args: Namespace) -> Loaded:
     """``members`` still have the rows with missing values, whose partners go with them."""
     sides = [
-        pairs.Side(loaded.datasets[-side], np.flatnonzero(groups.side_of(members[-side]) == side))
+        pairs.Side(loaded.datasets[-side], np.flatnonzero(grouping.side_of(members[-side]) == side))
         for side in (0, 1)
     ]
     rows, notes = pairs.paired_rows(sides, loaded.labels, args.ignore, args.group)

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import _choices
-from .._api import scan
-from .._api.check import ShuffleCheck, shuffle_check
-from .._api.network import RELABELLINGS
-from .._input.checks import TooFewRows
-from .._notes import emit, optional
-from .._options import Options
-from .._results.scan import ScanResult
+from .._arguments import checked
+from .._notes import clash, optional, silenced
+from ..data.checks import TooFewRows
+from ..data.units import NamedUnits
 from ..io import write
-from . import network, question, report, session, within
+from ..methods import Method
+from ..questions.modifier import modifier_scan
+from ..questions.network.test import RELABELLINGS, network_test
+from ..questions.nodewise.result import ScanResult
+from ..questions.nodewise.scan import nodewise_scan
+from ..questions.shuffle_check import ShuffleCheck, refuse_units, shuffle_check
+from . import flags, question, report, session, within
 from .messages import Incomplete, say
 from .samples import Loaded
 from .session import Session
@@ -80,8 +82,11 @@ def _whole_network(
         return None
     if pair[1] is None:
         raise ValueError("It compares two samples: use --group in place of --by.")
+    own = flags.taken_by(network_test, {"rng": 0} | options | {"n_permutations": RELABELLINGS})
+    own["strata"] = own.get("strata") if own.get("subjects") else None
     try:
-        found = network.of_tables(pair, {"rng": 0} | options | {"n_permutations": RELABELLINGS})
+        with silenced():  # its warnings are printed with it
+            found = network_test(pair[0], pair[1], **own)
     except (TooFewRows, MemoryError):
         if asked:
             raise
@@ -164,6 +169,26 @@ def _finish(
         raise Incomplete(" ".join([*failures, "The rest of the result stands."]))
 
 
+def _without_implied(given: dict[str, Any]) -> dict[str, Any]:
+    """Without the flags that only spell out what a scan along --by does anyway."""
+    methods = "auto", "permutation" if given.get("subjects") else "robust"
+    implied = {"test": ("sparse",), "method": methods, "center": (True,), "paired": (False,)}
+    return {name: value for name, value in given.items() if value not in implied.get(name, ())}
+
+
+def _refuse_early(given: dict[str, Any], args: Namespace) -> None:
+    """Options that do not go together are refused before a large file is read."""
+    units = NamedUnits(args.subjects, args.clusters, args.strata, args.paired, args.serial)
+    method = Method(
+        args.test or "sparse", args.method or "auto", args.sigma, args.omega, args.tau, args.eta
+    )
+    method.refuse_clashes(units, args.transform, args.counts, given.get("checkpoint"))
+    if args.check and args.by is not None:
+        raise clash("--check compares two samples, and --by does not", "do without --check")
+    if args.check:
+        refuse_units(units)
+
+
 def run(args: Namespace) -> None:
     if args.within is not None:
         within.run(args)
@@ -173,13 +198,16 @@ def run(args: Namespace) -> None:
     if args.report:
         report.check_packages()
     given = session.library_options(args)
-    parsed = Options.parse(given, scan=True)
-    parsed.require(*([_choices.CHECK] if args.check else []))
+    function = nodewise_scan if args.by is None else modifier_scan
+    if args.by is not None:
+        given = _without_implied(given)
+    flags.refuse_others(function, given, "A scan without --by" if args.by is None else "--by")
+    _refuse_early(checked(flags.taken_by(function, given), function), args)
     with session.start(args) as now:
         loaded = now.load(args.stream)
         pair, options = _samples(now, loaded, given)
         notes = loaded.notes
-        if parsed.filters:
+        if args.top or args.min_variance is not None:
             notes = [
                 *notes,
                 f"features were chosen by variance, from {len(loaded.datasets[0].names)}",
@@ -187,12 +215,12 @@ def run(args: Namespace) -> None:
             say("note", notes[-1])
         now.step(f"scanning on {now.target}")
         started = time.perf_counter()
-        result = scan.scan(pair[0], pair[1], options | {"client": now.client})
+        data = pair[:2] if args.by is None else [pair[0], args.by]
+        result = function(*data, **flags.taken_by(function, options | {"client": now.client}))
         now.step(f"scanned in {time.perf_counter() - started:.2f} s")
         result.settings["backend"] = str(now.target)
         if args.by is None:
             result.settings["groups"] = list(loaded.labels)
         result.settings["files"] = [path.name for path in args.files]
         result.settings.update(covariates=args.covariates or False, strata=args.strata or False)
-        emit(result.warnings)
-        _finish(now, result, pair, options, notes)
+        _finish(now, result, pair, options | ({"by": args.by} if args.by else {}), notes)

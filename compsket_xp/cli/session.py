@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from .._extras import require
-from .._options import flagged
 from .._validate import whole
 from ..backend.devices import Target
 from . import samples
+from .flags import FLAGS
 from .messages import say
 
 
@@ -23,8 +23,7 @@ def library_options(args: Namespace) -> dict[str, Any]:
     """The options that were given, under the library's names."""
     whole("--partners", args.partners, least=0)
     whole("--show", getattr(args, "show", 1))
-    names = ["progress", *(option.name for option in flagged(args.command != "test"))]
-    given = {name: getattr(args, name, None) for name in [*names, "by"]}
+    given = {name: getattr(args, name, None) for name in (*FLAGS, "progress")}
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -35,7 +34,7 @@ class Session:
     client: Any
 
     @property
-    def place(self) -> dict[str, str]:
+    def place(self) -> dict[str, Any]:
         """The options that say where to work."""
         return {"backend": self.target.backend, "device": self.target.device}
 

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
-from .._api import sources
-from .._results.base import Printed
+from ..questions.printing import Printed
+from ..questions.sources.call import sources
 from . import question
 from .samples import Loaded
 
@@ -12,7 +12,7 @@ from .samples import Loaded
 def run(args: Namespace) -> None:
     def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
         first, second = loaded.tables()
-        result = sources.search(first, second, given)
+        result = sources(first, second, **given)
         return result, {args.out: ("sources", result.to_frame)}
 
     question.run(args, {"--out": args.out}, ask)

@@ -2,13 +2,20 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
-from .._api import chow, single
-from .._input.tables import Table
-from .._notes import emit
-from .._validate import listing
+from ..data.inputs.tables import Table
 from ..io import write
-from . import question, session
+from ..questions.chow import chow_test
+from ..questions.single.tests import adaptive_test, dense_test, sparse_test
+from . import flags, question, session
+
+_TESTS: dict[str, Any] = {
+    "sparse": sparse_test,
+    "dense": dense_test,
+    "adaptive": adaptive_test,
+    "chow": chow_test,
+}
 
 
 def run(args: Namespace) -> None:
@@ -17,11 +24,8 @@ def run(args: Namespace) -> None:
         {flag: (path, write.TABLES) for flag, path in outputs.items()}, session.inputs(args)
     )
     options = session.library_options(args)
-    if args.test == "chow" and (
-        others := sorted(set(options) - {"test", "progress", *chow.OPTIONS})
-    ):
-        flags = listing("--" + name.replace("_", "-") for name in others)
-        raise ValueError(f"--test chow does not take {flags}.")
+    test = _TESTS[options.pop("test", "sparse")]
+    flags.refuse_others(test, options, f"--test {args.test}")
     with session.start(args) as now:
         loaded, put = now.load(), now.target.put
         pair = loaded.tables()
@@ -34,14 +38,10 @@ def run(args: Namespace) -> None:
         designs = [replace(table, values=put(table.rows.dense())) for table in pair]
         given = (*designs, *responses)
         now.step(f"testing on {now.target}")
-        if args.test == "chow":
-            result = chow.run(given, {k: v for k, v in options.items() if k in chow.OPTIONS})
-        else:
-            result = single.test(given, options | {"client": now.client})
+        result = test(*given, **flags.taken_by(test, options | {"client": now.client}))
         result.settings.update(
             groups=list(loaded.labels), backend=str(now.target), files=[f.name for f in args.files]
         )
-        emit(result.warnings)
         about = {"settings": result.settings, "notes": loaded.notes, "warnings": result.warnings}
         tables = {
             args.out: ("test", result.to_frame),

@@ -4,18 +4,18 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from .._api import groups
-from .._input.groups import REST
-from .._results.base import Printed
-from .._results.groups import GroupScans
 from .._validate import listing
-from . import question
+from ..data.inputs.grouping import REST
+from ..questions.groups.result import GroupScans
+from ..questions.groups.scans import scan_groups
+from ..questions.printing import Printed
+from . import flags, question
 from .samples import Loaded
 
 _OF_ONE_SCAN = "by report effect effect_interval check network_test pairs".split()
 
 
-def run(args: Namespace, scans: Callable[..., GroupScans] = groups.scans) -> None:
+def run(args: Namespace, scans: Callable[..., GroupScans] = scan_groups) -> None:
     if args.group is None or len(args.files) > 1:
         raise ValueError("--within takes one file, and the column to compare in --group.")
     if given := ["--" + name.replace("_", "-") for name in _OF_ONE_SCAN if vars(args).get(name)]:
@@ -26,7 +26,8 @@ def run(args: Namespace, scans: Callable[..., GroupScans] = groups.scans) -> Non
 
     def ask(loaded: Loaded, given: dict[str, Any]) -> tuple[Printed, question.Tables]:
         compared = {"groupby": args.group, "groups": [loaded.labels[0]], "reference": REST}
-        result = scans(loaded.whole(), given | compared | {"within": args.within})
+        flags.refuse_others(scans, given, "--within")
+        result = scans(loaded.whole(), **given, **compared, within=args.within)
         edges = question.edges_of(result, args)
         return result, {args.out: ("scans", result.to_frame), args.edges: ("scans' edges", edges)}
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from ..backend import arrays as _arrays
 from ..backend import linalg as _linalg
+from ..backend.shapes import NxP, NxQ, One, Q
 from ..robust.traceable import NodeScores, robust_scan
-from . import _factor, _sketches, _statistics
-from ._shapes import NxP, NxQ, One, Q
+from . import factors, sketching, statistics
 
 __all__ = ["NodeScores", "Statistics", "regression_statistics", "robust_scan", "scan_statistics"]
 
@@ -39,25 +39,25 @@ def _centred(x: NxP, center: bool) -> NxP:
     return x - _arrays.namespace(x).mean(x, axis=-2, keepdims=True)
 
 
-def _prepare(X1: NxP, X2: NxP, center: bool) -> tuple[_factor.Factor, One]:
+def _prepare(X1: NxP, X2: NxP, center: bool) -> tuple[factors.Factor, One]:
     """The factorisation of two centred designs, and m: n less the rank and the intercepts."""
     xp = _arrays.namespace(X1)
     G1, G2 = _linalg.gram(X1), _linalg.gram(X2)
     scale = _linalg.inverse_lengths(xp.linalg.diagonal(G1) + xp.linalg.diagonal(G2))
     rank = xp.sum(xp.astype(scale > 0, scale.dtype), axis=-1, keepdims=True)
-    factor = _factor.by_cholesky(G1, G2, scale)
+    factor = factors.by_cholesky(G1, G2, scale)
     return factor, X1.shape[-2] + X2.shape[-2] - 2 * center - rank
 
 
-def _of_block(factor: _factor.Factor, block: _sketches.Block, m: One) -> Statistics:
-    xp, H = _arrays.namespace(m), _factor.sketch_gram(factor)
-    shared = _sketches.shared_traces(factor, H, own_units=True, nodewise=block.nodes is not None)
-    quadratic, traces = _sketches.quadratic_form(factor, block, H, shared)
-    sigma = _statistics.dicker_sigma(block.norm, quadratic, traces, m)
+def _of_block(factor: factors.Factor, block: sketching.Block, m: One) -> Statistics:
+    xp, H = _arrays.namespace(m), factors.sketch_gram(factor)
+    shared = sketching.shared_traces(factor, H, own_units=True, nodewise=block.nodes is not None)
+    quadratic, traces = sketching.quadratic_form(factor, block, H, shared)
+    sigma = statistics.dicker_sigma(block.norm, quadratic, traces, m)
     return Statistics(
-        sparse=_statistics.t_scores(_sketches.largest_f2(block), m),
+        sparse=statistics.t_scores(sketching.largest_f2(block), m),
         dense=_linalg.dot(block.Wz, block.Wz),
-        paper=_statistics.algorithm_1(block, sigma),
+        paper=statistics.algorithm_1(block, sigma),
         sigma=sigma,
         norm=block.norm,
         error=factor.error * xp.sqrt(m) + xp.zeros_like(sigma),
@@ -77,7 +77,7 @@ def scan_statistics(X1: NxP, X2: NxP, *, center: bool = True) -> Statistics:
         factor, m = _prepare(_centred(X1, center), _centred(X2, center), center)
         nodes = xp.arange(X1.shape[-1], device=_arrays.device(X1))
         # A node is not among its own predictors, which leaves its sketch one more row.
-        return _of_block(factor, _sketches.of_nodes(factor, nodes), m + 1)
+        return _of_block(factor, sketching.of_nodes(factor, nodes), m + 1)
 
 
 def regression_statistics(X1: NxP, X2: NxP, Y1: NxQ, Y2: NxQ, *, center: bool = True) -> Statistics:
@@ -85,7 +85,7 @@ def regression_statistics(X1: NxP, X2: NxP, Y1: NxQ, Y2: NxQ, *, center: bool = 
     with _arrays.full_precision(X1):
         X1, X2, Y1, Y2 = (_centred(x, center) for x in (X1, X2, Y1, Y2))
         factor, m = _prepare(X1, X2, center)
-        coef = _factor.coefficients(factor, Y1.mT @ X1, Y2.mT @ X2)
+        coef = factors.coefficients(factor, Y1.mT @ X1, Y2.mT @ X2)
         R1, R2 = Y1.mT - coef @ X1.mT, Y2.mT - coef @ X2.mT
         squares = _linalg.dot(R1, R1) + _linalg.dot(R2, R2)
-        return _of_block(factor, _sketches.of_responses(factor, R1 @ X1, R2 @ X2, squares), m)
+        return _of_block(factor, sketching.of_responses(factor, R1 @ X1, R2 @ X2, squares), m)

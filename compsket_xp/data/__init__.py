@@ -1,1 +1,1 @@
-"""The rows of the groups that are compared, wherever they are stored."""
+"""From the arguments of a call to `Samples`. Start at reading.py, and go on to screening.py."""

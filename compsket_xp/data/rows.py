@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 
 from ..backend.arrays import Array, compiled, jit, namespace
 from ..backend.linalg import turned
+from .group import Group
+from .storage import matrices, source
+from .storage.source import Source
 
 Terms = tuple[Array, ...]
 Merge = Callable[[Terms, Terms], Terms]
@@ -133,3 +136,42 @@ def sums(
     each_group = rows.reduce(terms, added, *arguments, by_group=by_group)
     xp = namespace(each_group[0][0])
     return tuple(xp.stack(totals) for totals in zip(*each_group, strict=True))
+
+
+def rows_of(groups: Sequence[Group], height: int | None, responses: Sequence[Array] = ()) -> Rows:
+    """The groups' rows, in blocks of this height or else held. `responses` are (..., rows, q)."""
+    bases = [None if own.covariates is None else own.covariate_basis().columns for own in groups]
+    as_block = partial(_as_block, bases, responses, groups[0].center)
+    if height is None:
+        each = enumerate(groups)
+        return HeldRows(
+            tuple(as_block(i, slice(0, own.count), _whole(own.rows)) for i, own in each)
+        )
+    sources = [own.rows.in_blocks(height) for own in groups]
+    return StoredRows(tuple(own.count for own in groups), partial(_read, sources, as_block))
+
+
+def _as_block(
+    bases: Sequence[Array], responses: Sequence[Array], center: bool, group: int, cut: slice, X: Any
+) -> Block:
+    covariates = None if bases[group] is None else matrices.cut_rows(bases[group], cut)
+    block = block_of(X, covariates, center=center)
+    if not responses:
+        return block
+    return block._replace(residuals=turned(matrices.cut_rows(responses[group], cut)))
+
+
+def _on_block(
+    function: Callable[[int, Block], Terms], as_block: Any, group: int, cut: slice, X: Any
+) -> Terms:
+    return function(group, as_block(group, cut, X))
+
+
+def _read(
+    sources: Sequence[Source], as_block: Any, function: Callable[[int, Block], Terms], merge: Merge
+) -> list[Terms]:
+    return source.reduce(sources, partial(_on_block, function, as_block), merge)
+
+
+def _whole(rows: Source) -> Array:
+    return rows.dense() if rows.values is None or rows.is_sparse else matrices.dense(rows.values)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._input.labels import MISSING
 from .._notes import spelt
 from ..backend.arrays import Host
+from ..data.inputs.labels import MISSING
 
 _NUMBER = re.compile(r"[-+\u2212]?(?:\d[\d.,'\u2019\s]*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{marks}]\d{{3}})+(?:[{decimal}]\d*)?"

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .. import _memory as memory
-from .._input.labels import clean as clean
 from .._notes import Note
-from .._rows import matrices, stores
 from .._validate import listing
+from ..data import host_memory, memory
+from ..data.inputs.labels import clean as clean
+from ..data.storage import matrices, stores
 
 MOST_CELLS = 500_000_000  # in a text file or a workbook
 STREAM_FROM = 512 * 2**20  # bytes: a smaller file is quicker to read whole, on any machine
@@ -158,7 +158,7 @@ def find(wanted: str, names: Sequence[Any], label: str, what: str = "column") ->
 
 def must_fit(label: str, size: float, way_out: str) -> None:
     """Refuse, before reading, what would not fit in memory."""
-    if size > _ALWAYS_FITS and size > (free := memory.free()):
+    if size > _ALWAYS_FITS and size > (free := host_memory.free()):
         raise MemoryError(
             f"Reading {label} would take about {memory.show(size)}, and {memory.show(free)} "
             f"is free. {way_out}"

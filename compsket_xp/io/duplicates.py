@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._input.labels import unique
 from .._notes import spelt
 from .._validate import listing
+from ..data.inputs.labels import unique
 from .dataset import Dataset
 
 WAYS = ("number", "first", "sum")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._input import frames
 from .._notes import spelt
+from ..data.inputs import frames
 from .dataset import ReadOptions, all_matches
 
 # Two numbers or more in brackets, as Python, NumPy and databases print them.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._input.labels import MISSING
 from .._notes import spelt
+from ..data.inputs.labels import MISSING
 from . import cells, tidy
 from .dataset import ReadOptions, clean, fold
 

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._input import checks, labels
 from .._validate import listing
 from ..backend.arrays import Host
+from ..data import checks
+from ..data.inputs import labels
 from . import codes, gaps, read, sample_sheet
 from .dataset import Dataset, ReadOptions, find, matches
 

@@ -13,10 +13,10 @@ import pandas as pd
 from scipy import sparse
 
 from .._extras import require
-from .._input import tables
 from .._notes import Note, spelt
-from .._rows import stores
 from .._validate import listing
+from ..data.inputs import tables
+from ..data.storage import stores
 from . import tidy
 from .dataset import COPIES, Dataset, ReadOptions, all_matches, clean, find, matches, must_fit
 

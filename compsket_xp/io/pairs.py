@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._input.labels import key
 from .._notes import Note
 from .._validate import listing
 from ..backend.arrays import Host
+from ..data.inputs.labels import key
 from . import cells, tidy
 from .dataset import NEARLY_ALL, Dataset, fold, matches
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._extras import require
-from .._rows import stores
 from ..backend.arrays import Host
+from ..data.storage import stores
 from . import embeddings, tidy, turned
 from .dataset import COPIES, Dataset, ReadOptions, clean, find, must_fit
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from .._arguments import public
 from .._extras import require
-from .._input import times
-from .._input.groups import Groups
-from .._options import public
 from .._validate import choice, flag
 from ..backend.arrays import Host
+from ..data.inputs import times
+from ..data.inputs.grouping import Groups
 
 if TYPE_CHECKING:
     from .dataset import Dataset

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._input.labels import key
 from .._notes import spelt
 from .._validate import listing
 from ..backend.arrays import Host
+from ..data.inputs.labels import key
 from . import endings, read, tidy
 from .dataset import Dataset, ReadOptions, RowNames, all_matches, find, matches
 

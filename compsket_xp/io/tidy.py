@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._input import times
-from .._input.labels import MAY_BE_REAL, key
 from .._notes import Note, spelt
 from .._validate import listing
 from ..backend.arrays import Host
+from ..data.inputs import times
+from ..data.inputs.labels import MAY_BE_REAL, key
 from . import cells, codes, embeddings, summaries
 from .dataset import NEARLY_ALL, Dataset, ReadOptions, all_matches, clean, find, fold, matches
 

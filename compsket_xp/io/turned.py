@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._input.labels import MISSING, key
 from .._validate import listing
+from ..data.inputs.labels import MISSING, key
 from . import annotation, cells, codes, summaries, tidy
 from .dataset import Dataset, ReadOptions, all_matches, clean, find, matches
 

@@ -1,5 +1,6 @@
 """Running a model on a batch, and keeping its layers' rows within a memory limit."""
 
+import bisect
 import contextlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
@@ -8,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _memory as memory
 from ..backend import arrays
 from ..backend.arrays import Array, Host
+from ..data import host_memory
+from ..data.memory import needed
 from . import masks, names, taps
 from .passes import Listener, Pass
 
 _LABELS = "labels", "label"  # entries of a batch that no layer depends on
-_WORKING_COPIES = 12  # of one layer's rows in both models, that its tests have alive at once
-_ROWS_SHARE = 0.75  # of the limit, for the rows and those copies; the rest is for p x p matrices
 _KEPT_SHARE = 0.8  # of the inputs that fit, when some must go, so that this is seldom needed
 
 
@@ -122,9 +122,16 @@ class Reservoir:
         """The number of inputs that fit."""
         if self.limit is None:
             on_card = arrays.free_memory(rows[0])
-            self.limit = int((memory.free() if on_card is None else on_card) / 2)
-        sizes = [x.shape[1] * max(x.element_size(), 4) for x in rows]
-        return int(_ROWS_SHARE * self.limit / (sum(sizes) + 2 * _WORKING_COPIES * max(sizes)))
+            self.limit = int((host_memory.free() if on_card is None else on_card) / 2)
+        of_input = sum(x.shape[1] * x.element_size() for x in rows)
+        width, itemsize = max(x.shape[1] for x in rows), max(4, *(x.element_size() for x in rows))
+
+        def need(inputs: int) -> int:
+            """For the rows of all layers, and for the largest test of one layer's."""
+            of_layer = 2 * inputs * width * itemsize
+            return inputs * of_input + of_layer + needed("sources", 2 * inputs, width, itemsize)
+
+        return max(bisect.bisect(range(self.limit // of_input + 1), self.limit, key=need) - 1, 0)
 
     def _drop(self, first: int) -> None:
         for i in range(first, len(self.parts)):

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._input.moments import Moments
 from .._validate import choice
 from ..backend import arrays
 from ..backend.arrays import Array
+from ..data.moments import Moments
 from . import layouts, masks, passes
 from .passes import Output, Pass
 

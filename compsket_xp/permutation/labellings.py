@@ -16,7 +16,7 @@ from scipy import special
 
 from .._notes import Note, spelt
 from ..backend.arrays import Host
-from ..data.units import Units, rows_of_codes
+from ..data.units import Parts, rows_of_codes
 
 _LOG_PLENTY = 25  # more distinct labellings than any level needs, and few enough to count exactly
 
@@ -31,7 +31,7 @@ class Labellings:
     unit_of_row: Host | None = None  # None if each row is a unit
 
     @classmethod
-    def of_units(cls, units: Units, seed: int, asked: int, **more: Any) -> "Labellings":
+    def of_units(cls, units: Parts, seed: int, asked: int, **more: Any) -> "Labellings":
         return cls(units.counts, units.strata, seed, asked, **more)
 
     @cached_property
@@ -118,7 +118,7 @@ class Labellings:
         return 1 / min(self.distinct, self.total + 1)
 
     def notes(
-        self, alpha: float, correction: str, tests: int, subjects: Units | None = None
+        self, alpha: float, correction: str, tests: int, subjects: Parts | None = None
     ) -> list[str]:
         """Say so when no p-value can be small enough to survive the correction."""
         if 1 / self.distinct > alpha:
@@ -140,7 +140,7 @@ class Labellings:
         ]
 
 
-def _too_few_units(distinct: int, alpha: float, subjects: Units | None) -> str:
+def _too_few_units(distinct: int, alpha: float, subjects: Parts | None) -> str:
     if subjects is None:
         return (
             f"There are only {distinct} different shuffles, too few for anything to be "

@@ -1,11 +1,13 @@
 """Permutation p-values, with Westfall and Young's maxima in place of Holm and Bonferroni."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .. import corrections
 from ..backend.arrays import SINGLE, Host
+from ..evidence import Evidence
 
 _FORMS = {"holm": "westfall-young step-down", "bonferroni": "westfall-young single-step"}
 # A shuffle that only reorders the data must count, whatever rounding does to its statistic.
@@ -37,7 +39,7 @@ class Tally:
         return maxima.reshape(shuffled.shape)
 
     @property
-    def settings(self) -> dict[str, str]:
+    def settings(self) -> dict[str, Any]:
         return {"correction": _FORMS[self.correction]} if self.correction in _FORMS else {}
 
     def pvalues(self, counts: Host, shuffles: int) -> tuple[Host, Host]:
@@ -61,3 +63,17 @@ class Tally:
             return 1.0
         reached = (counts + np.zeros((2, *made.shape)))[1][made][np.argmax(self.observed[made])]
         return float((1 + reached) / (1 + shuffles))
+
+
+def evidence_of(tally: Tally, counts: Host, maxima: Host, alpha: float, **more: Any) -> Evidence:
+    """From the exceedances of all shuffles, and each one's largest score."""
+    pvalue, adjusted = tally.pvalues(counts, len(maxima))
+    return Evidence(
+        pvalue=pvalue,
+        log_pvalue=np.log(pvalue),
+        pvalue_adjusted=adjusted,
+        reject=adjusted <= alpha,
+        overall_pvalue=tally.overall_pvalue(counts, len(maxima)),
+        maxima=maxima,
+        **more,
+    ).adding(**tally.settings)

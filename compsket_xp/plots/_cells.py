@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._results import annotated
-from .._results.groups import GroupScans
 from .._validate import whole
+from ..questions import annotated
+from ..questions.groups.result import GroupScans
 from . import _pairs
 from ._style import FIRST, GREY, SECOND, as_text, axes
 
@@ -77,7 +77,7 @@ def slopes(
     slopes are those of thinned counts. They ignore the other features, for which the scan adjusts.
     """
     found = _pairs.read(X1, X2, partner, node, of_scan | {"subjects": subjects})
-    units, design = found.design.subjects, found.design
+    units, design = found.samples.units.subjects, found.samples
     if units is None:
         raise TypeError("subjects must name a column, or hold a label for each row.")
     order = list(dict.fromkeys(units.codes.tolist()))

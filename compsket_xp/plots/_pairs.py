@@ -1,18 +1,24 @@
 """Plots of one pair of features, from the rows themselves."""
 
+import inspect
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._api import route
-from .._input import reading, tables
-from .._input.design import Design
-from .._options import Options, refuse_unknown
-from .._rows import transforms
+from .._arguments import checked, seed
 from ..backend import arrays
 from ..backend.arrays import Host
+from ..data import screening, transforms
+from ..data.inputs import tables
+from ..data.inputs.tables import Matrix
+from ..data.reading import Grouping, Reader
+from ..data.samples import Samples
+from ..data.selection import Features
+from ..data.units import NamedUnits
+from ..questions.modifier import modifier_scan
+from ..questions.nodewise.scan import nodewise_scan
 from ._style import FIRST, GREY, SECOND, as_text, axes
 
 _MOST_POINTS = 5000  # of a sample: more only hide each other
@@ -21,29 +27,44 @@ _MOST_POINTS = 5000  # of a sample: more only hide each other
 class Pair(NamedTuple):
     columns: list[Host]  # for each sample, the (2, n) values of the partner and of the node
     names: list[str]
-    design: Design
+    samples: Samples
     unit: str  # of the values, if they are not as they were given
 
 
 def read(X1: Any, X2: Any, partner: Hashable, node: Hashable, given: Mapping[str, Any]) -> Pair:
     """The two columns as a scan with these options takes them, before any transform."""
-    refuse_unknown(given, [*vars(Options()), "key_added"])
-    data = reading.read((X1, X2), options := Options.parse(given, scan=True))
-    if not data.has_rows:
+    scan = modifier_scan if "by" in given else nodewise_scan
+    parameters = inspect.signature(scan).parameters
+    options = {name: own.default for name, own in parameters.items()} | checked(given, scan)
+    samples = _samples(X1, X2, options)
+    if not samples.has_rows:
         raise ValueError("This plot needs the rows themselves, not a summary of them.")
-    places = tables.positions([partner, node], data.names, "features")
-    samples, names = data.samples, [as_text(data.names[j]) for j in places]
-    if options.counts:
-        only = {"nodes": [partner, node], "top": 2, "transform": None, "rng": given.get("rng", 0)}
-        thinned = route.scan(X1, X2, Options.parse({**given, **only}, scan=True))
-        samples, places = thinned.samples, np.searchsorted(thinned.columns, places).tolist()
-    with arrays.on_device(samples[0].like):
-        if options.log_normalize and not options.counts:
-            samples = list(map(transforms.log_normalized, samples))
-        rows = [arrays.to_host(own.columns(places).rows.dense()) for own in samples]
-    unit = "log(1 + reads per 10,000)" if options.log_normalize else ""
-    unit = "residual of the thinned counts" if options.counts else unit
-    return Pair([own.astype(float).T for own in rows], names, data.design, unit)
+    places = tables.positions([partner, node], samples.names, "features")
+    groups, names, unit = samples.groups, [as_text(samples.names[j]) for j in places], ""
+    if options["counts"]:
+        features = Features([partner, node], counts=True, top=2, seed=seed(given.get("rng", 0)))
+        thinned = screening.screened(samples, features)
+        groups, places = thinned.groups, np.searchsorted(thinned.columns, places).tolist()
+        unit = "residual of the thinned counts"
+    elif options["log_normalize"]:
+        groups, unit = list(map(transforms.log_normalized, groups)), "log(1 + reads per 10,000)"
+    with arrays.on_device(groups[0].like):
+        rows = [arrays.to_host(own.columns(places).rows.dense()) for own in groups]
+    return Pair([own.astype(float).T for own in rows], names, samples, unit)
+
+
+def _samples(X1: Any, X2: Any, options: Mapping[str, Any]) -> Samples:
+    def of(*names: str) -> list[Any]:
+        return [options.get(name) for name in names]
+
+    units = NamedUnits(*of("subjects", "clusters", "strata", "paired", "serial"))
+    matrix = Matrix(*of(*Matrix._fields))
+    reader = Reader("nodewise_scan", units, options["covariates"], matrix, is_default=False)
+    if "by" in options:
+        return reader.along_modifier(
+            X1, options["by"], options["by_kind"], options["shape"] == "any"
+        )
+    return reader.two_groups(X1, X2, Grouping(*of("groupby", "groups", "reference")))
 
 
 def slope(x: Host, y: Host) -> tuple[float, float]:
@@ -62,16 +83,16 @@ def along(
     The data and any other options are given as to ``modifier_scan``. The slopes ignore the other
     features, for which the scan adjusts.
     """
-    columns, (across, up), design, _ = read(X, None, partner, node, of_scan | {"by": by})
-    assert design.modifier is not None
+    columns, (across, up), samples, _ = read(X, None, partner, node, of_scan | {"by": by})
+    assert samples.modifier is not None
     ax, (slopes, errors) = axes(ax, (5.5, 4)), np.transpose([slope(*own) for own in columns])
-    values, errors = design.modifier.values, special.ndtri(0.975) * errors
+    values, errors = samples.modifier.values, special.ndtri(0.975) * errors
     places = np.arange(len(slopes)) if values is None else [np.median(own) for own in values]
     ax.axhline(0, color=GREY, linewidth=1)
     ax.errorbar(places, slopes, errors, fmt="o" if values is None else "o-", color=FIRST)
     if values is None:
-        ax.set_xticks(places, list(map(as_text, design.labels)), rotation=30, ha="right")
-    ax.set(xlabel=as_text(design.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}")
+        ax.set_xticks(places, list(map(as_text, samples.labels)), rotation=30, ha="right")
+    ax.set(xlabel=as_text(samples.modifier.name.strip("'")), ylabel=f"slope of {up} on {across}")
     ax.set_title("One pair along the modifier")
     return ax
 
@@ -106,9 +127,10 @@ def pair(
     The data are given as to ``nodewise_scan``, whose other options may be passed along. The lines
     ignore the other features, for which the scan adjusts.
     """
-    given = {name: value for name, value in locals().items() if name in vars(Options())}
-    columns, (across, up), design, unit = read(X1, X2, partner, node, given | of_scan)
-    ax, each = axes(ax, (5, 4.5)), zip(columns, labels or design.labels, strict=True)
+    given = {"groupby": groupby, "groups": groups, "reference": reference, "layer": layer}
+    given |= {"use_raw": use_raw, "gene_symbols": gene_symbols, "log_normalize": log_normalize}
+    columns, (across, up), samples, unit = read(X1, X2, partner, node, given | of_scan)
+    ax, each = axes(ax, (5, 4.5)), zip(columns, labels or samples.labels, strict=True)
     for ((x, y), label), colour in zip(each, (FIRST, SECOND), strict=True):
         own = slope(x, y)[0]
         ends = np.array([x.min(), x.max()])

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .._extras import require
-from .._results.changes import ChangeResult
-from .._results.correlations import CorrelationResult
-from .._results.models import ModelComparison
-from .._results.network import NetworkResult
-from .._results.scan import ScanResult
-from .._results.sources import SourcesResult
 from .._validate import probability, whole
+from ..questions.changes.result import ChangeResult
+from ..questions.correlations.result import CorrelationResult
+from ..questions.layers.result import ModelComparison
+from ..questions.network.result import NetworkResult
+from ..questions.nodewise.result import ScanResult
+from ..questions.sources.result import SourcesResult
 from ._style import FIRST, GREY, HIT, as_text, axes, saying
 
 _NAMED = 2  # of a change's nodes, above its line

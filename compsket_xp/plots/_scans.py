@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from .._extras import require
-from .._results.correlations import CorrelationResult
-from .._results.scan import ScanResult
 from .._validate import whole
+from ..questions.correlations.result import CorrelationResult
+from ..questions.nodewise.result import ScanResult
 from ._style import FIRST, GREY, HIT, SECOND, as_text, axes, saying
 
 _MOST_ON_A_RING = 20  # nodes

@@ -101,7 +101,7 @@ def test_a_result_outlives_its_input(tmp_path, monkeypatch):
 
 
 def test_rows_that_are_too_many_to_copy_must_not_change(monkeypatch):
-    monkeypatch.setattr("compsket_xp._rows.matrices.CHUNK", 100)
+    monkeypatch.setattr("compsket_xp.data.storage.matrices.CHUNK", 100)
     data = cs.simulate.network(300, 300, 10, rng=0)
     scan, pickled = (cs.nodewise_scan(data.X1, data.X2) for _ in range(2))
     pickled, edges = pickle.dumps(pickled), scan.edges()

@@ -1,10 +1,8 @@
 """JAX. Its arrays cannot be written to, so results are joined from tiles."""
 
 import contextlib
-import dataclasses
 import functools
 import os
-import threading
 from typing import Any
 
 import jax
@@ -21,7 +19,6 @@ from ..dispatch import standard
 # XLA copies every slice and holds all copies at once, so tiles must not overlap. More of them
 # save arithmetic, but the time to compile grows with their square.
 _TILES = 5
-_REGISTERING = threading.Lock()  # JAX refuses a class that another thread has just registered
 
 
 def namespace(x: Array) -> Any:
@@ -98,17 +95,7 @@ def compiles(x: Array) -> bool:
 
 
 @functools.cache
-def _register(holder: type) -> None:
-    held = arrays.HOLDERS[holder]
-    static = [own.name for own in dataclasses.fields(holder) if own.init and own.name not in held]
-    jax.tree_util.register_dataclass(holder, held, static)
-
-
-@functools.cache
 def _jitted(function: Any, static: tuple[str, ...], uses_up: tuple[str, ...]) -> Any:
-    with _REGISTERING:
-        for holder in list(arrays.HOLDERS):
-            _register(holder)
     return jax.jit(function, static_argnames=static, donate_argnames=uses_up)
 
 

@@ -1,1 +1,0 @@
-"""The public functions: they validate, pick the route and name things."""

@@ -1,1 +1,0 @@
-"""Checks of what the rows say against the assumptions of a method."""

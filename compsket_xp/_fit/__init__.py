@@ -1,1 +1,0 @@
-"""The pooled fit of all cells, and its residuals."""

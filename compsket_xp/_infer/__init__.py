@@ -1,1 +1,0 @@
-"""From a pooled fit to p-values, with one file for each method or question."""

@@ -1,0 +1,268 @@
+"""Preparing the samples for the pooled fit, cell by cell.
+
+A *cell* is a set of rows that share an intercept and are transformed together: a sample, a group
+or the rows of a subject in one sample. What is returned has one `Group` for each that is
+compared. Rows are loaded only if they are small, or have to be ranked.
+"""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, DType, Host
+from . import resolution, transforms
+from .checks import TooFewRows
+from .columns import OK, describe
+from .group import Gram, Group, pooled, sums_of_squares
+from .memory import COVARIATE_COPIES, Room
+from .modifier import Modifier
+from .samples import Samples
+from .storage import matrices, source
+from .storage.source import Source
+from .units import Parts
+
+_ROWS_A_COVARIATE = 4  # in every part, for each to have its own fit and keep most of its rows
+# Cosines of a number's rank take out any change in level within a range. More would let a series'
+# own slow moves be fitted unevenly, and so give false hits.
+_ROWS_A_COSINE, _ROWS_A_COSINE_IN_SERIES = 10, 40
+_MOST_COSINES = 128  # of a range: their basis is held in memory
+
+
+def _times(factor: Array, block: Array) -> Array:
+    return block * factor
+
+
+def residuals(cells: Sequence[Group], dtype: DType, room: Room) -> tuple[list[Source], Host]:
+    """Each cell's rows less its intercept and covariates; and the rank of those covariates."""
+    fits = [cell.adjusted(dtype) for cell in transforms.with_means(cells, room)]
+    rows = [fit.rows for fit in fits]
+    if cells[0].covariates is None:
+        return rows, np.zeros(len(cells))
+    # What covariates leave of a column that they span is rounding, and no variation.
+    xp, absorbed = (
+        arrays.namespace(cells[0].like),
+        (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2,
+    )
+    for i, (fit, left) in enumerate(zip(fits, sums_of_squares(rows), strict=True)):
+        varies = xp.astype(left > absorbed * fit.explained, dtype)
+        rows[i] = rows[i].map(partial(_times, varies[..., None, :]))
+    ranks = arrays.fetch(xp.stack([fit.fitted for fit in fits]))[0]
+    return rows, ranks.reshape(len(cells), -1).max(axis=1)
+
+
+def _in_runs(rows: Source, counts: Sequence[int]) -> list[Source]:
+    return [rows.subset(np.arange(cut.start, cut.stop)) for cut in linalg.runs(counts)]
+
+
+def _spacing(groups: Sequence[Group], transform: str | None) -> float:
+    return 0.0 if transform == "rank" else max(group.spacing for group in groups)
+
+
+def _within_subjects(
+    groups: Sequence[Group],
+    subjects: Parts,
+    transform: str | None,
+    dtype: DType,
+    room: Room,
+    may_fit_apart: bool = True,
+) -> list[Group]:
+    """The rows in the order of their parts, each of which is transformed and centred by itself.
+
+    Relabelling is exact only if nothing saw the labels. So covariates are fitted in each part, or,
+    if the parts are too small for that, in all of them together.
+    """
+    Z, center, sizes = groups[0].covariates, groups[0].center, subjects.sizes
+    apart = Z is None or (may_fit_apart and sizes.min() >= _ROWS_A_COVARIATE * (Z.shape[-1] + 1))
+    each = zip(groups, subjects.parts, strict=True)
+    parts = [group.subset(rows) for group, own in each for rows in own]
+    cells = parts if apart else [replace(part, covariates=None) for part in parts]
+    each_part, ranks = residuals(transforms.applied(transform, cells, dtype, room), dtype, room)
+    rows = source.concat(each_part)
+    if not apart:
+        xp, widest = arrays.namespace(rows.like), arrays.widest(rows.like)
+        within = [Group.of(part.covariates, center).adjusted(widest).whole() for part in parts]
+        (rows,), rank = residuals([Group(rows, False, xp.concat(within, axis=-2))], dtype, room)
+        ranks = rank * sizes / sizes.sum()
+    spent = [round((ranks + center)[cut].sum()) - center for cut in linalg.runs(subjects.counts)]
+    runs, eps = _in_runs(rows, [group.count for group in groups]), _spacing(groups, transform)
+    return [Group(own, center, eps=eps, spent=lost) for own, lost in zip(runs, spent, strict=True)]
+
+
+def on_one_scale(samples: Samples) -> Samples:
+    """Prepared samples, with each subject's part divided by the root of its mean square.
+
+    That leaves its slopes as they are. Wide subjects would otherwise decide a scan's pooled fit.
+    """
+    if (subjects := samples.units.subjects) is None or samples.transform:
+        return samples
+    parts = _in_runs(
+        source.concat([group.rows for group in samples.groups]), subjects.sizes.tolist()
+    )
+    (squares,) = arrays.fetch(arrays.namespace(samples.like).stack(sums_of_squares(parts)))
+    shares = linalg.ratio(squares, squares.sum(axis=0)).mean(axis=1)
+    factors = linalg.inverse_lengths(shares * subjects.sizes.sum() / subjects.sizes)
+    of_rows = np.repeat(factors, subjects.sizes)[:, None]
+    scaled = []
+    for group, cut in zip(samples.groups, linalg.runs(samples.counts), strict=True):
+        factor = arrays.to_device(of_rows[cut], group.like, group.rows.dtype)
+        scaled.append(group.with_rows(group.rows.map(operator.mul, factor), spent=group.spent))
+    return replace(samples, groups=samples.room.loaded_if_small(scaled))
+
+
+def _trend(groups: Sequence[Group], modifier: Modifier, room: Room) -> Array:
+    """(n, k): what a trend in level along a number is fitted on, with the user's covariates."""
+    whole, counts = pooled(groups), [group.count for group in groups]
+    xp, widest = arrays.namespace(whole.like), arrays.widest(whole.like)
+    steps = np.repeat(np.eye(len(counts)), counts, axis=0)
+    basis = [arrays.to_device(np.hstack([steps, modifier.spline()]), whole.like, widest)]
+    if whole.covariates is not None:  # their effects may change along the modifier too
+        Z = Group.of(whole.covariates).adjusted(widest).whole()
+        basis += [Z, Z * arrays.to_device(steps @ modifier.weights(), Z)[:, None]]
+    size = sum(Source.of(columns).nbytes for columns in basis)
+    room.require(COVARIATE_COPIES * size, "The fit of the trend in level")
+    return xp.concat(basis, axis=1)
+
+
+def _cosines(values: Host, count: int, width: int) -> Host:
+    """(n, width): the first ``count`` cosines of the values' ranks, and then zeros."""
+    _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks, orders = (np.cumsum(ties) - ties / 2)[place] / len(values), np.arange(1, width + 1)
+    return np.asarray(
+        np.cos(np.pi * np.outer(ranks, orders)) * (orders <= min(count, len(ties) - 1))
+    )
+
+
+def _along_number(
+    groups: Sequence[Group],
+    modifier: Modifier,
+    transform: str | None,
+    is_serial: bool,
+    dtype: DType,
+    room: Room,
+) -> list[Group]:
+    """The ranges of a number, each with cosines as covariates, so that its level may jump."""
+    assert modifier.values is not None
+    counts = [group.count for group in groups]
+    cells = [group.with_rows(group.rows, covariates=None) for group in groups]
+    given = 0 if groups[0].covariates is None else groups[0].covariates.shape[-1]
+    own_fits = 0 < _ROWS_A_COVARIATE * given <= min(counts)
+    if transform is not None or (given and not own_fits):
+        (whole,) = transforms.applied(transform, [pooled(groups)], dtype, room)
+        rows, rank = whole.rows, np.zeros(1)
+        if given and not own_fits:  # a range alone has too few rows to fit them
+            whole = whole.with_rows(rows, covariates=_trend(groups, modifier, room))
+            (rows,), rank = residuals(room.loaded_if_small([whole]), dtype, room)
+            rank = np.maximum(rank - modifier.spline().shape[1] - len(counts) + 2, 0)
+        shares, eps = rank * counts / sum(counts), _spacing(groups, transform)
+        cells = [
+            Group(x, eps=eps, spent=k)
+            for x, k in zip(_in_runs(rows, counts), shares.tolist(), strict=True)
+        ]
+    every = _ROWS_A_COSINE_IN_SERIES if is_serial else _ROWS_A_COSINE
+    orders = [int(np.clip(n // every, 2, _MOST_COSINES)) - 1 for n in counts]
+    size = 8 * sum(counts) * (max(orders) + given * own_fits)
+    room.require((1 + COVARIATE_COPIES / len(counts)) * size, "The fit of the trend in level")
+    like, each = groups[0].like, zip(modifier.values, orders, strict=True)
+    Z = [arrays.to_device(_cosines(x, k, max(orders)), like, arrays.widest(like)) for x, k in each]
+    if own_fits:
+        xp, theirs = arrays.namespace(like), (own.with_covariates_on(like) for own in groups)
+        beside = zip(Z, (own.covariates for own in theirs), strict=True)
+        Z = [xp.concat([x, xp.astype(more, x.dtype)], axis=-1) for x, more in beside]
+    return [replace(cell, covariates=own) for cell, own in zip(cells, Z, strict=True)]
+
+
+def _within_subgroups(group: Group, samples: Samples, room: Room) -> Group:
+    """Group 2, in which each subgroup has its own transform and its own intercept."""
+    assert samples.subgroups is not None
+    codes, Z = samples.subgroups, group.covariates
+    if samples.transform is not None:
+        group = transforms.within_cells(samples.transform, group, codes, samples.work_dtype, room)
+    if samples.subgroups_are_covariates:
+        return group
+    return group.with_rows(
+        transforms.centred_by_cell(group.rows, codes),
+        covariates=None if Z is None else transforms.centred_by_cell(Source.of(Z), codes).dense(),
+        spent=int(codes.max()),
+    )
+
+
+def _with_trend(groups: Sequence[Group], samples: Samples, room: Room) -> list[Group] | None:
+    """If a modifier's number varies within subjects, the groups with its trend as covariates."""
+    modifier, subjects = samples.modifier, samples.units.subjects
+    if modifier is None or modifier.values is None or subjects is None:
+        return None
+    each = zip(modifier.values, subjects.parts, strict=True)
+    if not any(np.ptp(values[rows]) for values, parts in each for rows in parts):
+        return None
+    # The first columns are left out, since each part has its own intercept.
+    Z = _trend(groups, modifier, room)[:, len(groups) :]
+    cuts = linalg.runs(group.count for group in groups)
+    return [
+        own.with_rows(own.rows, covariates=Z[cut, :]) for own, cut in zip(groups, cuts, strict=True)
+    ]
+
+
+def _in_cells(groups: Sequence[Group], samples: Samples) -> Sequence[Group]:
+    """The features of all groups, or their responses."""
+    transform, dtype, subjects = samples.transform, samples.work_dtype, samples.units.subjects
+    room = replace(samples.room, width=groups[0].width)
+    if subjects is not None:
+        trended = _with_trend(groups, samples, room)
+        found = _within_subjects(trended or groups, subjects, transform, dtype, room, not trended)
+        return room.loaded_if_small(found)
+    if samples.modifier is not None and samples.is_along_number:
+        is_serial = bool(samples.units.serial)
+        found = _along_number(groups, samples.modifier, transform, is_serial, dtype, room)
+        return transforms.with_means(found, room)
+    if samples.modifier is not None:
+        return transforms.with_means(transforms.applied(transform, groups, dtype, room), room)
+
+    if samples.subgroups is not None and (transform or not samples.subgroups_are_covariates):
+        found = transforms.applied(transform, groups[:1], dtype, room)
+        found.append(_within_subgroups(groups[1], samples, room))
+    elif transform is not None:
+        found = transforms.applied(transform, groups, dtype, room)
+    else:
+        return groups
+    would_turn_dense = groups[0].rows.is_sparse and not all(own.rows.is_sparse for own in found)
+    return found if would_turn_dense else room.loaded_if_small(found)
+
+
+def prepared(samples: Samples) -> Samples:
+    """The samples as a pooled fit is to take them. Those that are prepared stay as they are."""
+    if samples.unprepared is not None:
+        return samples
+    responses = _in_cells(samples.responses, samples) if samples.responses else ()
+    groups = _in_cells(samples.groups, samples)
+    return replace(samples, groups=groups, responses=responses, unprepared=samples)
+
+
+def held(samples: Samples, fewest: int) -> tuple[Samples, list[Array], list[float]]:
+    """For a question that makes no pooled fit. Each group needs the `fewest` degrees of freedom.
+
+    It gives the samples without the columns of which the covariates leave nothing; each group's
+    residuals on its intercepts and covariates; and the degrees of freedom that those leave.
+    """
+    groups = prepared(samples).groups
+    fits = [group.adjusted(samples.work_dtype) for group in groups]
+    rows = [fit.whole() for fit in fits]
+    sums = [
+        Gram(linalg.column_squares(x), fit.mean, fit.explained, fit.fitted)
+        for x, fit in zip(rows, fits, strict=True)
+    ]
+    columns = describe(groups, sums, scan=True)
+    free = [float(own.item()) for own in columns.free]
+    for label, count, left in zip(samples.labels, samples.counts, free, strict=False):
+        if left < fewest:
+            raise TooFewRows(
+                f"Too few rows: {str(samples.holder).lower()} needs {count - round(left) + fewest} "
+                f"in {label}, which has {count}. "
+                f"Add rows{', or use fewer covariates' * (count - left > 1)}."
+            )
+    if len(kept := np.flatnonzero(columns.status == OK)) < samples.width:
+        rows = [matrices.take(x, kept, -1) for x in rows]
+    return samples.set_aside(columns.status), rows, free

@@ -1,0 +1,1 @@
+"""Sequencing counts: recognising them, and thinning the groups to common rates."""

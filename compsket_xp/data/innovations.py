@@ -1,0 +1,56 @@
+"""The innovations of a series: what its own past does not foretell."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_toeplitz
+
+from ..backend import arrays, linalg
+from ..backend.arrays import Array, Host
+from . import gross_values
+from .autocorrelation import autocorrelations, lagged_products
+from .group import Group
+
+_LAGS, _ROWS_A_LAG = 16, 4  # of the filter: enough to undo the differencing of a short memory
+
+
+def _differences(rows: Array) -> Array:
+    return rows[..., 1:, :] - rows[..., :-1, :]
+
+
+class Filter(NamedTuple):
+    """One serves all columns, so that it keeps every linear relation among them."""
+
+    weights: Host  # (n - 1, 1), of the first differences
+    coefficients: list[float]  # of their autoregression
+
+
+def _weights(steps: Array) -> Host:
+    """Below 1 for a difference that is gross in some column, as at a spike or a large step."""
+    xp, given = arrays.namespace(steps), Group.of(steps)
+    if (fenced := gross_values.moved_in([given], steps.dtype)[0]) is given:
+        return np.ones((steps.shape[-2], 1))
+    moved = fenced.rows.dense()
+    excess = xp.max(linalg.ratio(xp.abs(steps - moved), xp.abs(moved)), axis=-1)
+    return 1 / (1 + arrays.fetch(excess)[0].reshape(-1, steps.shape[-2]).max(axis=0))[:, None]
+
+
+def common_filter(features: Array) -> Filter:
+    """The autoregression of the first differences, from their mean autocorrelation."""
+    xp, weights = arrays.namespace(features), _weights(steps := _differences(features))
+    steps = steps * arrays.to_device(weights, steps)
+    lags = max(min(_LAGS, steps.shape[-2] // _ROWS_A_LAG), 1)
+    products = lagged_products((steps - xp.mean(steps, axis=-2, keepdims=True)).mT, lags=lags)
+    each = arrays.fetch(autocorrelations(products))[0].reshape(-1, lags).T
+    acf = np.concatenate([[1], each.sum(axis=1) / max(each.any(axis=0).sum(), 1)])
+    return Filter(weights, solve_toeplitz(acf[:-1], acf[1:]).tolist())
+
+
+def filtered(rows: Array, by: Filter) -> Array:
+    """(..., n, p). The first row has no past, and gets the innovations' mean."""
+    xp = arrays.namespace(rows)
+    found = steps = _differences(rows) * arrays.to_device(by.weights, rows)
+    for lag, coefficient in enumerate(by.coefficients, 1):
+        earlier = xp.concat([xp.zeros_like(steps[..., :lag, :]), steps[..., :-lag, :]], axis=-2)
+        found = found - coefficient * earlier
+    return xp.concat([xp.mean(found, axis=-2, keepdims=True), found], axis=-2)

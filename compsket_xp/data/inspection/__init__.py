@@ -1,0 +1,1 @@
+"""What the rows show, and the remedy or the refusal that follows."""

@@ -1,0 +1,1 @@
+"""One file or folder for each public function, with its result."""

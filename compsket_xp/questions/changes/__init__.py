@@ -1,0 +1,1 @@
+"""`change_scan`. Start at scan.py."""

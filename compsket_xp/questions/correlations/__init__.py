@@ -1,0 +1,1 @@
+"""`correlation_scan`. Start at scan.py."""

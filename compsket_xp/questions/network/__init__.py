@@ -1,0 +1,1 @@
+"""`network_test`. Start at test.py."""

@@ -1,0 +1,1 @@
+"""`nodewise_scan`. Start at scan.py."""

@@ -1,0 +1,1 @@
+"""`sources`. Start at call.py."""
