@@ -16,24 +16,25 @@ from ..backend.rowwise import at_least, diagonal, pick, strip_numbers
 
 CLIP = 8  # times a part's median slope, or a true link would take the weight from its group
 ROUNDING = 1e-5  # of the largest slope: what is left of one that is 0
-PRIOR_SLOPES = 20  # with this many slopes, a part's own variance counts as much as all parts'
 
 
 def part_weights(slopes: Host) -> Host:
-    """(..., part): one over the variance of its slopes. It comes from their fourth powers, since
-    the largest of many scores depends on the tails. Slopes of 0 are those of pairs not tested."""
+    """(..., part): one over the variance of its slopes. Slopes of 0 are those of pairs not tested.
+
+    The variance comes from their fourth powers, since the largest of many scores depends on the
+    tails. Its logarithm is shrunk towards that of all parts, by one slope's share. With more
+    shrinkage the floor would bind under other labellings only, and a wider group would be a hit.
+    """
     by_part = np.moveaxis(slopes, -2, -3)
-    sums, counts = np.zeros((2, *by_part.shape[:-2]))
-    for part in np.ndindex(sums.shape):
-        sizes = np.abs(by_part[part])
+    logs, counts = np.zeros((2, *by_part.shape[:-2]))
+    for part in np.ndindex(logs.shape):
+        sizes = np.abs(by_part[part]).astype(float)
         if len(sizes := sizes[sizes > ROUNDING * sizes.max()]):
-            sums[part], counts[part] = (
-                np.sum(np.minimum(sizes, CLIP * np.median(sizes)) ** 4),
-                len(sizes),
-            )
-    overall = sums.sum(-1, keepdims=True) / np.maximum(counts.sum(-1, keepdims=True), 1)
-    fourth = (sums + PRIOR_SLOPES * overall) / (counts + PRIOR_SLOPES)
-    return np.asarray(np.where(fourth > 0, fourth / 3, 1) ** -0.5)
+            fourth = np.mean(np.minimum(sizes, CLIP * np.median(sizes)) ** 4)
+            logs[part], counts[part] = np.log(fourth / 3) / 2, len(sizes)
+    parts = np.maximum(np.count_nonzero(counts, axis=-1, keepdims=True), 1)
+    overall = logs.sum(axis=-1, keepdims=True) / parts
+    return np.asarray(np.exp(-logs - (overall - logs) / np.maximum(counts, 1)))
 
 
 class Scheme(NamedTuple):

@@ -49,7 +49,8 @@ def own_slopes(nodes):
 def weights_of(slopes):
     sizes = np.abs(slopes).reshape(len(slopes), -1)
     fourth = np.mean(np.minimum(sizes, 8 * np.median(sizes, axis=1, keepdims=True)) ** 4, axis=1)
-    return ((sizes.shape[1] * fourth + 20 * fourth.mean()) / (sizes.shape[1] + 20) / 3) ** -0.5
+    share = 1 / sizes.shape[1]
+    return (fourth ** (1 - share) * np.exp(np.log(fourth).mean()) ** share / 3) ** -0.5
 
 
 def scored(slopes, w, groups, contrast, floor, total):
@@ -314,4 +315,15 @@ def test_level_when_the_subjects_of_a_small_group_are_wider():
     for _ in range(200):
         (X1, X2), ids = nulls.donors((15, 5), rng)
         hits += cs.nodewise_scan(X1, 3 * X2, subjects=ids, rng=rng).reject.any()
+    assert hits <= 17  # which a level of 0.05 exceeds once in a hundred
+
+
+@pytest.mark.slow
+def test_level_of_a_single_test_when_the_noise_of_a_small_group_is_wider():
+    rng, hits = np.random.default_rng(0), 0
+    ids = np.arange(4 * 20) // 20, 4 + np.arange(12 * 20) // 20
+    for _ in range(200):
+        X1, X2 = (rng.standard_normal((len(own), 15)) for own in ids)
+        y1, y2 = 2 * rng.standard_normal(len(X1)), rng.standard_normal(len(X2))
+        hits += cs.sparse_test(X1, X2, y1, y2, subjects=ids, n_permutations=99, rng=rng).reject
     assert hits <= 17  # which a level of 0.05 exceeds once in a hundred
