@@ -54,7 +54,7 @@ FACTORS = {
     "network_test": Factors(5, 0.1, 1, 2**17, 7e5, "The test of the whole network"),
     "correlation_scan": Factors(4, 0, 6.8, 2**19, 2e5, "The scan of correlations"),
     "sources": Factors(11.3, 5.5, 10.2, 2**22, 2.8e6, "The search for sources"),
-    "change_scan": Factors(5.4, 10.3, 11.3, 2**18, 3e6, "The search for changes"),
+    "change_scan": Factors(5.4, 10.3, 11.3, 2**18, 1.6e7, "The search for changes"),
     "sparse_test": Factors(6.9, 9.8, 0.4, 2**19, 3e5),
     "dense_test": Factors(9, 0.7, 6.5, 2**19, 5e5),
 }

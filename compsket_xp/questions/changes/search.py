@@ -22,12 +22,13 @@ from ...data.columns import OK, set_aside_note
 from ...data.group import Group
 from ...data.samples import Samples
 from ...data.storage import matrices
+from ...robust.pairs import count_for
 from . import diffuse, ordered_rows, place, sums
 
 SEGMENTS = 32
 _WIDTHS = 4, 6, 8, 12, 16, 32  # segments on each side of a cut: the narrow tell near changes apart
 _FEWEST_ROWS = 2 * SEGMENTS
-_BLOCK = 2**19  # scores at once; about ten arrays of that size are alive
+_BLOCK = 2**20  # rough scores at once; about three arrays of that size are alive
 _LEAST_TYPICAL = 0.1  # of the mean: the median can be 0 where most features are sparse
 _BEYOND_ANY = 40  # a score whose tail is below any level
 _LOCATING = 8  # of a change's strongest nodes, which give its place
@@ -107,17 +108,28 @@ class _Sums:
         x = sums.segments(X, sent)
         return cls(X, R, nodes, sent, x, x.rows * x.rows)
 
-    def scores(self, tests: Host, chosen: Host | slice) -> Iterator[Array]:
-        """The (contrasts, tests, p) scores of the ``chosen`` contrasts, a few tests at a time."""
+    def scores(self, tests: Host, chosen: Host | slice, count: int) -> Iterator[Array]:
+        """(contrasts, tests, count): the scores of the ``chosen`` contrasts, a few tests at a time.
+
+        They are those of each test's strongest features; or if all are counted, in their order.
+        """
+        xp, width = arrays.namespace(self.X), self.X.shape[1]
         sides = [arrays.to_device(own[chosen], self.X) for own in contrasts().sides]
         of_x, height = sums.of_sides(self.x, sides), max(sides[0].shape[0], SEGMENTS)
-        size = max(linalg.block_numbers(self.X, _BLOCK) // (height * self.X.shape[1]), 1)
+        of_test = height * max(width, sums.LAGS * count)
+        size = max(linalg.block_numbers(self.X, _BLOCK) // of_test, 1)
         both = np.stack([tests, self.nodes[tests]]).astype(arrays.index_dtype(self.X))
         keys = [(own, cut) for cut in linalg.pieces(len(tests), size) for own in (0, 1)]
-        index = arrays.send_parts(both, keys, self.X)
+        index, every = arrays.send_parts(both, keys, self.X), arrays.indices(range(width), self.X)
         for some, nodes in zip(index[::2], index[1::2], strict=True):
             r = sums.segments(linalg.columns(self.R, some), self.places)
-            yield sums.scores(self.x, self.squares, of_x, r, nodes, sides)
+            products, features = (
+                sums.products(self.x, self.squares, r),
+                xp.broadcast_to(every, (nodes.shape[0], width)),
+            )
+            if count < width:
+                features = sums.candidates(products, nodes, sides, count=count)
+            yield sums.scores(products, of_x, r, nodes, sides, features)
 
 
 def _distinct(best: Host, critical: float) -> list[int]:
@@ -174,7 +186,10 @@ def _of_measured_rows(samples: Samples, alpha: float, of_all_nodes: bool) -> Out
     ends, spans = np.arange(SEGMENTS + 1) * n // SEGMENTS, contrasts().spans
     samples, X, R, U, nodes = _fitted(samples, ends)
     xp, totals = arrays.namespace(X), _Sums.of(X, R, nodes, ends)
-    each = map(linalg.largest_magnitude, totals.scores(np.arange(len(nodes)), slice(None)))
+    each = map(
+        linalg.largest_magnitude,
+        totals.scores(np.arange(len(nodes)), slice(None), count_for(len(nodes), X.shape[1])),
+    )
     top = arrays.fetch(xp.concat(list(each), axis=1))[0]  # (contrasts, tests)
     best, features = top.max(axis=1), int(np.sum(samples.status[samples.columns] == OK))
 
@@ -188,7 +203,9 @@ def _of_measured_rows(samples: Samples, alpha: float, of_all_nodes: bool) -> Out
     picked, changes = _distinct(best, critical), list[Change]()
     for contrast, end in zip(picked, [*ends[spans[picked[1:], 1]], n], strict=False):
         tests = np.argsort(-top[contrast])[: np.sum(top[contrast] > critical)]
-        t = xp.concat(list(totals.scores(tests[:_LOCATING], np.array([contrast]))), axis=1)[0, ...]
+        t = xp.concat(
+            list(totals.scores(tests[:_LOCATING], np.array([contrast]), X.shape[1])), axis=1
+        )[0, ...]
         between = slice(changes[-1].row if changes else 0, int(end))
         rows = place.located(X, matrices.take(R, tests[:_LOCATING], -1), U, t, between)
         changes.append(Change(*rows, pvalue(best[contrast]), nodes[tests]))

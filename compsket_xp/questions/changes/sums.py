@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from ...backend import linalg
 from ...backend.arrays import Array, compiled, device, namespace
+from ...backend.rowwise import at_least, pick
 from ...backend.shapes import NxP, NxQ, Q
 
+_TINY = 1e-30  # keeps the score of a feature that is set aside at 0
 LAGS = 10  # of Bartlett's factor: the innovations have no longer memory left
 
 
@@ -46,30 +48,64 @@ def of_sides(x: Segments, sides: list[Array]) -> list[tuple[Array, Array]]:
     return [(own[:, :1, :], linalg.ratio(own[:, 1:, :], own[:, :1, :])) for own in each]
 
 
+class Products(NamedTuple):
+    """(segments, nodes, features): the sums of x r, and of its square."""
+
+    xr: Array
+    xxrr: Array
+
+
+@compiled()
+def products(x: Segments, squares: Array, r: Segments) -> Products:
+    """``squares`` are those of ``x.rows``."""
+    residuals = r.rows.mT
+    return Products(residuals @ x.rows, (residuals * residuals) @ squares)
+
+
+@compiled("count")
+def candidates(sums: Products, nodes: Q, sides: list[Array], *, count: int) -> Array:
+    """(nodes, count): the features of each node's largest rough scores, in any contrast.
+
+    Those weigh all segments of a side alike, and lack Bartlett's factor, so they cost a fifth.
+    """
+    xp = namespace(nodes)
+    before, after = (side / xp.sum(side, axis=1, keepdims=True) for side in sides)
+    rough = _over(before - after, sums.xr)
+    rough *= rough
+    rough /= _over((before - after) ** 2, sums.xxrr + _TINY)
+    return linalg.largest(linalg.zero_at(xp.max(rough, axis=0), nodes), count)[0]
+
+
 @compiled()
 def scores(
-    x: Segments,
-    squares: Array,
+    sums: Products,
     of_x: list[tuple[Array, Array]],
     r: Segments,
     nodes: Q,
     sides: list[Array],
+    features: Array,
 ) -> Array:
-    """(contrasts, nodes, p): t for the slope before each cut against that after it.
+    """(contrasts, nodes, k): t for the slope before each cut against that after it.
 
-    ``squares`` are those of ``x.rows``. The variance is the sandwich's, times Bartlett's factor.
+    ``features`` are each node's k. The variance is the sandwich's, times Bartlett's factor.
     """
-    xp, residuals = namespace(nodes), r.rows.mT
-    xr, xxrr = residuals @ x.rows, (residuals * residuals) @ squares
-    share = linalg.ratio(of_x[0][0], of_x[0][0] + of_x[1][0])
+    xp = namespace(nodes)
+    xr, xxrr = (pick(own, features) for own in sums)
+
+    def of_pairs(by_feature: Array) -> Array:
+        taken = xp.take(by_feature, xp.reshape(features, (-1,)), axis=-1)
+        return xp.reshape(taken, (*by_feature.shape[:-1], *features.shape))
+
+    before, after = (of_pairs(squares[:, 0, :]) for squares, _ in of_x)
+    share = linalg.ratio(before, before + after)
     each = zip(sides, (1 - share, -share), of_x, of_sides(r, sides), strict=True)
     terms, variances = [], []
     for side, weight, (_, of_features), (_, of_residuals) in each:
-        excess = of_residuals.mT @ of_features
+        lagged = xp.sum(of_residuals[..., None] * of_pairs(of_features), axis=1)
         terms.append(weight * _over(side, xr))
-        variances.append(weight**2 * _over(side, xxrr) * (1 + excess + xp.abs(excess)))
+        variances.append(weight**2 * _over(side, xxrr) * at_least(1 + 2 * lagged, 1))
     t = (terms[0] + terms[1]) * linalg.inverse_lengths(variances[0] + variances[1])
-    return linalg.zero_at(t, nodes)
+    return xp.where(features == nodes[:, None], 0.0, t)
 
 
 @compiled()
