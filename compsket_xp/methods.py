@@ -85,12 +85,12 @@ class Method:
     def _refuse_thresholds(self, can_be_paper: bool) -> None:
         for name in self.thresholds:
             without = f"leave {{{name}=}} out"
+            if self.test == ("sparse" if name == "eta" else "dense"):
+                raise clash(f"{{{name}}} has no part in the {self.test} test", without)
             if self.name != "paper":
                 reason = f"{{{name}}} has no part in the analytic, robust or shuffled p-values"
                 ways = [self._switch_to("paper")] if can_be_paper else []
                 raise clash(reason + ": it is the paper's threshold", *ways, without)
-            if self.test == ("sparse" if name == "eta" else "dense"):
-                raise clash(f"{{{name}}} has no part in the {self.test} test", without)
 
     def _refuse_units(self, units: NamedUnits) -> None:
         method = spelt(f'method="{self.name}"')

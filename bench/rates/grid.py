@@ -1,4 +1,4 @@
-"""The grid of nulls: every pair of choices that goes together, on every kind of null.
+"""The grid of nulls: choices alone and in pairs, on every kind of null.
 
 A scan counts if it names a node or an edge that does not differ, unless a method was named
 and the result warns of false hits. A refusal for that cause is no hit. Each cell is scanned until
@@ -28,6 +28,9 @@ _BLAMED, _PASSED = np.log(0.95 / 0.001), np.log(0.05 / 0.999)
 _STEPS = np.log((1 - TOO_HIGH) / (1 - LEVEL)), np.log(TOO_HIGH / LEVEL)
 _MOST_SCANS = 1500  # a cell that is still undecided lies near 0.07
 _P = 16
+# These are tried alone, and not beside each other choice: under a null, "bh"
+# rejects nearly when Bonferroni does, and the other two repeat the default's score.
+_SELDOM_MATTER = {'correction="bh"', 'transform="zscore"', 'method="robust"'}
 WARNED, REFUSED = "may hold false hits", "would give false hits"
 
 
@@ -198,6 +201,7 @@ def cells(data: Path | None = None) -> list[tuple[tuple[str, ...], str]]:
         untrue[name] = {*null.untrue} | ({"paired"} if len(X1) != len(X2) else set())
         untrue[name] |= {choices.NETWORK, choices.CHANGES} if null.differing else set()
     calls = [*choices.calls(), *choices.calls(1, beside=("counts",))]
+    calls = [call for call in calls if len(call) < 2 or not _SELDOM_MATTER & {*call}]
     suits = ((call, name, null) for call in calls for name, null in kinds(data).items())
     return [
         (call, name)

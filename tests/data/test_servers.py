@@ -16,7 +16,8 @@ from scipy import sparse
 import compsket_xp as cs
 from compsket_xp.data.storage import source
 
-from .. import score_oracle, test_gpu_server
+from .. import score_oracle
+from ..backend import test_gpu_server
 from ..conftest import ROOT
 from ..oracles import close
 from ..robust.test_scan import agrees, skewed

@@ -11,7 +11,8 @@ from scipy import io, sparse
 
 from compsket_xp.io import sample_sheet
 
-from .. import oracles, test_readers
+from .. import oracles
+from . import test_readers
 
 scan = test_readers.scan
 X = np.random.default_rng(0).poisson(np.exp(7 + np.vstack(oracles.samples(p=6)) / 9))

@@ -13,7 +13,8 @@ import pytest
 
 import compsket_xp as cs
 
-from .. import oracles, test_expression_files, test_readers
+from .. import oracles
+from . import test_expression_files, test_readers
 from .test_expression_files import BY_SHEET, SAMPLES, SHEET, TABLE, row, tabs
 
 scan, check = test_readers.scan, test_expression_files.check

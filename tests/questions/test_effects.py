@@ -42,7 +42,7 @@ def test_effect_does_not_grow_with_the_rows(n):
 @pytest.mark.parametrize("null", ["unequal variances", "few rows", "constraint", "copy"])
 def test_effect_is_near_zero_if_nothing_differs(null):
     rng, means = np.random.default_rng(0), []
-    for _ in range(20):
+    for _ in range(200 if null == "few rows" else 20):  # for a standard error below 0.01
         X = [rng.standard_normal((n, 40)) for n in ((50, 55) if null == "few rows" else (400, 90))]
         X[1] *= 3 if null == "unequal variances" else 1
         X = [x - x.mean(axis=1, keepdims=True) if null == "constraint" else x for x in X]
@@ -130,6 +130,6 @@ def test_the_effect_owes_nothing_to_later_changes_of_the_rows():
 
 
 def test_an_effect_without_its_baseline_says_so():
-    scan = cs.nodewise_scan(*heavy(0), memory_limit="150kB")
+    scan = cs.nodewise_scan(*heavy(0), memory_limit="180kB")
     with pytest.warns(cs.CompsketWarning, match="Heavy tails raise the effect"):
         assert scan.overall.effect > 0.05

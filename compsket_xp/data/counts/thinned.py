@@ -45,7 +45,8 @@ class Thinning(NamedTuple):
         if np.sum(~is_scarce) < 2:
             raise TooFewRows(
                 f"Too few reads: under two genes keep {thinning.FEWEST_READS} reads in every "
-                "group, once the groups are thinned to common rates. Add rows, or leave out small groups."
+                "group, once the groups are thinned to common rates. Add rows, or leave out "
+                "small groups."
             )
         return cls(samples.groups, counts, rates, kept, is_scarce)
 
