@@ -29,7 +29,7 @@ from .questions.sources.call import sources
 from .questions.sources.result import SourcesResult
 from .questions.watch import watch
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ChangeResult",
     "CompsketWarning",

@@ -21,7 +21,7 @@ from compsket_xp import _notes
 from compsket_xp.backend.devices import DeviceMissing, Target
 from compsket_xp.cli.main import main
 
-OPTIONAL = """anndata array_api_strict dask distributed gseapy h5py hypothesis jax jinja2 matplotlib
+OPTIONAL = """anndata array_api_strict dask distributed h5py hypothesis jax jinja2 matplotlib
 mpmath networkx openpyxl playwright polars pyarrow safetensors sklearn statsmodels torch xarray
 zarr""".split()
 MISSING = [name for name in OPTIONAL if not find_spec(name)]

@@ -21,6 +21,11 @@ CELLS = {
 }
 
 
+def case_of(page):
+    marks = [pytest.mark.slow] if page.name == "single-cell.md" else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
@@ -50,7 +55,7 @@ def write_files(text):
 
 
 @pytest.mark.usefixtures("quiet")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(map(case_of, PAGES)))
 def test_page(page, tmp_path, monkeypatch, cli, capsys):
     text = page.read_text("utf-8")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):

@@ -1,4 +1,4 @@
-"""Studies of false hits and of power. Each prints a table of docs/error-rates.md."""
+"""Studies of false hits and of power. docs/p-values.md and docs/questions.md quote them."""
 
 import argparse
 import warnings

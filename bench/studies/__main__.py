@@ -1,4 +1,4 @@
-"""Reproduce the paper's Figures 1 to 4, and print the tables of docs/studies.md."""
+"""Reproduce the paper's Figures 1 to 4, and print the tables behind docs/studies.md."""
 
 from __future__ import annotations
 

@@ -161,7 +161,7 @@ def _direct(candidates: _Candidates, bar: float, is_exact: bool) -> tuple[Host, 
 
     anchors = correlations.shape[-1]
     while (waiting := partial_sizes()[:, :anchors]).any():
-        best, is_taken = waiting.argmax(axis=1)[:, None], waiting.any(axis=1)[:, None]
+        best, is_taken = waiting.argmax(axis=1)[:, None], waiting.max(axis=1)[:, None] > 0
         is_kept |= is_taken & (np.arange(size.shape[1]) == best)
         column = np.take_along_axis(correlations, best[..., None], axis=2)[..., 0]
         column = column - sum(earlier * pick(earlier, best) for earlier in basis)

@@ -193,7 +193,7 @@ def test_the_number_of_readings(n, options, most, stored, monkeypatch):
     assert scan.settings["rows"] == [n // 2] * 2 and n <= sum(read) <= most * n
 
 
-@pytest.mark.parametrize("kind", ["array", "hdf5"])
+@pytest.mark.parametrize("kind", ["array", pytest.param("hdf5", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("question", QUESTIONS)
 def test_the_memory_limit_holds_or_the_call_refuses(question, kind, stored, monkeypatch):
     stream_by(monkeypatch, 10**6)  # so that only the limit keeps the blocks small

@@ -114,7 +114,9 @@ def test_pruned_units_are_sources():
 def test_rows_beyond_the_memory_limit_are_sampled_with_a_warning():
     many = [{"tokens": torch.randn(500, 2, 6, generator=generator)} for _ in range(20)]
     with pytest.warns(cs.CompsketWarning, match="of the 10000 inputs fit in memory"):
-        result = cs.compare_models(Encoder(), edited(), many, "blocks.1", memory_limit="10MB", rng=0)
+        result = cs.compare_models(
+            Encoder(), edited(), many, "blocks.1", memory_limit="10MB", rng=0
+        )
     assert 1000 < result.settings["inputs"] < 5000
     assert result.to_frame()["sources"].tolist() == [EDITED]
 
