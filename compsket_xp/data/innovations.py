@@ -11,7 +11,7 @@ from . import gross_values
 from .autocorrelation import autocorrelations, lagged_products
 from .group import Group
 
-_LAGS, _ROWS_A_LAG = 16, 4  # of the filter: enough to undo the differencing of a short memory
+LAGS, _ROWS_A_LAG = 16, 4  # of the filter: enough to undo the differencing of a short memory
 
 
 def _differences(rows: Array) -> Array:
@@ -39,7 +39,7 @@ def common_filter(features: Array) -> Filter:
     """The autoregression of the first differences, from their mean autocorrelation."""
     xp, weights = arrays.namespace(features), _weights(steps := _differences(features))
     steps = steps * arrays.to_device(weights, steps)
-    lags = max(min(_LAGS, steps.shape[-2] // _ROWS_A_LAG), 1)
+    lags = max(min(LAGS, steps.shape[-2] // _ROWS_A_LAG), 1)
     products = lagged_products((steps - xp.mean(steps, axis=-2, keepdims=True)).mT, lags=lags)
     each = arrays.fetch(autocorrelations(products))[0].reshape(-1, lags).T
     acf = np.concatenate([[1], each.sum(axis=1) / max(each.any(axis=0).sum(), 1)])

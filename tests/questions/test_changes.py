@@ -11,6 +11,7 @@ from scipy import sparse
 
 import compsket_xp as cs
 from bench.fixtures import nulls
+from bench.rates import grid
 from compsket_xp.questions.changes import diffuse as diffuse_change
 from compsket_xp.questions.changes import search as changes
 
@@ -191,3 +192,22 @@ def test_a_panel_is_refused_but_not_many_independent_rows_a_day():
     with pytest.raises(ValueError, match="as in a panel"):
         cs.change_scan(panel, time=days)
     assert not cs.change_scan(rng.standard_normal((800, 5)), time=days).reject
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("null", ["unequal tails", "rare features", "copies"])
+@pytest.mark.usefixtures("quiet")
+def test_segments_that_are_not_exchangeable_are_no_diffuse_change(null):
+    rng = np.random.default_rng(0)
+    hits = sum(grid.false_hit(("change_scan",), grid.kinds()[null], rng)[0] for _ in range(100))
+    assert hits <= 11  # which a level of 0.05 exceeds once in 200
+
+
+def test_copies_are_left_out_and_the_place_counts_them():
+    X = np.random.default_rng(0).standard_normal((400, 6))
+    X[200:, 0] += 2 * X[200:, 1]
+    with pytest.warns(cs.CompsketWarning, match="100 rows are exact copies"):
+        found = cs.change_scan(np.vstack([X[:150], X[:100], X[150:]]))
+    alone = cs.change_scan(X)
+    close(found.pvalue, alone.pvalue)
+    assert found.to_frame()["row"].tolist() == (alone.to_frame()["row"] + 100).tolist()

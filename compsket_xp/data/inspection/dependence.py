@@ -305,6 +305,16 @@ def examine_as_read(samples: Samples, has_remedy: bool) -> Seen:
     return replace(examiner.seen(), bursts=has_order and examiner.bursts())
 
 
+def first_of_each(samples: Samples) -> Host:
+    """The positions of the rows of one group that are no copies of earlier ones."""
+    scale = _scale_of(samples, False)
+    sorting, _ = _evidence(_projected(samples.groups, scale), [], [], scale)
+    codes = _zero_rows_apart(samples.groups, _codes(samples.groups, *sorting))
+    if _copies(samples.groups, (), codes) is None:
+        return np.arange(len(codes))
+    return np.sort(np.unique(codes, return_index=True)[1])
+
+
 def examine_batch(batch: Samples, scans: int) -> Any:
     """`Examiner.suspects` for some of so many scans, which share the chance of a false alarm."""
     scale = _scale_of(batch, False)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...backend import arrays, linalg
 from ...backend.arrays import Array, Host
+from ...data import innovations
 from ..network import inner_products
 
 _SHUFFLES, _SEED = 1999, 0  # they cost next to nothing; one seed gives the same rows one answer
@@ -38,6 +39,22 @@ def _by_cut(products: Host) -> Host:
     return np.asarray(gap / np.sqrt(1 / pairs[0] + 1 / pairs[1] + 2 / pairs[2]))
 
 
+def _exchangeable(products: Host, ends: Host) -> Host:
+    """The cosines between the segments' departures from their mean correlations.
+
+    With plain inner products, a stretch of heavier tails, whose correlations scatter more, would be
+    a change. Segments within the reach of the innovations' filter share rows, so theirs is left
+    out.
+    """
+    centred = products - products.mean(axis=0)
+    centred = centred - centred.mean(axis=1, keepdims=True)
+    scales = linalg.inverse_lengths(np.maximum(centred.diagonal(), 0))
+    cosines = centred * np.outer(scales, scales)
+    gaps = ends[:-1] - ends[1:, None]  # the rows between a segment and a later one
+    are_apart = np.maximum(gaps, gaps.T) > innovations.LAGS
+    return np.where(are_apart, cosines - cosines[are_apart].mean(), 0)
+
+
 def found(rows: Array, ends: Host) -> Diffuse:
     """``ends`` are the rows before each segment, and then the number of all."""
     noise = arrays.epsilon(rows.dtype) * linalg.column_squares(rows) / len(ends)
@@ -45,7 +62,7 @@ def found(rows: Array, ends: Host) -> Diffuse:
         inner_products.standardised(rows[cut, :], noise) for cut in linalg.runs(np.diff(ends))
     ]
     (products,) = arrays.fetch(inner_products.inner_products(segments, None))
-    np.fill_diagonal(products, 0)
+    products = _exchangeable(products, ends)
 
     each = np.tile(np.arange(len(segments)), (_SHUFFLES, 1))
     orders = np.random.default_rng(_SEED).permuted(each, axis=1)
