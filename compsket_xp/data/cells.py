@@ -29,6 +29,7 @@ _ROWS_A_COVARIATE = 4  # in every part, for each to have its own fit and keep mo
 # Cosines of a number's rank take out any change in level within a range. More would let a series'
 # own slow moves be fitted unevenly, and so give false hits.
 _ROWS_A_COSINE, _ROWS_A_COSINE_IN_SERIES = 10, 40
+_HIGHEST_POWER = 3  # of a number within one subject's part of a range, which is short
 _MOST_COSINES = 128  # of a range: their basis is held in memory
 
 
@@ -190,20 +191,39 @@ def _within_subgroups(group: Group, samples: Samples, room: Room) -> Group:
     )
 
 
-def _with_trend(groups: Sequence[Group], samples: Samples, room: Room) -> list[Group] | None:
-    """If a modifier's number varies within subjects, the groups with its trend as covariates."""
+def _powers(values: Host, parts: Sequence[Host], degree: int) -> Host:
+    """(n, degree): those of the values, once they run from -1 to 1 in each part."""
+    scaled = np.zeros(len(values))
+    for rows in parts:
+        if width := np.ptp(values[rows]):
+            scaled[rows] = 2 * (values[rows] - values[rows].min()) / width - 1
+    return np.vander(scaled, degree + 1, increasing=True)[:, 1:]
+
+
+def _with_trend(groups: Sequence[Group], samples: Samples, room: Room) -> tuple[list[Group], bool]:
+    """If a modifier's number varies within subjects, its trend joins the covariates.
+
+    Also whether each part may fit them by itself. One trend for all would spread a subject's gross
+    or rare values to its neighbours, so it is taken only where the parts are too small.
+    """
     modifier, subjects = samples.modifier, samples.units.subjects
     if modifier is None or modifier.values is None or subjects is None:
-        return None
-    each = zip(modifier.values, subjects.parts, strict=True)
+        return list(groups), True
+    each = list(zip(modifier.values, subjects.parts, strict=True))
     if not any(np.ptp(values[rows]) for values, parts in each for rows in parts):
-        return None
-    # The first columns are left out, since each part has its own intercept.
-    Z = _trend(groups, modifier, room)[:, len(groups) :]
-    cuts = linalg.runs(group.count for group in groups)
-    return [
-        own.with_rows(own.rows, covariates=Z[cut, :]) for own, cut in zip(groups, cuts, strict=True)
-    ]
+        return list(groups), True
+    whole, cuts = pooled(groups), linalg.runs(group.count for group in groups)
+    given = 0 if whole.covariates is None else whole.covariates.shape[-1]
+    degree = min(int(subjects.sizes.min()) // _ROWS_A_COVARIATE - 1 - given, _HIGHEST_POWER)
+    if degree > 0:
+        xp, widest = arrays.namespace(whole.like), arrays.widest(whole.like)
+        Z = arrays.to_device(np.vstack([_powers(*own, degree) for own in each]), whole.like, widest)
+        if given:
+            Z = xp.concat([Z, Group.of(whole.covariates).adjusted(widest).whole()], axis=1)
+    else:  # the first columns are left out, since each part has its own intercept
+        Z = _trend(groups, modifier, room)[:, len(groups) :]
+    both = zip(groups, cuts, strict=True)
+    return [own.with_rows(own.rows, covariates=Z[cut, :]) for own, cut in both], degree > 0
 
 
 def _in_cells(groups: Sequence[Group], samples: Samples) -> Sequence[Group]:
@@ -211,8 +231,8 @@ def _in_cells(groups: Sequence[Group], samples: Samples) -> Sequence[Group]:
     transform, dtype, subjects = samples.transform, samples.work_dtype, samples.units.subjects
     room = replace(samples.room, width=groups[0].width)
     if subjects is not None:
-        trended = _with_trend(groups, samples, room)
-        found = _within_subjects(trended or groups, subjects, transform, dtype, room, not trended)
+        trended, may_fit_apart = _with_trend(groups, samples, room)
+        found = _within_subjects(trended, subjects, transform, dtype, room, may_fit_apart)
         return room.loaded_if_small(found)
     if samples.modifier is not None and samples.is_along_number:
         is_serial = bool(samples.units.serial)

@@ -327,3 +327,11 @@ def test_level_of_a_single_test_when_the_noise_of_a_small_group_is_wider():
         y1, y2 = 2 * rng.standard_normal(len(X1)), rng.standard_normal(len(X2))
         hits += cs.sparse_test(X1, X2, y1, y2, subjects=ids, n_permutations=99, rng=rng).reject
     assert hits <= 17  # which a level of 0.05 exceeds once in a hundred
+
+
+def test_a_subjects_own_trend_in_level_does_not_reach_the_others():
+    rng, donor = np.random.default_rng(0), np.arange(192) // 8
+    X, age = rng.standard_normal((192, 6)), np.arange(192.0)
+    trend = np.outer((donor == 5) * age, rng.normal(0, 1000, 6))
+    plain, moved = (cs.modifier_scan(own, age, subjects=donor, rng=0) for own in (X, X + trend))
+    close(moved.statistic, plain.statistic, 1e-6)
