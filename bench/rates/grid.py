@@ -168,7 +168,7 @@ def false_hit(call: tuple[str, ...], null: Null, rng: np.random.Generator) -> tu
         excused = "correction" in options and null.differing
         hit = bool({*result.rejected} - null.differing) and not excused
         if result.rejected and options.get("test", "sparse") == "sparse" and not hit:
-            hit = bool({*result.edges()["node"]} - null.differing)
+            hit = bool({*result.edges(correction="bonferroni")["node"]} - null.differing)
     is_named = "method" in options  # only then does a warning excuse a false hit
     return hit, is_named and any(WARNED in text for text in result.warnings)
 

@@ -302,7 +302,9 @@ def against_shuffles(columns: Sequence[Shape], noise: Sequence[Shape]) -> list[s
     if not _heavy_tails(shapes, (), TO_CHOOSE):
         return reasons
     small, large = (np.mean(own.kurtosis) for own in shapes if own.kurtosis is not None)
-    if is_unbalanced([own.count for own in shapes]) and small > _HEAVIER * large:
+    # Ranks make each column's tails alike, but not those of whole rows.
+    is_heavier = small > _HEAVIER * large or shapes[0].jointly < TO_WARN * shapes[1].jointly
+    if is_unbalanced([own.count for own in shapes]) and is_heavier:
         reasons.append("the smaller sample has the heavier tails")
     elif min(np.min(own.free) / (own.examined - 1) for own in shapes) < _FEW_COVARIATES:
         reasons.append(SPREAD_TAILS)

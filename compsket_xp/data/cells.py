@@ -77,7 +77,9 @@ def _within_subjects(
     if the parts are too small for that, in all of them together.
     """
     Z, center, sizes = groups[0].covariates, groups[0].center, subjects.sizes
-    apart = Z is None or (may_fit_apart and sizes.min() >= _ROWS_A_COVARIATE * (Z.shape[-1] + 1))
+    apart = Z is None or (
+        may_fit_apart and subjects.fewest_rows >= _ROWS_A_COVARIATE * (Z.shape[-1] + 1)
+    )
     each = zip(groups, subjects.parts, strict=True)
     parts = [group.subset(rows) for group, own in each for rows in own]
     cells = parts if apart else [replace(part, covariates=None) for part in parts]
@@ -214,7 +216,7 @@ def _with_trend(groups: Sequence[Group], samples: Samples, room: Room) -> tuple[
         return list(groups), True
     whole, cuts = pooled(groups), linalg.runs(group.count for group in groups)
     given = 0 if whole.covariates is None else whole.covariates.shape[-1]
-    degree = min(int(subjects.sizes.min()) // _ROWS_A_COVARIATE - 1 - given, _HIGHEST_POWER)
+    degree = min(subjects.fewest_rows // _ROWS_A_COVARIATE - 1 - given, _HIGHEST_POWER)
     if degree > 0:
         xp, widest = arrays.namespace(whole.like), arrays.widest(whole.like)
         Z = arrays.to_device(np.vstack([_powers(*own, degree) for own in each]), whole.like, widest)

@@ -30,6 +30,12 @@ class Parts:
     codes: Host  # (parts,): the unit of each
     given_strata: Host | None = None  # (parts,)
     names: Sequence[Any] = ()  # of subjects: the label of each code
+    draws: int = 1  # of thinned counts: a part holds each of its rows this many times
+
+    @property
+    def fewest_rows(self) -> int:
+        """The distinct ones of the smallest part."""
+        return int(self.sizes.min()) // self.draws
 
     @classmethod
     def from_codes(cls, codes: Host, counts: Sequence[int], strata: Host | None = None) -> "Parts":

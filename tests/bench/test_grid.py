@@ -32,3 +32,17 @@ def test_no_default_call_warns_of_false_hits(null):
                 assert grid.REFUSED in str(refusal), call
             else:
                 assert not any(grid.WARNED in text for text in said), call
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "cell",
+    [
+        (("network_test", "paired"), "series"),
+        (("sources", "paired"), "series"),
+        (('method="permutation"', 'transform="rank"'), "unequal tails"),
+    ],
+    ids=str,
+)
+def test_a_named_option_does_not_hide_what_the_rows_show(cell):
+    assert not grid.measure(cell).missed

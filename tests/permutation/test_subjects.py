@@ -335,3 +335,14 @@ def test_a_subjects_own_trend_in_level_does_not_reach_the_others():
     trend = np.outer((donor == 5) * age, rng.normal(0, 1000, 6))
     plain, moved = (cs.modifier_scan(own, age, subjects=donor, rng=0) for own in (X, X + trend))
     close(moved.statistic, plain.statistic, 1e-6)
+
+
+@pytest.mark.usefixtures("quiet")
+def test_the_draws_of_counts_are_not_more_rows_for_a_subjects_own_covariates():
+    """Ten covariates would fit a subject's eight rows exactly, and leave only the draws' noise."""
+    rng, ids = np.random.default_rng(0), np.split(np.arange(192) // 8, 2)
+    levels = rng.standard_normal((2, 96, 12))
+    levels[0, :, 0], levels[1, :, 0] = levels[0, :, 1], -levels[1, :, 1]
+    X, Z = rng.poisson(50 * np.exp(levels / 2)), tuple(rng.standard_normal((2, 96, 10)))
+    scan = cs.nodewise_scan(*X, counts=True, covariates=Z, subjects=tuple(ids), rng=0)
+    assert {0, 1} <= {*scan.rejected}

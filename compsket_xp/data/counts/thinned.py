@@ -130,7 +130,7 @@ def stacked(samples: Samples) -> Samples:
     samples = replace(
         samples,
         groups=groups,
-        units=replace(samples.units, subjects=replace(subjects, parts=parts)),
+        units=replace(samples.units, subjects=replace(subjects, parts=parts, draws=count)),
         modifier=modifier,
         subgroups=None if samples.subgroups is None else np.tile(samples.subgroups, count),
     )

@@ -50,7 +50,7 @@ def inspected(
 def inspected_as_read(samples: Samples, allows_for: Collection[str]) -> tuple[Samples, list[str]]:
     """The same, for a question about plain correlations."""
     seen, notes = Seen(), list[str]()
-    if samples.units.subjects is None and samples.units.clusters is None:
+    if not samples.units.are_labelled:
         with optional("The check of independence", notes):
             seen = dependence.examine_as_read(samples, has_remedy="serial" in allows_for)
     return _with_units(samples, seen, allows_for, notes)
@@ -71,6 +71,7 @@ def _with_units(
             units = replace(units, serial=True, reason=f"{order}, so the variance is serial")
         else:
             way = "ask nodewise_scan or network_test"
+            way = Note(way + ", without {paired=}") if units.paired else way
             if has_fit:
                 way = Note("use the sparse test, without {method=}, {sigma=} or {paired=}")
             notes.append(Note(*_NO_SERIES, seen=order, way=way, false_hits=True))
