@@ -306,10 +306,10 @@ def test_shuffles_go_in_batches(options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "most"), [("paper", 5), ("fallback", 7), ("dependent", 6), ("all differ", 9)]
+    ("case", "most"), [("paper", 5), ("fallback", 10), ("dependent", 6), ("all differ", 9)]
 )
 def test_peak_memory_on_a_nearly_full_device(case, most, monkeypatch):
-    """In p^2 numbers of the input's dtype. test_cupy.py has the rest."""
+    """In p^2 numbers of the input's dtype: five matrices of float64 are ten. See test_cupy.py."""
     # On a card that is full, the least chunk of rows is nothing beside p^2.
     monkeypatch.setattr("compsket_xp.backend.linalg.within_room", lambda *_: 0)
     p, X = 2000, tensors(2000, torch.float64 if case == "dependent" else torch.float32)
@@ -317,7 +317,7 @@ def test_peak_memory_on_a_nearly_full_device(case, most, monkeypatch):
         x[:, 1] = x[:, 0] + 1e-3 * x[:, 1] * (case == "fallback")
     if case == "all differ":
         X[0] += 0.5 * sum(X[0].roll(shift, 1) for shift in (1, 7, 49))
-    room = (11 if case == "fallback" else most + 1) * p**2 * X[0].element_size()  # float64 needs 10
+    room = (most + 1) * p**2 * X[0].element_size()
     monkeypatch.setattr("compsket_xp.data.host_memory.free", lambda: room)
     method = {"paper": "paper", "all differ": "robust"}.get(case, "analytic")
     with Work(*X) as work:
@@ -327,7 +327,6 @@ def test_peak_memory_on_a_nearly_full_device(case, most, monkeypatch):
 
 @pytest.mark.slow
 def test_robust_peak_memory_with_room_to_spare():
-    """The "up to 13" matrices of docs/scale.md."""
     p, X = 2000, tensors(2000, torch.float32)
     with Work(*X) as work:
         cs.nodewise_scan(*X, method="robust")

@@ -90,7 +90,7 @@ for given, more in ((rows, {}), (X, {"client": world}), (X, saved)):
     assert len(made) == 20 - dist.get_rank()
     truth = cs.nodewise_scan(*X, **shuffles, rng=scan.settings["rng"])
     same(scan.pvalue_adjusted, truth.pvalue_adjusted)
-    same(scan._evidence.null_maxima, truth._evidence.null_maxima)
+    same(scan._evidence.maxima, truth._evidence.maxima)
 made.clear()
 same(cs.nodewise_scan(*X, **shuffles, **saved).pvalue, truth.pvalue)
 assert not made  # the first rank's checkpoint serves both

@@ -126,10 +126,8 @@ class _Sums:
         index, every = arrays.send_parts(both, keys, self.X), arrays.indices(range(width), self.X)
         for some, nodes in zip(index[::2], index[1::2], strict=True):
             r = sums.segments(linalg.columns(self.R, some), self.places)
-            products, features = (
-                sums.products(self.x, self.squares, r),
-                xp.broadcast_to(every, (nodes.shape[0], width)),
-            )
+            products = sums.products(self.x, self.squares, r)
+            features = xp.broadcast_to(every, (nodes.shape[0], width))
             if count < width:
                 features = sums.candidates(products, nodes, sides, count=count)
             yield sums.scores(products, of_x, r, nodes, sides, features)
@@ -192,10 +190,8 @@ def _of_measured_rows(samples: Samples, alpha: float, of_all_nodes: bool) -> Out
     ends, spans = np.arange(SEGMENTS + 1) * n // SEGMENTS, contrasts().spans
     samples, X, R, U, nodes = _fitted(samples, ends)
     xp, totals = arrays.namespace(X), _Sums.of(X, R, nodes, ends)
-    each = map(
-        linalg.largest_magnitude,
-        totals.scores(np.arange(len(nodes)), slice(None), count_for(len(nodes), X.shape[1])),
-    )
+    blocks = totals.scores(np.arange(len(nodes)), slice(None), count_for(len(nodes), X.shape[1]))
+    each = map(linalg.largest_magnitude, blocks)
     top = arrays.fetch(xp.concat(list(each), axis=1))[0]  # (contrasts, tests)
     best, features = top.max(axis=1), int(np.sum(samples.status[samples.columns] == OK))
 
@@ -209,9 +205,8 @@ def _of_measured_rows(samples: Samples, alpha: float, of_all_nodes: bool) -> Out
     picked, changes = _distinct(best, critical), list[Change]()
     for contrast, end in zip(picked, [*ends[spans[picked[1:], 1]], n], strict=False):
         tests = np.argsort(-top[contrast])[: np.sum(top[contrast] > critical)]
-        t = xp.concat(
-            list(totals.scores(tests[:_LOCATING], np.array([contrast]), X.shape[1])), axis=1
-        )[0, ...]
+        blocks = totals.scores(tests[:_LOCATING], np.array([contrast]), X.shape[1])
+        t = xp.concat(list(blocks), axis=1)[0, ...]
         between = slice(changes[-1].row if changes else 0, int(end))
         rows = place.located(X, matrices.take(R, tests[:_LOCATING], -1), U, t, between)
         changes.append(Change(*rows, pvalue(best[contrast]), nodes[tests]))
