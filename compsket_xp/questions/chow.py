@@ -96,8 +96,8 @@ def chow_test(
         of_fit = described(sketches.fit, sketches.scores) | {"sigma": np.sqrt(RSS_apart / d2)}
         evidence = Evidence.of_log_pvalues(log_p, level, statistic=F, **of_fit)
 
-    dof = [np.squeeze(d).astype(int).tolist() for d in (d1, d2)]
-    evidence = evidence.adding(test="chow", method="analytic", dof=dof)
-    result = TestResult(samples, sketches, evidence, level, route.shape_of_results(samples))
+        dof = [np.squeeze(d).astype(int).tolist() for d in (d1, d2)]
+        evidence = evidence.adding(test="chow", method="analytic", dof=dof)
+        result = TestResult(samples, sketches, evidence, level, route.shape_of_results(samples))
     emit(result.warnings)
     return result

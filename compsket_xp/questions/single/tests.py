@@ -52,7 +52,7 @@ def _test(test: str, given: SimpleNamespace) -> TestResult:
     )
     with full_precision(samples.like):
         samples, sketches, evidence = route.decided(samples, how, level, shuffles)
-    result = TestResult(samples, sketches, evidence, level, route.shape_of_results(samples))
+        result = TestResult(samples, sketches, evidence, level, route.shape_of_results(samples))
     emit(result.warnings)
     return result
 
