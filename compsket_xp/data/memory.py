@@ -34,6 +34,7 @@ COVARIATE_COPIES = 5  # that are alive at once, on the way to their orthonormal 
 _FEWEST_COPIES, _BLOCK_COPIES = 6, 20
 _SPARE_SHARE = 1 / 4  # of the memory that the matrices leave: a copy of the rows may take this
 _NEGLIGIBLE = 2**26  # bytes: asking the system would take longer than a problem of this size
+_ON_CARD = 2  # times the host's need, if blocks are unbounded: a card works in no strips
 _WIDEST = np.dtype("float64")  # the work may fall back to it
 
 
@@ -184,6 +185,7 @@ class Room:
         is_threaded = any(isinstance(store, Store) and not store.is_local for store in stores)
         copies = arrays.matrices_held(self.groups[0].like) / USUAL_MATRICES
         copies *= (os.cpu_count() or 1) if is_threaded else 1  # each thread has a block of its own
+        copies *= _ON_CARD if arrays.is_on_card(self.groups[0].like) else 1
         if not self.allowance.is_limit and copies * self.planned(dtype) <= self._left:
             return None
         spare = max(self._left - self._bytes(self._fit_rows(), dtype), 0)
