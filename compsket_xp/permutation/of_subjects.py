@@ -24,7 +24,7 @@ from .shuffles import Shuffles
 from .slopes import Strongest, SubjectSlopes
 from .westfall_young import Tally, evidence_of
 
-_BATCH = 2048  # labellings times groups at once: remaking the parts' shares then costs little
+_BATCH = 2048  # labellings times groups at once: remaking the parts' sums then costs little
 _PAIRS_A_TEST = 8  # that are listed, however weak they are
 _SMALL_SUBJECTS = "Most subjects have one or two rows, and lose one to their mean."
 

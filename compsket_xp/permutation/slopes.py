@@ -19,9 +19,9 @@ from .studentised import Scheme
 
 _SLOPES = 2**24  # numbers in the parts' slopes for a block of tests, unless blocks are bounded
 _PROBED = 32  # tests, whose slopes give the parts' weights
-# Of what a part's sum of squares of a feature would be if it were like the others. A subject that
-# nearly lacks a rare gene would otherwise have a huge slope.
-_LEAST_SQUARES = 1 / 4
+# Of what a part's sum of squares of a column would be if it were like the other parts. Where a
+# subject nearly lacks a rare gene, what is left of it is rounding or the error of the pooled fit.
+_LEAST_SQUARES = 1 / 16
 
 
 class Strongest(NamedTuple):
@@ -33,21 +33,30 @@ class Strongest(NamedTuple):
     precision: Host  # for two samples: the difference over its jackknife standard error
 
 
+class _Sums(NamedTuple):
+    """Over each part's rows, for a block of tests."""
+
+    products: Array  # (..., tests, parts, features): 0 for a feature that a test does not have
+    squares: Array  # (..., 1, parts, features)
+    residual_squares: Array  # (..., tests, parts, 1)
+
+
 @arrays.compiled()
-def _share(X: Array, R: Array) -> Terms:
-    return linalg.transposed(R) @ X, arrays.namespace(X).sum(X * X, axis=-2)
+def _sums_of_part(X: Array, R: Array) -> Terms:
+    xp = arrays.namespace(X)
+    return linalg.transposed(R) @ X, xp.sum(X * X, axis=-2), xp.sum(R * R, axis=-2)[..., None]
 
 
 @arrays.compiled("first", "paired")
-def _precision(shares: Array, squares: Array, at: Array, *, first: int, paired: bool) -> Array:
+def _precision(sums: _Sums, at: Array, *, first: int, paired: bool) -> Array:
     """The difference of the samples' slopes at these features, over its jackknife standard error.
 
-    ``squares`` are each part's of each feature, and the ``first`` parts are sample 1's.
+    The ``first`` parts are sample 1's.
     """
-    xp, slopes, pulls = arrays.namespace(shares), [], []
+    xp, slopes, pulls = arrays.namespace(at), [], []
     xr, xx = (
-        xp.take_along_axis(xp.broadcast_to(x, shares.shape), at[..., None, :], axis=-1)
-        for x in (shares, squares)
+        xp.take_along_axis(xp.broadcast_to(x, sums.products.shape), at[..., None, :], axis=-1)
+        for x in (sums.products, sums.squares)
     )
     for cut in (slice(0, first), slice(first, None)):
         own, total = xx[..., cut, :], xp.sum(xx[..., cut, :], axis=-2, keepdims=True)
@@ -59,13 +68,25 @@ def _precision(shares: Array, squares: Array, at: Array, *, first: int, paired: 
 
 
 @arrays.compiled("paired")
-def _slopes(shares: Array, squares: Array, *, paired: bool) -> Array:
-    xp, half = arrays.namespace(shares), shares.shape[-2] // 2
+def _slopes(sums: _Sums, row_counts: Array, *, paired: bool) -> Array:
+    """Each part's slope less that of all parts, in units of its own feature and residual.
+
+    A column that is wider in some parts would give them wider slopes than the others. Relabelling
+    mixes the two kinds, and its largest scores would then be smaller than those of the data.
+    """
+    xp, (products, squares, residual_squares) = arrays.namespace(row_counts), sums
     of_part = xp.sum(squares, axis=-1, keepdims=True)
-    usual = (
-        of_part * xp.sum(squares, axis=-2, keepdims=True) / xp.sum(of_part, axis=-2, keepdims=True)
+    least_share = _LEAST_SQUARES * of_part / xp.sum(of_part, axis=-2, keepdims=True)
+    of_feature, of_residual = (
+        xp.maximum(own, least_share * xp.sum(own, axis=-2, keepdims=True))
+        for own in (squares, residual_squares)
     )
-    slopes = linalg.ratio(shares, xp.maximum(squares, _LEAST_SQUARES * usual))
+
+    # The pooled fit's error is common to all parts, and must be taken out before they are scaled.
+    weights = linalg.ratio(row_counts, of_residual).mT
+    common = linalg.ratio(weights @ products, weights @ squares)
+    slopes = (products - common * squares) * linalg.inverse_lengths(of_feature * of_residual)
+    half = slopes.shape[-2] // 2
     return slopes[..., :half, :] - slopes[..., half:, :] if paired else slopes
 
 
@@ -84,29 +105,28 @@ class SubjectSlopes:
         if may_hold and rows.tests > self.height:  # each block of tests takes a pass
             rows = rows.held()
         self.rows = rows.in_parts([subjects.sizes[cut] for cut in linalg.runs(subjects.counts)])
+        self.row_counts = arrays.to_device(subjects.sizes[:, None] * 1.0, rows.like)
 
         probed = np.unique(np.linspace(0, rows.tests - 1, _PROBED).round().astype(int))
-        each = (_slopes(*own, paired=self.paired) for own in self._shares(probed))
+        each = (_slopes(own, self.row_counts, paired=self.paired) for own in self._sums(probed))
         self.weights = studentised.part_weights(np.concatenate(arrays.fetch(*each), axis=-3))
 
-    def _shares(self, tests: Host) -> Iterator[tuple[Array, Array]]:
-        """For blocks of the tests: each part's (..., tests, parts, features) products with their
-        residuals, with zeros for a feature that a test does not have; and its sums of squares."""
+    def _sums(self, tests: Host) -> Iterator[_Sums]:
         rows, xp = self.rows, arrays.namespace(self.rows.like)
         cuts, whole = linalg.pieces(len(tests), self.height), arrays.index_dtype(rows.like)
         blocks = arrays.send_parts(tests.astype(whole), cuts, rows.like)
         every = None if rows.nodes is None else arrays.indices(rows.nodes, rows.like)
         for block in blocks:
-            each = zip(*rows.total(_share, block), strict=True)
-            shares, squares = (xp.stack(own, axis=-2) for own in each)
-            kept = xp.astype(rows.fit.factor.testable, shares.dtype)[..., None, :]
+            each = zip(*rows.total(_sums_of_part, block), strict=True)
+            products, squares, residual_squares = (xp.stack(own, axis=-2) for own in each)
+            kept = xp.astype(rows.fit.factor.testable, products.dtype)[..., None, :]
             if every is not None:
                 nodes = xp.take(every, block)
-                kept = kept * xp.astype(~linalg.one_hot(nodes, shares), shares.dtype)
+                kept = kept * xp.astype(~linalg.one_hot(nodes, products), products.dtype)
                 if (gamma := rows.gamma(nodes)) is not None:
-                    own = xp.take_along_axis(shares, nodes[:, None, None], axis=-1)
-                    shares -= own * gamma[:, None, :]
-            yield shares * kept[..., None, :], squares[..., None, :, :]
+                    own = xp.take_along_axis(products, nodes[:, None, None], axis=-1)
+                    products -= own * gamma[:, None, :]
+            yield _Sums(products * kept[..., None, :], squares[..., None, :, :], residual_squares)
 
     def _scheme(self, labellings: Host) -> Scheme:
         counts, like = self.subjects.counts, self.rows.like
@@ -116,14 +136,12 @@ class SubjectSlopes:
         own = np.repeat(np.arange(len(counts)), counts)
         return studentised.of_groups(labellings, own, self.contrasts, self.weights, like)
 
-    def _strongest(
-        self, shares: Array, squares: Array, slopes: Array, own: Scheme, listed: int
-    ) -> Array:
-        xp, counts = arrays.namespace(shares), self.subjects.counts
+    def _strongest(self, sums: _Sums, slopes: Array, own: Scheme, listed: int) -> Array:
+        xp, counts = arrays.namespace(slopes), self.subjects.counts
         feature, comparison, score = studentised.strongest(slopes, own, listed)
         precision = score
         if len(counts) == 2:
-            precision = _precision(shares, squares, feature, first=counts[0], paired=self.paired)
+            precision = _precision(sums, feature, first=counts[0], paired=self.paired)
         return xp.stack(
             [xp.astype(x, score.dtype) for x in (feature, comparison, score, precision)]
         )
@@ -135,10 +153,10 @@ class SubjectSlopes:
         each test, under the first labelling."""
         xp, scheme = arrays.namespace(self.rows.like), self._scheme(labellings)
         own, values, pairs = self._scheme(labellings[:1]) if listed else None, [], []
-        for shares, squares in self._shares(np.arange(self.rows.tests)):
-            slopes = _slopes(shares, squares, paired=self.paired)
+        for sums in self._sums(np.arange(self.rows.tests)):
+            slopes = _slopes(sums, self.row_counts, paired=self.paired)
             values.append(studentised.statistics(slopes, scheme, dense))
-            pairs += [self._strongest(shares, squares, slopes, own, listed)] if own else []
+            pairs += [self._strongest(sums, slopes, own, listed)] if own else []
         found, *strongest = arrays.fetch(*(xp.concat(x, axis=-2) for x in (values, pairs) if x))
         if not strongest:
             return np.moveaxis(found, -1, 1), None

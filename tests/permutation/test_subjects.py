@@ -21,7 +21,7 @@ IDS = np.repeat(np.arange(8), SIZES)
 
 
 def own_slopes(nodes):
-    """(part, node, feature): of the pooled residual, with it and the features of unit length."""
+    """(part, node, feature): of the pooled residual, about the weighted mean, as correlations."""
     X = ROWS - pd.DataFrame(ROWS).groupby(IDS).transform("mean").to_numpy()
     X = X / np.linalg.norm(X, axis=0)
     if len(nodes) > 1:  # a scan brings each part to one scale
@@ -35,14 +35,15 @@ def own_slopes(nodes):
     for j in nodes:
         others = np.delete(X, j, 1)
         r = X[:, j] - others @ np.linalg.lstsq(others, X[:, j])[0]
-        squares = pd.DataFrame(X**2).groupby(IDS).sum().to_numpy()
-        squares = squares if len(nodes) > 1 else np.delete(squares, j, 1)
-        usual = np.outer(squares.sum(axis=1), squares.sum(axis=0)) / squares.sum()
-        squares = np.maximum(squares, usual / 4)
-        products = pd.DataFrame(others * r[:, None]).groupby(IDS).sum().to_numpy()
-        each.append(
-            products / np.linalg.norm(r) / (np.delete(squares, j, 1) if len(nodes) > 1 else squares)
+        xx, rr, xr = (
+            pd.DataFrame(x).groupby(IDS).sum().to_numpy()
+            for x in (others**2, r**2, others * r[:, None])
         )
+        share = np.bincount(IDS, ((X if len(nodes) > 1 else others) ** 2).sum(axis=1))
+        least = share[:, None] / share.sum() / 16
+        of_x, of_r = (np.maximum(x, least * x.sum(axis=0)) for x in (xx, rr))
+        common = np.average(xr / xx, axis=0, weights=xx / of_r * np.c_[SIZES])
+        each.append((xr / xx - common) * xx / np.sqrt(of_x * of_r))
     return np.stack(each, axis=1)
 
 
@@ -326,6 +327,17 @@ def test_level_of_a_single_test_when_the_noise_of_a_small_group_is_wider():
         X1, X2 = (rng.standard_normal((len(own), 15)) for own in ids)
         y1, y2 = 2 * rng.standard_normal(len(X1)), rng.standard_normal(len(X2))
         hits += cs.sparse_test(X1, X2, y1, y2, subjects=ids, n_permutations=99, rng=rng).reject
+    assert hits <= 17  # which a level of 0.05 exceeds once in a hundred
+
+
+@pytest.mark.slow
+def test_level_when_some_features_are_wider_in_two_of_four_groups():
+    rng, row, hits = np.random.default_rng(0), np.arange(192), 0
+    widths = np.where(np.outer(row < 96, np.arange(16) < 4), 3, 1)
+    options = {"by_kind": "category", "subjects": row // 8, "n_permutations": 99, "rng": rng}
+    for _ in range(200):
+        X = widths * rng.standard_normal(widths.shape)
+        hits += cs.modifier_scan(X, row // 48, **options).reject.any()
     assert hits <= 17  # which a level of 0.05 exceeds once in a hundred
 
 
