@@ -12,17 +12,17 @@ class ProcessWide:
         self._change = change
         self._undo = contextlib.ExitStack()
         self._lock = threading.Lock()
-        self._users = 0
+        self._users: list[int] = []  # a thread is listed once for each time that it has entered
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
                 self._change(self._undo)
-            self._users += 1
+            self._users.append(threading.get_ident())
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._users -= 1
+            self._users.remove(threading.get_ident())
             if not self._users:
                 self._undo.close()
 
@@ -30,6 +30,6 @@ class ProcessWide:
     def lifted(self, change: Callable[[contextlib.ExitStack], None]) -> Iterator[None]:
         """Make another change for a moment, unless a second thread relies on the setting too."""
         with self._lock, contextlib.ExitStack() as undo:
-            if self._users == 1:
+            if {*self._users} == {threading.get_ident()}:
                 change(undo)
             yield

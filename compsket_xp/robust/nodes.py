@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import corrections
-from ..backend.arrays import Array, Host, fetch, indices
-from ..backend.rowwise import pick, take_rows
+from ..backend.arrays import Array, Host, compiled, fetch, indices, namespace
+from ..backend.rowwise import pick
 from . import pvalues
 from .constraints import EXACT_VARIANCE, LOOSE_VARIANCE
 from .pooling import Pooled
@@ -54,7 +54,7 @@ def strongest_pairs(
     def fetched(constraint_variance: float) -> tuple[PairScores, list[Host]]:
         pairs, counts = scorer(placed, constraint_variance)
         of_features = pooled.scale, pooled.weighted_scale, pooled.tested, pooled.varies, counts
-        found = fetch(*of_features, *pairs)
+        found = fetch(*of_features, *_strongest_first(pairs))
         return PairScores(*found[-len(pairs) :]), [x[..., 0] for x in found[: len(of_features)]]
 
     pairs, of_features = fetched(LOOSE_VARIANCE if is_constrained else EXACT_VARIANCE)
@@ -65,20 +65,18 @@ def strongest_pairs(
     if in_doubt.any():
         second = fetched(LOOSE_VARIANCE)[0]
         second = second._replace(score=second.score * in_doubt[..., None])
-        pairs = PairScores(
-            *(np.concatenate(both, axis=-1) for both in zip(pairs, second, strict=True))
-        )
+        pairs = _merged(pairs, second)
 
-    partner, score, comparison, cosine, difference = _in_order(pairs)
+    partner = pairs.partner.astype(int)
     unit = scale * weighted_scale
     fits, others = 1 + in_doubt, tested.sum(axis=-1, keepdims=True) - 1
     is_made = (tested[..., nodes] > 0) & (others > 0)
     return NodePairs(
         partner=partner,
-        comparison=comparison,
-        score=score,
-        cosine=cosine,
-        difference=difference * pick(unit[..., None, :], partner) / unit[..., nodes, None],
+        comparison=pairs.comparison.astype(int),
+        score=pairs.score,
+        cosine=pairs.cosine,
+        difference=pairs.difference * pick(unit[..., None, :], partner) / unit[..., nodes, None],
         sigma=np.where(is_made, sigma, np.nan),
         tests=np.where(is_made, fits * comparisons * others, np.nan),
         tested=tested > 0,
@@ -88,21 +86,24 @@ def strongest_pairs(
     )
 
 
-def _in_order(pairs: PairScores) -> list[Host]:
-    """From the strongest down. A pair that two fits have scored keeps the larger score."""
+def _sorted_by(keys: Array, pairs: PairScores) -> PairScores:
+    order = namespace(keys).argsort(keys, axis=-1, stable=True)
+    *of_pairs, residual_variance = pairs
+    return PairScores._make([*(pick(x, order) for x in of_pairs), residual_variance])
 
-    def sorted_by(keys: Host, arrays: list[Host]) -> list[Host]:
-        order = np.argsort(keys, axis=-1, kind="stable")
-        return [pick(x, order) for x in arrays]
 
-    partner, comparison = pairs.partner.astype(int), pairs.comparison.astype(int)
-    found = [partner, pairs.score, comparison, pairs.cosine, pairs.difference]
-    found = sorted_by(-np.abs(pairs.score), found)
-    if pairs.residual_variance.shape[-1] == 1:
-        return found
-    partner, score, *others = sorted_by(found[0], found)
-    score[..., 1:][partner[..., 1:] == partner[..., :-1]] = 0
-    return sorted_by(-np.abs(score), [partner, score, *others])
+@compiled()
+def _strongest_first(pairs: PairScores) -> PairScores:
+    return _sorted_by(-namespace(pairs.score).abs(pairs.score), pairs)
+
+
+def _merged(first: PairScores, second: PairScores) -> PairScores:
+    """On the host. A pair that both fits have scored keeps the larger score."""
+    both = (np.concatenate(own, axis=-1) for own in zip(first, second, strict=True))
+    pairs = _strongest_first(PairScores(*both))
+    pairs = _sorted_by(pairs.partner, pairs)
+    pairs.score[..., 1:][pairs.partner[..., 1:] == pairs.partner[..., :-1]] = 0
+    return _strongest_first(pairs)
 
 
 def adjusted_pvalues(found: NodePairs, nodes: Host, correction: str) -> Host:
@@ -123,14 +124,14 @@ def _with_other_ends(found: NodePairs, nodes: Host, adjusted: Host) -> Host:
     place = np.full(found.tested.shape[-1], -1)  # of each feature among the nodes
     place[nodes] = np.arange(len(nodes))
     other_end, is_made = place[found.partner[..., 0]], ~np.isnan(adjusted)
-    there = np.maximum(other_end, 0)[..., None]
-    partners, scores = take_rows(found.partner, there), take_rows(found.score, there)
-    is_same = take_rows(found.comparison, there) == found.comparison[..., :1]
-    seen_from_there = np.max(np.abs(scores) * (is_same & (partners == nodes[:, None])), axis=-1)
     family = is_made.sum(axis=-1, keepdims=True) * found.fits
-    second = np.maximum(np.exp(pvalues.log_two_sided(seen_from_there)) * family, adjusted)
+    *scan, node = np.nonzero((adjusted < 1) & (other_end >= 0))  # no other can lower a p-value
+    here, there = (*scan, node), (*scan, other_end[*scan, node])
 
-    *scan, node = np.nonzero(is_made & (other_end >= 0))
+    is_same = found.partner[there] == nodes[node, None]
+    is_same &= found.comparison[there] == found.comparison[here][:, :1]
+    seen_from_there = np.max(np.abs(found.score[there]) * is_same, axis=-1)
+    second = np.exp(pvalues.log_two_sided(seen_from_there)) * family[*scan, 0]
     lowered = adjusted.copy()
-    np.minimum.at(lowered, (*scan, other_end[*scan, node]), second[*scan, node])
+    np.minimum.at(lowered, there, np.maximum(second, adjusted[here]))
     return lowered

@@ -174,7 +174,7 @@ def test_a_batch_takes_no_more_launches_for_more_scans():
     assert many["launches"] <= 1.05 * few["launches"] and many["syncs"] <= few["syncs"]
 
 
-@pytest.mark.parametrize("count", [1, 16, 300])
+@pytest.mark.parametrize("count", [1, 16, 32, 33, 300])
 def test_the_selection_kernel(count):
     x = np.random.default_rng(0).integers(50, size=(2, 7, 300)).astype("f4")
     ordered, placed = np.sort(x), cupy.asarray(x)

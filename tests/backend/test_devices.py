@@ -22,7 +22,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import compsket_xp as cs
 from bench.timing import beside_release, launches
 from compsket_xp import core
-from compsket_xp.backend import arrays, devices, dispatch, linalg
+from compsket_xp.backend import arrays, devices, dispatch, linalg, products
 
 from .. import oracles
 from ..conftest import ROOT, stream_by
@@ -451,7 +451,7 @@ def test_torch_precision_settings_come_back(setting):
                 during.add(state())
             return func(*args, **(kwargs or {}))
 
-    during = set()
+    during, on_card = set(), SimpleNamespace(device=torch.device("cuda"))
     try:
         exec(setting, {"torch": torch, "cuda": cuda})
         before = state()
@@ -459,11 +459,27 @@ def test_torch_precision_settings_come_back(setting):
             cs.nodewise_scan(*(torch.tensor(x).float() for x in (X1, X2))).partners()
         with pytest.raises(ValueError, match="NaN"):
             cs.nodewise_scan(torch.tensor(X1) * torch.nan, torch.tensor(X2))
+        with arrays.full_precision(torch.ones(1)), arrays.full_precision(torch.ones(1)):
+            with dispatch.overrides("torch").tensor_cores(on_card):
+                assert state()[:2] == ("high", "tf32")
+            during.add(state())
         assert state() == before
         assert during == {("highest", "ieee", "ieee", False)}
     finally:
         torch.set_float32_matmul_precision("highest")
         torch.backends.fp32_precision = cuda.fp32_precision = cpu.fp32_precision = "none"
+
+
+@pytest.mark.parametrize("shape", [(5, 7, 90), (8, 4, 12), (1, 1, 1), (6, 33, 1)])
+@pytest.mark.parametrize("by_columns", [False, True])
+def test_products_that_are_padded_for_tensor_cores(xp, shape, by_columns, monkeypatch):
+    monkeypatch.setattr(products, "_is_for_tensor_cores", lambda a, b: True)
+    monkeypatch.setattr(products, "strip_height", lambda b, depth: 10)
+    rng, (height, depth, width) = np.random.default_rng(0), shape
+    a, b = rng.standard_normal((2, height, depth)), rng.standard_normal((2, depth, width))
+    with arrays.full_precision(xp(a)):
+        close(products.product(xp(a), xp(b.mT.copy()).mT if by_columns else xp(b)), a @ b)
+        close(products.gram(xp(a)), a @ a.mT)
 
 
 def test_jax_settings_come_back():
@@ -513,7 +529,9 @@ def test_another_allocator_of_torch_may_hold_the_whole_card(monkeypatch):
 
 
 def test_torchs_memory_fraction_bounds_the_free_memory(monkeypatch):
-    told = {"mem_get_info": (700, 1000), "memory_allocated": 100, "memory_reserved": 250}
+    counts = {"allocated_bytes": 100, "reserved_bytes": 250}
+    counts = {name: {"all": {"current": count}} for name, count in counts.items()}
+    told = {"mem_get_info": (700, 1000), "memory_stats_as_nested_dict": counts}
     monkeypatch.setattr(torch.cuda, "get_allocator_backend", lambda: "native")
     for fraction, free in ((1.0, 850), (0.4, 300)):
         for name, value in (told | {"get_per_process_memory_fraction": fraction}).items():

@@ -61,6 +61,15 @@ def tensor_cores(x: Array) -> Any:
     return _NO_TF32.lifted(functools.partial(_set_products, "TF32"))
 
 
+def padded(x: Array, rows: int, columns: int) -> Array:
+    if x.strides[-2] < x.strides[-1]:
+        return padded(x.mT, columns, rows).mT
+    *batch, height, width = x.shape
+    out = cupy.zeros((*batch, height + rows, width + columns), x.dtype)
+    out[..., :height, :width] = x
+    return out
+
+
 def is_on_card(x: Array) -> bool:
     return True
 
@@ -134,33 +143,44 @@ _PUT = cupy.ElementwiseKernel(
     "I at, int64 width, T value", "raw T rows", "rows[i * width + at] = value", "put"
 )
 # CuPy's own selections sort every row in full, and wait for the device. Here one thread reads a
-# row, and keeps its largest entries in order by insertion.
+# row, and keeps its largest entries in order. Loops of a fixed length keep them in its registers.
+_MOST_KEPT = 32
+_THREADS_A_BLOCK = 32  # one warp, so that a few thousand rows are spread over the whole card
 _LARGEST = cupy.ElementwiseKernel(
     "raw T rows, int64 width, int64 count, T sign",
     "raw int64 places, raw T values",
     """
-    const long long first = i * count;
-    for (long long j = 0; j < width; j++) {
-        const T x = rows[i * width + j];
-        if (j >= count && !(sign * x > sign * values[first + count - 1])) continue;
-        long long k = first + (j < count ? j : count - 1);
-        for (; k > first && sign * x > sign * values[k - 1]; k--) {
-            values[k] = values[k - 1];
-            places[k] = places[k - 1];
+    T kept[MOST] = {};
+    int kept_at[MOST] = {};
+    for (int j = 0; j < width; j++) {
+        T x = sign * rows[i * width + j];
+        if (j >= MOST && !(x > kept[MOST - 1])) continue;
+        int at = j;
+        #pragma unroll
+        for (int k = 0; k < MOST; k++) {
+            if (k >= j || x > kept[k]) { exchange(x, kept[k]); exchange(at, kept_at[k]); }
         }
-        values[k] = x;
-        places[k] = j;
+    }
+    #pragma unroll
+    for (int k = 0; k < MOST; k++) {
+        if (k < count) values[i * count + k] = sign * kept[k];
+        if (k < count) places[i * count + k] = kept_at[k];
     }
     """,
     "largest",
+    preamble=f"const int MOST = {_MOST_KEPT};"
+    "template <class V> __device__ void exchange(V &a, V &b) { V c = a; a = b; b = c; }",
 )
 
 
 def _selected(matrix: Array, count: int, sign: int) -> tuple[Array, Array]:
+    if count > _MOST_KEPT:
+        places = cupy.argsort(-sign * matrix, axis=-1)[..., :count]
+        return places, pick(matrix, places)
     *rows, width = matrix.shape
     places, values = (cupy.empty((*rows, count), kind) for kind in (np.int64, matrix.dtype))
     given = cupy.ascontiguousarray(matrix), width, count, matrix.dtype.type(sign)
-    _LARGEST(*given, places, values, size=math.prod(rows))
+    _LARGEST(*given, places, values, size=math.prod(rows), block_size=_THREADS_A_BLOCK)
     return places, values
 
 

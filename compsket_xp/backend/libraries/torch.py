@@ -76,8 +76,9 @@ def _free_on_card(card: Any) -> float:
     free, total = torch.cuda.mem_get_info(card)
     if not _has_own_allocator():
         return float(total)
-    held = torch.cuda.memory_allocated(card)
-    kept = torch.cuda.memory_reserved(card) - held  # what torch has freed, for its own use
+    counts = torch.cuda.memory_stats_as_nested_dict(card)  # the flat forms take far longer
+    held, reserved = (counts[f"{own}_bytes"]["all"]["current"] for own in ("allocated", "reserved"))
+    kept = reserved - held  # what torch has freed, for its own use
     # Older versions can set the fraction, but cannot say what it is.
     fraction = getattr(torch.cuda, "get_per_process_memory_fraction", lambda _: 1)(card)
     return float(min(free + kept, fraction * total - held))
@@ -104,20 +105,26 @@ def by_rows(x: Array) -> Array:
     return x.contiguous()
 
 
-def _set_products(precision: str, older_name: str, undo: contextlib.ExitStack) -> None:
+def _set_full_precision(undo: contextlib.ExitStack) -> None:
     for switch in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)):
         if switch is not None and hasattr(switch, "fp32_precision"):
             # Reading gives the inherited value, so an inherited one must be restored as "none".
             seen, switch.fp32_precision = switch.fp32_precision, "none"
             own = "none" if switch.fp32_precision == seen else seen
             undo.callback(setattr, switch, "fp32_precision", own)
-            switch.fp32_precision = precision
+            switch.fp32_precision = "ieee"
     # The older switch has to agree with these; torch checks that.
     undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-    torch.set_float32_matmul_precision(older_name)
+    torch.set_float32_matmul_precision("highest")
 
 
-_IEEE = ProcessWide(functools.partial(_set_products, "ieee", "highest"))
+def _set_tf32(undo: contextlib.ExitStack) -> None:
+    """From full precision. The older switch sets the newer ones too, so they never disagree."""
+    undo.callback(torch.set_float32_matmul_precision, "highest")
+    torch.set_float32_matmul_precision("high")
+
+
+_IEEE = ProcessWide(_set_full_precision)
 
 
 def exact_settings(x: Array) -> list[Any]:
@@ -136,7 +143,13 @@ def full_precision(x: Array) -> Any:
 def tensor_cores(x: Array) -> Any:
     if x.device.type != "cuda" or torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    return _IEEE.lifted(functools.partial(_set_products, "tf32", "high"))
+    return _IEEE.lifted(_set_tf32)
+
+
+def padded(x: Array, rows: int, columns: int) -> Array:
+    if x.stride(-2) < x.stride(-1):
+        return padded(x.mT, columns, rows).mT
+    return torch.nn.functional.pad(x, (0, columns, 0, rows))
 
 
 def is_on_card(x: Array) -> bool:

@@ -151,12 +151,19 @@ def _by_chance(group: Group, codes: Host) -> bool:
     return bool(arrays.to_host(xp.any(xp.stack(near), axis=0)).mean() >= _NEARLY_REPEATED)
 
 
-def _copies(groups: Sequence[Group], responses: Sequence[Group], codes: Host) -> Host | None:
-    """The rows' ``codes``, if enough of them are true copies to matter."""
+def _sorting(groups: Sequence[Group], scale: Array) -> list[Array]:
+    return _evidence(_projected(groups, scale), [], [], scale)[0]
+
+
+def _copies(
+    groups: Sequence[Group], responses: Sequence[Group], sorting: list[Array]
+) -> Host | None:
+    """One code for rows that are equal, if enough of them are true copies to matter."""
+    codes = _zero_rows_apart(groups, _codes(groups, *sorting))
     if responses:  # a copy has the same response too
         y = responses[0]
         ones = arrays.to_device(np.ones(y.extent()[0].size), y.like, arrays.widest(y.like))
-        of_y = _codes(responses, *_evidence(_projected(responses, ones), [], [], ones)[0])
+        of_y = _codes(responses, *_sorting(responses, ones))
         codes = np.unique(codes * len(codes) + of_y, return_inverse=True)[1]
     for group, cut in zip(groups, linalg.runs(s.count for s in groups), strict=True):
         own = codes[cut]
@@ -164,6 +171,10 @@ def _copies(groups: Sequence[Group], responses: Sequence[Group], codes: Host) ->
         if matters and not _by_chance(group, own):
             return codes
     return None
+
+
+def _firsts(codes: Host) -> Host:
+    return np.sort(np.unique(codes, return_index=True)[1])
 
 
 def _in_order(
@@ -278,11 +289,10 @@ class Examiner:
             return replace(seen, serial=self._long_lags())
         if not may_repeat or units.paired:
             return seen
-        codes = _zero_rows_apart(self.groups, _codes(self.groups, *sorting))
-        copies = _copies(self.groups, self.responses, codes)
+        copies = _copies(self.groups, self.responses, sorting)
         if copies is None:
             return seen
-        kept = [np.sort(np.unique(copies[c], return_index=True)[1]) for c in linalg.runs(counts)]
+        kept = [_firsts(copies[cut]) for cut in linalg.runs(counts)]
         groups, noise = (list(map(Group.subset, x, kept)) for x in (self.groups, self.noise))
         distinct = replace(self, groups=groups, noise=noise)._signs(pairable=False)[0]
         return replace(distinct, paired=seen.paired, copies=copies)
@@ -307,12 +317,8 @@ def examine_as_read(samples: Samples, has_remedy: bool) -> Seen:
 
 def first_of_each(samples: Samples) -> Host:
     """The positions of the rows of one group that are no copies of earlier ones."""
-    scale = _scale_of(samples, False)
-    sorting, _ = _evidence(_projected(samples.groups, scale), [], [], scale)
-    codes = _zero_rows_apart(samples.groups, _codes(samples.groups, *sorting))
-    if _copies(samples.groups, (), codes) is None:
-        return np.arange(len(codes))
-    return np.sort(np.unique(codes, return_index=True)[1])
+    copies = _copies(samples.groups, (), _sorting(samples.groups, _scale_of(samples, False)))
+    return np.arange(sum(samples.counts)) if copies is None else _firsts(copies)
 
 
 def examine_batch(batch: Samples, scans: int) -> Any:

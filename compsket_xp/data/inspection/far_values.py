@@ -7,7 +7,8 @@ is never far, and a column that is half at one value, as a dummy or a rare gene 
 
 import numpy as np
 
-from ...backend.arrays import Host
+from ...backend.arrays import Array, Host, compiled, fetch, namespace
+from ...backend.linalg import turned
 
 GAP = 3
 FEW_LEVELS, GAP_OF_LEVELS = 20, 10  # a dose, or the age of a few donors, has wide gaps by nature
@@ -40,10 +41,18 @@ def far_values(X: Host, surprise: float = SURPRISE) -> Host:
     return np.asarray(distance >= np.where(is_gap, d[:-1], np.inf).min(axis=0))
 
 
-def may_have_far_values(some_rows: Host, low: Host, high: Host) -> Host:
+@compiled()
+def _usual_range(rows: Array) -> tuple[Array, Array]:
+    """Each column's median, and the distance from it that twice a few of its values exceed."""
+    xp, n, columns = namespace(rows), rows.shape[0], turned(rows)
+    middle = xp.sort(columns, axis=-1, stable=False)[:, n // 2] * 1
+    distances = xp.sort(xp.abs(columns - middle[:, None]), axis=-1, stable=False)
+    return middle, distances[:, int((1 - 2 * FEW) * (n - 1))]
+
+
+def may_have_far_values(some_rows: Array, low: Host, high: Host) -> Host:
     """For each column of a group, from some of its rows and its least and greatest value."""
-    middle = np.median(some_rows, axis=0)
-    usual = np.quantile(np.abs(some_rows - middle), 1 - 2 * FEW, axis=0)
+    middle, usual = fetch(*_usual_range(some_rows))
     return np.asarray(np.maximum(high - middle, middle - low) > GAP * usual)
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from ..._notes import Note
 from ..._validate import listing
 from ...backend import arrays, linalg
-from ...backend.arrays import Host
+from ...backend.arrays import Array, Host
 from .. import resolution
 from ..counts import logarithms, reads
 from ..group import Group
@@ -58,9 +58,9 @@ def may_hold_codes(batch: Samples) -> Host:
     found = np.zeros(batch.groups[0].rows.batch, bool)
     for low, high in batch.extents if batch.is_default else ():
         width = high - low
-        is_round = (far_values.is_round(x.ravel()).reshape(x.shape) for x in (low, high))
-        is_wide = width > far_values.GAP * np.quantile(width, _NARROW_SHARE)
-        found |= np.any(np.logical_or(*is_round) & is_wide, axis=-1)
+        is_wide = np.nonzero(width > far_values.GAP * np.quantile(width, _NARROW_SHARE))
+        is_round = far_values.is_round(low[is_wide]) | far_values.is_round(high[is_wide])
+        found[is_wide[0][is_round]] = True
     return found
 
 
@@ -73,15 +73,16 @@ def _refuse_codes(samples: Samples) -> None:
             continue
         widest = np.argsort(low[columns] - high[columns], kind="stable")[:_EXAMINED_COLUMNS]
         columns = np.sort(columns[widest])
-        if found := far_values.codes(_some_rows(group.at_hand().columns(columns))):
+        rows = _some_rows(group.at_hand().columns(columns))
+        if found := far_values.codes(*arrays.fetch(rows)):
             code = next(iter(found.values()))
             coded = samples.columns[columns[[j for j in found if found[j] == code]]]
             names = listing(samples.names[j] for j in coded)
             raise ValueError(Note(_CODE, _AS_THEY_ARE, label=label, code=code, columns=names))
 
 
-def _some_rows(group: Group) -> Host:
-    return arrays.fetch(group.excerpt(_EXAMINED_ROWS).rows.dense())[0]
+def _some_rows(group: Group) -> Array:
+    return group.excerpt(_EXAMINED_ROWS).rows.dense()
 
 
 def _far_rows(group: Group, extent: Extent) -> Host:

@@ -124,6 +124,8 @@ def _on_device(samples: Samples) -> Samples:
 
 
 def _joined(parts: Sequence[Evidence]) -> Evidence:
+    if len(parts) == 1:
+        return parts[0]
     present = (name for name in _BY_SCAN if getattr(parts[0], name) is not None)
     joined: dict[str, Any] = {
         name: np.concatenate([getattr(own, name) for own in parts]) for name in present
