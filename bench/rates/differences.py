@@ -23,14 +23,14 @@ def _rngs(count: int) -> Iterator[Rng]:
 
 def whole_level(args: argparse.Namespace) -> Table:
     """The share of nulls with a false hit: rows split 50/50, then 15/85."""
-    yield ["data", "dense, analytic", "dense, default"]
+    yield ["data", "dense, analytic", "dense, robust"]
     folder = args.shared and args.shared / "data"
     data = {
         name: np.vstack(nulls.real(folder / f"{name}.csv.gz"))[-600:] for name in _FILES if folder
     }
     if args.models:
         data |= {"MiniLM": embeddings.minilm()[:800], "ResNet-50": embeddings.resnet()[:600]}
-    scans = [{"test": "dense", "method": "analytic"}, {"test": "dense"}]
+    scans = [{"test": "dense", "method": method} for method in ("analytic", "robust")]
     for name, rows in data.items():
         cells = []
         for share in (0.5, 0.15):

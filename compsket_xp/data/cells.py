@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from .._notes import Note
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, DType, Host
 from . import resolution, transforms
@@ -30,7 +31,13 @@ _ROWS_A_COVARIATE = 4  # in every part, for each to have its own fit and keep mo
 # own slow moves be fitted unevenly, and so give false hits.
 _ROWS_A_COSINE, _ROWS_A_COSINE_IN_SERIES = 10, 40
 _HIGHEST_POWER = 3  # of a number within one subject's part of a range, which is short
+_ROWS_FOR_A_TREND = 3  # in such a part: its line takes two
 _MOST_COSINES = 128  # of a range: their basis is held in memory
+_NO_TREND = (
+    "Too few rows: most subjects have only one or two in a range of {name}, which their own trend "
+    "in level would use up.",
+    "In place of {subjects}, pass the same labels as {clusters=}.",
+)
 
 
 def _times(factor: Array, block: Array) -> Array:
@@ -63,36 +70,82 @@ def _spacing(groups: Sequence[Group], transform: str | None) -> float:
     return 0.0 if transform == "rank" else max(group.spacing for group in groups)
 
 
-def _within_subjects(
-    groups: Sequence[Group],
-    subjects: Parts,
-    transform: str | None,
-    dtype: DType,
-    room: Room,
-    may_fit_apart: bool = True,
-) -> list[Group]:
+def _powers(values: Host, parts: Sequence[Host], degree: int) -> Host:
+    """(n, degree): those of the values, once they run from -1 to 1 in each part."""
+    scaled = np.zeros(len(values))
+    for rows in parts:
+        if width := np.ptp(values[rows]):
+            scaled[rows] = 2 * (values[rows] - values[rows].min()) / width - 1
+    return np.vander(scaled, degree + 1, increasing=True)[:, 1:]
+
+
+def _own_trends(samples: Samples, subjects: Parts, covariates: int) -> list[Host]:
+    """Each group's powers of a modifier's number, if that varies within subjects; else nothing.
+
+    One trend for all subjects would spread one's gross or rare values to its neighbours.
+    """
+    if samples.modifier is None or samples.modifier.values is None:
+        return []
+    each = list(zip(samples.modifier.values, subjects.parts, strict=True))
+    if not any(np.ptp(values[rows]) for values, parts in each for rows in parts):
+        return []
+    if (usual_rows := int(np.median(subjects.sizes)) // subjects.draws) < _ROWS_FOR_A_TREND:
+        raise TooFewRows(Note(*_NO_TREND, name=samples.modifier.name))
+    degree = int(np.clip(usual_rows // _ROWS_A_COVARIATE - 1 - covariates, 1, _HIGHEST_POWER))
+    return [_powers(values, parts, degree) for values, parts in each]
+
+
+def _with_covariates(group: Group, more: Host) -> Group:
+    """With `more` in front of its own."""
+    xp, widest = arrays.namespace(group.like), arrays.widest(group.like)
+    columns = [arrays.to_device(more, group.like, widest)]
+    if group.covariates is not None:
+        columns.append(xp.astype(group.with_covariates_on(group.like).covariates, widest))
+    return replace(group, covariates=xp.concat(columns, axis=-1))
+
+
+def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> list[Group]:
     """The rows in the order of their parts, each of which is transformed and centred by itself.
 
     Relabelling is exact only if nothing saw the labels. So covariates are fitted in each part, or,
     if the parts are too small for that, in all of them together.
     """
-    Z, center, sizes = groups[0].covariates, groups[0].center, subjects.sizes
-    apart = Z is None or (
-        may_fit_apart and subjects.fewest_rows >= _ROWS_A_COVARIATE * (Z.shape[-1] + 1)
-    )
+    subjects, dtype, center = samples.units.subjects, samples.work_dtype, groups[0].center
+    assert subjects is not None
+    given = 0 if groups[0].covariates is None else groups[0].covariates.shape[-1]
+    degree = 0
+    if trends := _own_trends(samples, subjects, given):
+        groups, degree = list(map(_with_covariates, groups, trends)), trends[0].shape[1]
     each = zip(groups, subjects.parts, strict=True)
-    parts = [group.subset(rows) for group, own in each for rows in own]
-    cells = parts if apart else [replace(part, covariates=None) for part in parts]
-    each_part, ranks = residuals(transforms.applied(transform, cells, dtype, room), dtype, room)
-    rows = source.concat(each_part)
-    if not apart:
+    cells = parts = [group.subset(rows) for group, own in each for rows in own]
+    are_pooled = given and subjects.fewest_rows < _ROWS_A_COVARIATE * (1 + degree + given)
+    if are_pooled:
+        cells = [replace(x, covariates=x.covariates[:, :degree] if degree else None) for x in parts]
+
+    transformed = transforms.applied(samples.transform, cells, dtype, room)
+    each_part, ranks = residuals(transformed, dtype, room)
+    rows, counts = source.concat(each_part), [group.count for group in groups]
+    if are_pooled:
         xp, widest = arrays.namespace(rows.like), arrays.widest(rows.like)
-        within = [Group.of(part.covariates, center).adjusted(widest).whole() for part in parts]
-        (rows,), rank = residuals([Group(rows, False, xp.concat(within, axis=-2))], dtype, room)
-        ranks = rank * sizes / sizes.sum()
+        within = (
+            Group.of(part.covariates[..., degree:], center, cell.covariates).adjusted(widest)
+            for part, cell in zip(parts, cells, strict=True)
+        )
+        Z = xp.concat([own.whole() for own in within], axis=-2)
+        if degree and samples.modifier is not None:
+            Z = _with_changing_effects(Z, samples.modifier, counts)
+        (rows,), rank = residuals([Group(rows, False, Z)], dtype, room)
+        ranks = ranks + rank * subjects.sizes / subjects.sizes.sum()
+
     spent = [round((ranks + center)[cut].sum()) - center for cut in linalg.runs(subjects.counts)]
-    runs, eps = _in_runs(rows, [group.count for group in groups]), _spacing(groups, transform)
+    runs, eps = _in_runs(rows, counts), _spacing(groups, samples.transform)
     return [Group(own, center, eps=eps, spent=lost) for own, lost in zip(runs, spent, strict=True)]
+
+
+def _with_changing_effects(Z: Array, modifier: Modifier, counts: Sequence[int]) -> Array:
+    """Centred covariates, and their products with the mean rank of each row's range."""
+    ranks = arrays.to_device(np.repeat(modifier.weights(), counts)[:, None], Z)
+    return arrays.namespace(Z).concat([Z, Z * ranks], axis=-1)
 
 
 def on_one_scale(samples: Samples) -> Samples:
@@ -122,9 +175,8 @@ def _trend(groups: Sequence[Group], modifier: Modifier, room: Room) -> Array:
     xp, widest = arrays.namespace(whole.like), arrays.widest(whole.like)
     steps = np.repeat(np.eye(len(counts)), counts, axis=0)
     basis = [arrays.to_device(np.hstack([steps, modifier.spline()]), whole.like, widest)]
-    if whole.covariates is not None:  # their effects may change along the modifier too
-        Z = Group.of(whole.covariates).adjusted(widest).whole()
-        basis += [Z, Z * arrays.to_device(steps @ modifier.weights(), Z)[:, None]]
+    Z = Group.of(whole.covariates).adjusted(widest).whole()
+    basis.append(_with_changing_effects(Z, modifier, counts))
     size = sum(Source.of(columns).nbytes for columns in basis)
     room.require(COVARIATE_COPIES * size, "The fit of the trend in level")
     return xp.concat(basis, axis=1)
@@ -169,13 +221,12 @@ def _along_number(
     orders = [int(np.clip(n // every, 2, _MOST_COSINES)) - 1 for n in counts]
     size = 8 * sum(counts) * (max(orders) + given * own_fits)
     room.require((1 + COVARIATE_COPIES / len(counts)) * size, "The fit of the trend in level")
-    like, each = groups[0].like, zip(modifier.values, orders, strict=True)
-    Z = [arrays.to_device(_cosines(x, k, max(orders)), like, arrays.widest(like)) for x, k in each]
     if own_fits:
-        xp, theirs = arrays.namespace(like), (own.with_covariates_on(like) for own in groups)
-        beside = zip(Z, (own.covariates for own in theirs), strict=True)
-        Z = [xp.concat([x, xp.astype(more, x.dtype)], axis=-1) for x, more in beside]
-    return [replace(cell, covariates=own) for cell, own in zip(cells, Z, strict=True)]
+        cells = [
+            replace(x, covariates=own.covariates) for x, own in zip(cells, groups, strict=True)
+        ]
+    each = zip(cells, modifier.values, orders, strict=True)
+    return [_with_covariates(cell, _cosines(x, k, max(orders))) for cell, x, k in each]
 
 
 def _within_subgroups(group: Group, samples: Samples, room: Room) -> Group:
@@ -193,49 +244,12 @@ def _within_subgroups(group: Group, samples: Samples, room: Room) -> Group:
     )
 
 
-def _powers(values: Host, parts: Sequence[Host], degree: int) -> Host:
-    """(n, degree): those of the values, once they run from -1 to 1 in each part."""
-    scaled = np.zeros(len(values))
-    for rows in parts:
-        if width := np.ptp(values[rows]):
-            scaled[rows] = 2 * (values[rows] - values[rows].min()) / width - 1
-    return np.vander(scaled, degree + 1, increasing=True)[:, 1:]
-
-
-def _with_trend(groups: Sequence[Group], samples: Samples, room: Room) -> tuple[list[Group], bool]:
-    """If a modifier's number varies within subjects, its trend joins the covariates.
-
-    Also whether each part may fit them by itself. One trend for all would spread a subject's gross
-    or rare values to its neighbours, so it is taken only where the parts are too small.
-    """
-    modifier, subjects = samples.modifier, samples.units.subjects
-    if modifier is None or modifier.values is None or subjects is None:
-        return list(groups), True
-    each = list(zip(modifier.values, subjects.parts, strict=True))
-    if not any(np.ptp(values[rows]) for values, parts in each for rows in parts):
-        return list(groups), True
-    whole, cuts = pooled(groups), linalg.runs(group.count for group in groups)
-    given = 0 if whole.covariates is None else whole.covariates.shape[-1]
-    degree = min(subjects.fewest_rows // _ROWS_A_COVARIATE - 1 - given, _HIGHEST_POWER)
-    if degree > 0:
-        xp, widest = arrays.namespace(whole.like), arrays.widest(whole.like)
-        Z = arrays.to_device(np.vstack([_powers(*own, degree) for own in each]), whole.like, widest)
-        if given:
-            Z = xp.concat([Z, Group.of(whole.covariates).adjusted(widest).whole()], axis=1)
-    else:  # the first columns are left out, since each part has its own intercept
-        Z = _trend(groups, modifier, room)[:, len(groups) :]
-    both = zip(groups, cuts, strict=True)
-    return [own.with_rows(own.rows, covariates=Z[cut, :]) for own, cut in both], degree > 0
-
-
 def _in_cells(groups: Sequence[Group], samples: Samples) -> Sequence[Group]:
     """The features of all groups, or their responses."""
-    transform, dtype, subjects = samples.transform, samples.work_dtype, samples.units.subjects
+    transform, dtype = samples.transform, samples.work_dtype
     room = replace(samples.room, width=groups[0].width)
-    if subjects is not None:
-        trended, may_fit_apart = _with_trend(groups, samples, room)
-        found = _within_subjects(trended, subjects, transform, dtype, room, may_fit_apart)
-        return room.loaded_if_small(found)
+    if samples.units.subjects is not None:
+        return room.loaded_if_small(_within_subjects(groups, samples, room))
     if samples.modifier is not None and samples.is_along_number:
         is_serial = bool(samples.units.serial)
         found = _along_number(groups, samples.modifier, transform, is_serial, dtype, room)

@@ -341,12 +341,24 @@ def test_level_when_some_features_are_wider_in_two_of_four_groups():
     assert hits <= 17  # which a level of 0.05 exceeds once in a hundred
 
 
-def test_a_subjects_own_trend_in_level_does_not_reach_the_others():
-    rng, donor = np.random.default_rng(0), np.arange(192) // 8
-    X, age = rng.standard_normal((192, 6)), np.arange(192.0)
+@pytest.mark.parametrize("rows", [3, 5, 10])
+@pytest.mark.parametrize("covariates", [0, 2])
+def test_a_subjects_own_trend_in_level_does_not_reach_the_others(rows, covariates):
+    rng, donor = np.random.default_rng(0), np.arange(240) // rows
+    X, age = rng.standard_normal((240, 6)), np.arange(240.0)
+    Z = rng.standard_normal((240, covariates)) if covariates else None
     trend = np.outer((donor == 5) * age, rng.normal(0, 1000, 6))
-    plain, moved = (cs.modifier_scan(own, age, subjects=donor, rng=0) for own in (X, X + trend))
+    options = {"subjects": donor, "rng": 0}
+    plain, moved = (cs.modifier_scan(own, age, covariates=Z, **options) for own in (X, X + trend))
     close(moved.statistic, plain.statistic, 1e-6)
+
+
+def test_subjects_with_too_few_rows_for_a_trend_are_sent_to_clusters():
+    X, age = np.random.default_rng(0).standard_normal((192, 6)), np.arange(192.0)
+    X[:, 0] += (age - 96) / 40 * X[:, 1]
+    with pytest.raises(ValueError, match=r"one or two in a range.*clusters="):
+        cs.modifier_scan(X, age, subjects=age // 2)
+    assert sorted(cs.modifier_scan(X, age, clusters=age // 2).rejected) == [0, 1]
 
 
 @pytest.mark.usefixtures("quiet")

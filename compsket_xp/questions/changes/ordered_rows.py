@@ -1,5 +1,6 @@
-"""What would pass for a change along ordered rows: a stretch that was filled in, or a panel."""
+"""What would pass for a change along ordered rows: a filled stretch, copies, or a panel."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from ..._notes import Note
 from ...backend import arrays, linalg
 from ...backend.arrays import Array, Host
+from ...data.inspection import dependence
+from ...data.samples import Samples
 
 _SMOOTH = 0.02  # of the roughness of the rougher rows: what rounding leaves of a straight line
 _ROUGHER = 0.9  # the quantile that stands for those, even if most rows were filled in
@@ -17,13 +20,27 @@ _FILLED = (
     "{count} rows, the first of them row {first}, are constant or on a straight line, as in a "
     "shutdown or a gap that was filled in. They were left out."
 )
+_COPIES = "{count} rows are exact copies of earlier ones. They were left out."
 _PANEL = (
     "Many rows share the same time, and are like those of the time before, as in a panel of "
     "several series. Search each by itself, or pivot them into columns, with one row a time."
 )
 
 
-def measured(rows: Array) -> tuple[Host, list[str]]:
+def kept(samples: Samples) -> tuple[Host, list[str]]:
+    """The positions of the rows that were measured and are no copies, and notes on the others."""
+    (group,) = samples.groups
+    rows = group.adjusted(samples.work_dtype).whole()
+    _refuse_panel(rows, samples.clock)
+    measured, notes = _measured(rows)
+    del rows
+    distinct = dependence.first_of_each(replace(samples, groups=[group.subset(measured)]))
+    if copies := len(measured) - len(distinct):
+        notes.append(Note(_COPIES, count=copies))
+    return measured[distinct], notes
+
+
+def _measured(rows: Array) -> tuple[Host, list[str]]:
     """The positions of the rows that lie in no smooth stretch, and a note if there is one."""
     xp, n = arrays.namespace(rows), rows.shape[0]
     if n < _SHORTEST_STRETCH + 2:
@@ -41,11 +58,11 @@ def measured(rows: Array) -> tuple[Host, list[str]]:
     return np.flatnonzero(~is_filled), [note]
 
 
-def refuse_panel(rows: Array, clock: Any) -> None:
+def _refuse_panel(rows: Array, clock: Any) -> None:
     """Rows of one time may be independent draws. Then their means have no memory."""
-    if clock is None or len(starts := np.flatnonzero(~clock.duplicated())) * _ROWS_A_TIME > len(
-        clock
-    ):
+    if clock is None:
+        return
+    if len(starts := np.flatnonzero(~clock.duplicated())) * _ROWS_A_TIME > len(clock):
         return
     xp = arrays.namespace(rows)
     ends = arrays.indices(np.append(starts, len(clock)), rows)

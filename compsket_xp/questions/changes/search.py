@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._notes import Note
 from ...backend import arrays, linalg
 from ...backend.arrays import Array, Host
 from ...core.nodes import NodeSketches, factoriser
@@ -21,7 +20,6 @@ from ...data import innovations
 from ...data.checks import TooFewRows
 from ...data.columns import OK, set_aside_note
 from ...data.group import Group
-from ...data.inspection import dependence
 from ...data.samples import Samples
 from ...data.storage import matrices
 from ...robust.pairs import count_for
@@ -34,7 +32,6 @@ _BLOCK = 2**20  # rough scores at once; about three arrays of that size are aliv
 _LEAST_TYPICAL = 0.1  # of the mean: the median can be 0 where most features are sparse
 _BEYOND_ANY = 40  # a score whose tail is below any level
 _LOCATING = 8  # of a change's strongest nodes, which give its place
-_COPIES = "{count} rows are exact copies of earlier ones. They were left out."
 
 
 class Contrasts(NamedTuple):
@@ -165,13 +162,7 @@ def _fitted(samples: Samples, ends: Host) -> tuple[Samples, Array, Array, Array,
 def outcome(samples: Samples, alpha: float, of_all_nodes: bool) -> Outcome:
     """Copies and rows that were not measured are left out. The places are those among all rows."""
     (group,) = samples.groups
-    rows = group.adjusted(samples.work_dtype).whole()
-    ordered_rows.refuse_panel(rows, samples.clock)
-    kept, notes = ordered_rows.measured(rows)
-    del rows
-    distinct = dependence.first_of_each(replace(samples, groups=[group.subset(kept)]))
-    if copies := len(kept) - len(distinct):
-        kept, notes = kept[distinct], [*notes, Note(_COPIES, count=copies)]
+    kept, notes = ordered_rows.kept(samples)
     found = _of_measured_rows(replace(samples, groups=[group.subset(kept)]), alpha, of_all_nodes)
     after = np.append(kept, group.count - 1)
     changes = [
