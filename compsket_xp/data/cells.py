@@ -104,6 +104,10 @@ def _with_covariates(group: Group, more: Host) -> Group:
     return replace(group, covariates=xp.concat(columns, axis=-1))
 
 
+def _covariates(group: Group, cut: slice) -> Array | None:
+    return None if group.covariates is None or cut.stop == 0 else group.covariates[..., cut]
+
+
 def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> list[Group]:
     """The rows in the order of their parts, each of which is transformed and centred by itself.
 
@@ -120,7 +124,7 @@ def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> l
     cells = parts = [group.subset(rows) for group, own in each for rows in own]
     are_pooled = given and subjects.fewest_rows < _ROWS_A_COVARIATE * (1 + degree + given)
     if are_pooled:
-        cells = [replace(x, covariates=x.covariates[:, :degree] if degree else None) for x in parts]
+        cells = [replace(part, covariates=_covariates(part, slice(0, degree))) for part in parts]
 
     transformed = transforms.applied(samples.transform, cells, dtype, room)
     each_part, ranks = residuals(transformed, dtype, room)
@@ -128,10 +132,10 @@ def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> l
     if are_pooled:
         xp, widest = arrays.namespace(rows.like), arrays.widest(rows.like)
         within = (
-            Group.of(part.covariates[..., degree:], center, cell.covariates).adjusted(widest)
+            Group.of(_covariates(part, slice(degree, None)), center, cell.covariates)
             for part, cell in zip(parts, cells, strict=True)
         )
-        Z = xp.concat([own.whole() for own in within], axis=-2)
+        Z = xp.concat([own.adjusted(widest).whole() for own in within], axis=-2)
         if degree and samples.modifier is not None:
             Z = _with_changing_effects(Z, samples.modifier, counts)
         (rows,), rank = residuals([Group(rows, False, Z)], dtype, room)
@@ -222,9 +226,8 @@ def _along_number(
     size = 8 * sum(counts) * (max(orders) + given * own_fits)
     room.require((1 + COVARIATE_COPIES / len(counts)) * size, "The fit of the trend in level")
     if own_fits:
-        cells = [
-            replace(x, covariates=own.covariates) for x, own in zip(cells, groups, strict=True)
-        ]
+        both = zip(cells, groups, strict=True)
+        cells = [replace(cell, covariates=group.covariates) for cell, group in both]
     each = zip(cells, modifier.values, orders, strict=True)
     return [_with_covariates(cell, _cosines(x, k, max(orders))) for cell, x, k in each]
 
