@@ -27,6 +27,7 @@ LIBRARIES = "torch", "cupy", "jax"
 CHECKING_SHARE = 0.4  # of the time. The rest is for the timings
 # Processes that share a back end's calls, which mostly compile. Each needs about two cores.
 SHARDS = {"torch": 1, "cupy": 3, "jax": 6}
+QUICK_COMPILING = "--xla_gpu_enable_triton_gemm=false"  # or XLA tunes each product for seconds
 GRACE = 5  # seconds, for a process that has run out of time to say where it was
 
 
@@ -91,6 +92,7 @@ def devices(args: argparse.Namespace) -> list[str]:
 def main(args: argparse.Namespace) -> None:
     start, total = time.monotonic(), 60 * args.minutes - 2 * GRACE
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # JAX would leave the others no memory
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
     found = devices(args)
     args.out.mkdir(parents=True, exist_ok=True)
     for name in (report.RAW, "log.txt"):

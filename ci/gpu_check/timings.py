@@ -1,4 +1,4 @@
-"""The device's own peak, and the default scan at three sizes."""
+"""The device's own peak, the default scan at four sizes, and the other calls at the paper's."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +14,7 @@ import compsket_xp as cs
 from compsket_xp.backend import arrays, products
 from compsket_xp.backend.devices import Target
 from compsket_xp.bench import measure
+from compsket_xp.bench.cases import CASES
 
 from .calls import Step, answer, heavy
 
@@ -21,7 +22,9 @@ PAPER, DRY = (4852, 2964, 4123), (142, 86, 120)  # the rows of each sample, and 
 # The cells and genes that the paper had to cut down, split as those that it kept are.
 UNCUT = 56_675, 34_623, 33_538
 BYTES_A_NUMBER = 24  # of the rows: a scan of that shape then takes about four fifths of a card
-_REPEATS = 3
+_REPEATS = 5
+_OTHER_CASES = "serial clusters counts subjects analytic-scan permutation single".split()
+_OTHER_CASES += "network correlations modifier changes sources".split()
 
 
 def _seconds(job: Callable[[], Any], target: Target) -> tuple[float, Any]:
@@ -69,9 +72,16 @@ def _of_paper(target: Target, shape: tuple[int, int, int], repeats: int) -> dict
     return _scan(target, [*map(target.put, X)], planted, repeats)
 
 
-def _of_batch(target: Target, scans: int, repeats: int) -> dict[str, Any]:
-    X = np.random.default_rng(0).standard_t(5, (2, scans, 200, 50)).astype("f4")
+def _of_noise(target: Target, shape: tuple[int, ...], repeats: int) -> dict[str, Any]:
+    X = np.random.default_rng(0).standard_t(5, (2, *shape)).astype("f4")
     return _scan(target, [*map(target.put, X)], [], repeats)
+
+
+def _of_case(target: Target, name: str, p: int) -> dict[str, Any]:
+    """One of `compsket-xp bench`. Only at such a size do its products take the tensor cores."""
+    case = CASES[name]
+    job = case.prepare(*(target.put(x.astype("f4")) for x in case.data(p)))
+    return {"seconds": min(_seconds(job, target)[0] for _ in range(2)), "note": case.title}
 
 
 def _noise(rows: int, p: int, seed: int) -> np.ndarray:
@@ -126,11 +136,12 @@ def _machine(target: Target) -> dict[str, Any]:
 
 def steps(target: Target, is_reference: bool, is_dry: bool) -> Iterator[Step]:
     """The reference is the CPU, in float32 like the others."""
-    shape, repeats = DRY if is_dry else PAPER, 1 if is_reference or is_dry else _REPEATS
+    shape, repeats = DRY if is_dry else PAPER, 1 if is_dry else 2 if is_reference else _REPEATS
     yield "machine", partial(_machine, target)
     yield "the paper's shape", partial(_of_paper, target, shape, repeats)
-    scans = 10 if is_dry else 1000
-    yield f"{scans} scans of 50 features", partial(_of_batch, target, scans, repeats)
+    scans, width = (10, 400) if is_dry else (1000, 5000)
+    yield f"{scans} scans of 50 features", partial(_of_noise, target, (scans, 200, 50), repeats)
+    yield f"300 rows of {width} features", partial(_of_noise, target, (150, width), repeats)
     for kind in ("float32",) if is_reference else ("float32", "TF32", "float64", "copy"):
         yield (
             f"peak, {kind}",
@@ -140,3 +151,5 @@ def steps(target: Target, is_reference: bool, is_dry: bool) -> Iterator[Step]:
         yield "a large scan", partial(_of_large, target, is_dry)
     if target.backend == "torch":
         yield "profile", partial(_profile, target, shape)
+        for name in _OTHER_CASES:
+            yield name, partial(_of_case, target, name, shape[-1])

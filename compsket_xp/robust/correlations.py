@@ -19,13 +19,13 @@ class Matrix(NamedTuple):
     right: Array = None
 
     def rows(self, index: Array) -> Array:
-        return self._times_right(take_rows(self.left, index))
+        """In full precision, since TF32 could not tell a copy from a feature that is near one."""
+        rows = take_rows(self.left, index)
+        return rows if self.right is None else rows @ self.right
 
     def times(self, mostly_zero: Array) -> Array:
         """These rows times the matrix."""
-        return self._times_right(products.sparse_product(mostly_zero, self.left))
-
-    def _times_right(self, rows: Array) -> Array:
+        rows = products.sparse_product(mostly_zero, self.left)
         return rows if self.right is None else products.product(rows, self.right)
 
     def strip_height(self) -> int | None:

@@ -154,7 +154,7 @@ def test_what_the_default_scan_asks_of_a_card():
     """Its large products use TF32, and the program's own setting comes back."""
     X = [cupy.asarray(x, "f4") for x in beside_release.data(800, "t5")]
     counts = work(lambda: cs.nodewise_scan(*X))
-    assert counts["launches"] <= 1000 and counts["syncs"] <= 6
+    assert counts["launches"] <= 1010 and counts["syncs"] <= 6
     assert counts["flops_tf32"] > 2 * counts["flops_float32"] > 0  # the factorisations'
     assert not work(lambda: X[0].T @ X[0])["flops_tf32"]
     assert not work(lambda: cs.nodewise_scan(*X, method="analytic"))["flops_tf32"]
@@ -175,14 +175,16 @@ def test_a_batch_takes_no_more_launches_for_more_scans():
 
 
 @pytest.mark.parametrize("count", [1, 16, 32, 33, 300])
-def test_the_selection_kernel(count):
-    x = np.random.default_rng(0).integers(50, size=(2, 7, 300)).astype("f4")
+@pytest.mark.parametrize("width", [300, 1031, 20001])
+def test_the_selection_kernel(count, width):
+    x = np.random.default_rng(0).integers(width // 6, size=(2, 7, width)).astype("f4")
     ordered, placed = np.sort(x), cupy.asarray(x)
     lows, highs = rowwise.extremes(placed, count)
     close(lows, ordered[..., :count])
     close(highs, ordered[..., ::-1][..., :count])
     places, values = linalg.largest(placed, count)
     close(np.take_along_axis(x, places.get(), axis=-1), values.get())
+    assert np.all(np.diff(np.sort(places.get())) > 0)
 
 
 def test_a_failed_factorisation_is_nan():

@@ -113,7 +113,8 @@ def test_shapes_are_checked():
 
 
 @pytest.mark.slow
-def test_only_the_large_products_are_lowered_to_tf32():
+def test_only_the_large_products_are_lowered_to_tf32(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     X = jax.ShapeDtypeStruct((3000, 700), jnp.float32)
     text = jax.export.export(jax.jit(scan), platforms=["cuda"])(X, X).mlir_module()
     lines = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
@@ -143,3 +144,12 @@ def test_tf32_changes_no_clear_hit(name, monkeypatch):
     assert 1e-5 < np.nanquantile(moved, 0.9) < 5e-3
     is_clear = np.abs(np.log(truth.pvalue_adjusted / 0.05 + 1e-300)) > np.log(1.5)
     assert np.array_equal(found.reject[is_clear], truth.reject[is_clear])
+
+
+@pytest.mark.usefixtures("quiet")
+def test_tf32_hides_no_copy_among_more_features_than_rows(monkeypatch):
+    X = np.random.default_rng(0).standard_normal((2, 30, 200)).astype("f4")
+    X[..., 150:] = 3.3 * X[..., :50] + 1
+    for product in ("product", "sparse_product"):
+        monkeypatch.setattr(products, product, lambda a, b: to_tf32(a) @ to_tf32(b))
+    assert np.flatnonzero(np.isnan(cs.nodewise_scan(*X).statistic)).tolist() == [*range(150, 200)]

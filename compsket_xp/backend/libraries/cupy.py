@@ -142,23 +142,25 @@ _PICK = cupy.ElementwiseKernel(
 _PUT = cupy.ElementwiseKernel(
     "I at, int64 width, T value", "raw T rows", "rows[i * width + at] = value", "put"
 )
-# CuPy's own selections sort every row in full, and wait for the device. Here one thread reads a
-# row, and keeps its largest entries in order. Loops of a fixed length keep them in its registers.
+# CuPy's own selections sort every row in full, and wait for the device. Here some threads share a
+# row, and each keeps its largest entries in order. Loops of a fixed length keep those in registers.
 _MOST_KEPT = 32
-_THREADS_A_BLOCK = 32  # one warp, so that a few thousand rows are spread over the whole card
+_WARP = 32  # threads: so many can read a row together, and blocks of them spread over the card
+_ENTRIES_A_THREAD = 512  # at least, or the choice among all threads' entries would take longer
 _LARGEST = cupy.ElementwiseKernel(
-    "raw T rows, int64 width, int64 count, T sign",
+    "raw T rows, int64 width, int64 threads, int64 count, T sign",
     "raw int64 places, raw T values",
     """
     T kept[MOST] = {};
     int kept_at[MOST] = {};
-    for (int j = 0; j < width; j++) {
-        T x = sign * rows[i * width + j];
-        if (j >= MOST && !(x > kept[MOST - 1])) continue;
+    const long long start = i / threads * width;
+    for (int j = i % threads, seen = 0; j < width; j += threads, seen++) {
+        T x = sign * rows[start + j];
+        if (seen >= MOST && !(x > kept[MOST - 1])) continue;
         int at = j;
         #pragma unroll
         for (int k = 0; k < MOST; k++) {
-            if (k >= j || x > kept[k]) { exchange(x, kept[k]); exchange(at, kept_at[k]); }
+            if (k >= seen || x > kept[k]) { exchange(x, kept[k]); exchange(at, kept_at[k]); }
         }
     }
     #pragma unroll
@@ -178,10 +180,15 @@ def _selected(matrix: Array, count: int, sign: int) -> tuple[Array, Array]:
         places = cupy.argsort(-sign * matrix, axis=-1)[..., :count]
         return places, pick(matrix, places)
     *rows, width = matrix.shape
-    places, values = (cupy.empty((*rows, count), kind) for kind in (np.int64, matrix.dtype))
-    given = cupy.ascontiguousarray(matrix), width, count, matrix.dtype.type(sign)
-    _LARGEST(*given, places, values, size=math.prod(rows), block_size=_THREADS_A_BLOCK)
-    return places, values
+    threads = min(max(width // _ENTRIES_A_THREAD, 1), _WARP)
+    shape = (*rows, threads * count)
+    places, values = (cupy.empty(shape, kind) for kind in (np.int64, matrix.dtype))
+    given = cupy.ascontiguousarray(matrix), width, threads, count, matrix.dtype.type(sign)
+    _LARGEST(*given, places, values, size=math.prod(rows) * threads, block_size=_WARP)
+    if threads == 1:
+        return places, values
+    chosen, values = _selected(values, count, sign)
+    return pick(places, chosen), values
 
 
 def largest(scratch: Array, count: int) -> tuple[Array, Array]:
