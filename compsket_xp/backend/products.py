@@ -30,7 +30,7 @@ def tensor_cores(x: Array) -> Any:
 
 @primitive
 def padded(x: Array, rows: int, columns: int) -> Array:
-    """With so many more rows and columns of zeros, in a library that has tensor cores."""
+    """With so many more rows and columns of zeros. A compiler lays out its own factors."""
     return x
 
 

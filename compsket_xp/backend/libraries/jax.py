@@ -111,10 +111,6 @@ def tensor_cores(x: Array) -> Any:
     return jax.default_matmul_precision("tensorfloat32")
 
 
-def padded(x: Array, rows: int, columns: int) -> Array:
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, rows), (0, columns)])
-
-
 def is_on_card(x: Array) -> bool:
     """An array that is being traced has no device yet, and will most likely be on the default."""
     if isinstance(x, jax.core.Tracer):
