@@ -104,8 +104,9 @@ def _with_covariates(group: Group, more: Host) -> Group:
     return replace(group, covariates=xp.concat(columns, axis=-1))
 
 
-def _covariates(group: Group, cut: slice) -> Array | None:
-    return None if group.covariates is None or cut.stop == 0 else group.covariates[..., cut]
+def _in_parts(groups: Sequence[Group], subjects: Parts) -> list[Group]:
+    each = zip(groups, subjects.parts, strict=True)
+    return [group.subset(rows) for group, parts in each for rows in parts]
 
 
 def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> list[Group]:
@@ -117,14 +118,11 @@ def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> l
     subjects, dtype, center = samples.units.subjects, samples.work_dtype, groups[0].center
     assert subjects is not None
     given = 0 if groups[0].covariates is None else groups[0].covariates.shape[-1]
-    degree = 0
-    if trends := _own_trends(samples, subjects, given):
-        groups, degree = list(map(_with_covariates, groups, trends)), trends[0].shape[1]
-    each = zip(groups, subjects.parts, strict=True)
-    cells = parts = [group.subset(rows) for group, own in each for rows in own]
+    trends = _own_trends(samples, subjects, given)
+    degree = trends[0].shape[1] if trends else 0
     are_pooled = given and subjects.fewest_rows < _ROWS_A_COVARIATE * (1 + degree + given)
-    if are_pooled:
-        cells = [replace(part, covariates=_covariates(part, slice(0, degree))) for part in parts]
+    to_fit = [replace(group, covariates=None) for group in groups] if are_pooled else groups
+    cells = _in_parts(list(map(_with_covariates, to_fit, trends)) if trends else to_fit, subjects)
 
     transformed = transforms.applied(samples.transform, cells, dtype, room)
     each_part, ranks = residuals(transformed, dtype, room)
@@ -132,8 +130,8 @@ def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> l
     if are_pooled:
         xp, widest = arrays.namespace(rows.like), arrays.widest(rows.like)
         within = (
-            Group.of(_covariates(part, slice(degree, None)), center, cell.covariates)
-            for part, cell in zip(parts, cells, strict=True)
+            Group.of(part.covariates, center, cell.covariates)
+            for part, cell in zip(_in_parts(groups, subjects), cells, strict=True)
         )
         Z = xp.concat([own.adjusted(widest).whole() for own in within], axis=-2)
         if degree and samples.modifier is not None:

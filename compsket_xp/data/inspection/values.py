@@ -58,9 +58,9 @@ def may_hold_codes(batch: Samples) -> Host:
     found = np.zeros(batch.groups[0].rows.batch, bool)
     for low, high in batch.extents if batch.is_default else ():
         width = high - low
-        is_wide = np.nonzero(width > far_values.GAP * np.quantile(width, _NARROW_SHARE))
-        is_round = far_values.is_round(low[is_wide]) | far_values.is_round(high[is_wide])
-        found[is_wide[0][is_round]] = True
+        scans, columns = np.nonzero(width > far_values.GAP * np.quantile(width, _NARROW_SHARE))
+        ends = low[scans, columns], high[scans, columns]
+        found[scans[far_values.is_round(ends[0]) | far_values.is_round(ends[1])]] = True
     return found
 
 
