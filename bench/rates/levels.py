@@ -12,6 +12,13 @@ from bench.fixtures.nulls import Pair
 Table = Iterator[list[str]]
 FEWEST_ROWS = 4  # of a sample: the default scan refuses fewer
 GAUSSIAN = [(200, 200, 100), (340, 60, 100), (100, 100, 150), (2000, 500, 20)]
+SIZES = {  # the rows of each subject, in each group
+    "10 of 40, against 10 of 40": ([40] * 10, [40] * 10),
+    "20 of 20, against 5 of 100": ([20] * 20, [100] * 5),
+    "4 of 15, against 12 of 75": ([15] * 4, [75] * 12),
+    "12 of 10, against 12 of 70": ([10] * 12, [70] * 12),
+    "8 of 50 and 20 of 1, against 8 of 50": ([50] * 8 + [1] * 20, [50] * 8),
+}
 
 
 def means(runs: list[list[float]], digits: int = 3) -> list[str]:
@@ -92,6 +99,31 @@ def subjects(args: argparse.Namespace) -> Table:
         yield ["8, each in both groups" if paired else "{} + {}".format(*counts), *means(runs)]
 
 
+def subject_sizes(args: argparse.Namespace) -> Table:
+    """Real rows are dealt to subjects at random: false hits, and the recall of three new edges."""
+    yield [
+        "data",
+        "subjects and their rows",
+        "scan",
+        "correlations",
+        "network",
+        "the scan's recall",
+    ]
+    calls = cs.nodewise_scan, cs.correlation_scan, cs.network_test
+    for name, X in real(args).items():
+        for design, sizes in SIZES.items():
+            if len(rows := np.vstack(X)[:, :50]) < sum(map(sum, sizes)):
+                continue
+            rng, runs = np.random.default_rng(3), []
+            for _ in range(args.scans):
+                null, ids = nulls.of_sizes(*sizes, rng, rows)
+                options = {"subjects": ids, "n_permutations": 99, "rng": rng, "counts": False}
+                changed, nodes = nulls.plant(null, 0.8, rng)
+                runs.append([np.any(call(*null, **options).reject) for call in calls])
+                runs[-1].append(recall(cs.nodewise_scan(*changed, **options), nodes))
+            yield [name, design, *means(runs)]
+
+
 def edges(args: argparse.Namespace) -> Table:
     """Twenty of a chain's edges change: recall, and the false discovery rate at 0.1."""
     yield ["method", "family-wise", "bh"]
@@ -107,4 +139,6 @@ def edges(args: argparse.Namespace) -> Table:
         yield [name, *(f"{found:.2f}, {rate:.3f}" for found, rate in np.mean(runs, axis=0))]
 
 
-STUDIES = {study.__name__: study for study in (level, planted, gaussian, subjects, edges)}
+STUDIES = {
+    study.__name__: study for study in (level, planted, gaussian, subjects, subject_sizes, edges)
+}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,6 +148,12 @@ class ResidualRows:
             self.residuals.given[part][..., cut, :] for part, cut in runs
         ]
         return replace(self, parts=parts, residuals=self.residuals._replace(given=given))
+
+    def only(self, kept: Host) -> "ResidualRows":
+        """The parts that this mask keeps."""
+        given = self.residuals.given and list(compress(self.residuals.given, kept))
+        residuals = self.residuals._replace(given=given)
+        return replace(self, parts=list(compress(self.parts, kept)), residuals=residuals)
 
     def gamma(self, nodes: Array | None) -> Array | None:
         """Under constraints, a node is compared on x_k - gamma_k x_node. It is (nodes, p)."""

@@ -162,7 +162,9 @@ def on_one_scale(samples: Samples) -> Samples:
     )
     (squares,) = arrays.fetch(arrays.namespace(samples.like).stack(sums_of_squares(parts)))
     shares = linalg.ratio(squares, squares.sum(axis=0)).mean(axis=1)
-    factors = linalg.inverse_lengths(shares * subjects.sizes.sum() / subjects.sizes)
+    mean_squares = shares * subjects.sizes.sum() / subjects.sizes
+    varies = resolution.exceeds_rounding(mean_squares, parts[0].dtype)
+    factors = linalg.inverse_lengths(mean_squares * varies)
     of_rows = np.repeat(factors, subjects.sizes)[:, None]
     scaled = []
     for group, cut in zip(samples.groups, linalg.runs(samples.counts), strict=True):

@@ -13,6 +13,7 @@ Extent = tuple[Host, Host]  # the least and the greatest value of each column
 _DECADES, _FLOAT32_AT_MOST = {"float32": 8, "float64": 75}, 14
 PEEK = 16  # rows looked at for signs of rounding: by chance, far fewer would all look round
 ABSORBED = 1e3  # roundings that projecting out covariates can leave of a column that they span
+_LEFT_OF_NOTHING = 30  # roundings of the other rows, that a fit to all can put in rows of zeros
 # Bounds on rounding noise, relative to the values or in spacings of their dtype:
 _STORING = 0.6  # spacings; twice the root mean square error of rounding to nearest
 _SINGLE_ARITHMETIC = 32 * SINGLE  # what a layer norm or the like adds in single precision
@@ -94,3 +95,9 @@ def printed_noise(rows: Host, spread: Host) -> Host:
     level = np.where(printed, 3 * step, SINGLE * size.mean(axis=-2)) / spread
     rounded = (single | printed) & np.any(rows != np.round(rows), axis=-2) & (spread > 0)
     return np.where(rounded, np.clip(level, _SINGLE_ARITHMETIC, _COARSEST_PRINT), 0.0)
+
+
+def exceeds_rounding(mean_squares: Host, dtype: DType) -> Host:
+    """For some parts of the rows: whether a fit has left more of each than rounding would."""
+    least = (_LEFT_OF_NOTHING * arrays.epsilon(dtype)) ** 2
+    return np.asarray(mean_squares > least * mean_squares.mean())

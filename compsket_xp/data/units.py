@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -70,10 +71,22 @@ class Parts:
         return bool(self.spanning.all())
 
     @property
+    def are_pairs(self) -> bool:
+        """Whether there are two samples, and each unit has a part in both."""
+        return self.paired and len(self.parts) == 2
+
+    @property
     def strata(self) -> Host:
         """(parts,): those among which labels are exchanged. A spanning unit is one of its own."""
         given = np.zeros_like(self.codes) if self.given_strata is None else self.given_strata
         return np.where(self.spanning, given.max() + 1 + self.codes, given)
+
+    def only(self, kept: Host) -> "Parts":
+        """The parts that this mask keeps. Their rows keep their positions."""
+        masks = np.split(kept, np.cumsum(self.counts)[:-1])
+        parts = [list(compress(*each)) for each in zip(self.parts, masks, strict=True)]
+        strata = _at(self.given_strata, kept)
+        return replace(self, parts=parts, codes=self.codes[kept], given_strata=strata)
 
     def part_of_row(self) -> Host:
         """For the rows of all samples in order, the number of each one's part."""
@@ -172,6 +185,12 @@ class Units:
         """The subjects that are relabelled, and the places of this scan's parts among theirs."""
         assert self.subjects is not None
         return self.all_subjects or (self.subjects, np.arange(len(self.subjects.codes)))
+
+    def with_parts(self, kept: Host) -> "Units":
+        """With only those parts of the subjects that this mask keeps."""
+        assert self.subjects is not None
+        shared = self.all_subjects and (self.all_subjects[0], self.all_subjects[1][kept])
+        return replace(self, subjects=self.subjects.only(kept), all_subjects=shared)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from ..core.noise import blurred_notes
 from ..core.responses import ResponseSketches
 from ..core.scores import described
 from ..corrections import Level
+from ..data import unit_sizes
 from ..data.inputs.vectors import SMALL_UNITS
 from ..data.samples import Samples
 from ..evidence import Evidence, ListedPairs
@@ -44,13 +45,14 @@ def evidence(
     level: Level,
     shuffles: Shuffles,
 ) -> Evidence:
-    subjects, (every, places) = samples.units.subjects, samples.units.relabelled
-    assert subjects is not None
+    assert samples.units.subjects is not None
     scores, rows = sketches.sizes(), sketches.rows()
-    labellings = Labellings.of_units(every, shuffles.seed, shuffles.count, may_enumerate=True)
-    batch = min(max(_BATCH // len(subjects.counts), 2), labellings.total + 1)
+    batch = min(max(_BATCH // len(samples.counts), 2), shuffles.count + 1)
     may_hold = samples.room.can_spare(2 * sum(part.nbytes for part in rows.parts))
-    slopes = SubjectSlopes(rows, subjects, samples.contrasts, batch, may_hold)
+    slopes = SubjectSlopes(rows, samples.units.subjects, samples.contrasts, batch, may_hold)
+    subjects, (every, places) = slopes.subjects, samples.units.with_parts(slopes.kept).relabelled
+    labellings = Labellings.of_units(every, shuffles.seed, shuffles.count, may_enumerate=True)
+    batch = min(batch, labellings.total + 1)
 
     def statistics(labels: Host, listed: int = 0) -> tuple[Host, Strongest | None]:
         values, strongest = slopes(labels[:, places], method.test != "sparse", listed)
@@ -84,7 +86,7 @@ def evidence(
         **described(sketches.fit, scores),
     )
     notes = labellings.notes(level.alpha, level.correction, int(scores.tested.sum()), every)
-    if np.median(subjects.sizes) <= 2:
+    if np.median(samples.units.subjects.sizes) <= 2:
         notes.append(Note(_SMALL_SUBJECTS, *SMALL_UNITS))
     ways = (
         f"in all {labellings.distinct} ways"
@@ -93,6 +95,7 @@ def evidence(
     )
     return found.adding(
         notes + blurred_notes(sketches.fit),
+        unit_sizes.on_those_left_out(samples.units.subjects, slopes.kept),
         subjects=list(subjects.counts),
         subject_design=subjects.layout,
         n_permutations=labellings.total,

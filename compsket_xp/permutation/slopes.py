@@ -12,6 +12,7 @@ import numpy as np
 from ..backend import arrays, linalg
 from ..backend.arrays import Array, Host
 from ..core.residuals import ResidualRows
+from ..data import resolution, unit_sizes
 from ..data.rows import Terms
 from ..data.units import Parts
 from . import studentised
@@ -90,25 +91,39 @@ def _slopes(sums: _Sums, row_counts: Array, *, paired: bool) -> Array:
     return slopes[..., :half, :] - slopes[..., half:, :] if paired else slopes
 
 
+def _vary(squares: Array, row_counts: Host) -> Host:
+    """A mask of the parts, from the `squares` of `_Sums`."""
+    (of_parts,) = arrays.fetch(arrays.namespace(squares).sum(squares, axis=-1))
+    of_parts = of_parts.reshape(-1, len(row_counts)).sum(axis=0)
+    return resolution.exceeds_rounding(of_parts / row_counts, squares.dtype)
+
+
 class SubjectSlopes:
-    """The rows of each sample must be in the order of its parts."""
+    """The rows of each sample must be in the order of its parts.
+
+    A part in which nothing varies, such as one of a single row, has no slope. It is not `kept`.
+    """
 
     def __init__(
         self, rows: ResidualRows, subjects: Parts, contrasts: Host, labellings: int, may_hold: bool
     ) -> None:
         """So many ``labellings`` are taken at once. It ``may_hold`` rows that it reads often."""
         self.subjects, self.contrasts = subjects, contrasts
-        self.paired = subjects.paired and len(subjects.counts) == 2
         parts, width = len(subjects.sizes) * math.prod(rows.like.shape[:-2]), rows.fit.width
         most = min((rows.fit.block_height or _SLOPES) * width, _SLOPES)
         self.height = max(most // (parts * max(width, labellings * len(contrasts))), 1)
         if may_hold and rows.tests > self.height:  # each block of tests takes a pass
             rows = rows.held()
         self.rows = rows.in_parts([subjects.sizes[cut] for cut in linalg.runs(subjects.counts)])
-        self.row_counts = arrays.to_device(subjects.sizes[:, None] * 1.0, rows.like)
 
         probed = np.unique(np.linspace(0, rows.tests - 1, _PROBED).round().astype(int))
-        each = (_slopes(own, self.row_counts, paired=self.paired) for own in self._sums(probed))
+        probes = list(self._sums(probed))
+        self.kept = unit_sizes.compared(subjects, _vary(probes[0].squares, subjects.sizes))
+        if not self.kept.all():
+            self.subjects, self.rows = subjects.only(self.kept), self.rows.only(self.kept)
+            probes = list(self._sums(probed))
+        self.row_counts = arrays.to_device(self.subjects.sizes[:, None] * 1.0, rows.like)
+        each = (_slopes(sums, self.row_counts, paired=self.subjects.are_pairs) for sums in probes)
         self.weights = studentised.part_weights(np.concatenate(arrays.fetch(*each), axis=-3))
 
     def _sums(self, tests: Host) -> Iterator[_Sums]:
@@ -130,7 +145,7 @@ class SubjectSlopes:
 
     def _scheme(self, labellings: Host) -> Scheme:
         counts, like = self.subjects.counts, self.rows.like
-        if self.paired:
+        if self.subjects.are_pairs:
             signs = self.contrasts[0, labellings[:, : counts[0]]] - self.contrasts[0].mean()
             return studentised.of_signs(np.sign(signs), self.weights, like)
         own = np.repeat(np.arange(len(counts)), counts)
@@ -141,7 +156,7 @@ class SubjectSlopes:
         feature, comparison, score = studentised.strongest(slopes, own, listed)
         precision = score
         if len(counts) == 2:
-            precision = _precision(sums, feature, first=counts[0], paired=self.paired)
+            precision = _precision(sums, feature, first=counts[0], paired=self.subjects.are_pairs)
         return xp.stack(
             [xp.astype(x, score.dtype) for x in (feature, comparison, score, precision)]
         )
@@ -154,7 +169,7 @@ class SubjectSlopes:
         xp, scheme = arrays.namespace(self.rows.like), self._scheme(labellings)
         own, values, pairs = self._scheme(labellings[:1]) if listed else None, [], []
         for sums in self._sums(np.arange(self.rows.tests)):
-            slopes = _slopes(sums, self.row_counts, paired=self.paired)
+            slopes = _slopes(sums, self.row_counts, paired=self.subjects.are_pairs)
             values.append(studentised.statistics(slopes, scheme, dense))
             pairs += [self._strongest(sums, slopes, own, listed)] if own else []
         found, *strongest = arrays.fetch(*(xp.concat(x, axis=-2) for x in (values, pairs) if x))

@@ -22,7 +22,8 @@ def part_weights(slopes: Host) -> Host:
     """(..., part): one over the variance of its slopes. Slopes of 0 are those of pairs not tested.
 
     The variance comes from their fourth powers, since the largest of many scores depends on the
-    tails. Its logarithm is shrunk towards that of all parts, by one slope's share. With more
+    tails. It is no less than their mean square, since those of a few rows have light tails.
+    Its logarithm is shrunk towards that of all parts, by one slope's share. With more
     shrinkage the floor would bind under other labellings only, and a wider group would be a hit.
     """
     by_part = np.moveaxis(slopes, -2, -3)
@@ -30,8 +31,9 @@ def part_weights(slopes: Host) -> Host:
     for part in np.ndindex(logs.shape):
         sizes = np.abs(by_part[part]).astype(float)
         if len(sizes := sizes[sizes > ROUNDING * sizes.max()]):
-            fourth = np.mean(np.minimum(sizes, CLIP * np.median(sizes)) ** 4)
-            logs[part], counts[part] = np.log(fourth / 3) / 2, len(sizes)
+            squares = np.minimum(sizes, CLIP * np.median(sizes)) ** 2
+            variance = max(np.sqrt(np.mean(squares**2) / 3), np.mean(squares))
+            logs[part], counts[part] = np.log(variance), len(sizes)
     parts = np.maximum(np.count_nonzero(counts, axis=-1, keepdims=True), 1)
     overall = logs.sum(axis=-1, keepdims=True) / parts
     return np.asarray(np.exp(-logs - (overall - logs) / np.maximum(counts, 1)))
@@ -45,6 +47,9 @@ class Scheme(NamedTuple):
     contrasts: Array  # (..., 1, labelling, comparison, group): of the groups' means
     pooled: Array  # (..., 1, labelling x comparison, part): a difference of variance 1
     dof: Array  # (labelling, 1, group)
+    even_shares: (
+        Array  # (labelling, comparison, group): of the variance, if all parts weighed alike
+    )
     intercepts: float  # 1 if the parts have a common mean to take out, and else 0
     # A group's variance is at least this times what the weights imply. Without it, some of many
     # pairs always agree by chance, and 4 + 4 subjects find nothing.
@@ -55,17 +60,24 @@ def of_groups(labellings: Host, own: Host, contrasts: Host, weights: Host, like:
     """`contrasts` are (comparison, group), and `own` is the data's own labelling."""
     is_member = labellings[:, :, None] == np.arange(contrasts.shape[1])
     members = weights[..., None, :, None] * is_member
-    totals = members.sum(axis=-2, keepdims=True)
-    means = np.sum(contrasts * totals, -1, keepdims=True) / totals.sum(-1, keepdims=True)
     counts = is_member.sum(axis=1, keepdims=True)
+    of_means = _of_means(contrasts, members.sum(axis=-2, keepdims=True))
+    even_shares = linalg.ratio(_of_means(contrasts, 1.0 * counts) ** 2, counts)
     floor = (2 * np.bincount(own).min() / np.bincount(own).max()) ** 0.5
-    return _scheme(weights, members, (contrasts - means) * totals, counts, 1.0, floor, like)
+    return _scheme(weights, members, of_means, counts, even_shares, 1.0, floor, like)
+
+
+def _of_means(contrasts: Host, totals: Host) -> Host:
+    """The contrasts of the groups' means that a regression with these total weights would take."""
+    centre = np.sum(contrasts * totals, -1, keepdims=True) / totals.sum(-1, keepdims=True)
+    return np.asarray((contrasts - centre) * totals)
 
 
 def of_signs(signs: Host, weights: Host, like: Array) -> Scheme:
     members = (weights[..., None, :] * signs)[..., None]
     counts = np.full((len(signs), 1, 1), signs.shape[1])
-    return _scheme(weights, members, np.ones_like(members[..., :1, :]), counts, 0.0, 2**0.5, like)
+    contrasts = np.ones_like(members[..., :1, :])
+    return _scheme(weights, members, contrasts, counts, 1 / counts, 0.0, 2**0.5, like)
 
 
 def _scheme(
@@ -73,6 +85,7 @@ def _scheme(
     members: Host,
     contrasts: Host,
     counts: Host,
+    even_shares: Host,
     intercepts: float,
     floor: float,
     like: Array,
@@ -88,6 +101,7 @@ def _scheme(
         contrasts=to_device(contrasts[..., None, :, :, :], like),
         pooled=to_device(pooled, like),
         dof=to_device(np.maximum(counts - 1.0, 1), like),
+        even_shares=to_device(even_shares, like),
         intercepts=intercepts,
         floor=float(floor),
     )
@@ -118,10 +132,19 @@ def _of_largest_pooled_t(slopes: Array, scatter: Array, pooled: Array, floor: fl
     return namespace(slopes).argmax(each, axis=-1)
 
 
+def _satterthwaite(shares: Array, dof: Array) -> Array:
+    xp = namespace(shares)
+    return at_least(linalg.ratio(xp.sum(shares, axis=-1) ** 2, xp.sum(shares**2 / dof, axis=-1)), 1)
+
+
 @compiled()
 def _over_all_features(slopes: Array, scatter: Array, scheme: Scheme) -> Array:
     """(..., test, labelling, comparison): the sum of the squared differences, over the sum of
-    Welch's variances. Each feature is first divided by the root of its `scatter`."""
+    Welch's variances. Each feature is first divided by the root of its `scatter`.
+
+    The ratio's logarithm has a variance in proportion to 1 + 1 / dof. A power takes that out, so
+    that a labelling with few degrees of freedom is not the most extreme by chance.
+    """
     xp, members = namespace(slopes), scheme.members
     slopes = slopes * linalg.inverse_lengths(scatter)
     products = (slopes @ slopes.mT)[..., None, :, :]  # of the parts
@@ -130,14 +153,19 @@ def _over_all_features(slopes: Array, scatter: Array, scheme: Scheme) -> Array:
     of_means = averaging.mT @ (products @ averaging)
     squares = diagonal(products).mT @ xp.abs(members)
     within = (squares - totals * diagonal(of_means).mT) / scheme.dof
-    variance = xp.sum(linalg.ratio(scheme.contrasts**2 * at_least(within, 0), totals), axis=-1)
+    shares = linalg.ratio(scheme.contrasts**2 * at_least(within, 0), totals)
     difference = xp.sum((scheme.contrasts @ of_means) * scheme.contrasts, axis=-1)
-    return linalg.ratio(difference, variance)
+    ratio = linalg.ratio(at_least(difference, 0), xp.sum(shares, axis=-1))
+    return ratio ** (1 / xp.sqrt(1 + 1 / _satterthwaite(shares, scheme.dof)))
 
 
 @compiled()
 def _welch(slopes: Array, features: Array, scheme: Scheme) -> Array:
-    """(..., test, labelling, comparison): signed normal scores, of one feature for each."""
+    """(..., test, labelling, comparison): signed normal scores, of one feature for each.
+
+    The degrees of freedom are at most those of parts that weigh alike. A group of many small
+    subjects would otherwise have far more than any relabelling gives, and so the largest scores.
+    """
     xp, members = namespace(slopes), scheme.members
     index = xp.broadcast_to(features[..., None, :], (*slopes.shape[:-1], features.shape[-1]))
     chosen = pick(slopes, index).mT
@@ -145,10 +173,13 @@ def _welch(slopes: Array, features: Array, scheme: Scheme) -> Array:
     totals = xp.sum(xp.abs(members), axis=-2, keepdims=True)
     means = linalg.ratio(chosen @ members, totals)
     scatter = (chosen**2 @ xp.abs(members) - totals * means**2) / scheme.dof
-    shares = linalg.ratio(scheme.contrasts**2 * at_least(scatter, scheme.floor), totals)
+    scatter = at_least(scatter, scheme.floor)
+    shares = linalg.ratio(scheme.contrasts**2 * scatter, totals)
 
     difference, variance = xp.sum(scheme.contrasts * means, axis=-1), xp.sum(shares, axis=-1)
-    dof = at_least(linalg.ratio(variance**2, xp.sum(shares**2 / scheme.dof, axis=-1)), 1)
+    dof = xp.minimum(
+        *(_satterthwaite(x, scheme.dof) for x in (shares, scheme.even_shares * scatter))
+    )
     size = xp.sqrt((dof - 0.5) * xp.log1p(linalg.ratio(difference**2, variance) / dof))
     return xp.copysign(size, difference)
 

@@ -49,9 +49,14 @@ def own_slopes(nodes):
 
 def weights_of(slopes):
     sizes = np.abs(slopes).reshape(len(slopes), -1)
-    fourth = np.mean(np.minimum(sizes, 8 * np.median(sizes, axis=1, keepdims=True)) ** 4, axis=1)
+    clipped = np.minimum(sizes, 8 * np.median(sizes, axis=1, keepdims=True))
+    variance = np.maximum(np.sqrt(np.mean(clipped**4, axis=1) / 3), np.mean(clipped**2, axis=1))
     share = 1 / sizes.shape[1]
-    return (fourth ** (1 - share) * np.exp(np.log(fourth).mean()) ** share / 3) ** -0.5
+    return 1 / (variance ** (1 - share) * stats.gmean(variance) ** share)
+
+
+def satterthwaite(shares, dof):
+    return max(shares.sum() ** 2 / np.sum(shares**2 / dof), 1)
 
 
 def scored(slopes, w, groups, contrast, floor, total):
@@ -62,22 +67,28 @@ def scored(slopes, w, groups, contrast, floor, total):
     squares = np.tensordot(c, means, 1) ** 2 / np.sum(c**2 / sizes)
     pooled = squares / np.maximum(total - squares, floor * (len(slopes) - 2))
     dof = np.array([own.sum() - 1 for own in groups])
+    even = (
+        (contrast - np.average(contrast, weights=dof + 1)) ** 2 * (dof + 1) if len(dof) > 1 else 1
+    )
     found = []
     for node, k in enumerate(pooled.argmax(axis=1)):
         scatter = [
             w[own] @ (slopes[own, node, k] - m[node, k]) ** 2
             for own, m in zip(groups, means, strict=True)
         ]
-        shares = c**2 * np.maximum(scatter / dof, floor) / sizes
-        nu = shares.sum() ** 2 / np.sum(shares**2 / dof)
+        variances = np.maximum(scatter / dof, floor)
+        shares = c**2 * variances / sizes
+        nu = min(satterthwaite(shares, dof), satterthwaite(even * variances, dof))
         t2 = (c @ means[:, node, k]) ** 2 / shares.sum()
         found.append(np.sqrt((nu - 0.5) * np.log1p(t2 / nu)))
     each = zip(groups, means, c, dof, sizes, strict=True)
-    variances = sum(
-        k**2 * np.tensordot(w[own], (slopes[own] - mean) ** 2, 1) / free / size
+    of_groups = [
+        k**2 * np.sum(np.tensordot(w[own], (slopes[own] - mean) ** 2, 1) / total, 1) / free / size
         for own, mean, k, free, size in each
-    )
-    dense = np.sum(np.tensordot(c, means, 1) ** 2 / total, 1) / np.sum(variances / total, 1)
+    ]
+    ratio = np.sum(np.tensordot(c, means, 1) ** 2 / total, 1) / np.sum(of_groups, axis=0)
+    nu = np.array([satterthwaite(shares, dof) for shares in np.transpose(of_groups)])
+    dense = ratio ** np.sqrt(nu / (nu + 1))
     return np.array([found, dense])
 
 

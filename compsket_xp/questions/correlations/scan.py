@@ -7,7 +7,7 @@ from ..._arguments import public
 from ..._notes import Note, clash, emit, of_false_hits
 from ...backend.arrays import full_precision
 from ...corrections import Level
-from ...data import screening
+from ...data import screening, unit_sizes
 from ...data.counts import thinned
 from ...data.inputs.grouping import ALL, REST
 from ...data.inputs.tables import Matrix
@@ -23,6 +23,10 @@ from .. import annotated
 from ..groups import family
 from .nodes import Scored, evidence_of_nodes
 from .result import CorrelationResult
+
+
+def _screened(samples: Samples, features: Features) -> Samples:
+    return screening.screened(unit_sizes.matched(samples), features)
 
 
 def _answered(level: Level, samples: Samples, shuffles: Shuffles) -> family.Answer:
@@ -144,17 +148,15 @@ def correlation_scan(
     )
 
     if within is None:
-        samples = screening.screened(
-            reader.two_groups(X1, X2, Grouping(groupby, groups, reference)), features
-        )
-        evidence, result_of = _answered(level, samples, shuffles)
+        samples = reader.two_groups(X1, X2, Grouping(groupby, groups, reference))
+        evidence, result_of = _answered(level, _screened(samples, features), shuffles)
         result = result_of(evidence)
     else:
         split = Grouping(
             groupby, ALL if groups is None else groups, REST if reference is None else reference
         )
         question = family.Question(
-            lambda own, _: screening.screened(own, features), partial(_answered, level)
+            lambda own, _: _screened(own, features), partial(_answered, level)
         )
         result = family.of_each_comparison(X1, reader, split, within, question, level, shuffles)
     emit(result.warnings)

@@ -21,6 +21,7 @@ from ...data.checks import TooFewRows
 from ...data.counts import thinned
 from ...data.group import Group
 from ...data.samples import Samples
+from ...data.unit_sizes import of_like_sizes
 from ...data.units import Parts
 from ...permutation import loop, u_statistic
 from ...permutation.labellings import Labellings
@@ -78,7 +79,7 @@ def _cut(turns: Sequence[Host], paired: bool, covariates: int) -> Parts:
             Note("Too few rows: one cluster holds nearly all of a sample.", "Use {subjects=}.")
         )
     codes = np.arange(len(first) + len(second))
-    return Parts((first, second), codes % len(first) if paired else codes)
+    return of_like_sizes(Parts((first, second), codes % len(first) if paired else codes))
 
 
 def _centred(group: Group, samples: Samples) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._arguments import public
 from ..._notes import Note, clash, emit
 from ...backend import arrays
-from ...data import screening
+from ...data import screening, unit_sizes
 from ...data.columns import set_aside_note
 from ...data.counts import thinned
 from ...data.inputs.tables import Matrix
@@ -157,7 +157,7 @@ def network_test(
         mixes_rows=True,
     )
 
-    samples = reader.two_groups(X1, X2, Grouping(groupby, groups, reference))
+    samples = unit_sizes.matched(reader.two_groups(X1, X2, Grouping(groupby, groups, reference)))
     samples = screening.screened(
         samples, Features(None, counts, log_normalize, min_variance, top, shuffles.seed)
     )
