@@ -233,7 +233,7 @@ def build() -> argparse.ArgumentParser:
             "test every feature for a change in its plain correlations",
         ),
         ("sources", _sources, "find the few features that explain a difference"),
-        ("changes", _changes, "find when the wiring changed, along ordered rows"),
+        ("changes", _changes, "find when the links changed, along ordered rows"),
         ("bench", _bench, "time the back ends and devices of this machine"),
     ):
         files = "FILE" if name == "changes" else "FILE [FILE]"

@@ -1,4 +1,4 @@
-"""A number or a category for each row, on which the wiring may depend. It gives the groups."""
+"""A number or a category for each row, on which the links may depend. It gives the groups."""
 
 from dataclasses import dataclass
 from typing import Any

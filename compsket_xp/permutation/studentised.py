@@ -1,7 +1,7 @@
 """Welch's t across the subjects' own slopes, under many labellings at once.
 
 A *part* is one subject's rows in one group, and `slopes` are (..., test, part, feature). Nothing
-but the labellings sees the groups, so the test is exact for exchangeable subjects. Being
+but the labellings sees the groups, so the level holds for exchangeable subjects. Being
 studentised, it also holds where one group's subjects differ more among themselves. Where each
 subject is in both groups, the parts are the subjects' differences, and a labelling flips signs.
 """
@@ -47,13 +47,14 @@ class Scheme(NamedTuple):
     contrasts: Array  # (..., 1, labelling, comparison, group): of the groups' means
     pooled: Array  # (..., 1, labelling x comparison, part): a difference of variance 1
     dof: Array  # (labelling, 1, group)
-    even_shares: (
-        Array  # (labelling, comparison, group): of the variance, if all parts weighed alike
-    )
     intercepts: float  # 1 if the parts have a common mean to take out, and else 0
     # A group's variance is at least this times what the weights imply. Without it, some of many
     # pairs always agree by chance, and 4 + 4 subjects find nothing.
     floor: float
+    # Of two or more groups: their shares of the variance if all parts weighed alike, as (labelling,
+    # comparison, group); and, as (labelling, 1), 1 for the data's own labelling and else 0.
+    even_shares: Array = 1.0
+    is_own: Array = 0.0
 
 
 def of_groups(labellings: Host, own: Host, contrasts: Host, weights: Host, like: Array) -> Scheme:
@@ -64,7 +65,10 @@ def of_groups(labellings: Host, own: Host, contrasts: Host, weights: Host, like:
     of_means = _of_means(contrasts, members.sum(axis=-2, keepdims=True))
     even_shares = linalg.ratio(_of_means(contrasts, 1.0 * counts) ** 2, counts)
     floor = (2 * np.bincount(own).min() / np.bincount(own).max()) ** 0.5
-    return _scheme(weights, members, of_means, counts, even_shares, 1.0, floor, like)
+    return _scheme(weights, members, of_means, counts, 1.0, floor, like)._replace(
+        even_shares=to_device(even_shares, like),
+        is_own=to_device(1.0 * np.all(labellings == own, axis=1, keepdims=True), like),
+    )
 
 
 def _of_means(contrasts: Host, totals: Host) -> Host:
@@ -77,7 +81,7 @@ def of_signs(signs: Host, weights: Host, like: Array) -> Scheme:
     members = (weights[..., None, :] * signs)[..., None]
     counts = np.full((len(signs), 1, 1), signs.shape[1])
     contrasts = np.ones_like(members[..., :1, :])
-    return _scheme(weights, members, contrasts, counts, 1 / counts, 0.0, 2**0.5, like)
+    return _scheme(weights, members, contrasts, counts, 0.0, 2**0.5, like)
 
 
 def _scheme(
@@ -85,7 +89,6 @@ def _scheme(
     members: Host,
     contrasts: Host,
     counts: Host,
-    even_shares: Host,
     intercepts: float,
     floor: float,
     like: Array,
@@ -101,7 +104,6 @@ def _scheme(
         contrasts=to_device(contrasts[..., None, :, :, :], like),
         pooled=to_device(pooled, like),
         dof=to_device(np.maximum(counts - 1.0, 1), like),
-        even_shares=to_device(even_shares, like),
         intercepts=intercepts,
         floor=float(floor),
     )
@@ -163,8 +165,10 @@ def _over_all_features(slopes: Array, scatter: Array, scheme: Scheme) -> Array:
 def _welch(slopes: Array, features: Array, scheme: Scheme) -> Array:
     """(..., test, labelling, comparison): signed normal scores, of one feature for each.
 
-    The degrees of freedom are at most those of parts that weigh alike. A group of many small
-    subjects would otherwise have far more than any relabelling gives, and so the largest scores.
+    The degrees of freedom are those of parts that weigh alike. Otherwise a group of many small
+    subjects would have far more than any relabelling gives, and so the largest scores. The data's
+    own labelling takes those of the true weights if they are fewer, as where a few subjects differ
+    more than the rest.
     """
     xp, members = namespace(slopes), scheme.members
     index = xp.broadcast_to(features[..., None, :], (*slopes.shape[:-1], features.shape[-1]))
@@ -177,9 +181,8 @@ def _welch(slopes: Array, features: Array, scheme: Scheme) -> Array:
     shares = linalg.ratio(scheme.contrasts**2 * scatter, totals)
 
     difference, variance = xp.sum(scheme.contrasts * means, axis=-1), xp.sum(shares, axis=-1)
-    dof = xp.minimum(
-        *(_satterthwaite(x, scheme.dof) for x in (shares, scheme.even_shares * scatter))
-    )
+    dof = _satterthwaite(scheme.even_shares * scatter, scheme.dof)
+    dof = dof - scheme.is_own * at_least(dof - _satterthwaite(shares, scheme.dof), 0)
     size = xp.sqrt((dof - 0.5) * xp.log1p(linalg.ratio(difference**2, variance) / dof))
     return xp.copysign(size, difference)
 

@@ -92,7 +92,7 @@ def changes(result: ChangeResult, *, ax: Any = None) -> Any:
         top = ax.convert_xunits(along[change.row]), 1
         ax.annotate(names, top, (3, -3), va="top", fontsize=8, **place)
     ax.set(xlim=(along[0], along[-1]), ylim=(0, 1.2 * max(largest.max(), critical)), ylabel="|t|")
-    ax.set(xlabel=title, title="Changes in the wiring")
+    ax.set(xlabel=title, title="Changes in the links")
     if along.dtype.kind == "M":
         dates = require("matplotlib.dates", "plot")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))

@@ -20,7 +20,7 @@ _PERSISTENT = 0.7  # an autocorrelation at lag 1 from which a series has a third
 _INNOVATIONS = (
     "Note: these series are persistent (autocorrelation {persistence:.2f}), which leaves little "
     "power.",
-    '{serial="innovations"} asks instead whether their unforeseeable parts are wired alike.',
+    '{serial="innovations"} asks instead whether their unforeseeable parts have the same links.',
 )
 
 

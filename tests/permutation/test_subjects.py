@@ -59,7 +59,7 @@ def satterthwaite(shares, dof):
     return max(shares.sum() ** 2 / np.sum(shares**2 / dof), 1)
 
 
-def scored(slopes, w, groups, contrast, floor, total):
+def scored(slopes, w, groups, contrast, floor, total, is_own=False):
     """The normal score of the pair of the largest pooled t; and the dense statistic."""
     sizes = np.array([w[own].sum() for own in groups])
     means = np.array([np.average(slopes[own], 0, w[own]) for own in groups])
@@ -68,7 +68,7 @@ def scored(slopes, w, groups, contrast, floor, total):
     pooled = squares / np.maximum(total - squares, floor * (len(slopes) - 2))
     dof = np.array([own.sum() - 1 for own in groups])
     even = (
-        (contrast - np.average(contrast, weights=dof + 1)) ** 2 * (dof + 1) if len(dof) > 1 else 1
+        (contrast - np.average(contrast, weights=dof + 1)) ** 2 * (dof + 1) if dof[1:].any() else 1
     )
     found = []
     for node, k in enumerate(pooled.argmax(axis=1)):
@@ -78,7 +78,8 @@ def scored(slopes, w, groups, contrast, floor, total):
         ]
         variances = np.maximum(scatter / dof, floor)
         shares = c**2 * variances / sizes
-        nu = min(satterthwaite(shares, dof), satterthwaite(even * variances, dof))
+        nu = satterthwaite(even * variances, dof)
+        nu = min(nu, satterthwaite(shares, dof)) if is_own else nu
         t2 = (c @ means[:, node, k]) ** 2 / shares.sum()
         found.append(np.sqrt((nu - 0.5) * np.log1p(t2 / nu)))
     each = zip(groups, means, c, dof, sizes, strict=True)
@@ -98,7 +99,9 @@ def of_labels(labels, contrasts=((1, 0),), nodes=range(6)):
     w, groups = weights_of(slopes), [labels == own for own in range(len(counts))]
     total = np.tensordot(w, (slopes - np.average(slopes, 0, w)) ** 2, 1)
     floor = np.sqrt(2 * counts.min() / counts.max())
-    return np.max([scored(slopes, w, groups, np.array(c), floor, total) for c in contrasts], axis=0)
+    is_own = np.all(np.diff(labels) >= 0)
+    each = (scored(slopes, w, groups, np.array(c), floor, total, is_own) for c in contrasts)
+    return np.max(list(each), axis=0)
 
 
 def literal(first, nodes=range(6)):

@@ -144,7 +144,7 @@ def test_the_command(cli, tmp_path):
     status, out, _ = cli("changes", path, "--time", "day", "--out", tmp_path / "o.json")
     rows = json.loads((tmp_path / "o.json").read_text())["rows"]
     truth = cs.change_scan(frame, time="day").to_frame()
-    assert status == 0 and "2 changes in the wiring" in out
+    assert status == 0 and "2 changes in the links" in out
     assert [(pd.Timestamp(own["time"]), own["nodes"]) for own in rows] == list(
         zip(truth["time"], truth["nodes"], strict=True)
     )

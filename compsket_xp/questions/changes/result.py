@@ -60,7 +60,7 @@ class ChangeResult(Printed):
         """A pandas frame with one row a change, in order.
 
         ``row`` is the number of rows before it, and ``low`` and ``high`` are its 95% interval.
-        ``pvalue`` is corrected as the result's is, and ``nodes`` lists those whose wiring changed
+        ``pvalue`` is corrected as the result's is, and ``nodes`` lists those whose links changed
         there, strongest first. If the rows have times, ``time``, ``time_low`` and ``time_high`` are
         those of these three rows.
         """
@@ -85,7 +85,7 @@ class ChangeResult(Printed):
         table["pvalue"] = map(show_p, frame["pvalue"])
         if self._response is None:
             table["nodes"] = [listing(nodes, _NAMED) or "(diffuse)" for nodes in frame["nodes"]]
-        what = "the wiring" if self._response is None else f"the regression of {self._response!r}"
+        what = "the links" if self._response is None else f"the regression of {self._response!r}"
         count = f"{len(frame)} change{'s' * (len(frame) > 1)}" if self.reject else "No change"
         headline = (
             f"{settings['rows'][0]} rows, {settings['features']} features\n"

@@ -36,7 +36,7 @@ def change_scan(
     backend: str | None = None,
     device: Any = None,
 ) -> ChangeResult:
-    """Find whether, where and at which nodes the wiring changed along ordered rows.
+    """Find whether, where and at which nodes the links changed along ordered rows.
 
     It finds several changes, each with an interval. The rows may be a series: it compares their
     innovations, so a step in level or in the scale of all features is no change. A change of many

@@ -1,4 +1,4 @@
-"""Whether, and between which segments, the wiring changed along ordered rows.
+"""Whether, and between which segments, the links changed along ordered rows.
 
 The rows become their innovations, on one scale in every segment, so that a step in level or scale
 is no change. Each contrast sets the slopes in some segments before a cut against those in as many
@@ -67,7 +67,7 @@ class Change(NamedTuple):
     low: int
     high: int
     pvalue: float
-    nodes: Host  # the columns whose wiring changed there, strongest first; none if it is diffuse
+    nodes: Host  # the columns whose links changed there, strongest first; none if it is diffuse
 
 
 class Outcome(NamedTuple):
