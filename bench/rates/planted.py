@@ -22,7 +22,10 @@ def _yardstick(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _rates(draws: Iterable[Draw]) -> tuple[float, float]:
-    """The share of changed nodes that are named, and of scans with a false hit and no warning."""
+    """The share of changed nodes that are named, and of scans with a false hit and no warning.
+
+    Both are NaN if any scan is refused.
+    """
     found = []
     for X1, X2, changed in draws:
         try:
