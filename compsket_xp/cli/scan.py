@@ -18,6 +18,7 @@ from ..questions.modifier import modifier_scan
 from ..questions.network.test import RELABELLINGS, network_test
 from ..questions.nodewise.result import ScanResult
 from ..questions.nodewise.scan import nodewise_scan
+from ..questions.printing import drawn
 from ..questions.shuffle_check import ShuffleCheck, refuse_units, shuffle_check
 from . import flags, question, report, session, within
 from .messages import Incomplete, say
@@ -93,7 +94,8 @@ def _whole_network(
         return None
     result._advice.pop("network_test", None)  # which has now been followed
     text = " ".join([found._verdict(), *(x for x in found.warnings if x not in result.warnings)])
-    notes = [found._size()]
+    said = *result._notes, *drawn(found.settings)
+    notes = [found._size(), *(note for note in found._notes if note not in said)]
     if found.reject != bool(result.rejected):
         notes.insert(0, _ONLY_TOGETHER if found.reject else _ONLY_APART)
     size = [x if np.isfinite(x) else None for x in (found.distance, *found.distance_interval)]

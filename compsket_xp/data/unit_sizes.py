@@ -27,8 +27,8 @@ _LEFT_OUT = (
     "({count} in all)."
 )
 _MATCHED = (
-    "One group's subjects have fewer rows, which would pass for a difference. So both groups' "
-    "subjects were cut to like sizes, which keeps {kept} of {rows} rows."
+    "One group's subjects have fewer rows, which would pass for a difference. So rows were left "
+    "out, until the subjects of both groups were of like sizes."
 )
 
 
@@ -87,7 +87,7 @@ def matched(samples: Samples) -> Samples:
 
     remarks = on_those_left_out(given, is_compared)
     if rows < given.sizes[is_compared].sum():
-        remarks.append(Note(_MATCHED, kept=rows, rows=given.sizes.sum()))
+        remarks.append(_MATCHED)
     each = zip(samples.counts, subjects.parts, strict=True)
     kept = [np.isin(np.arange(count), np.concatenate(parts)) for count, parts in each]
     return replace(samples.at(kept), remarks=[*samples.remarks, *remarks])

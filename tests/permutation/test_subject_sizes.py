@@ -1,6 +1,7 @@
 """Subjects and clusters whose numbers of rows differ between the groups."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import compsket_xp as cs
@@ -56,7 +57,17 @@ def test_correlations_are_those_of_subjects_cut_to_like_sizes(call):
     found = call(X1, X2, subjects=(ids1, ids2))
     cut = call(X1, X2[kept], subjects=(ids1, ids2[kept]))
     close(found.statistic, cut.statistic)
-    assert "keeps 210 of 620 rows" in repr(found) and "keeps" not in repr(cut)
+    assert "like sizes" in repr(found) and "like sizes" not in repr(cut)
+
+
+def test_commands_say_that_subjects_were_cut(cli, tmp_path):
+    X, ids = nulls.of_sizes([12] * 4, [48] * 4, np.random.default_rng(0))
+    table = pd.DataFrame(np.vstack(X)).add_prefix("x").assign(donor=np.concatenate(ids))
+    table = table.assign(group=np.where(table["donor"] < 4, "a", "b"), kind=["T", "B"] * 120)
+    table.to_csv(path := tmp_path / "cells.csv", index=False)
+    named = path, "--group", "group", "--subjects", "donor"
+    assert "like sizes" in cli("scan", *named, "--ignore", "kind")[1]
+    assert "T, B: One group's subjects" in cli("correlations", *named, "--within", "kind")[1]
 
 
 @pytest.mark.slow

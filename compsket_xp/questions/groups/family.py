@@ -78,7 +78,17 @@ def of_each_comparison(
     settings = {"alpha": level.alpha, "correction": level.correction, "rng": shuffles.seed}
     settings["within"] = next(iter(wanted[0].columns)) if is_family else None
     notes = unlabelled + [f"{own.key}: {note}" for own in wanted for note in own.notes]
+    notes += _remarks({key: own for key, own in waiting.items() if key in results})
     return GroupScans(results, {own.key: own.columns for own in wanted}, skipped, settings, notes)
+
+
+def _remarks(scans: dict[Any, Samples]) -> list[str]:
+    """What was done to the rows, said once after the keys of the scans that it concerns."""
+    keys = dict[str, list[str]]()
+    for key, samples in scans.items():
+        for remark in samples.remarks:
+            keys.setdefault(remark, []).append(str(key))
+    return [f"{', '.join(concerned)}: {remark}" for remark, concerned in keys.items()]
 
 
 @contextlib.contextmanager

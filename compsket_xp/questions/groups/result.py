@@ -93,8 +93,8 @@ class GroupScans(Printed, dict[Any, Any]):
             first = f"{table.pop('group')[0]} against {table.pop('reference')[0]}"
         hits, scans = sum(table["hits"]), np.count_nonzero(table["hits"])
         family = "over all scans" if within else "in each scan"
-        verdict = f"{hits} hits in {scans} of {len(self)} scans ({settings['correction']} at "
-        verdict += f"{settings['alpha']}, {family})"
+        verdict = f"{hits} hit{'s' * (hits != 1)} in {scans} of {len(self)} scans "
+        verdict += f"({settings['correction']} at {settings['alpha']}, {family})"
         evidence = min((own._evidence for own in self.values()), key=lambda own: own.least_pvalue)
         if evidence.least_pvalue * evidence.scans > settings["alpha"]:
             verdict = too_few_subjects(evidence.least_pvalue, settings["alpha"], evidence.scans)
