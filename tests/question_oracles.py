@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, signal, special, stats
 
 
 def normal_scores(X, Z=None):
@@ -158,13 +158,53 @@ def source_pvalue(parts, out, node, how, paired, labels):
     return 2 * min(np.mean(largest.max(axis=1) >= largest[0, node]), by_link)
 
 
+def network_of_series(X1, X2, size):
+    """The blocks' inner products less what they share; which are sample 1's; Bartlett's factor."""
+    kept = [X[: len(X) // size * size] for X in (X1, X2)]
+    blocks = signal.detrend(np.vstack(kept).reshape(-1, size, X1.shape[1]), axis=1)
+    Y = np.vstack(blocks / np.linalg.norm(blocks, axis=1, keepdims=True))
+    block, sample = np.arange(len(Y)) // size, np.repeat([0, 1], list(map(len, kept)))
+    products = Y[:, None] * Y  # of two rows, for each feature
+    lag, kind = np.abs(np.arange(len(Y))[:, None] - np.arange(len(Y))), sample[:, None] + sample
+    means = np.zeros_like(products)
+    for h, own in np.ndindex(len(Y), 3):
+        if (alike := (lag == h) & (kind == own) & (block[:, None] != block)).any():
+            means[alike] = products[alike].mean(axis=0)
+
+    def by_blocks(each):
+        inside = np.eye(len(blocks))[block]
+        return inside.T @ (each.sum(axis=2) ** 2 - np.sum(each**2, axis=2)) @ inside
+
+    K, shared, first = by_blocks(products), by_blocks(means), sample[::size] == 0
+    excess, variance = -2 * shared[first][:, ~first].mean(), 0
+    for side in (first, ~first):
+        apart = np.outer(side, side) * lag[: len(K), : len(K)]
+        left = K - shared
+        shared[apart == 1] += max(left[apart == 1].mean() - left[apart > 1].mean(), 0)
+        excess += shared[apart > 0].mean()
+        variance += (K.diagonal()[side].mean() - K[apart > 0].mean()) / side.sum()
+    return K - shared, first, 1 + max(excess, 0) / variance
+
+
 def _innovations(X):
+    """The filter reaches 16 lags beyond the last whose coefficient, as the last one, is clear."""
     steps = np.diff(X, axis=0)
     centred = (steps - steps.mean(axis=0)) / steps.std(axis=0)
-    acf = [np.sum(centred[h:] * centred[: len(steps) - h]) for h in range(17)]
-    weights = np.linalg.solve(linalg.toeplitz(acf[:-1]), acf[1:])
-    found = [row - weights[:i] @ steps[:i][::-1][:16] for i, row in enumerate(steps)]
+    acf = [np.sum(centred[h:] * centred[: len(steps) - h]) for h in range(len(steps) // 4 + 1)]
+    fits = [np.linalg.solve(linalg.toeplitz(acf[:h]), acf[1 : h + 1]) for h in range(1, len(acf))]
+    clear = max(0.15, 4 / np.sqrt(len(steps)))
+    season = max((len(fit) for fit in fits[16:] if abs(fit[-1]) > clear), default=0)
+    weights = fits[: season + 16][-1]
+    found = [row - weights[:i] @ steps[:i][::-1][: len(weights)] for i, row in enumerate(steps)]
     return np.vstack([np.mean(found, axis=0), found])
+
+
+def _lags(Y):
+    """The first ten, and those at which two columns are clearly autocorrelated."""
+    (n, p), further = Y.shape, range(11, len(Y) // 2 + 1)
+    clear = max(0.15, np.sqrt(2 * np.log(p * (n // 2)) / n))
+    sizes = {h: np.abs(np.sum(Y[h:] * Y[:-h], axis=0)) / np.sum(Y**2, axis=0) for h in further}
+    return [*range(1, 11), *(h for h in further if np.sum(sizes[h] > clear) >= 2)]
 
 
 def change_scores(X, node, spans):
@@ -174,7 +214,7 @@ def change_scores(X, node, spans):
     for rows in itertools.starmap(slice, itertools.pairwise(ends)):
         Y[rows] /= np.sqrt(np.median(squares[rows].mean(axis=0)))
     Y -= Y.mean(axis=0)
-    others = np.delete(Y, node, axis=1)
+    others, lags = np.delete(Y, node, axis=1), _lags(Y)
     r = Y[:, node] - others @ np.linalg.lstsq(others, Y[:, node])[0]
 
     def side(rows):
@@ -183,7 +223,7 @@ def change_scores(X, node, spans):
                 x[rows] ** 2, axis=0
             )
 
-        factor = np.maximum(1 + 2 * sum(acf(Y, lag) * acf(r, lag) for lag in range(1, 11)), 1)
+        factor = np.maximum(1 + 2 * sum(acf(Y, lag) * acf(r, lag) for lag in lags), 1)
         return r[rows] @ Y[rows], r[rows] ** 2 @ Y[rows] ** 2 * factor, np.sum(Y[rows] ** 2, axis=0)
 
     found = []

@@ -113,12 +113,26 @@ def _acf(x):
     return np.correlate(x, x, "full")[len(x) :] / (x @ x)
 
 
-def _lags(X, r):
+def _lags(X, r, row_weights=None):
     """Each lag's weight in Bartlett's factor for one residual, and whether it clearly matters."""
     n, pairs = len(X), 1 - np.arange(1, len(X)) / len(X)
     of_features = np.sqrt(n / pairs * np.mean([_acf(column) ** 2 for column in X.T], axis=0))
-    size = of_features * np.sqrt(n / pairs) * np.abs(_acf(r))
-    return (1 - 1 / np.maximum(size, 1)) / pairs, (of_features > 2) & (pairs > 7 / 8)
+    size, weights = of_features * np.sqrt(n / pairs) * np.abs(_acf(r)), 1 / pairs
+    if row_weights is not None:
+        largest = np.max(list(map(_acf, row_weights)), axis=0)
+        most = np.where(of_features > 2 * np.sqrt(np.mean(of_features**2)), 1 / pairs, pairs)
+        weights = 4 / 3 * np.clip(largest / pairs**2, 0, most)
+    return (1 - 1 / np.maximum(size, 1)) * weights, (of_features > 2) & (pairs > 7 / 8)
+
+
+def _in_turns(X, r, k, terms, w, contrasts, times):
+    """The factor of groups that take turns in one series. ``w`` is the pair's own contrast."""
+    counts, order = list(map(len, X)), np.argsort(times)
+    X, r = (np.concatenate([own - own.mean(axis=0) for own in each])[order] for each in (X, r))
+    weights, clear = _lags(X, r, np.repeat(contrasts, counts, axis=1)[:, order])
+    shape = np.repeat(w**2, counts)
+    terms = (terms - terms.sum() * shape / shape.sum())[order]
+    return 1 + 2 * max(0, weights @ (_acf(X[:, k]) * _acf(r)), clear @ _acf(terms))
 
 
 def _leverage(X, T, cuts, free):
@@ -131,7 +145,16 @@ def _leverage(X, T, cuts, free):
 
 
 def scores(
-    X, R, Z, contrasts=((1, 0),), units=None, inverse=None, exact=False, kept=1, signed=False
+    X,
+    R,
+    Z,
+    contrasts=((1, 0),),
+    units=None,
+    inverse=None,
+    exact=False,
+    kept=1,
+    signed=False,
+    times=None,
 ):
     """z[test, contrast, feature] of weighted rows. The fit is ``inverse`` or ``exact``.
 
@@ -154,17 +177,25 @@ def scores(
         e = [own - np.average(b, weights=xx) * a for own, a in zip(r, x, strict=True)]
         e = np.concatenate([own - own.mean() for own in e])
         factor = _leverage(whole, T, cuts, free) if exact else np.ones(len(X))
-        if series:
+        if times is not None:
+            factor *= _in_turns(X, r, k, T * e, w, contrasts, times)
+        elif series:
             for i, (weights, clear) in enumerate(map(_lags, X, r)):
-                sums = weights @ (_acf(x[i]) * _acf(r[i])), clear @ _acf((T * e)[cuts[i]])
-                factor[i] *= 1 + 2 * max(0, *sums)
+                bartlett = 1 + 2 * weights @ (_acf(x[i]) * _acf(r[i]))
+                of_terms = 1 + 2 * clear @ _acf((T * e)[cuts[i]])
+                factor[i] = max(factor[i] * max(1, bartlett, of_terms), bartlett)
         elif units is not None:
             left = T if inverse is None else T - whole @ inverse @ (whole.T @ T)
             ratios = [np.sum(np.bincount(units, t) ** 2) / (t @ t) for t in (T * e, left * e)]
-            factor *= max(ratios) / kept
+            factor = np.maximum(factor, 1) * max(ratios) / kept
+        own_dof = dof
+        if series:
+            worth = np.maximum((free + 1) / np.maximum(factor, 1) - 1, 1)
+            factor = np.where(factor > 1, np.maximum(free / worth, factor), factor)
+            own_dof = np.maximum(dof * worth / free, 1)
         u = (w * xx) ** 2 * variance * factor
         shares = u + (w * xx * b) ** 2 / free * factor
-        nu = shares.sum() ** 2 / np.sum(shares**2 / dof)
+        nu = shares.sum() ** 2 / np.sum(shares**2 / own_dof)
         z[j, h, k] = np.sqrt((nu - 0.5) * np.log1p((w * xx @ b) ** 2 / u.sum() / nu))
         z[j, h, k] *= np.sign(w * xx @ b) if signed else 1
         plain[j, h, k] = (w * xx @ b) ** 2 / (w**2 * xx @ ([len(a) * a.var() for a in r] / free))

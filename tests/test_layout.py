@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import compsket_xp as cs
-from compsket_xp.backend import arrays, cosine, dispatch, linalg, products, ranks, rowwise, special
+from compsket_xp.backend import arrays, dispatch, linalg, products, ranks, rowwise, special
 
 PACKAGE = Path(cs.__file__).parent
 LAYERS = "cli io bench plots questions permutation robust core models data backend"
@@ -17,10 +17,7 @@ LAYERS = "cli io bench plots questions permutation robust core models data backe
 def test_each_override_has_a_primitive(name):
     """A misspelt one would silently never be called."""
     pytest.importorskip(name)
-    files, module = (
-        (arrays, cosine, linalg, products, ranks, rowwise, special),
-        dispatch.overrides(name),
-    )
+    files, module = ((arrays, linalg, products, ranks, rowwise, special), dispatch.overrides(name))
     primitives = {name: value for file in files for name, value in vars(file).items()}
     own = [f for f in vars(module).values() if inspect.isfunction(f)]
     own = [f for f in own if f.__module__ == module.__name__ and f.__name__[0] != "_"]

@@ -16,12 +16,12 @@ from bench.rates import (
     planted,
     questions,
     remedies,
+    series,
 )
 
 STUDIES = levels.STUDIES | dependent.STUDIES | differences.STUDIES | calibration.STUDIES
-STUDIES |= (
-    planted.STUDIES | questions.STUDIES | counts.STUDIES | remedies.STUDIES | {"grid": grid.study}
-)
+STUDIES |= series.STUDIES | planted.STUDIES | questions.STUDIES | counts.STUDIES | remedies.STUDIES
+STUDIES |= {"grid": grid.study}
 
 
 def main() -> None:

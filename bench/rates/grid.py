@@ -135,6 +135,9 @@ def kinds(data: Path | None = None) -> dict[str, Null]:
         "series": Null(
             _each(lambda X, _: nulls.autoregressive(X, 0.6)), untrue=("clusters", "subjects")
         ),
+        "a season": Null(
+            _each(lambda X, _: nulls.seasonal(X, 19, 0.8)), untrue=("clusters", "subjects")
+        ),
         "copies": Null(_each(nulls.repeated), untrue=("subjects", "clusters", "paired")),
         "fold changes, less depth": Null(partial(_counts, fold=0.25, depth=0.5), counts=True),
         "depths of unequal spread": Null(partial(_counts, spread=0.8), counts=True),

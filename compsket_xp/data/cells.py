@@ -95,15 +95,6 @@ def _own_trends(samples: Samples, subjects: Parts, covariates: int) -> list[Host
     return [_powers(values, parts, degree) for values, parts in each]
 
 
-def _with_covariates(group: Group, more: Host) -> Group:
-    """With `more` in front of its own."""
-    xp, widest = arrays.namespace(group.like), arrays.widest(group.like)
-    columns = [arrays.to_device(more, group.like, widest)]
-    if group.covariates is not None:
-        columns.append(xp.astype(group.with_covariates_on(group.like).covariates, widest))
-    return replace(group, covariates=xp.concat(columns, axis=-1))
-
-
 def _in_parts(groups: Sequence[Group], subjects: Parts) -> list[Group]:
     each = zip(groups, subjects.parts, strict=True)
     return [group.subset(rows) for group, parts in each for rows in parts]
@@ -122,7 +113,9 @@ def _within_subjects(groups: Sequence[Group], samples: Samples, room: Room) -> l
     degree = trends[0].shape[1] if trends else 0
     are_pooled = given and subjects.fewest_rows < _ROWS_A_COVARIATE * (1 + degree + given)
     to_fit = [replace(group, covariates=None) for group in groups] if are_pooled else groups
-    cells = _in_parts(list(map(_with_covariates, to_fit, trends)) if trends else to_fit, subjects)
+    if trends:
+        to_fit = list(map(Group.with_more_covariates, to_fit, trends))
+    cells = _in_parts(to_fit, subjects)
 
     transformed = transforms.applied(samples.transform, cells, dtype, room)
     each_part, ranks = residuals(transformed, dtype, room)
@@ -229,7 +222,7 @@ def _along_number(
         both = zip(cells, groups, strict=True)
         cells = [replace(cell, covariates=group.covariates) for cell, group in both]
     each = zip(cells, modifier.values, orders, strict=True)
-    return [_with_covariates(cell, _cosines(x, k, max(orders))) for cell, x, k in each]
+    return [cell.with_more_covariates(_cosines(x, k, max(orders))) for cell, x, k in each]
 
 
 def _within_subgroups(group: Group, samples: Samples, room: Room) -> Group:

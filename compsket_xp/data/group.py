@@ -165,6 +165,14 @@ class Group:
         basis = self.basis and Basis(*map(placed, self.basis))
         return replace(self, covariates=placed(self.covariates), basis=basis)
 
+    def with_more_covariates(self, more: Host) -> Group:
+        """With `more` in front of its own."""
+        xp, widest = arrays.namespace(self.like), arrays.widest(self.like)
+        columns = [arrays.to_device(more, self.like, widest)]
+        if self.covariates is not None:
+            columns.append(xp.astype(self.with_covariates_on(self.like).covariates, widest))
+        return replace(self, covariates=xp.concat(columns, axis=-1))
+
     def covariate_basis(self) -> Basis:
         if self.basis is not None:
             return self.basis

@@ -90,6 +90,8 @@ def strongest(
         pairs = Pairs.of(partner, slopes, weights, information)
         rough = None if rough is None else factors[-1]
         factors.append(plan.dependence.corrections(residuals.rows, pairs, rough))
+    if rough is not None:
+        factors, sizes = score.with_effective_rows(factors, sizes)
     found = score.compare(slopes, variances, weights, factors, information, r.variance, sizes)
 
     is_tested = pick(pooled.tested.mT, partner) > 0

@@ -16,6 +16,7 @@ from .clusters import LEAST_FACTOR, Clusters
 from .pairs import Plan
 from .pooling import Pooled
 from .ridges import ROUNDINGS
+from .series import Series
 
 
 def pool(
@@ -38,9 +39,14 @@ def pair_scores(pooled: Pooled, plan: Plan, responses: int, block_height: int) -
     def solve(covariances: Array) -> Array:
         return covariances @ inverse
 
+    leverage, residual_dof = _leverage(pooled, solve)
+    # The fit takes more from dependent rows than their number says. Their residuals show that
+    # already, so a leverage below 1 would count it twice.
     if isinstance(plan.dependence, Clusters):
         plan = plan._replace(dependence=plan.dependence.with_error_of_fit(pooled, solve))
-    leverage, residual_dof = _leverage(pooled, solve)
+        leverage = at_least(leverage, 1)
+    elif isinstance(plan.dependence, Series):
+        plan = plan._replace(dependence=plan.dependence._replace(discount=xp.clip(leverage, max=1)))
     pooled = pooled._replace(
         rows=terms.less_pooled_fit(pooled.rows, solve),
         sizes=pooled.sizes._replace(residual_dof=residual_dof),

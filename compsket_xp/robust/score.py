@@ -110,6 +110,15 @@ def slopes(xr: Array, xxrr: Array, x: Moments, r: Moments, sizes: Sizes) -> tupl
     return each, _slope_variances(each, xxrr, x, r, sizes)
 
 
+def with_effective_rows(factors: list[Array], sizes: Sizes) -> tuple[list[Array], Sizes]:
+    """A series is worth its rows over their design factor, and a group's own slope takes one of
+    those. That leaves few degrees of freedom in a short group, and too small a variance."""
+    factor = at_least(math.prod(factors), 1)
+    share_left = at_least((sizes.dof + 1) / factor - 1, 1) / sizes.dof
+    dof = at_least(sizes.residual_dof * share_left, 1)
+    return [*factors, at_least(1 / (share_left * factor), 1)], sizes._replace(residual_dof=dof)
+
+
 class Comparison(NamedTuple):
     score: Array  # Welch's t, as a normal score
     difference: Array  # the weighted sum of the slopes

@@ -6,7 +6,6 @@ a modifier's do. Arrays have the series first. Stored rows are taken in windows,
 blocks.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +23,9 @@ from .terms import Order, Pairs
 
 CLEAR = 2  # times the features' autocorrelation by chance: such a lag is in a pair's own factor
 MOST_LOST = 1 / 8  # of the pairs of rows: a longer lag is too noisy for a single pair's terms
+# Where groups take turns, each is centred by itself and holds few stretches of the series. The sum
+# over the lags is then up to a quarter too small, in random walks and in panels.
+IN_TURNS = 4 / 3
 
 
 class Turns(NamedTuple):
@@ -40,6 +42,8 @@ class Series(NamedTuple):
     lag_weights: Array  # the same: in Bartlett's sum
     clear: Array  # (series, ..., 1, 1 + some lags): 1 for those that clearly matter; or None
     turns: Turns | None
+    # (series, ..., 1, p): the factor, up to 1, that a single test's fit has put on each variance
+    discount: Array = 1.0
 
     @classmethod
     def of(
@@ -57,11 +61,15 @@ class Series(NamedTuple):
         squares = tested.mT @ of_features**2 / at_least(xp.sum(tested, axis=-2, keepdims=True), 1)
         size = linalg.ratio(xp.sqrt(squares), chance)
 
-        of_weights = kept
+        lag_weights = linalg.ratio(xp.ones_like(kept), kept)
         if times is not None and contrasts is not None:
             of_weights = to_device(_of_contrasts(contrasts, rows.counts, times), kept)
+            # A trend sets the first rows against the last, so the noise of its longest lags would
+            # rule the sum. Only a lag that stands out from the others keeps its full weight.
+            stands_out = size**2 > CLEAR**2 * xp.mean(size**2, axis=-1, keepdims=True)
+            most = xp.where(stands_out, lag_weights, kept)
+            lag_weights = IN_TURNS * xp.minimum(of_weights * lag_weights**2, most)
         clear = xp.astype((size > CLEAR) & (kept > 1 - MOST_LOST), size.dtype)
-        lag_weights = linalg.ratio(of_weights, kept**2)
         return cls(of_features, chance, size, lag_weights, _from_lag_0(clear), turns)
 
     @property
@@ -70,11 +78,13 @@ class Series(NamedTuple):
         return float(fetch(self.of_features[..., 0])[0].mean())
 
     def rough_factors(self, rows: Rows) -> Array:
-        """Bartlett's, but never below 1."""
+        """Bartlett's, with any `discount` undone, but never below 1."""
         each = partial(_of_residuals, lags=self.of_features.shape[-1])
         (lagged,) = sums(_in_time_order(rows, self.turns, "residuals"), each)
         (weighted,) = in_strips(self._weighted, lagged)
-        return at_least(1 + 2 * products.product(weighted, self.of_features.mT), 1)
+        return at_least(
+            (1 + 2 * products.product(weighted, self.of_features.mT)) / self.discount, 1
+        )
 
     def _weighted(self, lagged: Array) -> Terms:
         """Each lag is shrunk by the share of its size that chance explains, so independent rows
@@ -113,10 +123,13 @@ def _in_time_order(rows: Rows, turns: Turns | None, *fields: str) -> Rows:
 
 
 def _of_contrasts(contrasts: Host, counts: tuple[int, ...], times: Host) -> Host:
-    """The autocorrelation of the rows' weights, in the comparison where each lag's is largest."""
+    """The autocorrelation of the rows' weights, in the comparison where each lag's is largest.
+
+    None is taken as negative: where large terms cancel, their errors do not.
+    """
     weights = np.repeat(contrasts, counts, axis=1)[:, np.argsort(times)]
     each = autocorrelations(lagged_products(terms.centered(weights), lags=len(times) - 1))
-    return np.take_along_axis(each, np.abs(each).argmax(axis=0, keepdims=True), axis=0)
+    return np.asarray(each.max(axis=0, keepdims=True, initial=0))
 
 
 def _of_features(block: Block, *, lags: int) -> Terms:
@@ -141,16 +154,21 @@ def _of_terms(block: Block, pairs: Pairs, turns: Turns | None, clear: Array) -> 
 
     def of_pairs(residuals: Array, pairs: Pairs) -> Terms:
         x = terms.of_partners(features, pairs.partner)
-        values = _about_group_means(x * terms.less_common_slope(residuals, x, pairs), pairs, turns)
+        values = _less_difference(x * terms.less_common_slope(residuals, x, pairs), pairs, turns)
         lagged = autocorrelation.weighted_products(values, window)
         return lagged[..., 0], row_dots(values, values)[..., 0]
 
     return terms.for_each_pair(of_pairs, terms.centered(block.residuals), pairs)
 
 
-def _about_group_means(unweighted: Array, pairs: Pairs, turns: Turns | None) -> Array:
-    """A true difference shifts a group's terms, which must not pass for autocorrelation."""
+def _less_difference(unweighted: Array, pairs: Pairs, turns: Turns | None) -> Array:
+    """A true difference shifts a group's terms, which must not pass for autocorrelation.
+
+    Only the comparison's own shape is taken out. A mean for each of many short groups would take
+    their autocorrelation with it.
+    """
     if turns is None:
         return terms.centered(unweighted)
-    by_row: Callable[[Array], Array] = turns.order.by_row
-    return unweighted * by_row(pairs.row_weight) - by_row(pairs.group_sum / turns.counts)
+    xp, weights, by_row = namespace(unweighted), pairs.row_weight, turns.order.by_row
+    size = linalg.ratio(pairs.difference, xp.sum(turns.counts * weights**2, axis=0))
+    return (unweighted - by_row(size * weights)) * by_row(weights)

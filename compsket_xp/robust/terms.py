@@ -19,14 +19,14 @@ from .pooling import Pooled
 class Pairs(NamedTuple):
     partner: Array  # (..., test, pair)
     common_slope: Array
+    difference: Array  # the sum of all terms
     row_weight: Array  # (groups, ..., test, pair)
-    group_sum: Array  # the same: of a group's terms
 
     @classmethod
     def of(cls, partner: Array, slopes: Array, weights: Array, information: Array) -> "Pairs":
         xp = namespace(slopes)
         common = xp.sum(information * slopes, axis=0) / xp.sum(information, axis=0)
-        return cls(partner, common, weights / information, weights * (slopes - common))
+        return cls(partner, common, xp.sum(weights * slopes, axis=0), weights / information)
 
 
 class Order(NamedTuple):

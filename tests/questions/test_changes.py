@@ -39,6 +39,15 @@ def test_scan(xp):
     pd.testing.assert_frame_equal(found.to_frame(), cs.change_scan(X).to_frame())
 
 
+@pytest.mark.parametrize("seasonal", [slice(None), slice(2)])
+def test_a_season_in_all_features_or_in_some(xp, seasonal):
+    X, contrasts = series(403, 8, [], 0), changes.contrasts()
+    X[:, seasonal] = nulls.seasonal(X[:, seasonal], 24, 0.8)
+    t = np.abs(literal.change_scores(X, 0, contrasts.spans))
+    found = cs.change_scan(xp(X[:, 1:]), xp(X[:, 0]))
+    close(found._evidence[1], [t[contrasts.spans[:, 1] == cut].max() for cut in range(1, 32)], 1e-7)
+
+
 def test_hunters_bound_is_near_the_truth():
     contrasts = changes.contrasts()
     before, after = (side / side.sum(axis=1, keepdims=True) for side in contrasts.sides)
@@ -184,6 +193,12 @@ def test_rows_that_were_filled_in_are_left_out(filled):
     with pytest.warns(cs.CompsketWarning, match="20. rows, the first of them row (199|200)"):
         (change,) = cs.change_scan(X).to_frame().itertuples()
     assert change.low <= 700 <= change.high
+
+
+def test_a_series_that_was_interpolated_throughout_is_refused():
+    X = [np.interp(np.arange(400) / 5, np.arange(81), x) for x in series(81, 6, []).T]
+    with pytest.raises(ValueError, match="Pass only the rows that were measured"):
+        cs.change_scan(np.transpose(X))
 
 
 def test_a_panel_is_refused_but_not_many_independent_rows_a_day():

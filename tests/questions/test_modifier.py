@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse
 
 import compsket_xp as cs
+from bench.fixtures import nulls
 
 from .. import score_oracle
 from ..oracles import close
@@ -43,6 +44,29 @@ def test_a_number(xp, shape, parts):
     truth = score_oracle.scan(*np.split(rows, parts), Z=Z, contrasts=contrasts)
     order = np.random.default_rng(0).permutation(len(age))
     agrees(cs.modifier_scan(xp(rows[order]), age[order], shape=shape), truth)
+
+
+@pytest.mark.parametrize("run", [5, 40])
+def test_groups_that_take_turns_in_a_series(xp, run):
+    rows = np.random.default_rng(0).standard_t(6, (120, 5))
+    rows, group = (
+        nulls.autoregressive(nulls.seasonal(rows, 30, 0.7), 0.5),
+        np.arange(120) // run % 3,
+    )
+    order = {"units": "series", "times": np.argsort(group, kind="stable")}
+    truth = score_oracle.scan(*(rows[group == g] for g in range(3)), contrasts=np.eye(3), **order)
+    agrees(cs.modifier_scan(xp(rows), group, by_kind="category", serial=True), truth)
+
+
+@pytest.mark.parametrize("of_donor", [np.cos(np.arange(30)), np.tile(list("abc"), 10)])
+def test_donors_that_are_not_named_are_no_series(xp, of_donor):
+    rng, donor = np.random.default_rng(0), np.arange(600) // 20
+    X, by = rng.standard_normal((600, 20)) + rng.standard_normal((30, 20))[donor], of_donor[donor]
+    with pytest.raises(ValueError, match="name those units in clusters="):
+        cs.modifier_scan(xp(X), by)
+    assert cs.modifier_scan(xp(X), by, clusters=donor).rejected == []
+    series = nulls.autoregressive(rng.standard_normal((600, 20)), 0.6)
+    assert "serial" in repr(cs.modifier_scan(xp(series), by))
 
 
 def test_a_link_that_rises_and_falls():

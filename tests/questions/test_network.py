@@ -11,8 +11,9 @@ from scipy import sparse
 import compsket_xp as cs
 from bench.fixtures import nulls
 from compsket_xp.backend import linalg
+from compsket_xp.permutation import u_statistic
 
-from .. import oracles
+from .. import oracles, question_oracles
 from ..conftest import shared, shared_file
 from ..oracles import close
 
@@ -45,6 +46,16 @@ def test_subjects_in_both_groups():
     null = [s @ K @ s / np.sqrt(2 * np.sum(K**2)) for s in itertools.product((1, -1), repeat=6)]
     found = cs.network_test(*X, subjects=(ids, ids))
     close([found.statistic, found.pvalue], [null[0], np.mean(null >= null[0] - 1e-9)])
+
+
+@pytest.mark.parametrize("p", [4, 30])
+def test_a_series_against_the_definition(xp, p, monkeypatch):
+    monkeypatch.setattr("compsket_xp.questions.network.series._TRANSFORMED", 500)
+    X = [nulls.autoregressive(nulls.seasonal(x, 9, 0.7), 0.6) for x in oracles.samples(63, 77, p)]
+    K, first, factor = question_oracles.network_of_series(*X, size=5)
+    found = cs.network_test(*xp(*X), serial=True, rng=0)
+    assert factor > 1.2
+    close(found.statistic, u_statistic.statistics(K, first[None], paired=False)[0] / factor, 1e-7)
 
 
 def test_inputs_and_covariates():

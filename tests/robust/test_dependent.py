@@ -11,7 +11,7 @@ from scipy import linalg, signal, sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
-from bench.rates import dependent
+from bench.rates import dependent, series
 from compsket_xp.data import heights
 
 from .. import oracles, score_oracle
@@ -120,6 +120,35 @@ def test_the_default_sees_seasons_and_panels(name):
     scans = [cs.nodewise_scan(*case.draw(rng)[0]) for _ in range(50)]
     assert {scan.settings["units"] for scan in scans} == {"frequencies"}
     assert sum(scan.reject.any() for scan in scans) <= 6  # 0.05 gives more once in 85
+
+
+def test_a_long_season_is_seen_beside_a_repeated_row_and_across_short_groups():
+    rows = [nulls.seasonal(x, 50, 0.7) for x in chain(600)[0]]
+    rows[0][7] = rows[0][400]
+    assert cs.nodewise_scan(*rows).settings["units"] == "frequencies"
+    assert cs.modifier_scan(rows[1], np.arange(600)).settings["units"] == "frequencies"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quiet")
+@pytest.mark.parametrize(
+    ("kind", "call"),
+    [
+        ("random walks", "sparse_test"),
+        ("AR(1) at 0.9", "modifier_scan"),
+        ("a panel of 50, sorted by time", "network_test"),
+        ("a season of 24 rows", "change_scan"),
+        ("a season in a quarter of the features", "change_scan"),
+    ],
+)
+def test_level_in_long_memories(kind, call):
+    assert series.share_with_a_hit(kind, call, 50) <= 6 / 50  # 0.05 gives more once in 85
+
+
+def test_a_single_test_whose_fit_takes_much_of_a_series(xp):
+    rows = [nulls.autoregressive(x, 0.98) for x in chain(80)[0]]
+    data = *(x[:, 1:] for x in rows), *(x[:, 0] for x in rows)
+    agrees(cs.sparse_test(*xp(*data), serial=True), score_oracle.single(*data, units="series"))
 
 
 def test_the_default_sees_a_series(xp):

@@ -231,12 +231,6 @@ def doubled_ranks(x: Host) -> Host:
     return ranks.reshape(columns.shape).mT
 
 
-def cosine_transform(x: Host) -> Host:
-    from scipy.fft import dct
-
-    return np.asarray(dct(x, axis=-2, norm="ortho"))
-
-
 def clip(x: Host, bound: Host) -> Host:
     clipped = np.minimum(x, bound)
     return np.maximum(clipped, -bound, out=clipped)

@@ -247,13 +247,16 @@ class Examiner:
 
     def _long_lags(self) -> Any:
         """Whether rows are alike far apart, as in a season, or in short runs, as in a panel."""
-        found = []
+        xp, each = arrays.namespace(self.scale), []
         for group in (self.noise or self.groups)[:_MOST_SERIES]:
             most = min(group.count, _LONGEST, max(group.rows.most or _LONGEST, _MOST_ROWS))
-            if most > 2 * (row_order.LAGS + row_order.FURTHER):
-                first = group.rows.subset(np.arange(most))
-                rows = first.spaced_columns(min(group.width, _LONG_COLUMNS))
-                found.append(row_order.long_lags(_as_examined(rows, self.scale)))
+            first = group.rows.subset(np.arange(most))
+            rows = first.spaced_columns(min(group.width, _LONG_COLUMNS))
+            each.append(_as_examined(rows, self.scale))
+        if len(each) > 2:  # a season can be longer than the parts of a modifier
+            each = [xp.concat([rows - xp.mean(rows, axis=0) for rows in each])]
+        fewest = 2 * (row_order.LAGS + row_order.FURTHER)
+        found = [row_order.long_lags(rows) for rows in each if rows.shape[-2] > fewest]
         seen = np.zeros(self.scale.shape[:-1], bool)
         for scores, likeness in arrays.fetch(*found) if found else ():
             bar = -special.ndtri(self.false_alarm / len(found) / scores.shape[-1])
@@ -284,18 +287,16 @@ class Examiner:
     def _seen(self) -> Seen:
         """Where rows repeat, the order is that of the distinct ones."""
         units, counts = self.samples.units, [group.count for group in self.groups]
-        seen, sorting, may_repeat = self._signs(self._is_pairable)
-        if not may_repeat and units.serial is None and not seen.serial:
-            return replace(seen, serial=self._long_lags())
-        if not may_repeat or units.paired:
-            return seen
-        copies = _copies(self.groups, self.responses, sorting)
-        if copies is None:
-            return seen
-        kept = [_firsts(copies[cut]) for cut in linalg.runs(counts)]
-        groups, noise = (list(map(Group.subset, x, kept)) for x in (self.groups, self.noise))
-        distinct = replace(self, groups=groups, noise=noise)._signs(pairable=False)[0]
-        return replace(distinct, paired=seen.paired, copies=copies)
+        distinct, (seen, sorting, may_repeat) = self, self._signs(self._is_pairable)
+        may_be_copies = may_repeat and not units.paired
+        if may_be_copies and (copies := _copies(self.groups, self.responses, sorting)) is not None:
+            kept = [_firsts(copies[cut]) for cut in linalg.runs(counts)]
+            groups, noise = (list(map(Group.subset, x, kept)) for x in (self.groups, self.noise))
+            distinct = replace(self, groups=groups, noise=noise)
+            seen = replace(distinct._signs(pairable=False)[0], paired=seen.paired, copies=copies)
+        if units.serial is None and not seen.serial:
+            return replace(seen, serial=distinct._long_lags())
+        return seen
 
 
 def _scale_of(samples: Samples, is_transformed: bool) -> Array:

@@ -9,7 +9,7 @@ from ..._notes import Note, optional
 from ...backend.arrays import Array
 from ..memory import FACTORS
 from ..samples import Samples
-from . import dependence
+from . import dependence, jumps
 from .dependence import Seen
 
 _SERIES = "neighbouring rows are alike, as in a series"
@@ -20,6 +20,11 @@ _NO_SERIES = (
     "{seen}, which this call cannot allow for. To go on, {way}.",
     "If the runs are donors or batches, name them in {subjects=}.",
     "If the order means nothing, pass {serial=False}.",
+)
+_ALIKE_RUNS = (
+    "rows that share a value of the modifier are alike, as those of one donor or one day are.",
+    "To go on, name those units in {clusters=} or {subjects=}.",
+    "If the rows are one series, pass {serial=True}.",
 )
 _NO_COPIES = (
     "{seen}, which this call cannot allow for. To go on, drop the copies.",
@@ -69,6 +74,8 @@ def _with_units(
     if order := _SERIES if seen.serial else _RUNS if has_runs else _BURSTS * seen.bursts:
         if can_take("serial"):
             units = replace(units, serial=True, reason=f"{order}, so the variance is serial")
+            if jumps.at_each_value(samples):
+                notes.append(Note(*_ALIKE_RUNS, false_hits=True))
         else:
             way = "ask nodewise_scan or network_test"
             way = Note(way + ", without {paired=}") if units.paired else way

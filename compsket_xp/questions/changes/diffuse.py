@@ -18,6 +18,7 @@ _AT_ONCE = 32  # shuffles, whose products stay in the cache
 _FEWEST_SEGMENTS = 2  # on each side of a cut, for a U-statistic
 # Of the largest statistic. The interval holds the cuts above this, and a segment on either side.
 _NEAR = 0.8
+_LONGEST_REACH = 1 / 4  # of the rows: over half of the pairs of segments are further apart
 
 
 class Diffuse(NamedTuple):
@@ -39,30 +40,34 @@ def _by_cut(products: Host) -> Host:
     return np.asarray(gap / np.sqrt(1 / pairs[0] + 1 / pairs[1] + 2 / pairs[2]))
 
 
-def _exchangeable(products: Host, ends: Host) -> Host:
+def _exchangeable(products: Host, ends: Host, memory: int) -> Host:
     """The cosines between the segments' departures from their mean correlations.
 
     With plain inner products, a stretch of heavier tails, whose correlations scatter more, would be
-    a change. Segments within the reach of the innovations' filter share rows, so theirs is left
-    out.
+    a change. Segments within the `memory` of each other, or within the usual reach of the
+    innovations' filter, are not independent, so theirs is left out.
     """
     centred = products - products.mean(axis=0)
     centred = centred - centred.mean(axis=1, keepdims=True)
     scales = linalg.inverse_lengths(np.maximum(centred.diagonal(), 0))
     cosines = centred * np.outer(scales, scales)
     gaps = ends[:-1] - ends[1:, None]  # the rows between a segment and a later one
-    are_apart = np.maximum(gaps, gaps.T) > innovations.LAGS
+    reach = max(min(memory, _LONGEST_REACH * ends[-1]), innovations.LAGS)
+    are_apart = np.maximum(gaps, gaps.T) > reach
     return np.where(are_apart, cosines - cosines[are_apart].mean(), 0)
 
 
-def found(rows: Array, ends: Host) -> Diffuse:
-    """``ends`` are the rows before each segment, and then the number of all."""
+def found(rows: Array, ends: Host, memory: int) -> Diffuse:
+    """``ends`` are the rows before each segment, and then the number of all.
+
+    Rows up to ``memory`` apart may be correlated.
+    """
     noise = arrays.epsilon(rows.dtype) * linalg.column_squares(rows) / len(ends)
     segments = [
         inner_products.standardised(rows[cut, :], noise) for cut in linalg.runs(np.diff(ends))
     ]
     (products,) = arrays.fetch(inner_products.inner_products(segments, None))
-    products = _exchangeable(products, ends)
+    products = _exchangeable(products, ends, memory)
 
     each = np.tile(np.arange(len(segments)), (_SHUFFLES, 1))
     orders = np.random.default_rng(_SEED).permuted(each, axis=1)

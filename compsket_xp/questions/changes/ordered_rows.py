@@ -8,6 +8,7 @@ import numpy as np
 from ..._notes import Note
 from ...backend import arrays, linalg
 from ...backend.arrays import Array, Host
+from ...data.checks import TooFewRows
 from ...data.inspection import dependence
 from ...data.samples import Samples
 
@@ -19,6 +20,10 @@ _PERSISTENT, _BEYOND_CHANCE = 0.2, 3  # an autocorrelation, and its standard err
 _FILLED = (
     "{count} rows, the first of them row {first}, are constant or on a straight line, as in a "
     "shutdown or a gap that was filled in. They were left out."
+)
+_ALL_FILLED = (
+    "All rows are constant or on straight lines, as in a series that was interpolated to a finer "
+    "grid. Pass only the rows that were measured."
 )
 _COPIES = "{count} rows are exact copies of earlier ones. They were left out."
 _PANEL = (
@@ -34,6 +39,8 @@ def kept(samples: Samples) -> tuple[Host, list[str]]:
     _refuse_panel(rows, samples.clock)
     measured, notes = _measured(rows)
     del rows
+    if not len(measured):
+        raise TooFewRows(_ALL_FILLED)
     distinct = dependence.first_of_each(replace(samples, groups=[group.subset(measured)]))
     if copies := len(measured) - len(distinct):
         notes.append(Note(_COPIES, count=copies))

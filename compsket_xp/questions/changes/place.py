@@ -40,8 +40,8 @@ def _inflation(u: Host, errors: Host) -> float:
     heavy tails, for memory, and for the two ends of one edge."""
     steps = np.sum(u * errors, axis=1)
     steps -= steps.mean()
-    lags = range(1, min(sums.LAGS, len(steps)))
-    memory = sum((1 - lag / sums.LAGS) * steps[lag:] @ steps[:-lag] for lag in lags)
+    lags = range(1, min(sums.NEAR, len(steps)))
+    memory = sum((1 - lag / sums.NEAR) * steps[lag:] @ steps[:-lag] for lag in lags)
     assumed = np.mean(u**2, axis=0) @ np.sum(errors**2, axis=0)
     return float(np.fmax((steps @ steps + 2 * memory) / assumed, 1))
 

@@ -98,6 +98,7 @@ class _Sums:
     R: Array
     nodes: Host
     places: Array
+    lags: tuple[int, ...]
     x: sums.Segments
     squares: Array
 
@@ -105,8 +106,9 @@ class _Sums:
     def of(cls, X: Array, R: Array, nodes: Host, ends: Host) -> "_Sums":
         places = ends[:-1, None] + np.arange(np.diff(ends).max())
         sent = arrays.indices(np.where(places < ends[1:, None], places, ends[-1]), X)
-        x = sums.segments(X, sent)
-        return cls(X, R, nodes, sent, x, x.rows * x.rows)
+        lags = sums.lags_of(X)
+        x = sums.segments(X, sent, lags=lags)
+        return cls(X, R, nodes, sent, lags, x, x.rows * x.rows)
 
     def scores(self, tests: Host, chosen: Host | slice, count: int) -> Iterator[Array]:
         """(contrasts, tests, count): the scores of the ``chosen`` contrasts, a few tests at a time.
@@ -116,13 +118,13 @@ class _Sums:
         xp, width = arrays.namespace(self.X), self.X.shape[1]
         sides = [arrays.to_device(own[chosen], self.X) for own in contrasts().sides]
         of_x, height = sums.of_sides(self.x, sides), max(sides[0].shape[0], SEGMENTS)
-        of_test = height * max(width, sums.LAGS * count)
+        of_test = height * max(width, len(self.lags) * count)
         size = max(linalg.block_numbers(self.X, _BLOCK) // of_test, 1)
         both = np.stack([tests, self.nodes[tests]]).astype(arrays.index_dtype(self.X))
         keys = [(own, cut) for cut in linalg.pieces(len(tests), size) for own in (0, 1)]
         index, every = arrays.send_parts(both, keys, self.X), arrays.indices(range(width), self.X)
         for some, nodes in zip(index[::2], index[1::2], strict=True):
-            r = sums.segments(linalg.columns(self.R, some), self.places)
+            r = sums.segments(linalg.columns(self.R, some), self.places, lags=self.lags)
             products = sums.products(self.x, self.squares, r)
             features = xp.broadcast_to(every, (nodes.shape[0], width))
             if count < width:
@@ -163,6 +165,9 @@ def outcome(samples: Samples, alpha: float, of_all_nodes: bool) -> Outcome:
     """Copies and rows that were not measured are left out. The places are those among all rows."""
     (group,) = samples.groups
     kept, notes = ordered_rows.kept(samples)
+    if len(kept) < _FEWEST_ROWS:
+        needs = f"Too few rows: the search for changes needs {_FEWEST_ROWS}, not {len(kept)}."
+        raise TooFewRows(" ".join([needs, *notes]))
     found = _of_measured_rows(replace(samples, groups=[group.subset(kept)]), alpha, of_all_nodes)
     after = np.append(kept, group.count - 1)
     changes = [
@@ -176,8 +181,7 @@ def outcome(samples: Samples, alpha: float, of_all_nodes: bool) -> Outcome:
 def _of_measured_rows(samples: Samples, alpha: float, of_all_nodes: bool) -> Outcome:
     from scipy.optimize import brentq
 
-    if (n := samples.counts[0]) < _FEWEST_ROWS:
-        raise TooFewRows(f"Too few rows: the search for changes needs {_FEWEST_ROWS}, not {n}.")
+    n = samples.counts[0]
     ends, spans = np.arange(SEGMENTS + 1) * n // SEGMENTS, contrasts().spans
     samples, X, R, U, nodes = _fitted(samples, ends)
     xp, totals = arrays.namespace(X), _Sums.of(X, R, nodes, ends)
@@ -204,7 +208,7 @@ def _of_measured_rows(samples: Samples, alpha: float, of_all_nodes: bool) -> Out
     largest = np.array([best[spans[:, 1] == cut].max() for cut in range(1, SEGMENTS)])
     least = pvalue(best.max())
     if searches > 1:
-        chance, row, low, high = diffuse.found(X, ends)
+        chance, row, low, high = diffuse.found(X, ends, max(totals.lags))
         least = min(least, searches * chance)
         if not changes and least <= alpha:
             changes = [Change(row, low, high, least, nodes[:0])]

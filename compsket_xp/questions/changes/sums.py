@@ -4,36 +4,54 @@ X has the features, and R the nodes' pooled residuals. A *side* is a (contrasts,
 with 1 for the segments just before each contrast's cut, or for those just after it.
 """
 
+import math
 from typing import NamedTuple
 
 from ...backend import linalg
-from ...backend.arrays import Array, compiled, device, namespace
+from ...backend.arrays import Array, compiled, device, fetch, namespace
 from ...backend.rowwise import at_least, pick
 from ...backend.shapes import NxP, NxQ, Q
+from ...data import innovations
+from ...data.autocorrelation import autocorrelations, lagged_products
 
 _TINY = 1e-30  # keeps the score of a feature that is set aside at 0
-LAGS = 10  # of Bartlett's factor: the innovations have no longer memory left
+NEAR = 10  # lags of Bartlett's factor: but for seasons, the innovations have no longer memory left
+_MOST_SEASONAL = 20  # further lags: those of a season's first multiples, and their neighbours
 
 
 class Segments(NamedTuple):
     rows: Array  # (segments, height, columns), filled up with zeros
-    lagged: Array  # (segments, 1 + LAGS, columns): the sums of x[i] x[i - lag], from lag 0
+    lagged: Array  # (segments, lags, columns): the sums of x[i] x[i - lag], from lag 0
 
 
-@compiled()
-def segments(X: NxP, places: Array) -> Segments:
+def lags_of(X: NxP) -> tuple[int, ...]:
+    """Lag 0, the nearest, and those of any season that the common filter has left in some columns.
+
+    A false hit takes two such columns.
+    """
+    xp, (n, p) = namespace(X), X.shape
+    longest = min(innovations.LONGEST_SEASON, n // 2)
+    by_chance = math.sqrt(2 * math.log(p * longest) / n)  # about the largest of so many
+    sizes = xp.abs(autocorrelations(lagged_products(X.mT, lags=longest)))
+    is_clear = xp.astype(sizes > max(innovations.SEASONAL, by_chance), X.dtype)
+    columns, total = fetch(xp.sum(is_clear, axis=0), xp.sum(is_clear * sizes, axis=0))
+    further = [lag for lag in range(NEAR + 1, longest + 1) if columns[lag - 1] >= 2]
+    further.sort(key=lambda lag: -total[lag - 1])
+    return (*range(NEAR + 1), *further[:_MOST_SEASONAL])
+
+
+@compiled("lags")
+def segments(X: NxP, places: Array, *, lags: tuple[int, ...]) -> Segments:
     """``places`` is (segments, height): the rows of each, and then the number of all rows."""
-    xp, width = namespace(X), X.shape[1]
-    padded = xp.concat([xp.zeros_like(X[:LAGS, :]), X, xp.zeros_like(X[:1, :])])
+    xp, width, longest = namespace(X), X.shape[1], max(lags)
+    padded = xp.concat([xp.zeros_like(X[:longest, :]), X, xp.zeros_like(X[:1, :])])
 
     def earlier(lag: int) -> Array:
-        taken = xp.take(padded, xp.reshape(places, (-1,)) + (LAGS - lag), axis=0)
+        taken = xp.take(padded, xp.reshape(places, (-1,)) + (longest - lag), axis=0)
         return xp.reshape(taken, (*places.shape, width))
 
     rows = earlier(0)
-    return Segments(
-        rows, xp.stack([xp.sum(rows * earlier(h), axis=1) for h in range(LAGS + 1)], axis=1)
-    )
+    return Segments(rows, xp.stack([xp.sum(rows * earlier(h), axis=1) for h in lags], axis=1))
 
 
 def _over(side: Array, sums: Array) -> Array:

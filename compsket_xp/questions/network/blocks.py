@@ -3,18 +3,15 @@
 Equal regressions imply equal correlation matrices. The p-value comes from relabelling the blocks.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._notes import Note
 from ...backend import arrays, linalg
 from ...backend.arrays import Array, Host
-from ...backend.cosine import spectrum
 from ...core.factorisation import LARGE
 from ...data import cells, resolution
 from ...data.checks import TooFewRows
@@ -26,7 +23,7 @@ from ...data.units import Parts
 from ...permutation import loop, u_statistic
 from ...permutation.labellings import Labellings
 from ...permutation.shuffles import Shuffles
-from . import distance, inner_products
+from . import distance, inner_products, series
 
 _BLOCKS = 12  # of the smaller sample: enough to relabel, and each as large as can be
 _MOST_BLOCKS = 20 * _BLOCKS  # of the larger: more would add little to the smaller one's accuracy
@@ -82,18 +79,19 @@ def _cut(turns: Sequence[Host], paired: bool, covariates: int) -> Parts:
     return of_like_sizes(Parts((first, second), codes % len(first) if paired else codes))
 
 
-def _centred(group: Group, samples: Samples) -> tuple[Array, Array]:
-    """Its rows, and the squares below which a column of one of its blocks is only rounding."""
+def _centred(groups: Sequence[Group], samples: Samples) -> list[tuple[Array, Array]]:
+    """Each one's rows, and the squares below which a column of its blocks is only rounding."""
     dtype = samples.work_dtype
-    rows = group.with_rows(group.rows, covariates=None).adjusted(dtype).whole()
-    return rows, (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2 * linalg.column_squares(rows)
+    rounding = (resolution.ABSORBED * arrays.epsilon(dtype)) ** 2
+    each = (group.with_rows(group.rows, covariates=None).adjusted(dtype) for group in groups)
+    return [(rows, rounding * linalg.column_squares(rows)) for rows in (x.whole() for x in each)]
 
 
-def _inner_products(
+def _standardised(
     groups: Sequence[Group], centred: Sequence[tuple[Array, Array]], blocks: Parts, samples: Samples
-) -> Host:
-    like, sizes, p = samples.like, blocks.sizes, groups[0].width
-    xp, n, dtype, each = arrays.namespace(like), int(sizes.sum()), samples.work_dtype, []
+) -> list[Array]:
+    like, n, p = samples.like, int(blocks.sizes.sum()), groups[0].width
+    xp, dtype, each = arrays.namespace(like), samples.work_dtype, []
     stored = xp.float32 if n * p * min(n, p) >= LARGE else dtype
     for group, (rows, noise), parts in zip(groups, centred, blocks.parts, strict=True):
         order = np.concatenate(parts).astype(arrays.index_dtype(like))
@@ -103,10 +101,27 @@ def _inner_products(
                 own = Group.of(block, True, xp.take(group.covariates, index, axis=0))
                 block = own.adjusted(dtype).whole()
             each.append(xp.astype(inner_products.standardised(block, noise), stored, copy=False))
+    return each
+
+
+def _inner_products(standardised: list[Array], blocks: Parts) -> Host:
+    sizes, n, p = blocks.sizes, int(blocks.sizes.sum()), standardised[0].shape[1]
     by_rows, inside = n * n * (p + len(sizes)) < p * p * (n + len(sizes) ** 2), None
     if by_rows:
-        inside = arrays.to_device(np.repeat(np.eye(len(sizes)), sizes, axis=0), each[0])
-    return arrays.fetch(inner_products.inner_products(each, inside))[0]
+        inside = arrays.to_device(np.repeat(np.eye(len(sizes)), sizes, axis=0), standardised[0])
+    return arrays.fetch(inner_products.inner_products(standardised, inside))[0]
+
+
+def _of_assignments(
+    groups: Sequence[Group], assignments: Sequence[Parts], samples: Samples
+) -> Iterator[tuple[Host, Parts]]:
+    """The inner products under each. With counts, each also has its own draw of the thinning."""
+    draws, centred = thinned.further_draws(samples), _centred(groups, samples)
+    for number, blocks in enumerate(assignments):
+        if number and (drawn := next(draws, None)) is not None:
+            groups = cells.prepared(drawn).groups
+            centred = _centred(groups, samples)
+        yield _inner_products(_standardised(groups, centred, blocks, samples), blocks), blocks
 
 
 def _null(K: Host, blocks: Parts, units: Labellings) -> tuple[float, Host]:
@@ -119,18 +134,13 @@ def _null(K: Host, blocks: Parts, units: Labellings) -> tuple[float, Host]:
 
 
 def _relabelled(
-    rows: Iterable[Sequence[Group]], each: Sequence[Parts], samples: Samples, shuffles: Shuffles
+    products: Sequence[tuple[Host, Parts]], shuffles: Shuffles, factor: float = 1
 ) -> Outcome:
     """The mean statistic of these assignments to blocks, against all their relabellings.
 
-    ``rows`` has the samples of each assignment, or just those that serve for all.
+    Blocks that depend on each other multiply its standard deviation by the `factor`.
     """
-    products = list[tuple[Host, Parts]]()
-    rows = iter(rows)
-    for blocks in each:
-        if (drawn := next(rows, None)) is not None:
-            groups, centred = drawn, [_centred(group, samples) for group in drawn]
-        products.append((_inner_products(groups, centred, blocks, samples), blocks))
+    each = [blocks for _, blocks in products]
     whole = Labellings.of_units(each[0], shuffles.seed, shuffles.count, may_enumerate=True)
     shares = map(len, np.array_split(range(shuffles.count), len(each)))
     seeds = np.random.default_rng(shuffles.seed).integers(2**53, size=len(each)).tolist()
@@ -139,10 +149,11 @@ def _relabelled(
     own, null = [x for x, _ in found], np.concatenate([x for _, x in found])
     if len(each) > 1:  # a mean varies less than one assignment does
         null *= np.sqrt(1 - min(np.var(own) / (null.var() or 1), _MOST_SHRUNK))
-    observed = float(np.mean(own))
+    observed = float(np.mean(own) / factor)
     reached = np.sum(null >= observed - _TIE * max(abs(observed), 1))
     pvalue = max((1 + reached) / (1 + len(null)), whole.least_pvalue)
-    return Outcome(observed, float(pvalue), *distance.estimate(products), each[0], whole, len(each))
+    size = distance.estimate(products, factor)
+    return Outcome(observed, float(pvalue), *size, each[0], whole, len(each))
 
 
 def _assignments(samples: Samples, shuffles: Shuffles) -> int:
@@ -152,40 +163,39 @@ def _assignments(samples: Samples, shuffles: Shuffles) -> int:
     return int(min(affordable, _MOST_ASSIGNMENTS, shuffles.count))
 
 
-def outcome(samples: Samples, shuffles: Shuffles) -> Outcome:
+def _of_series(
+    groups: Sequence[Group], covariates: int, samples: Samples, shuffles: Shuffles
+) -> Outcome:
+    """Its blocks are stretches of time. Each loses its own trend, which the next would share."""
+    times = [np.arange(count) for count in samples.counts]
+    blocks, centred = _cut(times, False, covariates), _centred(groups, samples)
+    groups = [own.with_more_covariates(x[:, None]) for own, x in zip(groups, times, strict=True)]
+    standardised = _standardised(groups, centred, blocks, samples)
+    K, factor = series.corrected(_inner_products(standardised, blocks), standardised, blocks)
+    return _relabelled([(K, blocks)], shuffles, factor)
+
+
+def _at_random(covariates: int, samples: Samples, shuffles: Shuffles) -> Iterator[Parts]:
+    """Assignments of the rows to blocks, in which those of one cluster stay together."""
     counts, clusters = samples.counts, samples.units.clusters
-    groups, rng = cells.prepared(samples).groups, np.random.default_rng(shuffles.seed)
-    relabelled = partial(_relabelled, samples=samples, shuffles=shuffles)
+    units = np.arange(sum(counts)) if clusters is None else clusters
+    rng = np.random.default_rng(shuffles.seed)
+    for _ in range(_assignments(samples, shuffles)):
+        turns = rng.permutation(units.max() + 1)[units]
+        yield _cut(np.split(turns, counts[:1]), bool(samples.units.paired), covariates)
+
+
+def outcome(samples: Samples, shuffles: Shuffles) -> Outcome:
+    groups = cells.prepared(samples).groups
+    covariates = 0 if groups[0].covariates is None else groups[0].covariates.shape[-1]
     if (subjects := samples.units.subjects) is not None:  # their rows now follow each other
         parts = [
             [np.arange(cut.start, cut.stop) for cut in linalg.runs(map(len, own))]
             for own in subjects.parts
         ]
-        return relabelled([groups], [replace(subjects, parts=parts)])
-    # Rows are assigned to blocks at random, but those of one cluster stay together.
-    units = np.arange(sum(counts)) if clusters is None else clusters
-    orders = (
-        rng.permutation(units.max() + 1)[units] for _ in range(_assignments(samples, shuffles))
-    )
-    fitted = 0 if groups[0].covariates is None else groups[0].covariates.shape[-1]
-    at_random = [
-        _cut(np.split(own, counts[:1]), bool(samples.units.paired), fitted) for own in orders
-    ]
-    if not samples.units.serial:
-        draws = (
-            cells.prepared(own).groups for own in thinned.further_draws(samples)
-        )  # one an assignment
-        return relabelled(chain([groups], draws), at_random)
-    # Stretches of time miss slow drifts, and frequencies miss bursts. Each covers for the other.
-    in_time = relabelled([groups], [_cut(list(map(np.arange, counts)), False, fitted)])
-
-    def turned(rows: Any) -> Array | None:
-        return (
-            None if rows is None else spectrum(Group.of(rows).adjusted(samples.work_dtype).whole())
-        )
-
-    spectra = [Group.of(turned(s.rows), True, turned(s.covariates)) for s in groups]
-    larger = max(in_time, relabelled([spectra], at_random), key=lambda own: own.pvalue)
-    return larger._replace(
-        distance=in_time.distance, interval=in_time.interval, assignments=len(at_random)
-    )
+        assignments = [replace(subjects, parts=parts)]
+    elif samples.units.serial:
+        return _of_series(groups, covariates, samples, shuffles)
+    else:
+        assignments = list(_at_random(covariates, samples, shuffles))
+    return _relabelled(list(_of_assignments(groups, assignments, samples)), shuffles)

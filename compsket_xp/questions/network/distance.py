@@ -35,12 +35,17 @@ def _jackknifed(K: Host, blocks: Parts) -> Host:
     return np.stack([values[:, 0], sum((x.shape[1] - 1) * x.var(axis=1) for x in each)])
 
 
-def estimate(assignments: Sequence[tuple[Host, Parts]]) -> tuple[float, tuple[float, float]]:
-    """The mean over these assignments of rows to blocks, and its 95% interval; NaN if undefined."""
+def estimate(
+    assignments: Sequence[tuple[Host, Parts]], factor: float
+) -> tuple[float, tuple[float, float]]:
+    """The mean over these assignments of rows to blocks, and its 95% interval; NaN if undefined.
+
+    Dependence between the blocks multiplies its standard error by at most this `factor`.
+    """
     if (fewest := min(min(blocks.counts) for _, blocks in assignments)) < _FEWEST:
         return np.nan, (np.nan, np.nan)
     (distance, within), variances = np.mean([_jackknifed(*own) for own in assignments], axis=0)
     if not within > _CLEAR * np.sqrt(variances[1]):
         return np.nan, (np.nan, np.nan)
-    half = special.stdtrit(fewest - 1, (1 + _LEVEL) / 2) * np.sqrt(variances[0])
+    half = factor * special.stdtrit(fewest - 1, (1 + _LEVEL) / 2) * np.sqrt(variances[0])
     return float(distance), (float(distance - half), float(distance + half))
