@@ -11,7 +11,7 @@ from scipy import linalg, signal, sparse, stats
 
 import compsket_xp as cs
 from bench.fixtures import nulls
-from bench.rates import dependent, series
+from bench.rates import dependent, grid, series
 from compsket_xp.data import heights
 
 from .. import oracles, score_oracle
@@ -143,6 +143,21 @@ def test_a_long_season_is_seen_beside_a_repeated_row_and_across_short_groups():
 )
 def test_level_in_long_memories(kind, call):
     assert series.share_with_a_hit(kind, call, 50) <= 6 / 50  # 0.05 gives more once in 85
+
+
+def test_a_single_test_takes_its_designs_season_only_if_the_noise_has_it(xp):
+    rows = chain(96, 16)[0]
+    designs = [nulls.seasonal(x[:, 1:], 19, 0.8) for x in rows]
+    noise = np.random.default_rng(0).standard_normal((2, 96))
+    assert cs.sparse_test(*xp(*designs, *noise)).settings["units"] == "rows"
+    noise = [nulls.seasonal(x[:, None], 19, 0.7)[:, 0] for x in noise]
+    assert cs.sparse_test(*xp(*designs, *noise)).settings["units"] == "frequencies"
+
+
+@pytest.mark.slow
+def test_a_seasonal_network_with_covariates_keeps_the_level():
+    rng, call = np.random.default_rng(0), ("network_test", "covariates")
+    assert sum(grid.false_hit(call, grid.kinds()["a season"], rng)[0] for _ in range(50)) <= 6
 
 
 def test_a_single_test_whose_fit_takes_much_of_a_series(xp):

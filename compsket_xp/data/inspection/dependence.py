@@ -19,6 +19,8 @@ from . import row_order
 _FALSE_ALARM = 1e-3  # of each check, on independent rows
 _FALSE_REFUSAL = 1e-5  # the same, for a question that has no remedy
 _LEVEL_IN_SERIES = 0.15  # at which a single test's noise is taken for a series, once its design is
+# A design's mean autocorrelation marks a season from this size, and so many times the median lag's.
+_SEASONAL, _PLAIN_SEASON = 0.2, 6
 FEWEST_ROWS = 16  # in a sample: fewer show no order
 _MOST_ROWS, _MOST_COLUMNS = 768, 256  # whose likeness is examined: more show only harmless things
 _LONGEST, _LONG_COLUMNS, _MOST_SERIES = 2**13, 32, 8  # rows, columns and samples, for long lags
@@ -245,14 +247,31 @@ class Examiner:
             seen = replace(seen, serial=serial, drift=drift)
         return seen, sorting, count[..., 0] > 0
 
+    def _first_rows(self, group: Group) -> Array:
+        """Many rows that follow each other, of a few columns."""
+        most = min(group.count, _LONGEST, max(group.rows.most or _LONGEST, _MOST_ROWS))
+        rows = group.rows.subset(np.arange(most)).spaced_columns(min(group.width, _LONG_COLUMNS))
+        return _as_examined(rows, self.scale)
+
+    def _shares_a_season(self) -> bool:
+        """Whether a single test's noise leans towards a season that is plain in its design."""
+        if not self.noise or min(group.count for group in self.noise) < FEWEST_ROWS:
+            return False
+        each = [self._first_rows(group) for group in (*self.groups, *self.noise)]
+        found = arrays.fetch(*map(row_order.autocorrelations_of, each))
+        score, variance = 0.0, 0.0
+        for design, noise, rows in zip(found[:2], found[2:], each, strict=False):
+            mean = design.mean(axis=0)
+            weights = mean * (mean > max(_SEASONAL, _PLAIN_SEASON * np.median(np.abs(mean))))
+            score += rows.shape[0] * noise @ weights
+            variance += rows.shape[0] * weights @ weights
+        bar = -special.ndtri(_LEVEL_IN_SERIES / np.size(score))
+        return bool(variance and np.max(score) > bar * np.sqrt(variance))
+
     def _long_lags(self) -> Any:
         """Whether rows are alike far apart, as in a season, or in short runs, as in a panel."""
-        xp, each = arrays.namespace(self.scale), []
-        for group in (self.noise or self.groups)[:_MOST_SERIES]:
-            most = min(group.count, _LONGEST, max(group.rows.most or _LONGEST, _MOST_ROWS))
-            first = group.rows.subset(np.arange(most))
-            rows = first.spaced_columns(min(group.width, _LONG_COLUMNS))
-            each.append(_as_examined(rows, self.scale))
+        xp = arrays.namespace(self.scale)
+        each = list(map(self._first_rows, (self.noise or self.groups)[:_MOST_SERIES]))
         if len(each) > 2:  # a season can be longer than the parts of a modifier
             each = [xp.concat([rows - xp.mean(rows, axis=0) for rows in each])]
         fewest = 2 * (row_order.LAGS + row_order.FURTHER)
@@ -295,7 +314,7 @@ class Examiner:
             distinct = replace(self, groups=groups, noise=noise)
             seen = replace(distinct._signs(pairable=False)[0], paired=seen.paired, copies=copies)
         if units.serial is None and not seen.serial:
-            return replace(seen, serial=distinct._long_lags())
+            return replace(seen, serial=distinct._long_lags() or distinct._shares_a_season())
         return seen
 
 

@@ -10,7 +10,7 @@ from ...backend.arrays import Array, compiled, device, epsilon, namespace
 from ...backend.linalg import inverse_lengths
 from ...backend.rowwise import row_dots, row_sums, take_rows
 from ...backend.shapes import NxP, One, P, PxK
-from ..autocorrelation import lagged_products
+from ..autocorrelation import autocorrelations, lagged_products
 
 LAGS = 24  # looked at: enough for the days of a week, the months of a year or the hours of a day
 FURTHER = 3  # each lag is compared with one this much longer
@@ -148,3 +148,9 @@ def long_lags(rows: NxP) -> Array:
     of_runs = [linalg.ratio(near - far, xp.sqrt(variance[..., :1] / FURTHER)), near - 2 * far]
     of_lags = [linalg.ratio(excess, xp.sqrt(variance)), excess]
     return xp.concat([xp.stack(of_runs), xp.stack(of_lags)], axis=-1)
+
+
+@compiled()
+def autocorrelations_of(rows: NxP) -> Array:
+    """(p, lags), up to half the rows."""
+    return autocorrelations(lagged_products(_centred(rows).mT, lags=rows.shape[-2] // 2))

@@ -171,7 +171,8 @@ def _of_series(
     blocks, centred = _cut(times, False, covariates), _centred(groups, samples)
     groups = [own.with_more_covariates(x[:, None]) for own, x in zip(groups, times, strict=True)]
     standardised = _standardised(groups, centred, blocks, samples)
-    K, factor = series.corrected(_inner_products(standardised, blocks), standardised, blocks)
+    K = _inner_products(standardised, blocks)
+    K, factor = series.corrected(K, standardised, blocks, covariates)
     return _relabelled([(K, blocks)], shuffles, factor)
 
 

@@ -71,13 +71,19 @@ def _mean_off_diagonal(K: Host) -> float:
     return float((K.sum() - K.trace()) / (len(K) * (len(K) - 1)))
 
 
-def corrected(K: Host, standardised: list[Array], blocks: Parts) -> tuple[Host, float]:
+def corrected(
+    K: Host, standardised: list[Array], blocks: Parts, covariates: int
+) -> tuple[Host, float]:
     """The inner products less what the blocks share, and Bartlett's factor for their means.
 
     That factor is the variance of the difference between the samples' mean correlations, over what
     the scatter of the blocks would make of it. The blocks are stretches of one length, in order.
+    Each has lost its mean, its trend, and its fit on so many `covariates`.
     """
-    shared, (first, second) = _explained_by_lags(standardised, blocks), linalg.runs(blocks.counts)
+    # That fit mixes a block's rows, so only this share of their products stays at its own lag.
+    in_place = 1 - covariates / (blocks.sizes[0] - 2)
+    shared = _explained_by_lags(standardised, blocks) / in_place**2
+    first, second = linalg.runs(blocks.counts)
     excess, variance = -2 * shared[first, second].mean(), 0.0
     for cut in (first, second):
         own = K[cut, cut]
