@@ -202,7 +202,7 @@ def _innovations(X):
 def _lags(Y):
     """The first ten, and those at which two columns are clearly autocorrelated."""
     (n, p), further = Y.shape, range(11, len(Y) // 2 + 1)
-    clear = max(0.15, np.sqrt(2 * np.log(p * (n // 2)) / n))
+    clear = max(0.35, np.sqrt(2 * np.log(p * (n // 2)) / n))
     sizes = {h: np.abs(np.sum(Y[h:] * Y[:-h], axis=0)) / np.sum(Y**2, axis=0) for h in further}
     return [*range(1, 11), *(h for h in further if np.sum(sizes[h] > clear) >= 2)]
 

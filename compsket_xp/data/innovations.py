@@ -15,7 +15,7 @@ LAGS, _ROWS_A_LAG = 16, 4  # of the filter: enough to undo the differencing of a
 LONGEST_SEASON = 512  # rows: that holds the hours of a week, and the days of a year
 # A partial autocorrelation marks a season if it is above this size, which adds 5% to a variance,
 # and above so many standard errors.
-SEASONAL, _BEYOND_CHANCE = 0.15, 4
+_SEASONAL, _BEYOND_CHANCE = 0.15, 4
 
 
 def _differences(rows: Array) -> Array:
@@ -44,7 +44,7 @@ def _season(acf: Host, count: int) -> int:
 
     This is Durbin and Levinson's recursion, for a series of `count` rows.
     """
-    least = max(SEASONAL, _BEYOND_CHANCE / np.sqrt(count))
+    least = max(_SEASONAL, _BEYOND_CHANCE / np.sqrt(count))
     season, coefficients, left = 0, np.zeros(0), 1.0
     for lag in range(1, len(acf)):
         partial = (acf[lag] - coefficients @ acf[lag - 1 : 0 : -1]) / left

@@ -17,6 +17,8 @@ from ...data.autocorrelation import autocorrelations, lagged_products
 _TINY = 1e-30  # keeps the score of a feature that is set aside at 0
 NEAR = 10  # lags of Bartlett's factor: but for seasons, the innovations have no longer memory left
 _MOST_SEASONAL = 20  # further lags: those of a season's first multiples, and their neighbours
+# An autocorrelation that adds a quarter to a variance. Weaker lags would mostly add noise.
+_STRONG = 0.35
 
 
 class Segments(NamedTuple):
@@ -33,7 +35,7 @@ def lags_of(X: NxP) -> tuple[int, ...]:
     longest = min(innovations.LONGEST_SEASON, n // 2)
     by_chance = math.sqrt(2 * math.log(p * longest) / n)  # about the largest of so many
     sizes = xp.abs(autocorrelations(lagged_products(X.mT, lags=longest)))
-    is_clear = xp.astype(sizes > max(innovations.SEASONAL, by_chance), X.dtype)
+    is_clear = xp.astype(sizes > max(_STRONG, by_chance), X.dtype)
     columns, total = fetch(xp.sum(is_clear, axis=0), xp.sum(is_clear * sizes, axis=0))
     further = [lag for lag in range(NEAR + 1, longest + 1) if columns[lag - 1] >= 2]
     further.sort(key=lambda lag: -total[lag - 1])
