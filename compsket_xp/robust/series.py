@@ -82,9 +82,8 @@ class Series(NamedTuple):
         each = partial(_of_residuals, lags=self.of_features.shape[-1])
         (lagged,) = sums(_in_time_order(rows, self.turns, "residuals"), each)
         (weighted,) = in_strips(self._weighted, lagged)
-        return at_least(
-            (1 + 2 * products.product(weighted, self.of_features.mT)) / self.discount, 1
-        )
+        bartlett = 1 + 2 * products.product(weighted, self.of_features.mT)
+        return at_least(bartlett / self.discount, 1)
 
     def _weighted(self, lagged: Array) -> Terms:
         """Each lag is shrunk by the share of its size that chance explains, so independent rows

@@ -257,10 +257,12 @@ class Examiner:
         """Whether a single test's noise leans towards a season that is plain in its design."""
         if not self.noise or min(group.count for group in self.noise) < FEWEST_ROWS:
             return False
-        each = [self._first_rows(group) for group in (*self.groups, *self.noise)]
+        designs = list(map(self._first_rows, self.groups))
+        noises = map(self._first_rows, self.noise)
+        each = [*designs, *(e[: X.shape[0], :] for X, e in zip(designs, noises, strict=True))]
         found = arrays.fetch(*map(row_order.autocorrelations_of, each))
         score, variance = 0.0, 0.0
-        for design, noise, rows in zip(found[:2], found[2:], each, strict=False):
+        for design, noise, rows in zip(found[:2], found[2:], designs, strict=True):
             mean = design.mean(axis=0)
             weights = mean * (mean > max(_SEASONAL, _PLAIN_SEASON * np.median(np.abs(mean))))
             score += rows.shape[0] * noise @ weights

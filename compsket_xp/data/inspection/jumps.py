@@ -13,6 +13,7 @@ from ..samples import Samples
 
 _MOST_RUNS, _MOST_COLUMNS = 256, 64  # that are examined: more show only harmless jumps
 _FEWEST_DOF = 8  # with fewer runs, most groups are a single one, and are centred by themselves
+_CLIP = 2  # times a column's mean, so that a single step in one column does not hide all the others
 _FALSE_ALARM = 1e-3  # on a true series
 
 
@@ -30,12 +31,14 @@ def at_each_value(samples: Samples) -> bool:
     if not len(starts) or (dof := len(starts) - np.linalg.matrix_rank(of_levels)) < _FEWEST_DOF:
         return False
 
-    wanted, place = np.unique(order[starts + np.c_[-1:2]].ravel(), return_inverse=True)
+    around = order[np.concatenate([starts - 1, starts, starts + 1])]
+    wanted, place = np.unique(around, return_inverse=True)
     near = pooled(samples.groups).rows.subset(wanted)
     (rows,) = arrays.fetch(near.spaced_columns(min(samples.width, _MOST_COLUMNS)))
     into, within = np.diff(rows.astype(float)[place.reshape(3, -1)], axis=0)
     into -= of_levels @ np.linalg.lstsq(of_levels, into)[0]
     into, within = into**2 * len(starts) / dof, within**2
-    excess = linalg.ratio(into - within, np.sum(into + within, axis=0)).sum(axis=1)
+    excess = linalg.ratio(into - within, np.mean(into + within, axis=0))
+    excess = np.clip(excess, -_CLIP, _CLIP).sum(axis=1)
     bar = special.stdtrit(dof - 1, 1 - _FALSE_ALARM)
     return bool(excess.mean() > bar * excess.std(ddof=1) / np.sqrt(len(starts)))
