@@ -45,7 +45,7 @@ OPTIONS = {
     "subjects": {"subjects": ORDER // 12, "covariates": Z, "transform": "zscore", **SEEDED},
     "small subjects": {"subjects": ORDER // 6, "covariates": Z, **SEEDED},
     "clusters": {"clusters": ORDER // 3, "mann_whitney": True},
-    "pairs": {"paired": True},
+    "pairs": {"paired": True, "serial": False},  # the kinds come in runs
     "series": {"serial": True},
     "dense": {"test": "dense", "method": "robust"},
     "shuffles": {"method": "permutation", **SEEDED},
